@@ -1,0 +1,56 @@
+"""What every benchmark uses. A benchmark is a module here whose `run()` yields `Figure`s."""
+
+import os
+import resource
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+
+class Unavailable(Exception):
+    """The benchmark's data or peer is missing; the message says which."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measured number, with its target if it has one."""
+
+    what: str
+    value: float
+    unit: str = ""
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def met(self):
+        below = self.at_most is None or self.value <= self.at_most
+        return below and (self.at_least is None or self.value >= self.at_least)
+
+
+def data_folder():
+    folder = os.environ.get("EPGRAPH_DATA")
+    if not folder:
+        raise Unavailable("EPGRAPH_DATA does not name the folder of reference data")
+    return Path(folder)
+
+
+def best_time(function, repeats=3, warm_up=True):
+    """The shortest of several wall-clock times, in seconds."""
+    if warm_up:
+        function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_memory_gb():
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # ru_maxrss would count the parent that forked this process
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    scale = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale / 1e9

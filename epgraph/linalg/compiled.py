@@ -1,0 +1,79 @@
+"""Compiled kernels, and the threads that run them.
+
+Kernels release the GIL and are spread over one pool of Python threads. Unlike numba's own
+threading layer, that is safe inside Dask workers and beside XLA, and it compiles faster.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_POOL_NAME = "epgraph"
+# Reordering lets sums use vector lanes; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache on disk wherever a folder can be written."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # a read-only install, and no writable home either
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def cores() -> int:
+    """How many threads to use: EPGRAPH_THREADS, OMP_NUM_THREADS, or all this process may."""
+    for name in ("EPGRAPH_THREADS", "OMP_NUM_THREADS"):
+        setting = os.environ.get(name, "")
+        if setting.isdigit():
+            return max(1, int(setting))
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    # Keyed by process: a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL_NAME)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of every item, on all cores. A nested call runs in its caller's thread."""
+    items = list(items)
+    nested = threading.current_thread().name.startswith(_POOL_NAME)
+    if nested or len(items) < 2 or cores() == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid(), cores()).map(function, items))
+
+
+def chunks(size: int, length: int) -> list[slice]:
+    """Consecutive slices of at most `length` that cover `range(size)`."""
+    return [slice(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS's own threads from fighting the pool's."""
+    return _blas().limit(limits=1, user_api="blas")
