@@ -1,11 +1,15 @@
 """What every benchmark uses. A benchmark is a module here whose `run()` yields `Figure`s."""
 
+import contextlib
+import fcntl
 import os
 import resource
 import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
 
 
 class Unavailable(Exception):
@@ -21,6 +25,7 @@ class Figure:
     unit: str = ""
     at_most: float | None = None
     at_least: float | None = None
+    digits: int = 3
 
     @property
     def met(self):
@@ -54,3 +59,13 @@ def peak_memory_gb():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     scale = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale / 1e9
+
+
+@contextlib.contextmanager
+def locked(name):
+    """Wait for any other benchmark run that is using the same thing."""
+    folder = ROOT / "build" / "locks"
+    folder.mkdir(parents=True, exist_ok=True)
+    with open(folder / name, "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from epgraph.errors import ModelError
 from epgraph.linalg import multifrontal, substitution
+from epgraph.linalg.cholmod import cholmod_panels
 from epgraph.linalg.compiled import chunks, cores, in_parallel, single_threaded_blas
 from epgraph.linalg.fronts import find_fronts, require_factor_memory
 from epgraph.linalg.tasks import plan_tasks
@@ -86,6 +87,8 @@ class Analysis:
         name = name or os.environ.get("EPGRAPH_FACTORISER") or "builtin"
         if name == "builtin":
             return self._multifrontal
+        if name == "cholmod":
+            return self._cholmod
         raise ModelError(f"no factoriser is called {name!r}: choose 'builtin' or 'cholmod'")
 
     def _multifrontal(self, values: np.ndarray) -> np.ndarray:
@@ -97,6 +100,15 @@ class Analysis:
                 if failed >= 0:
                     raise NotPositiveDefinite(self.order[failed])
         return panels
+
+    def _cholmod(self, values: np.ndarray) -> np.ndarray:
+        # CHOLMOD's factor, its export and the index arithmetic of the copy are all held at once.
+        require_factor_memory(12 * self.size, len(self.order))
+        matrix = self.pattern.copy()
+        matrix.data = values
+        panels = cholmod_panels(matrix[self.order][:, self.order], self.fronts)
+        # Where it fails, our own factoriser names the row.
+        return self._multifrontal(values) if panels is None else panels
 
 
 @dataclass(frozen=True, eq=False)
