@@ -1,0 +1,11 @@
+from . import datasets as datasets
+from .covariates import read_covariates as read_covariates
+from .events import Events as Events
+from .events import read_events as read_events
+from .frames import Measurements as Measurements
+from .frames import read_measurements as read_measurements
+from .frames import read_table as read_table
+from .geotiff import write_geotiff as write_geotiff
+from .spreadsheets import write_csv as write_csv
+from .table import Dialect as Dialect
+from .windows import read_window as read_window
