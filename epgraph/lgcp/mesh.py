@@ -1,0 +1,161 @@
+"""A triangulation, on which the field is linear between nodes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import shapely
+from numpy.typing import ArrayLike
+
+from epgraph.errors import DataError, ModelError
+from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most, whole
+from epgraph.lgcp.locate import TriangleIndex, barycentric, signed_areas
+from epgraph.lgcp.mesher import Mesher
+from epgraph.lgcp.space import Space
+from epgraph.lgcp.window import Window, as_points, as_window
+
+_DEFAULT_NODES = 2000
+_FLATTEST = 1e-4  # area over longest side²: a flatter triangle is as stiff as one this flat
+
+
+class Mesh(Space):
+    """Well-shaped triangles over any window, with integration weights clipped to it.
+
+    A window with detail finer than the triangles gets a simpler outline that covers it.
+
+    Args:
+        window: a `Window`, or anything that makes one.
+        nodes: about how many nodes, margin included (2,000 unless `edge` is given).
+        edge: instead of `nodes`, the length of the edges; with a density, of the shortest.
+        margin: a distance; the mesh goes on this far outside the window, and coarsens there.
+        density: a function of an (N, 2) array of points, to which the number of nodes per unit
+            area is made proportional. No edge is made more than 8 times the shortest.
+        crs: see `Window`.
+
+    Attributes:
+        triangles: three node numbers each, anticlockwise.
+    """
+
+    def __init__(
+        self,
+        window: Any,
+        nodes: int | None = None,
+        edge: float | None = None,
+        margin: float = 0.0,
+        density: Callable[[np.ndarray], ArrayLike] | None = None,
+        crs: Any = None,
+    ) -> None:
+        if nodes is not None and edge is not None:
+            raise ModelError("give a mesh either nodes or edge, not both")
+        window = as_window(window, crs)
+        mesher = Mesher(window, positive(margin, "margin", or_zero=True), density)
+        if edge is None:
+            nodes = whole(_DEFAULT_NODES if nodes is None else nodes, "nodes", least=3)
+            require_at_most(nodes, MAX_NODES, "nodes", "ask for fewer")
+            self._assemble(window, *mesher.with_nodes(nodes))
+        else:
+            self._assemble(window, *mesher.with_edge(positive(edge, "edge")))
+
+    @classmethod
+    def from_triangles(
+        cls, points: ArrayLike, triangles: ArrayLike, window: Any = None, crs: Any = None
+    ) -> "Mesh":
+        """A mesh of your own. The window is all of it unless given, and must lie within it."""
+        points = as_points(points)
+        triangles = _checked_triangles(triangles, points)
+        cells = shapely.polygons(points[triangles])
+        cover = shapely.union_all(cells[shapely.area(cells) > 0])
+        if shapely.area(cells).sum() > (1 + 1e-6) * cover.area:
+            raise DataError("some triangles overlap or are listed twice: each place needs one")
+        window = as_window(cover if window is None else window, crs)
+        missed = (window.geometry - cover).area / window.geometry.area
+        if missed > 1e-6:
+            raise DataError(
+                f"the triangles leave {100 * missed:.3g}% of the window uncovered: "
+                "extend the mesh, or clip the window to it"
+            )
+        mesh = cls.__new__(cls)
+        mesh._assemble(window, window.project(points).copy(), triangles)
+        return mesh
+
+    def _assemble(self, window: Window, planar: np.ndarray, triangles: np.ndarray) -> None:
+        clockwise = signed_areas(planar[triangles]) < 0
+        self.triangles = np.where(clockwise[:, None], triangles[:, ::-1], triangles)
+        super().__init__(window, planar, *_mass_and_stiffness(planar, self.triangles))
+
+    def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A planar point under the tent of each of `nodes`."""
+        order = np.argsort(self.triangles.ravel(), kind="stable")
+        reach = np.append(0, np.cumsum(np.repeat(signed_areas(self._corners()), 3)[order]))
+        first = np.searchsorted(self.triangles.ravel()[order], np.arange(self.size + 1))
+        low, high = first[nodes], first[nodes + 1]
+        slot = np.searchsorted(reach, rng.uniform(reach[low], reach[high]), "right") - 1
+        triangle, corner = np.divmod(order[slot.clip(low, high - 1)], 3)
+        # A density that is linear on a triangle is Dirichlet(2, 1, 1) in barycentric terms.
+        shares = rng.gamma(1 + (np.arange(3) == corner[:, None]))
+        shares /= shares.sum(axis=1, keepdims=True)
+        return np.einsum("ij,ijk->ik", shares, self.planar[self.triangles[triangle]])
+
+    @functools.cached_property
+    def _index(self) -> TriangleIndex:
+        return TriangleIndex(self._corners())
+
+    def _corners(self) -> np.ndarray:
+        return self.planar[self.triangles]
+
+    def _values_in(self, elements: np.ndarray, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nodes = self.triangles[elements]
+        return nodes, barycentric(self.planar[nodes], planar)
+
+    def _locate(self, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        planar = np.where(np.isfinite(planar), planar, np.nan)
+        elements = self._index.find(planar)
+        return *self._values_in(elements, planar), elements >= 0
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.size:,} nodes, {len(self.triangles):,} triangles, {self.window!r})"
+
+
+def _mass_and_stiffness(
+    points: np.ndarray, triangles: np.ndarray
+) -> tuple[np.ndarray, sp.csr_array]:
+    corners = points[triangles]
+    sides = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
+    area = np.abs(signed_areas(corners))
+    floor = _FLATTEST * (sides**2).sum(axis=2).max(axis=1)
+    local = sides @ sides.transpose(0, 2, 1) / (4 * np.maximum(area, floor))[:, None, None]
+    rows, columns = np.repeat(triangles, 3, axis=1), np.tile(triangles, 3)
+    stiffness = sp.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
+    stiffness.data[np.abs(stiffness.data) < 1e-12] = 0  # opposite right angles, but for rounding
+    stiffness.eliminate_zeros()
+    mass, least = (np.bincount(triangles.ravel(), np.repeat(a / 3, 3)) for a in (area, floor))
+    return np.maximum(mass, least), stiffness
+
+
+def _checked_triangles(triangles: ArrayLike, points: np.ndarray) -> np.ndarray:
+    require_at_most(len(points), MAX_NODES, "nodes", "use a coarser mesh")
+    if not np.isfinite(points).all():
+        row = int(np.argmin(np.isfinite(points).all(axis=1)))
+        raise DataError(f"point {row} of the mesh has a missing or infinite coordinate")
+    given = np.asarray(triangles)
+    if given.ndim != 2 or given.shape[1] != 3 or given.size == 0:
+        raise DataError(f"triangles must have shape (N, 3), not {given.shape}")
+    known = np.isin(given, np.arange(len(points))).all(axis=1)
+    if not known.all():
+        row = int(np.argmin(known))
+        raise DataError(
+            f"triangle {row} is {given[row].tolist()}, but the points are numbered "
+            f"0 to {len(points) - 1}"
+        )
+    numbers = given.astype(np.int64)
+    pinched = (points[numbers] == points[numbers[:, [1, 2, 0]]]).all(axis=2).any(axis=1)
+    if pinched.any():
+        raise DataError(f"triangle {np.argmax(pinched)} has two corners at one place: remove it")
+    unused = np.setdiff1d(np.arange(len(points)), numbers)
+    if unused.size:
+        raise DataError(
+            f"{unused.size} points belong to no triangle (the first is {unused[0]}): remove them"
+        )
+    return numbers
