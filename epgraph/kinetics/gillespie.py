@@ -24,6 +24,8 @@ _OPERATIONS = (
     *("abs", "sqrt", "exp", "log", "log10", "floor", "ceil", "sin", "cos", "tan", "tanh"),
 )
 _HAZARD_TOLERANCE = 1e-9
+# These helpers allocate nothing, and counting references to their arrays would dominate.
+_BORROWING: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
 class Program(NamedTuple):
@@ -90,7 +92,7 @@ def _evaluate(program: Any, registers: np.ndarray, rates: np.ndarray) -> None:
     rates[:] = program(registers)
 
 
-@overload(_evaluate, jit_options={"error_model": "numpy"}, strict=False)
+@overload(_evaluate, jit_options=_BORROWING, strict=False)
 def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
     def evaluate(program: Any, registers: Any, rates: Any) -> None:
         lines = program.instructions
@@ -109,7 +111,7 @@ def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
     return evaluate
 
 
-@register_jitable
+@register_jitable(**_BORROWING)
 def _total_rate(program: Any, registers: np.ndarray, rates: np.ndarray, time: float) -> float:
     """The sum of the rates at `time`; NaN if one of them is not a rate."""
     registers[0] = time
@@ -122,14 +124,14 @@ def _total_rate(program: Any, registers: np.ndarray, rates: np.ndarray, time: fl
     return total
 
 
-@register_jitable
+@register_jitable(**_BORROWING)
 def _integrated_wait(
     program: Any, registers: np.ndarray, rates: np.ndarray, end: float, hazard: float, step: float
 ) -> float:
     """When the integral of the total rate reaches `hazard`: infinity if after `end`.
 
-    Simpson's rule on panels that shrink until it agrees with the trapezoid rule's refinement,
-    and then close in on the crossing.
+    Simpson's rule, on panels that shrink until halving them changes nothing, and that then close
+    in on the crossing.
     """
     time, longest = registers[0], step
     left = _total_rate(program, registers, rates, time)

@@ -126,7 +126,7 @@ def _plan(
     order = np.argsort(stops, kind="stable")  # at a tie, the event comes first
     return gillespie.Plan(
         changes=np.array(network.stoichiometry.T, order="C"),
-        counted=network.stoichiometry.any(axis=1),
+        counted=np.count_nonzero(network.stoichiometry, axis=1) > 0,
         stops=stops[order],
         actions=actions[order],
         matrices=np.array([event.matrix for event in events]).reshape(-1, size, size),
