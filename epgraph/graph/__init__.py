@@ -1,0 +1,8 @@
+"""Variables, affine views of them, and the factor graph."""
+
+from epgraph.graph.factor_graph import Factor, FactorGraph
+from epgraph.graph.layout import Layout
+from epgraph.graph.variable import SparseVariable, Variable
+from epgraph.graph.view import View, concatenate
+
+__all__ = ["Factor", "FactorGraph", "Layout", "SparseVariable", "Variable", "View", "concatenate"]

@@ -1,0 +1,83 @@
+"""Successes out of trials, with a logit, probit or identity link."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logit, ndtri
+
+from epgraph.arrays import Array, namespace
+from epgraph.errors import ModelError
+from epgraph.factors.counts import LogConcave
+from epgraph.factors.likelihood import Moments
+from epgraph.graph import View
+from epgraph.linalg.truncated import truncated_moments
+
+_LINKS = ("logit", "probit", "identity")
+
+
+class Binomial(LogConcave):
+    """`y` successes in `trials`, each with probability link⁻¹(view).
+
+    `link` is "logit", "probit", or "identity" on a variable of domain "unit".
+    """
+
+    y: Array
+    trials: Array
+
+    def __init__(self, view: View, y: Any, trials: Any, link: str = "logit") -> None:
+        super().__init__(view, y=y, trials=trials)
+        if link not in _LINKS:
+            raise ModelError(f"{self.label}: link must be one of {_LINKS}, not {link!r}")
+        domain = "unit" if link == "identity" else "real"
+        if any(variable.domain != domain for variable in view.variables):
+            raise ModelError(f"{self.label}: link={link!r} needs variables of domain {domain!r}")
+        self.link = link
+        trials = self.trials
+        self._require("trials", (trials >= 0) & (trials == np.round(trials)), "be a whole number")
+        within = (self.y >= 0) & (self.y <= trials) & (self.y == np.round(self.y))
+        support = "0 or 1" if (trials == 1).all() else "a whole number from 0 to trials"
+        self._require("y", within, f"be {support}")
+
+    def observed(self) -> Array:
+        return super().observed() & (self.trials > 0)
+
+    def _coefficients(self) -> tuple[Any, Any, Any, Any]:
+        _, special = namespace(self.y)
+        y, n = self.y, self.trials
+        constant = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
+        return constant, y, n, 0.0
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        xp, special = namespace(x, self.y)
+        constant, failures = self._coefficients()[0], self.trials - self.y
+        if self.link == "identity":
+            return constant + special.xlogy(self.y, x) + special.xlog1py(failures, -x)
+        if self.link == "probit":
+            return constant + self.y * special.log_ndtr(x) + failures * special.log_ndtr(-x)
+        return constant - self.y * xp.logaddexp(0.0, -x) - failures * xp.logaddexp(0.0, x)
+
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        if self.link == "logit":
+            return super().powered_moments(mean, var, power)
+        if self.link == "probit" and power == 1 and (self.trials == 1).all():
+            return self._probit_moments(np.atleast_1d(mean), var)
+        return self.quadrature(mean, var, power)
+
+    def _probit_moments(self, mean: Array, var: Array) -> Moments:
+        """The label is the sign of x plus unit noise; truncate that sum, and regress x on it."""
+        low, high = np.where(self.y == 1, 0.0, -np.inf), np.where(self.y == 1, np.inf, 0.0)
+        log_z, sum_mean, sum_var = truncated_moments(mean, np.sqrt(1 + var), low, high)
+        gain = var / (1 + var)
+        return log_z, mean + gain * (sum_mean - mean), gain + gain**2 * sum_var
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        rate = (self.y + 0.5) / (self.trials + 1)
+        centre = {"logit": logit, "probit": ndtri, "identity": np.asarray}[self.link](rate)
+        return [(centre, self.trials**-0.5)]
+
+
+class Bernoulli(Binomial):
+    """Labels `y`, 0 or 1, that are 1 with probability link⁻¹(view)."""
+
+    def __init__(self, view: View, y: Any, link: str = "logit") -> None:
+        super().__init__(view, y, 1.0, link)

@@ -1,0 +1,108 @@
+"""Counts with a log link."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from epgraph.arrays import Array, namespace
+from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.graph import View
+from epgraph.linalg.log_concave import WIDEST_SD, log_concave_moments
+
+
+class LogConcave(Likelihood):
+    """A likelihood exp(constant + a·u − b·g(u)), with u = x + offset and g exp or softplus."""
+
+    _softplus = True
+
+    @abstractmethod
+    def _coefficients(self) -> tuple[Any, Any, Any, Any]:
+        """constant, a, b and offset."""
+
+    def moments(self, mean: Array, var: Array) -> Moments:
+        return self.powered_moments(mean, var, 1.0)
+
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        if not hasattr(self, "entry"):
+            return self.quadrature(mean, var, power)
+        constant, a, b, offset = self._coefficients()
+        wide = np.flatnonzero(var > WIDEST_SD**2)
+        log_z, tilted_mean, tilted_var = log_concave_moments(
+            mean + offset,
+            np.minimum(var, WIDEST_SD**2),
+            power * a,
+            power * b,
+            softplus=self._softplus,
+        )
+        result = np.array([log_z + power * constant, tilted_mean - offset, tilted_var])
+        if len(wide):
+            result[:, wide] = self.take(wide).quadrature(mean[wide], var[wide], power)
+        return result[0], result[1], result[2]
+
+
+class _Counts(LogConcave):
+    y: Array
+    exposure: Array
+
+    def _check_counts(self) -> None:
+        self._require("y", self.y >= 0, "be a count, never negative")
+        self._require("exposure", self.exposure >= 0, "not be negative or NaN")
+        self._require("y", (self.y == 0) | (self.exposure > 0), "be 0 where the exposure is 0")
+
+    def observed(self) -> Array:
+        return super().observed() & (self.exposure > 0)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        count = np.maximum(self.y, 0.5)
+        return [(np.log(count / self.exposure), count**-0.5)]
+
+
+class Poisson(_Counts):
+    """Counts `y` at rate exposure · exp(view). `y` may be fractional, as basis weights are."""
+
+    _softplus = False
+
+    def __init__(self, view: View, y: Any, exposure: Any = 1.0) -> None:
+        super().__init__(view, y=y, exposure=exposure)
+        self._check_counts()
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        xp, special = namespace(x, self.y)
+        constant = special.xlogy(self.y, self.exposure) - special.gammaln(self.y + 1)
+        return constant + self.y * x - self.exposure * xp.exp(x)
+
+    def _coefficients(self) -> tuple[Any, Any, Any, Any]:
+        constant, seen = np.zeros(self.shape), self.y > 0
+        constant[seen] = -gammaln(self.y[seen] + 1)
+        return constant, self.y, 1.0, np.log(self.exposure)
+
+    def first_site(self) -> tuple[Any, Any]:
+        return self.landmarks()[0][0], self.y
+
+
+class NegativeBinomial(_Counts):
+    """Counts `y` with mean μ = exposure · exp(view) and variance μ + μ² / dispersion."""
+
+    dispersion: Array
+
+    def __init__(self, view: View, y: Any, dispersion: Any, exposure: Any = 1.0) -> None:
+        super().__init__(view, y=y, dispersion=dispersion, exposure=exposure)
+        self._check_counts()
+        self._require("dispersion", self.dispersion > 0, "be positive")
+
+    def _coefficients(self) -> tuple[Any, Any, Any, Any]:
+        y, r = self.y, self.dispersion
+        xp, special = namespace(y)
+        constant = -special.betaln(r, y + 1) - xp.log(y + r)
+        return constant, y, y + r, xp.log(self.exposure / r)
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        xp, _ = namespace(x, self.y)
+        constant, y, _, offset = self._coefficients()
+        u = x + offset
+        return constant - y * xp.logaddexp(0.0, -u) - self.dispersion * xp.logaddexp(0.0, u)
+
+    def first_site(self) -> tuple[Any, Any]:
+        return self.landmarks()[0][0], self.y * self.dispersion / (self.y + self.dispersion)

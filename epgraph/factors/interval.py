@@ -1,0 +1,43 @@
+"""Truncation, censoring and ranking."""
+
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array, as_float, namespace, require
+from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.graph import View
+from epgraph.linalg.truncated import truncated_moments
+
+
+class Interval(Likelihood):
+    """1 where low ≤ view ≤ high, and 0 elsewhere."""
+
+    low: Array
+    high: Array
+
+    def __init__(self, view: View, low: Any = -np.inf, high: Any = np.inf) -> None:
+        self._attach((view,))
+        bounds = {"low": low, "high": high}
+        self._set_data(
+            {k: as_float(v, f"{self.label}: {k}", nan=True, inf=True) for k, v in bounds.items()}
+        )
+        require(~(self.low >= self.high), self.low, f"{self.label}: low must be below high")
+
+    def observed(self) -> Array:
+        return super().observed() & (np.isfinite(self.low) | np.isfinite(self.high))
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        xp, _ = namespace(x, self.low)
+        return xp.where((x >= self.low) & (x <= self.high), 0.0, -xp.inf)
+
+    def moments(self, mean: Array, var: Array) -> Moments:
+        log_z, mean, var = truncated_moments(np.atleast_1d(mean), np.sqrt(var), self.low, self.high)
+        return log_z, mean, var
+
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        return self.moments(mean, var)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        width = np.where(np.isfinite(self.high - self.low), (self.high - self.low) / 3, np.nan)
+        return [(self.low, width), (self.high, width)]

@@ -1,0 +1,279 @@
+"""Elementwise factors: one for each entry of a view, handled as a batch.
+
+A new likelihood is a subclass that passes its data up by name, and writes one method:
+
+    class Exponential(Likelihood):
+        def __init__(self, view, y):
+            super().__init__(view, y=y)
+
+        def log_density(self, x):
+            return x - self.y * jnp.exp(x)
+
+Its moments then come from quadrature. Writing `moments` instead, or as well, gives them in closed
+form.
+"""
+
+import copy
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from epgraph import tracing
+from epgraph.arrays import Array, Index, as_float, require
+from epgraph.errors import InferenceError, ModelError
+from epgraph.graph import Factor, View, concatenate
+from epgraph.linalg import quadrature
+from epgraph.linalg.compiled import chunks
+
+Moments = tuple[Array, Array, Array]
+"""log Z, mean and variance of cavity × factor."""
+
+_QUADRATURE_CHUNK = 2048
+# NaN further than this many sds from the cavity is overflow at a point of no weight.
+_NAN_MATTERS_WITHIN = 12.0
+_OWN_ATTRIBUTES = {"graph", "position", "shape", "source", "entry"}
+
+
+class Likelihood(Factor):
+    """A factor for each entry of `view`.
+
+    Each keyword is data: it is broadcast against the view, and becomes an attribute that always
+    lines up with the last axes of the arrays that the methods receive. An entry with NaN in any of
+    its data is not observed.
+    """
+
+    def __init__(self, view: View, **data: Any) -> None:
+        self._attach((view,))
+        self._set_data({k: as_float(v, f"{self.label}: {k}", nan=True) for k, v in data.items()})
+
+    def _attach(self, views: Sequence[View]) -> None:
+        require_views(self, views)
+        self._views = tuple(views)
+        self._pending: Index | None = None
+        self._compiled: list[Callable[..., Any] | None] = []
+
+    def _set_data(self, data: dict[str, Array]) -> None:
+        shapes = {f"view {k + 1}": view.shape for k, view in enumerate(self._views)}
+        given = {name: values.shape for name, values in data.items()}
+        try:
+            self.shape = np.broadcast_shapes(*shapes.values(), *given.values())
+            # Shapes (n,) and (n, 1) would broadcast to n² factors, which nobody means.
+            if self.shape not in (np.broadcast_shapes(*shapes.values()), *given.values()):
+                raise ValueError
+        except ValueError:
+            listed = ", ".join(f"{name} is {shape}" for name, shape in (shapes | given).items())
+            raise ModelError(f"{self.label}: the shapes do not match: {listed}") from None
+        self._views = tuple(view.broadcast_to(self.shape) for view in self._views)
+        self._names = tuple(data)
+        for name, values in data.items():
+            if name in _OWN_ATTRIBUTES or hasattr(Likelihood, name):
+                raise ModelError(f"{self.label}: data cannot be named '{name}'")
+            setattr(self, name, np.broadcast_to(values, self.shape))
+
+    def _require(self, name: str, holds: Array, rule: str) -> None:
+        """Check a datum wherever `y` is observed."""
+        unobserved = np.isnan(self.data["y"])
+        require(holds | unobserved, self.data[name], f"{self.label}: {name} must {rule}")
+
+    # What a subclass writes.
+
+    def moments(self, mean: Array, var: Array) -> Moments:
+        """log Z, mean and variance of N(mean, var) × factor, entry by entry."""
+        return self.quadrature(mean, var)
+
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        """The same for the factor raised to `power`, as power EP needs."""
+        return self.quadrature(mean, var, power)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        """(location, width) of each narrow feature that quadrature must not miss.
+
+        By default the data themselves, with a width of NaN, which means unknown.
+        """
+        return [(values, np.nan) for values in list(self.data.values())[:3]]
+
+    def first_site(self) -> tuple[Any, Any] | None:
+        """The mean and precision of a rough Gaussian stand-in to start from, if one is known."""
+        return None
+
+    # The batch.
+
+    @property
+    def views(self) -> tuple[View, ...]:  # type: ignore[override]
+        if self._pending is not None:
+            self._views = tuple(view[self._pending] for view in self._views)
+            self._pending = None
+        return self._views
+
+    @property
+    def view(self) -> View:
+        """The view that the factor is on."""
+        return self.views[0]
+
+    @property
+    def data(self) -> dict[str, Array]:
+        """The data by name."""
+        return {name: getattr(self, name) for name in self._names}
+
+    @property
+    def count(self) -> int:
+        return int(np.prod(self.shape))
+
+    def observed(self) -> Array:
+        """Which entries say anything."""
+        observed = np.ones(self.shape, dtype=bool)
+        for values in self.data.values():
+            observed &= ~np.isnan(values)
+        return observed
+
+    def _settings(self) -> dict[str, Any]:
+        own = {*_OWN_ATTRIBUTES, *self._names, "_views", "_pending", "_compiled"}
+        return {name: value for name, value in vars(self).items() if name not in own}
+
+    def batch_key(self) -> Hashable:
+        domains = tuple(frozenset(v.domain for v in view.variables) for view in self.views)
+        return domains, tracing.fingerprint(self._settings())
+
+    @classmethod
+    def merged(cls, factors: Sequence[Self]) -> Self:
+        """A flat batch of the observed entries.
+
+        Its `source` and `entry` give each element's factor, by position, and flat index there.
+        """
+        batch = copy.copy(factors[0])
+        sizes = [factor.count for factor in factors]
+        batch.shape, batch._compiled = (sum(sizes),), []
+        batch._views = tuple(map(concatenate, zip(*(f.views for f in factors), strict=True)))
+        for name in batch._names:
+            setattr(batch, name, _joined([getattr(f, name).reshape(-1) for f in factors]))
+        batch.source = _joined([np.broadcast_to(f.position or 0, f.count) for f in factors])
+        batch.entry = _joined([np.arange(size) for size in sizes])
+        observed = batch.observed()
+        return batch if observed.all() else batch.take(np.flatnonzero(observed))
+
+    source: Array
+    entry: Array
+
+    def take(self, index: Index) -> Self:
+        """Some elements of a flat batch."""
+        part = object.__new__(type(self))
+        vars(part).update(vars(self))
+        part._pending = index if self._pending is None else self._pending_rows()[index]
+        for name in (*self._names, "source", "entry"):
+            setattr(part, name, getattr(self, name)[index])
+        part.shape = part.entry.shape
+        return part
+
+    def _pending_rows(self) -> Array:
+        if isinstance(self._pending, slice):
+            return np.arange(*self._pending.indices(self._views[0].size))
+        return np.asarray(self._pending)
+
+    def describe(self, element: int) -> str:
+        """The name of one element of a flat batch, as the user added it."""
+        factor = self if self.graph is None else self.graph.factors[self.source[element]]
+        return f"entry {self.entry[element]} of {factor.label}"
+
+    # Numerical integration.
+
+    def evaluate(self, *values: Array) -> Array:
+        """`log_density` from NumPy to NumPy, compiled if it is written in JAX."""
+        if not self._compiled:
+            self._compiled.append(self._compile())
+        if self._compiled[0] is None:
+            with np.errstate(all="ignore"):
+                result = self.log_density(*values)
+            return np.broadcast_to(result, np.broadcast_shapes(*(v.shape for v in values)))
+        columns = np.broadcast_arrays(*values, *self.data.values())
+        flat = tracing.map_rows(self._compiled[0], *(column.reshape(-1) for column in columns))
+        return flat.reshape(columns[0].shape)
+
+    def _compile(self) -> Callable[..., Any] | None:
+        if "jax" not in sys.modules or not self._is_written_in_jax():
+            return None
+        return tracing.compiled(self.scalar_log_density(), sys.modules["jax"].vmap)
+
+    def _is_written_in_jax(self) -> bool:
+        if type(self).log_density.__module__.startswith("epgraph."):
+            return False
+        with tracing.float64(), np.errstate(all="ignore"):
+            result = self.take(slice(0, 1)).log_density(*(np.ones(1) for _ in self._views))
+        return not isinstance(result, np.ndarray | float)
+
+    def scalar_log_density(self) -> Callable[..., Any]:
+        """`log_density` as a pure function of one element's values and then its data."""
+        kind, settings, arity = type(self), self._settings(), len(self._views)
+
+        def log_density(*arguments: Any) -> Any:
+            element = object.__new__(kind)
+            vars(element).update(settings)
+            vars(element).update(zip(settings["_names"], arguments[arity:], strict=True))
+            return element.log_density(*arguments[:arity])
+
+        return log_density
+
+    def quadrature(self, mean: Array, var: Array, power: float = 1.0) -> Moments:
+        """The moments of N(mean, var) × factor^power, by adaptive quadrature."""
+        if not hasattr(self, "entry"):
+            return self._quadrature_before_batching(mean, var, power)
+        out, sd = np.empty((3, len(mean))), np.sqrt(var)
+        for rows in chunks(len(mean), _QUADRATURE_CHUNK):
+            log_factor, marks, scales = self.take(rows).standardised(mean[rows], sd[rows], power)
+            out[:, rows] = quadrature.tilted_moments(log_factor, len(sd[rows]), marks, scales)
+        if np.isneginf(out[0]).any():
+            element = int(np.argmin(out[0]))
+            raise InferenceError(
+                f"{self.describe(element)} is zero wherever it was tried, around "
+                f"{mean[element]:g} ± {sd[element]:g}: the data contradict the rest of the model, "
+                "or the factor's support is narrow and needs `landmarks`"
+            )
+        return out[0], mean + sd * out[1], var * out[2]
+
+    def _quadrature_before_batching(self, mean: Array, var: Array, power: float) -> Moments:
+        batch, out = self.merged([self]), np.full((3, self.count), np.nan)
+        cavity = (np.broadcast_to(v, self.shape).reshape(-1)[batch.entry] for v in (mean, var))
+        out[:, batch.entry] = batch.quadrature(next(cavity), next(cavity), power)
+        log_z, tilted_mean, tilted_var = out.reshape(3, *self.shape)
+        return log_z, tilted_mean, tilted_var
+
+    def standardised(
+        self, mean: Array, sd: Array, power: float = 1.0
+    ) -> tuple[quadrature.LogFactor, Array, Array]:
+        """The log factor, its landmarks and their widths, in units t = (x − mean) / sd."""
+
+        def log_factor(t: Array, which: Array) -> Array:
+            x = mean[which] + sd[which] * t
+            values = power * self.take(which).evaluate(x)
+            undefined = ~(values < np.inf)
+            if not undefined.any():
+                return values
+            fault = np.argwhere(np.isnan(values) & (np.abs(t) < _NAN_MATTERS_WITHIN))
+            if len(fault):
+                raise ModelError(
+                    f"{self.describe(which[fault[0][-1]])} returns NaN at {x[tuple(fault[0])]:g}; "
+                    "outside its support a log density must return -inf"
+                )
+            return np.where(undefined, -np.inf, values)
+
+        features = self.landmarks()
+        marks, scales = np.empty((2, len(features), len(mean)))
+        for k, (location, width) in enumerate(features):
+            marks[k] = np.nan_to_num((location - mean) / sd, posinf=0.0, neginf=0.0)
+            scales[k] = np.nan_to_num(width / sd, nan=1e-4)
+        return log_factor, marks, scales
+
+
+def require_views(factor: Factor, views: Sequence[Any]) -> None:
+    """Raise `ModelError` unless a factor was given views, and at least one."""
+    wrong = [type(view).__name__ for view in views if not isinstance(view, View)]
+    if wrong or not views:
+        raise ModelError(
+            f"{type(factor).__name__} attaches to a variable or a view of one, "
+            f"but got {wrong[0] if wrong else 'none'}"
+        )
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

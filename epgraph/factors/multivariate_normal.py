@@ -1,0 +1,94 @@
+"""Correlated Gaussian factors, given by a covariance or by a sparse precision."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import Array, as_float, require_count
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import require_views
+from epgraph.factors.noise import GaussianTerm, Noise
+from epgraph.graph import Factor, View
+
+
+class _Correlated(Factor):
+    """A Gaussian on a whole view, or on each of its rows if the matrix fits the last axis."""
+
+    mean: Array
+    noise: Noise
+
+    def _attach(self, view: View, mean: Any, matrix: Any) -> int:
+        """Keep the view and mean, and return the size of the noise."""
+        require_views(self, (view,))
+        self.views = (view,)
+        if isinstance(mean, View):
+            self.views, mean = (view - mean,), 0.0
+        view = self.views[0]
+        self.mean = as_float(mean, f"{self.label}: mean", nan=True)
+        if self.mean.shape == (view.size,):
+            self.mean = self.mean.reshape(view.shape)
+        try:
+            self.mean = np.broadcast_to(self.mean, view.shape)
+        except ValueError:
+            raise ModelError(
+                f"{self.label}: the mean has shape {self.mean.shape}, and the view {view.shape}"
+            ) from None
+        by_row = view.ndim > 1 and np.shape(matrix)[:1] == view.shape[-1:]
+        return view.shape[-1] if by_row else view.size
+
+    def gaussian(self) -> GaussianTerm:
+        residual = (self.views[0] - self.mean).reshape(-1, self.noise.size)
+        return GaussianTerm(self, residual, self.noise)
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        return self.noise.log_density((x - self.mean).reshape(-1, self.noise.size))
+
+
+class MultivariateNormal(_Correlated):
+    """N(view; mean, cov). `cov` may be singular, which confines the view to a subspace.
+
+    `mean` may be a view. Entries where it is NaN are not observed.
+    """
+
+    def __init__(self, view: View, mean: Any, cov: Any) -> None:
+        size = self._attach(view, mean, cov)
+        self.noise = Noise(f"{self.label}: cov", size, cov=cov)
+        observed = ~np.isnan(self.mean).reshape(-1, size)
+        if not observed.all():
+            self._keep(observed)
+
+    def _keep(self, observed: Array) -> None:
+        """A Gaussian's marginal is the block of its covariance."""
+        rows = observed.any(axis=1)
+        columns = observed.any(axis=0)
+        if not observed[rows][:, columns].all():
+            raise ModelError(
+                f"{self.label}: the rows have NaN in different places; add a factor for each row"
+            )
+        kept = np.flatnonzero(observed).reshape(rows.sum(), columns.sum())
+        self.views, self.mean = (self.views[0].ravel()[kept],), self.mean.reshape(-1)[kept]
+        if kept.size:
+            cov = self.noise.given[np.ix_(*[columns] * self.noise.given.ndim)]
+            self.noise = Noise(self.noise.what, kept.shape[1], cov=cov)
+
+    @property
+    def count(self) -> int:
+        return self.views[0].size // self.noise.size
+
+
+class GMRF(_Correlated):
+    """A Gaussian Markov random field: N(view; mean, precision⁻¹), with a sparse precision.
+
+    An intrinsic field states its `rank`. Its density is then flat along the null space, and
+    normalised on the rest (Rue and Held, 2005, chapter 3). `mean` may be a view.
+    """
+
+    def __init__(self, view: View, precision: Any, mean: Any = 0.0, *, rank: int | None = None):
+        size = self._attach(view, mean, precision)
+        as_float(self.mean, f"{self.label}: mean")
+        if rank is not None and require_count(rank, f"{self.label}: rank") > size:
+            raise ModelError(f"{self.label}: rank {rank} is more than the size, {size}")
+        if not sp.issparse(precision) and np.ndim(precision) == 2:
+            precision = sp.csr_array(as_float(precision, f"{self.label}: precision"))
+        self.noise = Noise(f"{self.label}: precision", size, precision=precision, rank=rank)

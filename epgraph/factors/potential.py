@@ -1,0 +1,184 @@
+"""Factors given by a function in `jax.numpy`."""
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from epgraph import tracing
+from epgraph.arrays import Array, Index, as_float
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import Likelihood, require_views
+from epgraph.graph import Factor, View, concatenate
+
+
+class Potential(Likelihood):
+    """exp(log_density(*values, *data)) for each entry of the views, which broadcast together.
+
+    `log_density` is written in `jax.numpy`, for one entry. Whatever differs between entries goes
+    in `data`, a tuple of arrays; then new data compiles nothing.
+    """
+
+    def __init__(
+        self, log_density: Callable[..., Any], *views: View, data: Sequence[Any] = ()
+    ) -> None:
+        self._attach(views)
+        self.function = log_density
+        arrays = _checked(self, log_density, data)
+        self._set_data({f"data{k}": array for k, array in enumerate(arrays)})
+
+    def batch_key(self) -> Hashable:
+        return super().batch_key(), tuple(values.dtype for values in self.data.values())
+
+    def log_density(self, *values: Any) -> Any:
+        import jax
+
+        columns = jax.numpy.broadcast_arrays(*values, *self.data.values())
+        flat = jax.vmap(self.scalar_log_density())(*(column.reshape(-1) for column in columns))
+        return flat.reshape(columns[0].shape)
+
+    def scalar_log_density(self) -> Callable[..., Any]:
+        return _scalar_valued(self.function, type(self).__name__)
+
+    def _compile(self) -> Callable[..., Any]:
+        import jax
+
+        return _named(self, tracing.compiled(self.scalar_log_density(), jax.vmap))
+
+
+class JointPotential(Factor):
+    """exp(log_density(*values, *data)), one factor on whole views.
+
+    Its site is a Gaussian on all of the views' entries together. `moments` is the estimator of its
+    moments, `Cubature()` by default. A subclass may instead write the method
+    `moments(mean, cov) -> (log_z, mean, cov)`, over those entries flattened and end to end.
+    """
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        *views: View,
+        data: Sequence[Any] = (),
+        moments: Any = None,
+    ) -> None:
+        require_views(self, views)
+        self.views = views
+        self.function = log_density
+        self.estimator = moments
+        self.shapes = tuple(view.shape for view in views)
+        self.data = tuple(array[None] for array in _checked(self, log_density, data))
+        """Each datum, with a first axis over the members of a batch."""
+        self.source = np.zeros(1, dtype=int)
+        self._compiled: list[Callable[..., Any]] = []
+
+    @property
+    def count(self) -> int:
+        return len(self.source)
+
+    def batch_key(self) -> Hashable:
+        if type(self) is not JointPotential or self.estimator is not None:
+            return None
+        domains = tuple(frozenset(v.domain for v in view.variables) for view in self.views)
+        layout = tuple((array.shape, array.dtype) for array in self.data)
+        return self.shapes, domains, layout, tracing.fingerprint(self.function)
+
+    @classmethod
+    def merged(cls, factors: Sequence[Self]) -> Self:
+        """A batch whose views and data have a first axis over `factors`."""
+        batch = copy.copy(factors[0])
+        batch.views = tuple(
+            concatenate(views).reshape(len(factors), *views[0].shape)
+            for views in zip(*(factor.views for factor in factors), strict=True)
+        )
+        batch.data = tuple(map(np.concatenate, zip(*(f.data for f in factors), strict=True)))
+        batch.source = np.array([factor.position or 0 for factor in factors])
+        batch._compiled = []
+        return batch
+
+    def take(self, index: Index) -> Self:
+        """Some members of a batch."""
+        part = copy.copy(self)
+        part.views = tuple(view[index] for view in self.views)
+        part.data = tuple(array[index] for array in self.data)
+        part.source = self.source[index]
+        return part
+
+    def describe(self, member: int) -> str:
+        """The name of one member of a batch."""
+        return (self if self.graph is None else self.graph.factors[self.source[member]]).label
+
+    def scalar_log_density(self) -> Callable[..., Any]:
+        """`log_density` as a pure function of one member's values and then its data."""
+        return _scalar_valued(self.function, "JointPotential")
+
+    def log_density(self, *values: Any) -> Any:
+        import jax
+
+        pairs = zip(values, self.shapes, strict=True)
+        members = [value.reshape(self.count, *shape) for value, shape in pairs]
+        return jax.vmap(self.scalar_log_density())(*members, *self.data)
+
+    def evaluate(self, *values: Array) -> Array:
+        """The log factor at NumPy `values`, each shaped (points, members, *its view's shape)."""
+        import jax
+
+        if not self._compiled:
+            every_point = tracing.compiled(self.scalar_log_density(), jax.vmap)
+            self._compiled.append(_named(self, every_point))
+        leading = values[0].shape[:2]
+        data = [np.broadcast_to(array, (leading[0], *array.shape)) for array in self.data]
+        # A block of points at a time, since the data are repeated for each.
+        block = max(1, 2**21 // max([1, *(array.size for array in self.data)]))
+        pieces = []
+        for start in range(0, leading[0], block):
+            columns = [array[start : start + block] for array in (*values, *data)]
+            rows = (column.reshape(-1, *column.shape[2:]) for column in columns)
+            pieces.append(tracing.map_rows(self._compiled[0], *rows))
+        return np.concatenate(pieces).reshape(leading)
+
+
+def _checked(factor: Factor, function: Any, data: Sequence[Any]) -> list[Array]:
+    if not callable(function):
+        raise ModelError(f"{factor.label}: the first argument must be a function")
+    if not isinstance(data, tuple | list):
+        raise ModelError(f"{factor.label}: data must be a tuple of arrays, as in data=(y,)")
+    arrays = [as_float(v, f"{factor.label}: data[{k}]", nan=True) for k, v in enumerate(data)]
+    # Integers stay integers, so that they can index.
+    whole = [np.asarray(values).dtype.kind in "iu" for values in data]
+    return [
+        array.astype(np.int64) if is_whole and not np.isnan(array).any() else array
+        for array, is_whole in zip(arrays, whole, strict=True)
+    ]
+
+
+def _scalar_valued(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
+    def log_density(*arguments: Any) -> Any:
+        import jax.numpy as jnp
+
+        value = jnp.asarray(function(*arguments), dtype=float)
+        if value.size != 1:
+            advice = "pass arrays in data=" if kind == "Potential" else "sum its terms"
+            name = getattr(function, "__name__", "log_density")
+            raise ModelError(
+                f"{kind}: {name} must give one number, not shape {value.shape}: {advice}"
+            )
+        return value.reshape(())
+
+    return log_density
+
+
+def _named(factor: Factor, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with JAX's complaint about untraceable code put in the factor's terms."""
+    import jax
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                f"{factor.label}: write log_density with jax.numpy, not numpy or math, and with "
+                "jnp.where for `if`"
+            ) from error
+
+    return call

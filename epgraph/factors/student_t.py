@@ -1,0 +1,30 @@
+"""Observations with heavy tails. Not log-concave, so an outlier's site is negative."""
+
+from typing import Any
+
+from epgraph.arrays import Array, namespace
+from epgraph.factors.likelihood import Likelihood
+from epgraph.graph import View
+
+
+class StudentT(Likelihood):
+    """(y − view) / scale follows Student's t with `df` degrees of freedom. `y` may be a view."""
+
+    y: Array
+    df: Array
+    scale: Array
+
+    def __init__(self, view: View, y: Any, df: Any, scale: Any) -> None:
+        if isinstance(y, View):
+            view, y = view - y, 0.0
+        super().__init__(view, y=y, df=df, scale=scale)
+        self._require("df", self.df > 0, "be positive")
+        self._require("scale", self.scale > 0, "be positive")
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        xp, special = namespace(x, self.y)
+        constant = -special.betaln(self.df / 2, 0.5) - xp.log(self.scale * xp.sqrt(self.df))
+        return constant - (self.df + 1) / 2 * xp.log1p(((x - self.y) / self.scale) ** 2 / self.df)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        return [(self.y, self.scale)]

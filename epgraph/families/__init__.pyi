@@ -1,0 +1,9 @@
+from .beta import Beta as Beta
+from .categorical import Categorical as Categorical
+from .family import Family as Family
+from .family import Parameters as Parameters
+from .gamma import Gamma as Gamma
+from .gaussian import Gaussian as Gaussian
+from .gaussian import GaussianMoments as GaussianMoments
+from .gaussian import GaussianNatural as GaussianNatural
+from .gaussian import MultivariateGaussian as MultivariateGaussian

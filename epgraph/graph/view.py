@@ -1,0 +1,337 @@
+"""Views: affine functions of variables, written as NumPy would write them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from epgraph.arrays import Array, Matrix, as_matrix, dense, namespace
+from epgraph.errors import ModelError
+
+if TYPE_CHECKING:
+    from epgraph.graph.variable import Variable
+
+# A matrix emptier than this is stored sparse, however it was given.
+_SPARSE_BELOW = 0.1
+
+
+class View:
+    """An array-valued affine function of variables.
+
+    Flattened, it is `sum(matrix @ variable for variable, matrix in terms.items()) + offset`.
+    """
+
+    # These make NumPy, pandas and SciPy hand `array + view` and `matrix @ view` over to us.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def __init__(self, terms: dict[Variable, Matrix], offset: Array, shape: tuple[int, ...]):
+        self.terms = terms
+        self.offset = offset
+        self.shape = shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TypeError(f"{self!r} has no value before inference")
+        box = np.empty((), dtype=object)
+        box[()] = self
+        return box
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The variables that this view depends on."""
+        return tuple(self.terms)
+
+    def __repr__(self) -> str:
+        return f"<view of {', '.join(v.name for v in self.variables)}, shape {self.shape}>"
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"{self!r} is a scalar and has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[View]:
+        return (self[row] for row in range(len(self)))
+
+    def evaluate(self, values: dict[str, Any]) -> Any:
+        """The view's value, given NumPy or JAX arrays for its variables by name."""
+        total = self.offset
+        for variable, matrix in self.terms.items():
+            flat = values[variable.name].reshape(-1)
+            xp, _ = namespace(flat)
+            if xp is np or not sp.issparse(matrix):
+                total = total + matrix @ flat
+            else:
+                entries = matrix.tocoo()
+                products = entries.data * flat[entries.col]
+                total = total + xp.zeros(self.size).at[entries.row].add(products)
+        return total.reshape(self.shape)
+
+    def as_selection(self) -> tuple[Variable, Array] | None:
+        """The variable and its flat entries, if this view does no more than pick them."""
+        if len(self.terms) != 1 or self.offset.any():
+            return None
+        ((variable, matrix),) = self.terms.items()
+        matrix = sp.csr_array(matrix)
+        if (np.diff(matrix.indptr) != 1).any() or (matrix.data != 1).any():
+            return None
+        return variable, matrix.indices.reshape(self.shape)
+
+    # Rearranging: NumPy moves the positions about, and the rows follow.
+
+    @cached_property
+    def _positions(self) -> Array:
+        return np.arange(self.size).reshape(self.shape)
+
+    def _rows(self, positions: Array) -> View:
+        flat = positions.reshape(-1)
+        terms = {variable: matrix[flat] for variable, matrix in self.terms.items()}
+        return View(terms, self.offset[flat], positions.shape)
+
+    def __getitem__(self, key: Any) -> View:
+        try:
+            return self._rows(np.asarray(self._positions[key]))
+        except IndexError as error:
+            raise _BadIndex(f"cannot index {self!r}: {error}") from None
+
+    def reshape(self, *shape: Any) -> View:
+        """The same entries in another shape."""
+        try:
+            new = np.broadcast_to(0, self.size).reshape(*shape).shape
+        except ValueError:
+            raise ModelError(f"cannot reshape {self!r} to {shape}") from None
+        return self if new == self.shape else self._reshaped(new)
+
+    def _reshaped(self, shape: tuple[int, ...]) -> View:
+        return View(self.terms, self.offset, shape)
+
+    def ravel(self) -> View:
+        """The entries in one dimension."""
+        return self.reshape(self.size)
+
+    @property
+    def T(self) -> View:
+        """The transpose."""
+        return self._rows(self._positions.T)
+
+    def broadcast_to(self, shape: tuple[int, ...]) -> View:
+        """The entries repeated as NumPy's broadcasting repeats them."""
+        if math.prod(shape) == self.size and self._common_shape(shape) == shape:
+            return self.reshape(shape)
+        return self._rows(np.broadcast_to(self._positions, shape))
+
+    def _common_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        try:
+            return np.broadcast_shapes(self.shape, shape)
+        except ValueError:
+            raise ModelError(f"{self!r} does not match an operand of shape {shape}") from None
+
+    # Arithmetic.
+
+    def _constant(self, value: Any) -> Matrix:
+        if isinstance(value, View):
+            raise ModelError(
+                f"the product of {self!r} and {value!r} is not affine: "
+                "give both views to a Potential instead"
+            )
+        return as_matrix(value, f"an array combined with {self!r}")
+
+    def __add__(self, other: Any) -> View:
+        if not isinstance(other, View):
+            constant = dense(self._constant(other))
+            view = self.broadcast_to(self._common_shape(constant.shape))
+            offset = view.offset + np.broadcast_to(constant, view.shape).reshape(-1)
+            return View(view.terms, offset, view.shape)
+        require_one_graph(self, other)
+        shape = self._common_shape(other.shape)
+        left, right = self.broadcast_to(shape), other.broadcast_to(shape)
+        terms = dict(left.terms)
+        for variable, matrix in right.terms.items():
+            terms[variable] = terms[variable] + matrix if variable in terms else matrix
+        return View(terms, left.offset + right.offset, shape)
+
+    def __mul__(self, other: Any) -> View:
+        constant = dense(self._constant(other))
+        view = self.broadcast_to(self._common_shape(constant.shape))
+        scale = np.broadcast_to(constant, view.shape).reshape(-1)
+        terms = {variable: scale_rows(scale, matrix) for variable, matrix in view.terms.items()}
+        return View(terms, scale * view.offset, view.shape)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> View:
+        with np.errstate(divide="ignore"):
+            return self * (1 / dense(self._constant(other)))
+
+    def __neg__(self) -> View:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> View:
+        return self + -(other if isinstance(other, View) else self._constant(other))
+
+    def __rsub__(self, other: Any) -> View:
+        return -self + other
+
+    def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
+        terms = {variable: _compact(operator @ matrix) for variable, matrix in self.terms.items()}
+        return View(terms, operator @ self.offset, shape)
+
+    def _operator(self, value: Any, axis: int, own_axis: int) -> Matrix:
+        matrix = self._constant(value)
+        if matrix.ndim not in (1, 2) or not self.ndim or matrix.shape[axis] != self.shape[own_axis]:
+            raise ModelError(f"{self!r} and an array of shape {matrix.shape} do not match in @")
+        return matrix
+
+    def __rmatmul__(self, other: Any) -> View:
+        axis = max(self.ndim - 2, 0)
+        matrix = self._operator(other, -1, axis)
+        before, after = self.shape[:axis], self.shape[axis + 1 :]
+        operator = _along(matrix.reshape(-1, matrix.shape[-1]), before, after)
+        return self._mapped(operator, (*before, *matrix.shape[:-1], *after))
+
+    def __matmul__(self, other: Any) -> View:
+        matrix = self._operator(other, 0, -1)
+        operator = _along(matrix.reshape(matrix.shape[0], -1).T, self.shape[:-1], ())
+        return self._mapped(operator, (*self.shape[:-1], *matrix.shape[1:]))
+
+    def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> View:
+        """The sum over `axis`, or over all entries."""
+        axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
+        kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
+        rows = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), self.shape).reshape(-1)
+        operator = sp.csr_array(picking(rows, math.prod(kept)).T)
+        shape = kept if keepdims else tuple(n for k, n in enumerate(kept) if k not in axes)
+        return self._mapped(operator, shape)
+
+    def mean(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> View:
+        """The average over `axis`, or over all entries."""
+        total = self.sum(axis, keepdims)
+        return total * (total.size / self.size)
+
+
+class Selection(View):
+    """Entries of one variable. The commonest view, and it needs no matrix until asked."""
+
+    def __init__(self, variable: Variable, entries: Array) -> None:
+        self.variable = variable
+        self.entries = entries
+        self.shape = entries.shape
+
+    @cached_property
+    def terms(self) -> dict[Variable, Matrix]:  # type: ignore[override]
+        return {self.variable: picking(self.entries.reshape(-1), self.variable.size)}
+
+    @cached_property
+    def offset(self) -> Array:  # type: ignore[override]
+        return np.zeros(self.size)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.variable,)
+
+    def as_selection(self) -> tuple[Variable, Array]:
+        return self.variable, self.entries
+
+    def evaluate(self, values: dict[str, Any]) -> Any:
+        return values[self.variable.name].reshape(-1)[self.entries]
+
+    def _rows(self, positions: Array) -> View:
+        return Selection(self.variable, np.asarray(self.entries.reshape(-1)[positions]))
+
+    def _reshaped(self, shape: tuple[int, ...]) -> View:
+        return Selection(self.variable, self.entries.reshape(shape))
+
+
+class _BadIndex(ModelError, IndexError):
+    """An index outside a view."""
+
+
+def concatenate(views: Sequence[View]) -> View:
+    """The entries of all `views`, flattened, end to end."""
+    if len(views) == 1:
+        return views[0].ravel()
+    require_one_graph(*views)
+    variables = list(dict.fromkeys(v for view in views for v in view.variables))
+    picks = [view.entries.reshape(-1) for view in views if isinstance(view, Selection)]
+    if len(variables) == 1 and len(picks) == len(views):
+        return Selection(variables[0], np.concatenate(picks))
+    starts = np.cumsum([0, *(view.size for view in views)])
+    blocks: dict[Variable, list[tuple[Array, Array, Array]]] = {v: [] for v in variables}
+    for start, view in zip(starts, views, strict=False):
+        for variable, rows, columns, values in _entries(view):
+            blocks[variable].append((start + rows, columns, values))
+    terms = {}
+    for variable, triples in blocks.items():
+        rows, columns, values = map(np.concatenate, zip(*triples, strict=True))
+        terms[variable] = sp.csr_array((values, (rows, columns)), (starts[-1], variable.size))
+    return View(terms, np.concatenate([view.offset for view in views]), (int(starts[-1]),))
+
+
+def _entries(view: View) -> Iterator[tuple[Variable, Array, Array, Array]]:
+    if isinstance(view, Selection):
+        yield view.variable, np.arange(view.size), view.entries.reshape(-1), np.ones(view.size)
+        return
+    for variable, matrix in view.terms.items():
+        if sp.issparse(matrix):
+            rows = np.repeat(np.arange(view.size), np.diff(matrix.indptr))
+            yield variable, rows, matrix.indices, matrix.data
+        else:
+            rows, columns = np.nonzero(matrix)
+            yield variable, rows, columns, matrix[rows, columns]
+
+
+def require_one_graph(*views: View) -> None:
+    """Raise `ModelError` if the views' variables come from different graphs."""
+    first, *others = (variable for view in views for variable in view.variables)
+    for variable in others:
+        if variable.graph is not first.graph:
+            raise ModelError(f"'{variable.name}' belongs to another graph than '{first.name}'")
+
+
+def picking(columns: Array, width: int) -> Matrix:
+    """The sparse matrix whose row i picks entry `columns[i]` of a vector."""
+    count = len(columns)
+    return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
+
+
+def scale_rows(scale: Array, matrix: Matrix) -> Matrix:
+    """`diag(scale) @ matrix`."""
+    if not sp.issparse(matrix):
+        return scale[:, None] * matrix
+    values = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def _along(matrix: Matrix, before: tuple[int, ...], after: tuple[int, ...]) -> Matrix:
+    """`matrix` acting on one axis of a flattened array, which has these axes on either side."""
+    if math.prod(after) != 1:
+        matrix = sp.kron(sp.csr_array(matrix), sp.eye_array(math.prod(after)), format="csr")
+    if math.prod(before) != 1:
+        matrix = sp.kron(sp.eye_array(math.prod(before)), sp.csr_array(matrix), format="csr")
+    return _compact(matrix)
+
+
+def _compact(matrix: Matrix) -> Matrix:
+    if sp.issparse(matrix) or np.count_nonzero(matrix) < _SPARSE_BELOW * matrix.size:
+        return sp.csr_array(matrix)
+    return matrix
