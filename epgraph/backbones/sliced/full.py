@@ -1,0 +1,104 @@
+"""Full messages: the information form of the Kalman smoother, on dense matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+
+from epgraph.backbones.sliced.iterative import Indefinite
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
+from epgraph.backbones.sliced.precision import Array, Indices, SlicedPrecision
+from epgraph.linalg.entries import Entries
+
+
+class DenseFactor:
+    """The Cholesky factor of a block of slice t; only its upper triangle is read."""
+
+    def __init__(self, block: Array, t: int) -> None:
+        self._upper, failed = lapack.dpotrf(block)
+        kept = np.diag(self._upper) ** 2 > 4 * np.finfo(float).eps * np.diag(block)
+        if failed or not kept.all():
+            raise Indefinite(t, failed - 1 if failed else int(kept.argmin()))
+        self.logdet = 2 * float(np.log(np.diag(self._upper)).sum())
+
+    def solve(self, rhs: Array) -> Array:
+        return lapack.dpotrs(self._upper, rhs)[0]
+
+    def sample(self, noise: Array) -> Array:
+        return linalg.solve_triangular(self._upper, noise, check_finite=False)
+
+    def inverse(self) -> Array:
+        upper = lapack.dpotri(self._upper)[0]
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, np.diag(upper))
+        return inverse
+
+
+class FullMessages(Messages):
+    """Nothing is projected away, so one pass each way is exact."""
+
+    def __init__(self, precision: SlicedPrecision) -> None:
+        n = precision.shape[1]
+        super().__init__(precision, Entries(n, *np.tril_indices(n)))
+        self.set_transition()
+
+    def set_transition(self) -> None:
+        step = self.precision.transition
+        self._Q, self._AtQA = step.Q.toarray(order="F"), step.AtQA.toarray(order="F")
+        dense = step.QA.nnz > 0.03 * step.n**2 or step.n < 100
+        self._link = step.QA.toarray() if dense else step.QA
+        self._back = self._link.T if dense else sparse.csr_array(self._link.T)
+
+    def with_local(self, message: Array, t: int) -> Array:
+        """These messages can carry all of W[t], so no pair owns any couplings."""
+        total, precision = super().with_local(message, t), self.precision
+        own = precision.coupled(t)
+        places = self.entries.find(precision.rows[own], precision.columns[own])
+        total[places] += precision.couplings[own]
+        return total
+
+    def owned(self, t: int) -> tuple[slice, Indices, Indices]:
+        return slice(0, 0), self.precision.rows[:0], self.precision.columns[:0]
+
+    def _block(self, message: Array, t: int) -> Array:
+        # Our lower triangle by rows is LAPACK's packed upper triangle.
+        return lapack.dtpttr(self.entries.n, self.with_local(message, t))[0]
+
+    def _pivot(self, t: int) -> DenseFactor:
+        """Slice t given the past and x[t+1]."""
+        block = self._block(self.forward[t], t)
+        return DenseFactor(block + self._AtQA if t < self.pairs else block, t)
+
+    def _record(self, t: int) -> DenseFactor:
+        factor = DenseFactor(self._block(self.forward[t] + self.backward[t], t), t)
+        covariance, precision, own = factor.inverse(), self.precision, self.precision.coupled(t)
+        self.variance[t] = np.diag(covariance)
+        couplings = covariance[precision.rows[own], precision.columns[own]]
+        self.covariance[self.variance.size :][own] = couplings
+        return factor
+
+    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
+        self._events[t]["exact"] += 1
+        shift, variances = None, self.variance[t : t + 2]
+        if RIGHT in sides:
+            inverse = self._pivot(t).inverse()
+            message = self._Q.T - self._link @ (self._link @ inverse).T
+            self.forward[t + 1] = lapack.dtrttp(message.T)[0]
+            if pull is not None:
+                shift = self._record(t + 1).solve(self._link @ (inverse @ pull))
+            elif LEFT in sides or t + 1 == self.pairs:
+                self._record(t + 1)
+        if LEFT in sides:
+            future = self._block(self.backward[t + 1], t + 1) + self._Q
+            inverse = DenseFactor(future, t + 1).inverse()
+            message = self._AtQA.T - self._back @ (self._back @ inverse).T
+            self.backward[t] = lapack.dtrttp(message.T)[0]
+            self._record(t)
+        return Visit(variances, shift)
+
+    def logdet(self) -> float:
+        return sum(self._pivot(t).logdet for t in range(self.pairs + 1))
+
+    def pivots(self) -> Sequence[DenseFactor]:
+        return [self._pivot(t) for t in range(self.pairs + 1)]

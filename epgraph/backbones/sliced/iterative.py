@@ -1,0 +1,255 @@
+"""Means and samples, from products with the precision J of all slices.
+
+At a fixed point of Gaussian message passing the means solve J m = h exactly, whatever the
+messages' structure (Weiss and Freeman, 2001). So they need not travel in the messages, where
+they oscillate: conjugate gradients find them directly.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy import linalg, sparse
+from scipy.linalg.blas import daxpy
+
+from epgraph.backbones.sliced.precision import Array, SlicedPrecision, shares
+from epgraph.linalg.cholesky import cholesky
+from epgraph.linalg.compiled import in_parallel, kernel
+
+_SAMPLE_ACCURACY = 1e-6
+
+
+class Indefinite(ArithmeticError):
+    """J is not positive definite; `t` and `node` say where that showed, if known."""
+
+    def __init__(
+        self, t: int | None = None, node: int | None = None, statics: bool = False
+    ) -> None:
+        super().__init__(t, node, statics)
+        self.t, self.node, self.statics = t, node, statics
+
+
+class Preconditioner(Protocol):
+    """A Gaussian close to J's, on stacks of shape (k, T, n)."""
+
+    def solve(self, rhs: Array, out: Array) -> Array: ...
+
+    def sample(self, noise: Array) -> Array: ...
+
+
+class NodeChains:
+    """Each node's own chain through time, which is tridiagonal.
+
+    The first slice keeps its couplings too: a smooth prior there is far from diagonal.
+    """
+
+    def __init__(self, precision: SlicedPrecision) -> None:
+        step = precision.transition
+        self._link = step.QA.diagonal()
+        self._variance = np.empty(precision.shape)  # of a state given the one before
+        _eliminate(
+            precision.diagonal, step.Q.diagonal(), step.AtQA.diagonal(), self._link, self._variance
+        )
+        if not (self._variance.min() > 0 and self._variance.max() < np.inf):
+            t, node = np.argwhere(~((self._variance > 0) & (self._variance < np.inf)))[-1]
+            raise Indefinite(int(t), int(node))
+        self._first = None
+        if precision.coupled(0).stop:
+            first = precision.coupling_matrix(0) + sparse.diags_array(1 / self._variance[0])
+            try:
+                self._first = cholesky(first)
+            except np.linalg.LinAlgError:
+                self._first = None  # negative sites can do this to a part of a proper J
+
+    def _along(self, recursion: Callable[..., None], *arrays: Array) -> None:
+        in_parallel(
+            lambda nodes: recursion(self._link, self._variance, *arrays, nodes.start, nodes.stop),
+            shares(len(self._link), arrays[0].size),
+        )
+
+    def solve(self, rhs: Array, out: Array) -> Array:
+        self._along(_backward, rhs, out)
+        if self._first is not None:
+            out[:, 0] = self._first.solve((out[:, 0] / self._variance[0]).T).T
+        self._along(_forward, out)
+        return out
+
+    def sample(self, noise: Array) -> Array:
+        draws = noise * np.sqrt(self._variance)
+        if self._first is not None:
+            draws[:, 0] = self._first.sample(noise[:, 0].T).T
+        self._along(_forward, draws)
+        return draws
+
+
+class SliceSweeps:
+    """Block elimination through time, given the factored pivot of every slice.
+
+    Exact with the pivots of full messages; symmetric Gauss-Seidel with J's diagonal blocks.
+    """
+
+    def __init__(self, precision: SlicedPrecision, pivots: Sequence[Any]) -> None:
+        self._link, self._pivots = precision.transition.QA, pivots
+        self._back = sparse.csr_array(self._link.T)
+
+    def solve(self, rhs: Array, out: Array) -> Array:
+        for t, pivot in enumerate(self._pivots):
+            carried = self._link @ out[:, t - 1].T if t else 0.0
+            out[:, t] = pivot.solve(rhs[:, t].T + carried).T
+        return self._substitute(out)
+
+    def sample(self, noise: Array) -> Array:
+        draws = [pivot.sample(noise[:, t].T).T for t, pivot in enumerate(self._pivots)]
+        return self._substitute(np.ascontiguousarray(np.stack(draws, axis=1)))
+
+    def _substitute(self, x: Array) -> Array:
+        for t in range(len(self._pivots) - 2, -1, -1):
+            x[:, t] += self._pivots[t].solve(self._back @ x[:, t + 1].T).T
+        return x
+
+
+class ConjugateGradients:
+    """Solves with J. `pivots` gives those of `SliceSweeps`, or None, if node chains prove slow."""
+
+    _PATIENCE = 150
+    _MOST_STEPS = 20_000
+
+    def __init__(
+        self, precision: SlicedPrecision, pivots: Callable[[], Sequence[Any] | None]
+    ) -> None:
+        self._precision, self._pivots = precision, pivots
+        self._preconditioner: Preconditioner | None = None
+        self._by_slices = False
+        self._spectrum = (1.0, 1.0)
+        self.steps = 0
+
+    def refresh(self) -> None:
+        """Note that J has changed."""
+        self._preconditioner = None
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        if self._preconditioner is None:
+            pivots = self._pivots() if self._by_slices else None
+            self._preconditioner = (
+                SliceSweeps(self._precision, pivots) if pivots else NodeChains(self._precision)
+            )
+        return self._preconditioner
+
+    def improve(self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0) -> float:
+        """Move x toward J⁻¹ rhs, in place, and return the error left.
+
+        That is the error's norm under J, which no single error in sds exceeds. The iteration
+        stops at `accuracy`, or when the error has shrunk by the factor `reduction`.
+        """
+        residual = self._precision.multiply(x[None])
+        np.subtract(rhs, residual, out=residual)
+        if not self._by_slices:
+            error, met = self._iterate(x, residual, accuracy, reduction, self._PATIENCE)
+            if met:
+                return error
+            self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
+        return self._iterate(x, residual, accuracy, reduction, self._MOST_STEPS)[0]
+
+    def solve(self, rhs: Array, reduction: float = 1e-9) -> Array:
+        x = np.zeros(self._precision.shape)
+        self.improve(x, rhs, 0.0, reduction)
+        return x
+
+    def _iterate(
+        self, x: Array, residual: Array, accuracy: float, reduction: float, most: int
+    ) -> tuple[float, bool]:
+        work = np.empty_like(residual)
+        direction = self.preconditioner.solve(residual, np.empty_like(residual))
+        sizes, lengths = [np.vdot(residual, direction)], []
+        lowest, met = self._spectrum[0], False
+        while len(lengths) < most and sizes[-1] > 0:
+            curvature = np.vdot(direction, self._precision.multiply(direction, work))
+            if not curvature > 0:
+                raise Indefinite
+            lengths.append(sizes[-1] / curvature)
+            daxpy(direction.ravel(), x.ravel(), a=lengths[-1])
+            daxpy(work.ravel(), residual.ravel(), a=-lengths[-1])
+            sizes.append(max(np.vdot(residual, self.preconditioner.solve(residual, work)), 0.0))
+            goal = max(accuracy**2, reduction**2 * np.dot(lengths, sizes[:-1]))
+            if sizes[-1] <= goal * lowest:
+                self._spectrum = _ritz_range(np.array(lengths), np.array(sizes))
+                lowest = min(lowest, self._spectrum[0])
+                if met := bool(sizes[-1] <= goal * lowest):
+                    break
+            daxpy(direction.ravel(), work.ravel(), a=sizes[-1] / sizes[-2])
+            direction, work = work, direction
+        self.steps += len(lengths)
+        return float(np.sqrt(sizes[-1] / lowest)), met or sizes[-1] == 0
+
+    def sampler(self) -> Callable[[Array], Array]:
+        """A map from standard normal stacks to draws with covariance J⁻¹.
+
+        A draw y of the preconditioner P becomes one of J as (P⁻¹J)^(−1/2) y, and the root is a
+        Chebyshev polynomial on the spectrum, which a solve from a random start reveals.
+        """
+        probe = np.random.default_rng(0).standard_normal((1, *self._precision.shape))
+        self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], 1e-12)
+        low, high = 0.8 * self._spectrum[0], 1.05 * self._spectrum[1]
+        degree = int(np.sqrt(high / low) * np.log(1 / _SAMPLE_ACCURACY) / 2) + 1
+        weights = Chebyshev.interpolate(lambda value: value**-0.5, degree, (low, high)).coef
+
+        def shifted(y: Array) -> Array:
+            image = self.preconditioner.solve(self._precision.multiply(y), np.empty_like(y))
+            return (2 * image - (high + low) * y) / (high - low)
+
+        def draw(noise: Array) -> Array:
+            previous = self.preconditioner.sample(noise)
+            current = shifted(previous)
+            total = weights[0] * previous + weights[1] * current
+            for weight in weights[2:]:
+                previous, current = current, 2 * shifted(current) - previous
+                total += weight * current
+            return total
+
+        return draw
+
+
+def _ritz_range(lengths: Array, sizes: Array) -> tuple[float, float]:
+    """The extreme eigenvalues of the Lanczos matrix behind a run of conjugate gradients."""
+    ratios = sizes[1:-1] / sizes[:-2]
+    diagonal = 1 / lengths
+    diagonal[1:] += ratios / lengths[:-1]
+    values = linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
+    return max(values[0], 1e-16 * values[-1]), values[-1]
+
+
+@kernel
+def _eliminate(local: Array, q: Array, outgoing: Array, link: Array, variance: Array) -> None:
+    length, n = local.shape
+    for i in range(n):
+        variance[length - 1, i] = 1 / (local[length - 1, i] + q[i])
+    for t in range(length - 2, -1, -1):
+        for i in range(n):
+            own = local[t, i] + (q[i] if t else 0.0)
+            variance[t, i] = 1 / (own + outgoing[i] - link[i] ** 2 * variance[t + 1, i])
+
+
+@kernel
+def _backward(link: Array, variance: Array, rhs: Array, x: Array, first: int, stop: int) -> None:
+    last, pull = len(variance) - 1, link[first:stop]
+    for k in range(len(x)):
+        for i in range(first, stop):
+            x[k, last, i] = rhs[k, last, i] * variance[last, i]
+        for t in range(last - 1, -1, -1):
+            now, then = x[k, t, first:stop], x[k, t + 1, first:stop]
+            source, scale = rhs[k, t, first:stop], variance[t, first:stop]
+            for i in range(stop - first):
+                now[i] = (source[i] + pull[i] * then[i]) * scale[i]
+
+
+@kernel
+def _forward(link: Array, variance: Array, x: Array, first: int, stop: int) -> None:
+    pull = link[first:stop]
+    for k in range(len(x)):
+        for t in range(1, len(variance)):
+            now, before = x[k, t, first:stop], x[k, t - 1, first:stop]
+            scale = variance[t, first:stop]
+            for i in range(stop - first):
+                now[i] += pull[i] * scale[i] * before[i]

@@ -1,0 +1,73 @@
+"""Exact two-slice marginals: a sparse Cholesky factor, and the inverse on its pattern."""
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from epgraph.backbones.sliced.precision import Array, Indices, Transition
+from epgraph.linalg.cholesky import analyse
+from epgraph.linalg.entries import Entries
+
+
+class PairPattern:
+    """What the pairs of slices share: the step, the messages' entries, and any others."""
+
+    def __init__(
+        self,
+        transition: Transition,
+        message: Entries,
+        rows: ArrayLike = (),
+        columns: ArrayLike = (),
+    ) -> None:
+        n, step = transition.n, transition.entries
+        self.entries = Entries(
+            2 * n,
+            np.concatenate([step.rows, message.rows, message.rows + n, rows]),
+            np.concatenate([step.columns, message.columns, message.columns + n, columns]),
+        )
+        self.sides = [self.entries.find(message.rows + s, message.columns + s) for s in (0, n)]
+        self._step = self.entries.values(transition.joint)
+        self.analysis = analyse(self.entries.matrix(np.ones(len(self.entries))))
+
+    def pair(
+        self, left: Array, right: Array, rows: Indices, columns: Indices, couplings: Array
+    ) -> "Pair":
+        """The step times a precision on each side, and further entries of the 2n × 2n matrix."""
+        values = self._step.copy()
+        values[self.sides[0]] += left
+        values[self.sides[1]] += right
+        values[self.entries.find(rows, columns)] += couplings
+        return Pair(self, values)
+
+
+class Pair:
+    """The Gaussian over (x[t], x[t+1]), known by its precision."""
+
+    def __init__(self, pattern: PairPattern, values: Array) -> None:
+        self._pattern, self._entries, self._values = pattern, pattern.entries, values
+        self.factor = pattern.analysis.factor(values[self._entries.layout.data])
+        self.logdet: float = self.factor.logdet
+
+    @property
+    def precision(self) -> sparse.csr_array:
+        return self._entries.matrix(self._values)
+
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return self.factor.selected_inverse()[self._entries.in_layout]
+
+    @property
+    def variances(self) -> Array:
+        return self._inverse[self._entries.diagonal].reshape(2, -1)
+
+    def covariance(self, side: int) -> Array:
+        """The covariance of one slice, on the messages' entries."""
+        return self._inverse[self._pattern.sides[side]]
+
+    def covariance_at(self, rows: Indices, columns: Indices) -> Array:
+        return self._inverse[self._entries.find(rows, columns)]
+
+    def solve(self, rhs: Array) -> Array:
+        return self.factor.solve(rhs.ravel()).reshape(2, -1)

@@ -1,0 +1,83 @@
+"""The order in which pairs of slices are visited, and how far they are from agreeing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages
+from epgraph.backbones.sliced.precision import Array
+from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
+
+BOTH = (LEFT, RIGHT)
+
+
+class Passing:
+    """Visits to pairs, with a record of what each has still to say.
+
+    `residuals[t]` is how far, in sds, a visit to pair t could move the sds of its slices: what
+    it left unsent at its last visit, and how much its inputs have changed since.
+    """
+
+    def __init__(self, messages: Messages) -> None:
+        self.messages = messages
+        self.residuals = np.full(messages.pairs, np.inf)
+        self._agreed = np.ones(messages.precision.shape)  # the variances last sent to each slice
+
+    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Array | None:
+        visit = self.messages.visit(t, sides, pull)
+        self.residuals[t] = 0.0
+        for side, neighbour in ((LEFT, t - 1), (RIGHT, t + 1)):
+            gap = _largest_gap(visit.variances[side], self._agreed[t + side])
+            if side in sides:
+                self._agreed[t + side] = visit.variances[side]
+            if 0 <= neighbour < len(self.residuals):
+                self.residuals[neighbour if side in sides else t] += gap
+        return visit.shift
+
+    def disturb(self, sizes: Array) -> None:
+        """Note that each slice's own precision has moved its sds by about this much."""
+        self.residuals += np.maximum(sizes[:-1], sizes[1:])
+
+    def run(self, pairs: range) -> None:
+        """Visit the pairs in this order, each sending onward."""
+        for t in pairs:
+            self.visit(t, (RIGHT,) if pairs.step > 0 else (LEFT,))
+
+    def there_and_back(self, blocks: int = 1) -> None:
+        """One pass each way, in blocks of slices that run at the same time.
+
+        Neighbouring blocks run in opposite directions, so two of them meet in the middle and
+        lose nothing against a single pass. The pairs between blocks are visited while all rest.
+        """
+        pairs = self.messages.pairs
+        if blocks == 1:
+            self.run(range(pairs - 1))
+            self.visit(pairs - 1, BOTH)
+            self.run(range(pairs - 2, -1, -1))
+            return
+        edges = [-1, *(pairs * k // blocks for k in range(1, blocks)), pairs]
+        runs = [range(edges[k] + 1, edges[k + 1])[:: -1 if k % 2 else 1] for k in range(blocks)]
+        with single_threaded_blas():
+            for joints in (edges[1:-1:2], edges[2:-1:2]):
+                in_parallel(self.run, runs)
+                for t in joints:
+                    self.visit(t, BOTH)
+                runs = [run[::-1] for run in runs]
+        self.visit(0, BOTH)
+        self.visit(pairs - 1, BOTH)
+
+    def greedily(self, floor: float, most: int) -> None:
+        """Visit the pair of largest residual, until that is under `floor` or after `most`."""
+        for _ in range(most):
+            t = int(self.residuals.argmax())
+            if self.residuals[t] <= floor:
+                return
+            self.visit(t, BOTH)
+
+
+@kernel
+def _largest_gap(variance: Array, other: Array) -> float:
+    gap = 0.0
+    for i in range(len(variance)):
+        gap = max(gap, abs(variance[i] - other[i]) / (variance[i] + other[i]))
+    return gap

@@ -1,0 +1,178 @@
+"""The precision J of all slices together: never assembled, only multiplied by.
+
+With x[t+1] = A x[t] + noise of precision Q, J is block tridiagonal. Its blocks are −QA below the
+diagonal and Q + AᵀQA + W[t] on it, where W[t] gathers the factors and sites within slice t.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from epgraph.linalg.compiled import chunks, cores, in_parallel, kernel
+from epgraph.linalg.entries import Entries
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+# Below this many states, handing work to threads costs more than it saves.
+_WORTH_THREADS = 100_000
+
+
+def shares(length: int, work: int) -> list[slice]:
+    """`range(length)` in one piece a core, or whole if the work is small."""
+    return chunks(length, -(-length // (cores() if work >= _WORTH_THREADS else 1)))
+
+
+def unsigned(matrix: sparse.csr_array) -> tuple[NDArray, NDArray, Array]:
+    """CSR arrays for a kernel, which checks signed indices for wrapping at every use."""
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+
+
+class Transition:
+    """One step of the dynamics: the matrix A and the noise precision Q.
+
+    Where A is uncertain, `spread` is E[AᵀQA] less its value at the mean. Zeros that A stores
+    keep their place in every pattern.
+    """
+
+    def __init__(self, A: Any, Q: Any, spread: Any = None) -> None:
+        self.A, self.Q = (sparse.csr_array(M, dtype=float, copy=True) for M in (A, Q))
+        self.A.sum_duplicates()
+        self.Q.sum_duplicates()
+        self.Q.eliminate_zeros()
+        self.n: int = self.A.shape[0]
+        self.spread = None if spread is None else sparse.csr_array(spread)
+        self.independent_noise: bool = self.Q.nnz == self.n
+        self.QA = product(self.Q, self.A)
+        self.AtQA = product(self.A.T, self.QA)
+        if self.spread is not None:
+            self.AtQA = self.AtQA + self.spread
+
+    @functools.cached_property
+    def joint(self) -> sparse.csr_array:
+        """The precision that the step puts on (x[t], x[t+1])."""
+        return sparse.block_array([[self.AtQA, -self.QA.T], [-self.QA, self.Q]], format="csr")
+
+    @functools.cached_property
+    def entries(self) -> Entries:
+        """Where `joint` can be other than zero."""
+        residual = sparse.hstack([ones(self.A), sparse.eye_array(self.n)], format="csr")
+        return Entries.of(product(residual.T, product(ones(self.Q), residual)) + abs(self.joint))
+
+    def strengths(self) -> sparse.csr_array:
+        """How strongly the step ties each pair of nodes, whatever their units."""
+        scale = sparse.diags_array(self.Q.diagonal() ** -0.5)
+        return scale @ (abs(self.QA) + abs(self.QA.T) + abs(self.Q)) @ scale
+
+
+def ones(matrix: sparse.csr_array) -> sparse.csr_array:
+    """One at every stored entry."""
+    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def product(left: Any, right: Any) -> sparse.csr_array:
+    """A sparse product, through BLAS where both factors are nearly full."""
+    if min(left.nnz, right.nnz) > 0.1 * np.prod(left.shape):
+        return sparse.csr_array(left.toarray() @ right.toarray())
+    return sparse.csr_array(left @ right)
+
+
+class SlicedPrecision:
+    """J, for `length` slices.
+
+    `local` holds every W[t]: first all the diagonals, then the *couplings*, which are the
+    off-diagonal entries that `keys` names as (t·n + row)·n + column, sorted, with row > column.
+    """
+
+    def __init__(self, transition: Transition, length: int, keys: ArrayLike = ()) -> None:
+        n = transition.n
+        self.set_transition(transition)
+        self.shape = (length, n)
+        self.keys = np.asarray(keys, np.int64)
+        self.local = np.zeros(length * n + len(self.keys))
+        self.diagonal = self.local[: length * n].reshape(length, n)
+        self.couplings = self.local[length * n :]
+        self._states, self.columns = np.divmod(self.keys, n)
+        self.rows = self._states % n
+        self._starts = np.searchsorted(self._states, n * np.arange(length + 1))
+
+    def set_transition(self, transition: Transition) -> None:
+        self.transition = transition
+        self._steps = unsigned(transition.A), unsigned(transition.Q)
+
+    def coupled(self, t: int) -> slice:
+        """Which couplings lie in slice t."""
+        return slice(self._starts[t], self._starts[t + 1])
+
+    def coupling_matrix(self, t: int) -> sparse.csr_array:
+        """W[t] without its diagonal."""
+        own, n = self.coupled(t), self.shape[1]
+        lower = sparse.csr_array((self.couplings[own], (self.rows[own], self.columns[own])), (n, n))
+        return lower + lower.T
+
+    def block(self, t: int) -> sparse.csr_array:
+        """J's diagonal block at slice t."""
+        block = self.coupling_matrix(t) + sparse.diags_array(self.diagonal[t])
+        if t > 0:
+            block = block + self.transition.Q
+        return block + self.transition.AtQA if t < self.shape[0] - 1 else block
+
+    def multiply(self, x: Array, out: Array | None = None) -> Array:
+        """J x, for a stack x of shape (k, T, n)."""
+        y = np.empty_like(x) if out is None else out
+        A, Q = self._steps
+        in_parallel(
+            lambda part: _multiply(*A, *Q, self.diagonal, x, y, part.start, part.stop),
+            shares(self.shape[0], x.size),
+        )
+        if self.transition.spread is not None:
+            for given, image in zip(x, y, strict=True):
+                image[:-1] += given[:-1] @ self.transition.spread
+        if len(self.keys):
+            partners = self._states - self.rows + self.columns
+            flat = (len(x), -1)
+            _couple(self._states, partners, self.couplings, x.reshape(flat), y.reshape(flat))
+        return y
+
+
+@kernel
+def _multiply(
+    a_start: NDArray, a_column: NDArray, a: Array, q_start: NDArray, q_column: NDArray, q: Array,
+    diagonal: Array, x: Array, y: Array, first: int, stop: int,
+) -> None:  # fmt: skip
+    """Slices first..stop of y = Jx: each step's weighted residual pulls on both of its ends."""
+    length, n = diagonal.shape
+    residual, unused = np.empty(n), np.empty(n)
+    for k in range(len(x)):
+        for i in range(n):
+            y[k, first, i] = diagonal[first, i] * x[k, first, i]
+        for t in range(max(first - 1, 0), min(stop, length - 1)):
+            now, then = x[k, t], x[k, t + 1]
+            behind = y[k, t] if t >= first else unused
+            ahead = y[k, t + 1] if t + 1 < stop else unused
+            if t + 1 < stop and t >= first:
+                for i in range(n):
+                    ahead[i] = diagonal[t + 1, i] * then[i]
+            for i in range(n):
+                total = then[i]
+                for p in range(a_start[i], a_start[i + 1]):
+                    total -= a[p] * now[a_column[p]]
+                residual[i] = total
+            for i in range(n):
+                pull = 0.0
+                for p in range(q_start[i], q_start[i + 1]):
+                    pull += q[p] * residual[q_column[p]]
+                ahead[i] += pull
+                for p in range(a_start[i], a_start[i + 1]):
+                    behind[a_column[p]] -= a[p] * pull
+
+
+@kernel
+def _couple(states: NDArray, partners: NDArray, values: Array, x: Array, y: Array) -> None:
+    for k in range(len(x)):
+        for p in range(len(values)):
+            y[k, states[p]] += values[p] * x[k, partners[p]]
+            y[k, partners[p]] += values[p] * x[k, states[p]]
