@@ -104,12 +104,14 @@ class Mesher:
             return self.shape
         detail = 0.3 * edge * self._growth(self.margin, edge)
         reach = max(self.margin, 1.2 * detail)
-        # Growing and then shrinking closes the gaps that are too narrow for a triangle.
-        closed = self.shape.simplify(0.1 * detail).buffer(reach + 2 * detail).buffer(-2 * detail)
-        outline = closed.simplify(detail)
-        while not outline.covers(self.shape):
-            outline = outline.buffer(0.5 * detail, join_style="mitre")
-        return outline
+        rough = self.shape.simplify(0.1 * detail)
+        while True:
+            # Growing and then shrinking closes the gaps that are too narrow for a triangle.
+            parts = shapely.get_parts(rough.buffer(reach + 2 * detail).buffer(-2 * detail))
+            outline = shapely.multipolygons([_coarsened(part, detail) for part in parts])
+            if outline.is_valid and outline.covers(self.shape):
+                return outline
+            reach += 0.25 * detail
 
     def _along(self, ring: np.ndarray, edge: float) -> np.ndarray:
         """A closed ring's vertices, with nodes between them at the local size."""
@@ -188,6 +190,24 @@ class Mesher:
         at_vertex = gap < 3 * 10.0**-_DIGITS * self.window.extent
         planar[np.flatnonzero(on_it)[at_vertex]] = vertices[nearest[at_vertex]]
         return planar, triangles
+
+
+def _coarsened(polygon: shapely.Polygon, detail: float) -> shapely.Polygon:
+    """Simplify, and merge the ends of short sides, which would force tiny, stiff triangles."""
+    rings = []
+    for ring in shapely.get_rings(polygon.simplify(detail)):
+        points = shapely.get_coordinates(ring)[:-1]
+        while len(points) > 3:
+            ahead = np.roll(points, -1, axis=0)
+            lengths = np.hypot(*(ahead - points).T)
+            side = np.argmin(lengths.round(_DIGITS))
+            if lengths[side] > 2 * detail:
+                break
+            points[side] = (points[side] + ahead[side]) / 2
+            points = np.delete(points, (side + 1) % len(points), axis=0)
+        rings.append(points)
+    holes = [ring for ring in rings[1:] if shapely.Polygon(ring).area > (3 * detail) ** 2]
+    return shapely.Polygon(rings[0], holes)
 
 
 def _lattice(shape: shapely.Geometry, edge: float) -> np.ndarray:
