@@ -17,7 +17,7 @@ Every measured figure stands on this page, which `python -m benchmarks` writes. 
 run only those, or pass `--timing` to skip the accuracy studies. Those on real data read it from the
 folder that `EPGRAPH_DATA` names. Peers are installed on first use, under `build/peers/`.
 
-Times are warm unless a row says otherwise: compiled code is loaded, and the best of a few runs counts.
+Times are warm unless a row says otherwise: code is compiled, and the best of a few runs counts.
 """
 HEADING = re.compile(r"^## .* \{#(\w+)\}$", re.MULTILINE)
 
@@ -34,7 +34,8 @@ def hardware():
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     kernels = sorted({pool.get("architecture") or "" for pool in threadpool_info()} - {""})
     blas = f", OpenBLAS kernels for {' and '.join(kernels)}" if kernels else ""
-    return f"{processor}, {cores()} of {os.cpu_count()} cores{blas}, Python {platform.python_version()}"
+    threads = f"{cores()} of {os.cpu_count()} cores"
+    return f"{processor}, {threads}{blas}, Python {platform.python_version()}"
 
 
 def number(value, digits=3):
