@@ -1,0 +1,30 @@
+"""The Beta density: the usual prior on a probability."""
+
+from typing import Any
+
+from epgraph.arrays import Array, namespace
+from epgraph.factors.parametric import Parametric
+from epgraph.graph import View
+
+
+class Beta(Parametric):
+    """x^(a − 1) · (1 − x)^(b − 1) / B(a, b), on a variable of domain "unit".
+
+    The mean is a / (a + b). Either parameter may itself be a positive variable.
+    """
+
+    domain = "unit"
+    a: Array
+    b: Array
+
+    def __init__(self, x: View, a: Any, b: Any) -> None:
+        super().__init__(x, a=a, b=b)
+
+    def log_density(self, x: Any, *unknown: Any) -> Any:  # type: ignore[override]
+        a, b = self._parameters(("a", "b"), unknown)
+        xp, special = namespace(x, a, b)
+        inside = special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
+        return xp.where((x >= 0) & (x <= 1), inside, -xp.inf)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        return [] if self.unknown else [(self.a / (self.a + self.b), (self.a + self.b) ** -0.5)]

@@ -1,0 +1,33 @@
+"""The Gamma density: the usual prior on a precision or a rate."""
+
+from typing import Any
+
+from epgraph.arrays import Array, namespace
+from epgraph.factors.parametric import Parametric
+from epgraph.graph import View
+
+
+class Gamma(Parametric):
+    """rate^shape · x^(shape − 1) · exp(−rate·x) / Γ(shape), on a variable of domain "positive".
+
+    The mean is shape / rate. Either parameter may itself be a positive variable.
+    """
+
+    domain = "positive"
+    concentration: Array
+    """The density's shape parameter; `shape` is the shape of the batch, as on every factor."""
+    rate: Array
+
+    def __init__(self, x: View, shape: Any, rate: Any) -> None:
+        super().__init__(x, concentration=shape, rate=rate)
+
+    def log_density(self, x: Any, *unknown: Any) -> Any:  # type: ignore[override]
+        shape, rate = self._parameters(("concentration", "rate"), unknown)
+        xp, special = namespace(x, shape, rate)
+        inside = special.xlogy(shape - 1, x) - rate * x + shape * xp.log(rate)
+        return xp.where(x >= 0, inside - special.gammaln(shape), -xp.inf)
+
+    def landmarks(self) -> list[tuple[Any, Any]]:
+        if self.unknown:
+            return []
+        return [(self.concentration / self.rate, self.concentration**0.5 / self.rate)]
