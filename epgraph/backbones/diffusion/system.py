@@ -1,0 +1,61 @@
+"""The stochastic differential equation of a whole graph, in the form that compiled code takes."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from epgraph.backbones.averages import average, expand, linearise
+from epgraph.backbones.lifted import Lifted
+
+
+class Site(NamedTuple):
+    """exp(shift · z − ½ z' precision z), where z is the state less a given anchor."""
+
+    shift: Any
+    precision: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
+    """dx = drift dt + noise, whose covariance per unit time is `assemble(noise)`.
+
+    For a reaction network the noise term gives the rates. A Gaussian puts some weight on
+    negative counts, so an average rate can be negative; as a variance it counts as `lowest`.
+    """
+
+    drift: Lifted
+    noise: Lifted
+    assemble: Lifted
+    lowest: Any
+    loss: Lifted | None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.drift.degree <= 1 and self.noise.degree == 0
+
+    def linearise(self, time: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+        """The average drift, its average slope and the average noise covariance."""
+        drift, slope = linearise(*self.drift.at(time), mean, cov)
+        noise = average(*self.noise.at(time), mean, cov)
+        return drift, slope, self.assemble(jnp.maximum(noise, self.lowest))
+
+
+def loss_site(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
+    """E[loss], and the continuous site that stands in for it, anchored at the mean."""
+    value, gradient, hessian = expand(*loss.at(time), mean, cov)
+    return value, Site(-gradient, hessian)
+
+
+@jax.jit
+def linearise_at(system: System, time: Array, mean: Array, cov: Array) -> tuple[Array, ...]:
+    return jax.vmap(system.linearise)(time, mean, cov)
+
+
+@jax.jit
+def loss_site_at(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
+    return jax.vmap(functools.partial(loss_site, loss))(time, mean, cov)

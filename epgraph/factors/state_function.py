@@ -1,0 +1,53 @@
+"""A user's function of time and state, checked when the factor is made."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from epgraph.errors import ModelError
+from epgraph.tracing import float64
+
+StateFunction = Callable[[Any, Any], Any]
+
+
+def state_function(
+    function: Any, what: str, dim: int, shape: tuple[int, ...], time: float = 0.0
+) -> StateFunction:
+    """`function` of (t, x), made to return a float array of `shape`, or `ModelError`."""
+    import jax
+    import jax.numpy as jnp
+
+    if not callable(function):
+        raise ModelError(f"{what} must be a function of (t, x), not {function!r}")
+
+    def shaped(t: Any, x: Any) -> Any:
+        value = jnp.asarray(function(t, x), dtype=float)
+        if value.shape != shape and not value.size == math.prod(shape) == 1:
+            raise ModelError(f"{what} must return shape {shape}, but returns {value.shape}")
+        return value.reshape(shape)
+
+    try:
+        with float64():
+            jax.eval_shape(shaped, time, np.zeros(dim))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ModelError(
+            f"{what} must be written with jax.numpy, and with jnp.where in place of `if` "
+            f"({str(error).splitlines()[0]})"
+        ) from error
+    _require_indices_within(shaped, what, dim, time)
+    return shaped
+
+
+def _require_indices_within(function: StateFunction, what: str, dim: int, time: float) -> None:
+    """JAX clamps an index that runs past the end, in silence. NumPy does not."""
+    import jax
+
+    with float64(), np.errstate(all="ignore"):
+        try:
+            jax.eval_shape(lambda t: function(t, np.ones(dim)), time)
+        except IndexError as error:
+            raise ModelError(f"{what} reads past the end of an array: {error}") from None
+        except (AttributeError, TypeError):  # it uses what only JAX's arrays have
+            return
