@@ -104,6 +104,8 @@ def _heading_row(head: list[list[str]], filled: list[int], numeric: list[int]) -
 
 
 def _is_units(row: Row, numeric: list[int]) -> bool:
+    if set("".join(row)) == {"-"}:  # a rule, or "no unit" throughout
+        return True
     cells = [row[i] for i in numeric if i < len(row) and row[i].lower() not in MISSING]
     units = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
     return 2 * units >= len(cells) > 0 and not any(map(is_value, cells))

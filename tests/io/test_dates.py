@@ -52,7 +52,7 @@ def test_other_spellings(cell, expected):
 
 
 def test_day_and_month_are_never_guessed():
-    with pytest.raises(DataError, match="'01/02/2020' is ambiguous.*--dates dmy"):
+    with pytest.raises(DataError, match=r"'01/02/2020' is ambiguous.*--dates dmy"):
         times("03/03/2020", "01/02/2020")
     assert times("01/02/2020", dates="dmy") == moments("2020-02-01")
     assert times("01/02/2020", dates="mdy") == moments("2020-01-02")

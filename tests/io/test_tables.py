@@ -49,6 +49,7 @@ SAVED = {
     "headings": " X (m) ,Y_coord, DATE ,Site\n" + BODY,
     "commented headings": "# " + CLEAN,
     "units": "x,y,date,site\nm,m,yyyy-mm-dd,\n" + BODY,
+    "rule": "x,y,date,site\n-,-,,\n" + BODY,
     "total and source": CLEAN + "1202.375,8.25,,Total\n\nSource: a survey\n",
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "typography": CLEAN.replace("-2.25", "−２.２５"),
