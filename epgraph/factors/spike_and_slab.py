@@ -1,0 +1,72 @@
+"""A prior that lets each coefficient be exactly zero (Mitchell and Beauchamp, 1988).
+
+Times a Gaussian it is again a spike and a Gaussian slab, so its moments are in closed form
+(Hernández-Lobato, Hernández-Lobato and Suárez, 2015).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from epgraph.arrays import LOG_2PI, Array, as_float, require
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.graph import View
+
+
+class SpikeAndSlab(Likelihood):
+    """Each entry is N(0, variance) with probability `p`, and exactly zero otherwise.
+
+    Its marginal then has `.inclusion`, the posterior probability that it is not zero.
+    """
+
+    p: Array
+    variance: Array
+
+    def __init__(self, x: View, p: Any, variance: Any) -> None:
+        self._attach((x,))
+        if x.as_selection() is None or x.variables[0].domain != "real":
+            raise ModelError(
+                f"{self.label} must be on entries of one real variable: "
+                "declare the sparse quantity as a variable of its own"
+            )
+        if isinstance(p, View) or isinstance(variance, View):
+            raise ModelError(f"{self.label}: p and variance must be numbers; ep.learn can fit them")
+        p, variance = as_float(p, f"{self.label}: p"), as_float(variance, f"{self.label}: variance")
+        require((p > 0) & (p <= 1), p, f"{self.label}: p must be above 0 and at most 1")
+        require(variance > 0, variance, f"{self.label}: variance must be positive")
+        self._set_data({"p": p, "variance": variance})
+
+    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+        raise ModelError(
+            f"{self.label} has a point mass at zero, and so no density for this solver: "
+            "use EP, or a continuous prior such as Laplace"
+        )
+
+    def _slab(self, mean: Array, var: Array) -> tuple[Array, Array]:
+        """The slab's log mass under N(mean, var), and its log odds against the spike."""
+        total = var + self.variance
+        log_mass = np.log(self.p) - 0.5 * (mean**2 / total + np.log(total) + LOG_2PI)
+        evidence = mean**2 / var * (self.variance / total) - np.log1p(self.variance / var)
+        with np.errstate(divide="ignore"):
+            return log_mass, np.log(self.p) - np.log1p(-self.p) + 0.5 * evidence
+
+    def inclusion(self, mean: Array, var: Array) -> Array:
+        """The probability of the slab under N(mean, var) × factor."""
+        return expit(self._slab(mean, var)[1])
+
+    def moments(self, mean: Array, var: Array) -> Moments:
+        log_mass, log_odds = self._slab(mean, var)
+        on, off = expit(log_odds), expit(-log_odds)
+        shrink = self.variance / (var + self.variance)
+        spread = on * shrink * (var + off * shrink * mean**2)
+        return log_mass + np.logaddexp(0, -log_odds), on * shrink * mean, spread
+
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        if power != 1:
+            raise ModelError(f"{self.label}: a point mass has no fractional power: use power=1")
+        return self.moments(mean, var)
+
+    def first_site(self) -> tuple[Any, Any]:
+        return 0.0, 1 / (self.p * self.variance)
