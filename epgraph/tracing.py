@@ -4,8 +4,10 @@ JAX caches by a function's identity, so a model built twice compiles twice, and 
 global has changed gives stale answers. Here the key is the code and the values that it reads.
 """
 
+import contextlib
 import functools
 import hashlib
+import sys
 import types
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -30,6 +32,11 @@ def float64() -> AbstractContextManager[Any]:
     import jax
 
     return jax.enable_x64(True)
+
+
+def float64_if_loaded() -> AbstractContextManager[Any]:
+    """`float64()` around a user's method, which can be using JAX only if JAX is imported."""
+    return float64() if "jax" in sys.modules else contextlib.nullcontext()
 
 
 class _Identity:

@@ -1,0 +1,1 @@
+"""Backbones: the part of a graph that one exponential family carries exactly."""

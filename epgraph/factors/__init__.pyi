@@ -5,6 +5,7 @@ from .counts import NegativeBinomial as NegativeBinomial
 from .counts import Poisson as Poisson
 from .diffusion import Diffusion as Diffusion
 from .gamma import Gamma as Gamma
+from .inner_product import InnerProduct as InnerProduct
 from .interval import Interval as Interval
 from .laplace import Laplace as Laplace
 from .likelihood import Likelihood as Likelihood

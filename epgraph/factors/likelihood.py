@@ -24,8 +24,8 @@ from epgraph import tracing
 from epgraph.arrays import Array, Index, as_float, require
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Factor, View, concatenate
-from epgraph.linalg import quadrature
 from epgraph.linalg.compiled import chunks
+from epgraph.linalg.quadrature import LogFactor, tilted_moments
 
 Moments = tuple[Array, Array, Array]
 """log Z, mean and variance of cavity × factor."""
@@ -221,7 +221,7 @@ class Likelihood(Factor):
         out, sd = np.empty((3, len(mean))), np.sqrt(var)
         for rows in chunks(len(mean), _QUADRATURE_CHUNK):
             log_factor, marks, scales = self.take(rows).standardised(mean[rows], sd[rows], power)
-            out[:, rows] = quadrature.tilted_moments(log_factor, len(sd[rows]), marks, scales)
+            out[:, rows] = tilted_moments(log_factor, len(sd[rows]), marks, scales)
         if np.isneginf(out[0]).any():
             element = int(np.argmin(out[0]))
             raise InferenceError(
@@ -240,7 +240,7 @@ class Likelihood(Factor):
 
     def standardised(
         self, mean: Array, sd: Array, power: float = 1.0
-    ) -> tuple[quadrature.LogFactor, Array, Array]:
+    ) -> tuple[LogFactor, Array, Array]:
         """The log factor, its landmarks and their widths, in units t = (x − mean) / sd."""
 
         def log_factor(t: Array, which: Array) -> Array:

@@ -84,7 +84,9 @@ class GMRF(_Correlated):
     normalised on the rest (Rue and Held, 2005, chapter 3). `mean` may be a view.
     """
 
-    def __init__(self, view: View, precision: Any, mean: Any = 0.0, *, rank: int | None = None):
+    def __init__(
+        self, view: View, precision: Any, mean: Any = 0.0, *, rank: int | None = None
+    ) -> None:
         size = self._attach(view, mean, precision)
         as_float(self.mean, f"{self.label}: mean")
         if rank is not None and require_count(rank, f"{self.label}: rank") > size:

@@ -22,6 +22,8 @@ class Normal(Likelihood):
     """Absent when the precision is a variable, which is then `views[1]`."""
 
     def __init__(self, view: View, y: Any, sd: Any = None, *, precision: Any = None) -> None:
+        if isinstance(precision, View) and not isinstance(view, View):
+            view = 0 * precision + view  # a known mean
         self._attach((view,))
         if (sd is None) == (precision is None):
             raise ModelError(f"{self.label} takes exactly one of sd= and precision=")

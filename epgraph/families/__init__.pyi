@@ -7,3 +7,4 @@ from .gaussian import Gaussian as Gaussian
 from .gaussian import GaussianMoments as GaussianMoments
 from .gaussian import GaussianNatural as GaussianNatural
 from .gaussian import MultivariateGaussian as MultivariateGaussian
+from .scalar import ScalarFamily as ScalarFamily

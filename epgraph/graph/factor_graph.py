@@ -80,22 +80,29 @@ class FactorGraph:
         self.processes: dict[str, Process] = {}
         self.factors: list[Factor] = []
 
-    def variable(self, name: str, shape: Any = (), domain: str | int = "real") -> Variable:
+    def variable(
+        self, name: str, shape: Any = (), domain: Any = "real", *, labels: Any = None
+    ) -> Variable:
         """Declare an array of unknowns.
 
         `domain` is "real", "positive", "unit" (between 0 and 1), or a number of states.
+        `labels` name the rows, for `x.loc[label]` and `post[name, label]`.
         """
-        return self._declared(Variable(self, self._new_name(name), shape, domain))
+        return self._declared(Variable(self, self._new_name(name), shape, domain, labels))
 
     def sparse_variable(self, name: str, pattern: Any) -> SparseVariable:
         """Declare a matrix with one unknown for each stored entry of a SciPy sparse `pattern`."""
         return self._declared(SparseVariable(self, self._new_name(name), pattern))
 
-    def process(self, name: str, dim: int, t0: Any, t1: Any) -> Process:
-        """Declare a path of `dim` components, in continuous time from `t0` to `t1`."""
+    def process(self, name: str, dim: int, t0: Any, t1: Any, *, unit: str | None = None) -> Process:
+        """Declare a path of `dim` components, in continuous time from `t0` to `t1`.
+
+        If the times are dates, `unit` (such as "D") is the unit of time of the model's rates.
+        """
         from epgraph.graph.process import Process
 
-        self.processes[name] = Process(self, self._new_name(name), dim, t0, t1)
+        options = {} if unit is None else {"unit": unit}
+        self.processes[name] = Process(self, self._new_name(name), dim, t0, t1, **options)
         return self.processes[name]
 
     def _new_name(self, name: str) -> str:

@@ -18,20 +18,38 @@ _DOMAINS = ("real", "positive", "unit")
 class Variable(Selection):
     """An array of unknowns. Make one with `FactorGraph.variable`."""
 
-    def __init__(self, graph: Any, name: str, shape: Any = (), domain: str | int = "real") -> None:
+    def __init__(
+        self, graph: Any, name: str, shape: Any = (), domain: Any = "real", labels: Any = None
+    ) -> None:
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(require_count(n, f"each size in the shape of '{name}'") for n in sizes)
-        if not isinstance(domain, str):
-            domain = require_count(domain, f"the number of states of '{name}'")
-        elif domain not in _DOMAINS:
+        if isinstance(domain, str) and domain not in _DOMAINS:
             raise ModelError(
                 f"the domain of '{name}' must be one of {_DOMAINS} or a number of states, "
                 f"not {domain!r}"
             )
+        if not isinstance(domain, str):
+            domain = require_count(domain, f"the number of states of '{name}'")
         self.graph = graph
         self.name = name
         self.domain = domain
         self.variable = self
+        self.labels = None if labels is None else tuple(labels)
+        """A name for each row, which `loc` looks up."""
+        self._row_of = {label: row for row, label in enumerate(self.labels or ())}
+        if self.labels is not None and {(len(self.labels),), (len(self._row_of),)} != {
+            self.shape[:1]
+        }:
+            raise ModelError(f"'{name}' needs one distinct label for each of its rows")
+        self.dims = tuple(f"{name}_dim_{axis}" for axis in range(self.ndim))
+        """The names of the axes in `Posterior.to_xarray`."""
+        self.coords: dict[str, tuple[str, Array]] = {}
+        """Coordinates for `Posterior.to_xarray`, as {name: (one of `dims`, values)}."""
+
+    @property
+    def loc(self) -> _ByLabel:
+        """Rows by their labels: `x.loc[label]`, or `x.loc[[label, ...]]`."""
+        return _ByLabel(self)
 
     @cached_property
     def entries(self) -> Array:  # type: ignore[override]
@@ -43,6 +61,19 @@ class Variable(Selection):
 
     def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
         return View({self: operator}, np.zeros(operator.shape[0]), shape)
+
+
+class _ByLabel:
+    def __init__(self, variable: Variable) -> None:
+        self._variable = variable
+
+    def __getitem__(self, labels: Any) -> View:
+        row_of = self._variable._row_of
+        try:
+            rows = [row_of[k] for k in labels] if isinstance(labels, list) else row_of[labels]
+        except KeyError as missing:
+            raise ModelError(f"'{self._variable.name}' has no row labelled {missing}") from None
+        return self._variable[rows]
 
 
 class SparseVariable(Variable):

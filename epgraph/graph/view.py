@@ -31,7 +31,9 @@ class View:
     __array_ufunc__ = None
     __pandas_priority__ = 5000
 
-    def __init__(self, terms: dict[Variable, Matrix], offset: Array, shape: tuple[int, ...]):
+    def __init__(
+        self, terms: dict[Variable, Matrix], offset: Array, shape: tuple[int, ...]
+    ) -> None:
         self.terms = terms
         self.offset = offset
         self.shape = shape

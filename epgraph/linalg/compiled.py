@@ -4,12 +4,12 @@ Kernels release the GIL and are spread over one pool of Python threads. Unlike n
 threading layer, that is safe inside Dask workers and beside XLA, and it compiles faster.
 """
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
@@ -27,12 +27,23 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache on disk wherever a folder can be written."""
+    options = _OPTIONS | options
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # a read-only install, and no writable home either
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
+
+
+def short_row_kernel(function: Function) -> Function:
+    """A `kernel` that keeps sums in order: on a row of a few entries, vector lanes only cost."""
+    return kernel(function, fastmath={"contract"})
+
+
+def inlined(function: Function) -> Function:
+    """A helper of kernels that allocates nothing, and so is spared counting references."""
+    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
 def cores() -> int:
@@ -74,6 +85,23 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS's own threads from fighting the pool's."""
-    return _blas().limit(limits=1, user_api="blas")
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit = contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS's own threads from fighting the pool's. The last user to leave restores them."""
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

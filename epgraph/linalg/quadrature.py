@@ -17,6 +17,7 @@ LogFactor = Callable[[Array, Array], Array]
 """(t, problems) -> log factor. The last axis of `t` runs over `problems`."""
 
 _GRID = 0.35 * np.arange(-24, 25)
+_POWERS = _GRID ** np.arange(3)[:, None]
 _FAR = 9.0 * 1.6 ** np.arange(36)
 _SCAN = np.concatenate([-_FAR[::-1], np.arange(-7.5, 8, 1.5), _FAR])
 _LADDER = np.concatenate([-(4.0 ** np.arange(8)), [0.0], 4.0 ** np.arange(8)])
@@ -43,14 +44,35 @@ def tilted_moments(
 
     `landmarks` and `scales`, shaped (any, count), say where the factor may have narrow features.
     """
-    log_z, mean, var, settled = _trapezoid(log_factor, count, landmarks, scales)
+    weight, log_scale, settled = _trapezoid(log_factor, count, landmarks, scales)
+    with np.errstate(all="ignore"):
+        z, first, second = _POWERS @ weight
+        log_z, mean, var = np.log(z) + log_scale, first / z, second / z - (first / z) ** 2
     hard = np.flatnonzero(~settled)
     if len(hard):
-        nodes = adaptive_nodes(
-            lambda t, which: log_factor(t, hard[which]), landmarks[:, hard], scales[:, hard]
+        log_z[hard], mean[hard], var[hard] = node_moments(
+            _nodes_for(hard, log_factor, landmarks, scales)
         )
-        log_z[hard], mean[hard], var[hard] = node_moments(nodes)
     return log_z, mean, var
+
+
+def tilted_nodes(log_factor: LogFactor, count: int, landmarks: Array, scales: Array) -> Nodes:
+    """The rule behind `tilted_moments`, for other expectations."""
+    weight, log_scale, settled = _trapezoid(log_factor, count, landmarks, scales)
+    easy, hard = np.flatnonzero(settled), np.flatnonzero(~settled)
+    parts = [(np.tile(easy, len(_GRID)), np.repeat(_GRID, len(easy)), weight[:, easy].ravel())]
+    if len(hard):
+        nodes = _nodes_for(hard, log_factor, landmarks, scales)
+        parts.append((hard[nodes.problem], nodes.t, nodes.weight))
+        log_scale[hard] = nodes.log_scale
+    problem, t, weight = map(np.concatenate, zip(*parts, strict=True))
+    return Nodes(problem, t, weight, log_scale)
+
+
+def _nodes_for(some: Array, log_factor: LogFactor, landmarks: Array, scales: Array) -> Nodes:
+    return adaptive_nodes(
+        lambda t, which: log_factor(t, some[which]), landmarks[:, some], scales[:, some]
+    )
 
 
 def node_moments(nodes: Nodes) -> tuple[Array, Array, Array]:
@@ -67,23 +89,20 @@ def node_moments(nodes: Nodes) -> tuple[Array, Array, Array]:
 
 def _trapezoid(
     log_factor: LogFactor, count: int, landmarks: Array, scales: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Moments on a fixed grid, and which problems they can be trusted for."""
+) -> tuple[Array, Array, Array]:
+    """Weights on a fixed grid, the log of their unit, and which problems they can be trusted for."""
     everyone = np.arange(count)
     log_f = log_factor(np.broadcast_to(_GRID[:, None], (len(_GRID), count)), everyone)
     log_p = log_f - 0.5 * _GRID[:, None] ** 2
     top = log_p.max(axis=0)
     with np.errstate(all="ignore"):
         p = np.exp(log_p - top)
-        powers = _GRID ** np.arange(3)[:, None]
-        sums, coarse = powers @ p, 2 * powers[:, ::2] @ p[::2]
+        sums, coarse = _POWERS @ p, 2 * _POWERS[:, ::2] @ p[::2]
         settled = np.abs(sums - coarse).max(axis=0) < _TOLERANCE * sums[0]
         settled &= np.maximum(p[0], p[-1]) < 1e-11
         for mark, scale in zip(landmarks, scales, strict=True):
             settled &= _nothing_hidden(log_factor(mark, everyone), mark, scale, log_f, top)
-        mean = sums[1] / sums[0]
-        log_z = np.log(sums[0] * (_GRID[1] - _GRID[0])) + top - 0.5 * LOG_2PI
-        return log_z, mean, sums[2] / sums[0] - mean**2, settled
+    return p, top + np.log(_GRID[1] - _GRID[0]) - 0.5 * LOG_2PI, settled
 
 
 def _nothing_hidden(value: Array, mark: Array, scale: Array, log_f: Array, top: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The one EP loop, its rules, and the record of a run."""

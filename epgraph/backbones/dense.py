@@ -1,0 +1,161 @@
+"""The dense backbone: one joint Gaussian, for regressions, Gaussian processes and small graphs.
+
+The Gaussian terms are whitened once. Each refresh then factorises I + Bᵀ τ B, which is well
+conditioned whatever the prior, and is only as large as the prior's rank.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg as la
+
+from epgraph.arrays import LOG_2PI, Array, Matrix, dense
+from epgraph.backbones.backbone import Improper, Patch
+from epgraph.backbones.gaussian import GaussianBackbone, Visit
+from epgraph.backbones.local import LocalGaussian
+from epgraph.backbones.sites import GaussianSites
+from epgraph.backbones.whitening import trusted_cholesky, whiten
+from epgraph.factors.noise import GaussianTerm
+from epgraph.graph import FactorGraph, Layout
+from epgraph.limits import require_memory
+from epgraph.linalg.compiled import chunks
+from epgraph.posterior.gaussian import GaussianBelief
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class DenseBelief(GaussianBelief):
+    """N(mean, root rootᵀ)."""
+
+    kind = "dense"
+
+    def __init__(self, layout: Layout, mean: Array, root: Array) -> None:
+        super().__init__(layout, mean)
+        self.root = root
+
+    def blocks(self, matrix: Matrix, size: int) -> Array:
+        out = np.empty((matrix.shape[0] // size, size, size))
+        for part in chunks(len(out), max(1, _ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
+            rows = matrix[part.start * size : part.stop * size] @ self.root
+            rows = rows.reshape(part.stop - part.start, size, -1)
+            if size == 1:
+                out[part] = np.einsum("nir,nir->ni", rows, rows)[:, None]
+            else:
+                out[part] = rows @ rows.swapaxes(1, 2)
+        return out
+
+    def covariance(self, matrix: Matrix) -> Array:
+        rows = matrix @ self.root
+        return rows @ rows.T
+
+    def deviations(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((n, self.root.shape[1])) @ self.root.T
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {"names": self.names, "mean": self.mean, "root": self.root}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(Layout(graph[name] for name in arrays["names"]), arrays["mean"], arrays["root"])
+
+
+def dense_bytes(layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[Any]) -> float:
+    """The memory that the dense backbone would take."""
+    rows = sum(term.residual.size for term in terms) + sum(group.view.size for group in groups)
+    return 8.0 * layout.size * (5 * layout.size + 3 * rows)
+
+
+class DenseBackbone(GaussianBackbone):
+    name = "dense"
+    joint: DenseBelief
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
+    ) -> None:
+        require_memory(
+            dense_bytes(layout, terms, groups),
+            f"a dense Gaussian on {layout.size:,} numbers ({', '.join(list(layout.slices)[:4])})",
+            "use a sparse prior (GMRF, LinearDynamics) and sparse views, or Shards",
+        )
+        super().__init__(layout, terms, groups)
+        self._frame = frame = whiten(layout, terms)
+        views = [(layout.matrix(group.view), group.view.offset) for group in groups]
+        self.matrices = [dense(matrix @ frame.basis) for matrix, _ in views]
+        self.offsets = [matrix @ frame.origin + offset for matrix, offset in views]
+        self._prior = (np.arange(frame.basis.shape[1]) < frame.rank).astype(float)
+
+    def _solve(self, sites: list[Any]) -> tuple[DenseBelief, float]:
+        size = len(self._prior)
+        upper = self._factor(sites)
+        root = la.lapack.dtrtri(upper)[0] if size else upper
+        mean = np.zeros(size)
+        for _ in range(2):  # the second round mends the first's rounding
+            slopes = (self.site_slope(k, site, mean) for k, site in enumerate(sites))
+            mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
+        log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
+        log_height = self._frame.log_height - 0.5 * self._prior @ mean**2
+        return DenseBelief(self.layout, mean, root), float(log_height + log_volume)
+
+    def _factor(self, sites: list[Any]) -> Array:
+        """R with Rᵀ R the precision of z."""
+        precision = np.diag(self._prior)
+        adding, taking = [], []
+        for matrix, site in zip(self.matrices, sites, strict=True):
+            weights, rows = _as_scalar_sites(matrix, site.precision)
+            if not np.isfinite(weights).all():
+                raise Improper("a site")
+            rows = np.sqrt(np.abs(weights))[:, None] * rows
+            negative = weights < 0
+            adding.append(rows[~negative] if negative.any() else rows)
+            taking.append(rows[negative])
+            precision += adding[-1].T @ adding[-1]
+            if negative.any():
+                precision -= taking[-1].T @ taking[-1]
+        upper = trusted_cholesky(precision, 1e-9)
+        return self._factor_by_qr(adding, taking) if upper is None else upper
+
+    def _factor_by_qr(self, adding: list[Array], taking: list[Array]) -> Array:
+        size = len(self._prior)
+        rows = np.vstack([np.diag(self._prior), *adding])
+        upper = la.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r")[0][:size]
+        flat = (self._prior == 0) & (np.abs(upper.diagonal()) <= 1e-13 * la.norm(rows, axis=0))
+        if flat.any():
+            raise self._improper(upper.T @ upper, int(flat.argmax()))
+        taken = la.solve_triangular(upper, np.vstack([rows[:0], *taking]).T, trans="T")
+        middle, failed = la.lapack.dpotrf(np.eye(size) - taken @ taken.T)
+        if failed:
+            raise self._improper(upper.T @ upper, failed - 1)
+        return middle @ upper
+
+    def _improper(self, precision: Array, column: int) -> Improper:
+        """Names the entry that moves most along the direction that this pivot found."""
+        direction = np.zeros(len(precision))
+        direction[column] = 1.0
+        if column:
+            direction[:column] = -la.lstsq(precision[:column, :column], precision[:column, column])[
+                0
+            ]
+        return Improper(
+            f"'{self.layout.describe(int(np.abs(self._frame.basis @ direction).argmax()))}'"
+        )
+
+    def belief(self) -> DenseBelief:
+        origin, basis = self._frame.origin, self._frame.basis
+        return DenseBelief(self.layout, origin + basis @ self.joint.mean, basis @ self.joint.root)
+
+    def _visits(self, schedule: str) -> Iterator[Visit]:
+        local = LocalGaussian(self.joint.mean, self.joint.root)
+        for k, group in enumerate(self.groups):
+            for site in range(group.count):
+                yield Patch(k, slice(site, site + 1)), local, self._site_rows(k, site)
+        self._catch_up()
+
+
+def _as_scalar_sites(matrix: Array, precision: Array) -> tuple[Array, Array]:
+    """A site on a vector is a scalar site along each of its eigenvectors."""
+    if precision.ndim == 1:
+        return precision, matrix
+    weights, vectors = np.linalg.eigh(precision)
+    rows = vectors.swapaxes(1, 2) @ matrix.reshape(*weights.shape, -1)
+    return weights.reshape(-1), rows.reshape(matrix.shape)

@@ -1,0 +1,284 @@
+"""A smoother for x[t+1] = A[t] x[t] + drive[t] + L[t] u[t], with u standard Gaussian noise.
+
+Each x[t] carries a message exp(shift[t]·x − x·precision[t]·x / 2). A backward information filter
+turns the chain into its posterior, which is again a chain, and a forward pass reads off its
+marginals (Mayne, 1966). Nothing inverts A, the noise or a message, so each may be singular, and a
+message may be negative. Every covariance is built as a sum of squares, and keeps its digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import LOG_2PI, Array
+from epgraph.linalg.blas import PLAIN, TRANSPOSED, at, gemm
+from epgraph.linalg.compiled import inlined, short_row_kernel
+
+_BLAS_FROM = 12
+
+
+class ImproperChain(np.linalg.LinAlgError):
+    """The chain times its messages cannot be normalised; it shows at this `step`."""
+
+    def __init__(self, step: int) -> None:
+        super().__init__(f"the chain is improper at step {step}")
+        self.step = step
+
+
+class Smoothed(NamedTuple):
+    """The posterior: x[t+1] − means[t+1] = gains[t] (x[t] − means[t]) + roots[t] ε[t]."""
+
+    means: Array
+    covs: Array
+    gains: Array
+    roots: Array
+    first_root: Array
+    """A root of `covs[0]`."""
+    log_normaliser: float
+    """The log integral of the chain times its messages, each scaled to be 1 at `means[t]`."""
+
+
+def smooth(
+    A: Array,
+    drive: Array,
+    L: Array,
+    precision: Array,
+    shift: Array,
+    first: tuple[Array, Array] | None = None,
+) -> Smoothed:
+    """Smooth a chain of T states of size n.
+
+    `A` is (n, n) and `L` is (n, r), or either has a first axis over the T − 1 transitions.
+    `first` is the mean and a root of the covariance of x[0]; None makes its prior flat.
+    """
+    steps, n = shift.shape
+    rank = L.shape[-1]
+    A, L = (np.array(m if m.ndim == 3 else m[None], float, order="C") for m in (A, L))
+    drive = np.array(np.broadcast_to(drive, (steps - 1, n)), float, order="C")
+    precision, shift = np.require(precision, float, "CW"), np.require(shift, float, "CW")
+    gains, roots = np.empty((steps - 1, n, n)), np.empty((steps - 1, n, rank))
+    controls, offsets = np.empty((steps - 1, rank, n + 1)), np.empty((steps - 1, n))
+    future, pull = precision[-1].copy(), shift[-1].copy()
+    failed, log_det = _backward(
+        A, drive, L, precision, shift, future, pull, gains, roots, controls, offsets
+    )
+    if failed:
+        raise ImproperChain(failed)
+    means, covs = np.empty((steps, n)), np.empty((steps, n, n))
+    means[0], first_root, log_first = _first_state(future, pull, first)
+    covs[0] = first_root @ first_root.T
+    energy = _forward(gains, roots, controls, offsets, means, covs)
+    return Smoothed(means, covs, gains, roots, first_root, log_first - 0.5 * (log_det + energy))
+
+
+def _first_state(
+    future: Array, pull: Array, first: tuple[Array, Array] | None
+) -> tuple[Array, Array, float]:
+    n = len(pull)
+    mean, root = (np.zeros(n), np.eye(n)) if first is None else first
+    prior = 0.0 if first is None else 1.0
+    information = prior * np.eye(root.shape[1]) + root.T @ future @ root
+    try:
+        lower = np.linalg.cholesky(information)
+    except np.linalg.LinAlgError:
+        raise ImproperChain(0) from None
+    if not (lower.diagonal() ** 2 > 1e-14 * information.diagonal()).all():
+        raise ImproperChain(0)
+    whiten = np.linalg.inv(lower)
+    u = whiten.T @ (whiten @ (root.T @ (pull - future @ mean)))
+    log_prior = 0.5 * n * LOG_2PI if first is None else -0.5 * u @ u
+    return mean + root @ u, root @ whiten.T, float(log_prior - np.log(lower.diagonal()).sum())
+
+
+@inlined
+def _product(out: Array, keep: float, a: Array, flip_a: bool, b: Array, flip_b: bool) -> None:
+    """out = keep·out + a b, with either operand transposed first."""
+    rows, columns = out.shape
+    inner = a.shape[0] if flip_a else a.shape[1]
+    if min(rows, columns, inner) >= _BLAS_FROM:
+        form_a, form_b = TRANSPOSED if flip_a else PLAIN, TRANSPOSED if flip_b else PLAIN
+        gemm(
+            form_b, form_a, columns, rows, inner, 1.0, at(b, 0), b.shape[1], at(a, 0), a.shape[1],
+            keep, at(out, 0), columns,
+        )  # fmt: skip
+        return
+    for i in range(rows):
+        for j in range(columns):
+            total = out[i, j] if keep else 0.0
+            k = 0
+            while k < inner:
+                total += (a[k, i] if flip_a else a[i, k]) * (b[j, k] if flip_b else b[k, j])
+                k += 1
+            out[i, j] = total
+
+
+@inlined
+def _invert_root(m: Array, whiten: Array) -> float:
+    """whiten = C⁻¹ for I + m = C Cᵀ. Returns log det(I + m), or NaN if it is not definite."""
+    log_det = 0.0
+    for i in range(len(m)):
+        for j in range(i + 1):
+            total = m[i, j] + (1.0 if i == j else 0.0)
+            for k in range(j):
+                total -= m[i, k] * m[j, k]
+            if j < i:
+                m[i, j] = total * whiten[j, j]
+            elif total > 0:
+                whiten[i, i] = 1 / math.sqrt(total)
+                log_det += math.log(total)
+            else:
+                return np.nan
+        for j in range(i):
+            whiten[i, j] = 0.0
+        for k in range(i):
+            scale = m[i, k] * whiten[i, i]
+            for j in range(k + 1):
+                whiten[i, j] -= scale * whiten[k, j]
+    return log_det
+
+
+@inlined
+def _copy(out: Array, source: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@inlined
+def _same(a: Array, b: Array, tolerance: float) -> bool:
+    for i in range(len(a)):
+        for j in range(len(a)):
+            if (a[i, j] - b[i, j]) ** 2 > tolerance**2 * abs(a[i, i] * a[j, j]):
+                return False
+    return True
+
+
+@short_row_kernel
+def _backward(
+    A: Array,
+    drive: Array,
+    L: Array,
+    precision: Array,
+    shift: Array,
+    future: Array,
+    pull: Array,
+    gains: Array,
+    roots: Array,
+    controls: Array,
+    offsets: Array,
+) -> tuple[int, float]:
+    """Carry the message (future, pull) from x[T−1] to x[0]. The noise's mean is k − K x[t]."""
+    n, rank = L.shape[1:]
+    seen, part, K = np.empty((rank, n)), np.empty((rank, n)), np.empty((rank, n))
+    m, whiten = np.empty((rank, rank)), np.zeros((rank, rank))
+    spare, previous = np.empty((n, n)), np.empty((n, n))
+    slope, k = np.empty(n), np.empty(rank)
+    constant, steady = len(A) == 1 and len(L) == 1, False
+    log_det, step_log_det = 0.0, 0.0
+    for t in range(len(gains) - 1, -1, -1):
+        At, Lt, G, R = A[t % len(A)], L[t % len(L)], gains[t], roots[t]
+        # Once the recursion has settled to rounding, equal messages give equal matrices.
+        steady = steady and _same(precision[t], precision[t + 1], 0.0)
+        if steady:
+            _copy(G, gains[t + 1])
+            _copy(R, roots[t + 1])
+        else:
+            _product(seen, 0.0, Lt, True, future, False)
+            _product(m, 0.0, seen, False, Lt, False)
+            step_log_det = _invert_root(m, whiten)
+            if math.isnan(step_log_det):
+                return t + 1, 0.0
+            _product(R, 0.0, Lt, False, whiten, True)
+            _product(seen, 0.0, R, True, future, False)
+            _product(part, 0.0, seen, False, At, False)
+            _product(K, 0.0, whiten, True, part, False)
+            _product(G, 0.0, Lt, False, K, False)
+            for i in range(n):
+                for j in range(n):
+                    G[i, j] = At[i, j] - G[i, j]
+            _copy(previous, future)
+            _product(spare, 0.0, previous, False, G, False)
+            _copy(future, precision[t])
+            _product(future, 1.0, G, True, spare, False)
+            _product(future, 1.0, K, True, K, False)
+            steady = constant and _same(future, previous, 4e-16)
+        log_det += step_log_det
+        _pull_back(
+            drive[t], shift[t], previous, pull, G, R, K, whiten, controls[t], offsets[t], slope, k
+        )
+    return 0, log_det
+
+
+@inlined
+def _pull_back(
+    drive: Array,
+    shift: Array,
+    future: Array,
+    pull: Array,
+    G: Array,
+    R: Array,
+    K: Array,
+    whiten: Array,
+    control: Array,
+    offset: Array,
+    slope: Array,
+    k: Array,
+) -> None:
+    """The linear half of one backward step; `control` takes [K, k]."""
+    n, rank = R.shape
+    _slope_at(drive, future, pull, slope)
+    for a in range(rank):
+        k[a] = 0.0
+        for i in range(n):
+            k[a] += R[i, a] * slope[i]
+    for i in range(n):
+        offset[i] = drive[i]
+        for a in range(rank):
+            offset[i] += R[i, a] * k[a]
+    _slope_at(offset, future, pull, slope)
+    for a in range(rank):
+        control[a, n] = 0.0
+        for b in range(a, rank):
+            control[a, n] += whiten[b, a] * k[b]
+    for j in range(n):
+        total = shift[j]
+        for i in range(n):
+            total += G[i, j] * slope[i]
+        for a in range(rank):
+            total += K[a, j] * control[a, n]
+            control[a, j] = K[a, j]
+        pull[j] = total
+
+
+@inlined
+def _slope_at(x: Array, precision: Array, shift: Array, out: Array) -> None:
+    for i in range(len(x)):
+        total = shift[i]
+        for j in range(len(x)):
+            total -= precision[i, j] * x[j]
+        out[i] = total
+
+
+@short_row_kernel
+def _forward(
+    gains: Array, roots: Array, controls: Array, offsets: Array, means: Array, covs: Array
+) -> float:
+    """Fill in the marginals after the first. Returns the squared length of the noise's mean."""
+    n = means.shape[1]
+    spare, energy = np.empty((n, n)), 0.0
+    for t in range(len(gains)):
+        for i in range(n):
+            total = offsets[t, i]
+            for j in range(n):
+                total += gains[t, i, j] * means[t, j]
+            means[t + 1, i] = total
+        for a in range(controls.shape[1]):
+            total = controls[t, a, n]
+            for j in range(n):
+                total -= controls[t, a, j] * means[t, j]
+            energy += total * total
+        _product(spare, 0.0, gains[t], False, covs[t], False)
+        _product(covs[t + 1], 0.0, spare, False, gains[t], True)
+        _product(covs[t + 1], 1.0, roots[t], False, roots[t], True)
+    return energy

@@ -1,0 +1,139 @@
+"""The result of inference."""
+
+from __future__ import annotations
+
+import os
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epgraph.arrays import Array, require_count
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import Likelihood
+from epgraph.graph import Factor, FactorGraph, SparseVariable, View
+from epgraph.limits import require_memory
+from epgraph.posterior import cavities
+from epgraph.posterior.belief import Belief
+from epgraph.posterior.diagnostics import Diagnostics
+from epgraph.posterior.marginal import Marginal, SparseMarginal
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Posterior:
+    """The posterior of a graph. Index it by a variable's name, or by any view."""
+
+    def __init__(
+        self,
+        graph: FactorGraph,
+        belief: Belief,
+        *,
+        log_evidence: float | None = None,
+        converged: bool = True,
+        diagnostics: Diagnostics | None = None,
+        state: dict[str, Any] | None = None,
+    ) -> None:
+        self.graph = graph
+        self.belief = belief
+        self.log_evidence = log_evidence
+        """The log normalising constant of the graph, or None if the solver has no estimate."""
+        self.converged = bool(converged)
+        self.diagnostics = diagnostics or Diagnostics()
+        self.state = state or {}
+        """What the solver needs in order to resume."""
+        self.by_name = False
+        """Whether views of a rebuilt graph are taken too, as they are after `load` and `learn`."""
+
+    def __getitem__(self, key: Any) -> Marginal:
+        """The marginal of a view, of a variable by name, or of a row by `name, label`."""
+        if isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], str):
+            key = self.graph[key[0]].loc[key[1]]
+        view = self.graph[key] if isinstance(key, str) else key
+        if not isinstance(view, View) and not hasattr(view, "at"):
+            raise ModelError(f"a posterior is indexed by a name or a view, not by {key!r}")
+        for variable in view.variables if isinstance(view, View) else (view,):
+            self._require_own(getattr(variable, "process", variable))
+        marginal = self.belief.marginal(view)
+        return SparseMarginal(marginal, view) if isinstance(view, SparseVariable) else marginal
+
+    def _require_own(self, variable: Any) -> None:
+        if variable.graph is self.graph:
+            return
+        if not self.by_name:
+            raise ModelError(f"'{variable.name}' belongs to another graph than this posterior")
+        ours = self.graph[variable.name]
+        if any(getattr(ours, k, None) != getattr(variable, k, None) for k in ("shape", "dim")):
+            raise ModelError(f"{variable!r} does not match this posterior's {ours!r}")
+
+    def __iter__(self) -> Any:
+        """The names of the variables and processes."""
+        return iter([*self.graph.variables, *self.graph.processes])
+
+    def sample(self, n: int, seed: int | None = None) -> dict[str, Array]:
+        """`n` joint draws of every variable, by name, stacked along a first axis."""
+        size = sum(variable.size for variable in self.graph.variables.values())
+        require_memory(24.0 * require_count(n, "n") * size, f"{n:,} samples", "draw fewer")
+        return self.belief.sample(n, np.random.default_rng(seed))
+
+    def cavity(self, factor: Likelihood) -> tuple[Array, Array]:
+        """The mean and variance of each entry of the factor's view, had that entry not been seen."""
+        return cavities.cavity(self, factor)
+
+    def loo(self, factor: Factor) -> Array:
+        """Each observation's leave-one-out log density, from its cavity; NaN if not observed."""
+        return cavities.leave_one_out(self, factor)
+
+    def corrected(self, factor: Likelihood) -> Marginal:
+        """The skew-corrected marginal of the factor's view: each entry's cavity × factor."""
+        from epgraph.posterior.tilted import TiltedMarginal
+
+        return TiltedMarginal(factor, *self.cavity(factor))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """`<name>_mean` and `<name>_sd` for every variable, with labelled coordinates."""
+        from epgraph.posterior.labelled import to_dataset
+
+        return to_dataset(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `epgraph.load` reads. It replaces `path` only when whole."""
+        from epgraph.posterior.storage import write
+
+        write(self, path)
+
+    def _headline(self) -> str:
+        run = self.diagnostics
+        facts = ["converged" if self.converged else "NOT converged"]
+        facts += [f"{run.sweeps} sweeps"] * bool(run.sweeps) + [run.backbone] * bool(run.backbone)
+        if self.log_evidence is not None:
+            facts.append(f"log evidence {self.log_evidence:.6g}")
+        if run.repairs:
+            facts.append(f"{sum(run.repairs.values()):,} repairs")
+        return "Posterior: " + ", ".join(facts)
+
+    def _rows(self) -> list[tuple[str, str, str, str]]:
+        def span(values: Any) -> str:
+            low, high = (f"{f(values):.4g}" for f in (np.min, np.max))
+            return low if low == high else f"{low} to {high}"
+
+        rows = []
+        for name in list(self)[:12]:
+            mean, sd = self[name]._brief
+            rows.append((name, str(np.shape(mean)), span(mean), span(sd)))
+        return rows
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {name} {shape}: mean {mean}, sd {sd}" for name, shape, mean, sd in self._rows()
+        ]
+        return "\n".join([self._headline(), *lines])
+
+    def _repr_html_(self) -> str:
+        head = "".join(f"<th>{cell}</th>" for cell in ("variable", "shape", "mean", "sd"))
+        body = "".join(
+            "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>"
+            for row in self._rows()
+        )
+        return f"<p>{escape(self._headline())}</p><table><tr>{head}</tr>{body}</table>"

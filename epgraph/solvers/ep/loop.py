@@ -1,0 +1,215 @@
+"""The EP loop (Minka, 2001). Every model class runs through `Loop.sweep`.
+
+1. The backbone gives the marginals of what the sites touch.
+2. Marginal minus site is the cavity.
+3. The factor gives the moments of cavity × factor.
+4. A rule turns them into the new site.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.backbone import Backbone, Improper, Patch
+from epgraph.backbones.sites import SiteGroup, Tilted
+from epgraph.errors import ModelError
+from epgraph.linalg.compiled import chunks, in_parallel
+from epgraph.solvers.ep.pace import Pace
+from epgraph.solvers.ep.rules import Natural, Rule
+
+# Large patches go in pieces that fit the cache, and the pieces share the cores.
+_PIECE = 16384
+_HALVINGS = 20
+_HALVINGS_FOR_CAVITIES = 4
+_CAVITY_SLACK = 1e-8
+
+
+class Proposal(NamedTuple):
+    """New sites for a patch, not yet given to the backbone."""
+
+    patch: Patch
+    old: Any
+    new: Any
+    skipped: Array
+    """The sites that stay as they are, for want of a proper cavity or a finite update."""
+    mismatch: float
+    """The largest undamped gap between moments and marginal, in posterior sds."""
+
+
+class Loop:
+    """Sweeps over a backbone's sites. `rule` None is the self-adapting default."""
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        rule: Rule | None = None,
+        schedule: str = "auto",
+        power: float = 1.0,
+    ) -> None:
+        self.backbone, self.rule, self.schedule, self.power = backbone, rule, schedule, power
+        self.pace = Pace([group.count for group in backbone.groups])
+        self.sweeps = 0
+        self.repairs: Counter[str] = Counter()
+        self.worst = ""
+        """The label of the batch of factors with the largest mismatch in the last sweep."""
+        self._marginals: list[Any] | None = None
+
+    def sweep(self) -> float:
+        """Update every site. Returns the distance from a fixed point, in posterior sds."""
+        mismatch = 0.0
+        for stage in self.backbone.stages(self.schedule):
+            proposals = self.over_pieces(stage, self.propose)
+            self.commit(proposals)
+            for proposal in proposals:
+                if proposal.mismatch > mismatch:
+                    mismatch = proposal.mismatch
+                    self.worst = self.backbone.groups[proposal.patch.group].factor.label
+        residual = max(mismatch, self.largest_move(), self.backbone.drift)
+        self.pace.end_sweep(residual)
+        self.sweeps += 1
+        return residual
+
+    def tilt(self, patch: Patch, marginal: Any) -> tuple[Any, Any, Tilted]:
+        """Steps 2 and 3: the sites, their cavities, and cavity × factor."""
+        group = self.backbone.groups[patch.group]
+        site = self.backbone.sites[patch.group][patch.index].copy()
+        cavity = group.family.to_natural(marginal) - (
+            site if self.power == 1 else self.power * site
+        )
+        return site, cavity, self.project(group, patch, cavity, marginal)
+
+    def project(self, group: SiteGroup, patch: Patch, cavity: Any, marginal: Any) -> Tilted:
+        """The moments that the marginal should have. Other methods than EP differ only here."""
+        return group.tilt(patch.index, cavity, marginal, self.power)
+
+    def propose(self, patch: Patch, marginal: Any) -> Proposal:
+        return self.apply_rule(patch, marginal, *self.tilt(patch, marginal))
+
+    def apply_rule(
+        self, patch: Patch, marginal: Any, site: Any, cavity: Any, tilted: Tilted
+    ) -> Proposal:
+        """Step 4."""
+        family = self.backbone.groups[patch.group].family
+        gaps = family.difference(tilted.moments, marginal)
+        rule = self._rule_for(patch, gaps)
+        with np.errstate(all="ignore"):
+            if self.power == 1:
+                new = rule.update(family, site, cavity, tilted.moments)
+            else:
+                new = rule.update(family, self.power * site, cavity, tilted.moments) / self.power
+        if type(new) is not type(site) or len(new) != len(site):
+            raise ModelError(f"{type(rule).__name__}.update must return sites like those it gets")
+        skipped = ~new.is_finite()
+        if skipped.any():
+            new = site.where(skipped, new)
+        mismatch = float(np.abs(gaps).max(initial=0.0))
+        return Proposal(patch, site, new, skipped, np.inf if np.isnan(mismatch) else mismatch)
+
+    def _rule_for(self, patch: Patch, gaps: Array) -> Rule:
+        if self.rule is not None:
+            return self.rule.at(self.sweeps) if hasattr(self.rule, "at") else self.rule
+        rule = Natural()
+        rule.step = self.pace.steps(patch, gaps)
+        return rule
+
+    def commit(self, proposals: list[Proposal]) -> None:
+        """Give the backbone the new sites, or as much of the way to them as keeps it proper."""
+        if not proposals:
+            return
+        for proposal in proposals:
+            self._count_repairs(proposal.patch, proposal.skipped)
+        for halvings in range(_HALVINGS):
+            share = 0.5**halvings
+            changes = [
+                (p.patch, p.old + share * (p.new - p.old) if halvings else p.new) for p in proposals
+            ]
+            try:
+                self.backbone.update(changes)
+            except Improper:
+                continue
+            if halvings >= _HALVINGS_FOR_CAVITIES or not self._spoils_a_cavity(proposals):
+                break
+        else:
+            self.backbone.update([(p.patch, p.old) for p in proposals])
+        if halvings:
+            for proposal in proposals:
+                self._count_repairs(proposal.patch, ~proposal.skipped)
+
+    def _spoils_a_cavity(self, proposals: list[Proposal]) -> bool:
+        """Whether negative sites have left improper a cavity that was usable."""
+        groups = self.backbone.groups
+        if not any(groups[p.patch.group].family.is_negative(p.new).any() for p in proposals):
+            return False
+        for proposal in proposals:
+            group, index = proposal.patch
+            family = groups[group].family
+            marginal = family.to_natural(self.backbone.marginal(proposal.patch))
+            cavity = (1 + _CAVITY_SLACK) * marginal - self.power * self.backbone.sites[group][index]
+            if (family.is_negative(cavity) & ~proposal.skipped).any():
+                return True
+        return False
+
+    def _count_repairs(self, patch: Patch, which: Array) -> None:
+        if which.any():
+            group = self.backbone.groups[patch.group]
+            self.repairs.update(group.labels(_indices(patch, group.count)[which]))
+
+    def largest_move(self) -> float:
+        """How far any site's marginal has moved since this was last asked."""
+        groups, before = self.backbone.groups, self._marginals
+        self._marginals = now = [
+            self.backbone.marginal(Patch(k)).copy() for k in range(len(groups))
+        ]
+        if before is None:
+            return np.inf if groups else 0.0
+
+        def move(piece: tuple[int, slice]) -> float:
+            k, rows = piece
+            return float(groups[k].family.distance(before[k][rows], now[k][rows]).max())
+
+        pieces = [(k, rows) for k in range(len(groups)) for rows in chunks(len(now[k]), _PIECE)]
+        return float(np.nan_to_num(np.max([0.0, *in_parallel(move, pieces)]), nan=np.inf))
+
+    def over_pieces(self, stage: list[Patch], work: Callable[[Patch, Any], Any]) -> list[Any]:
+        """Step 1, and then `work(patch, marginal)` for all of a stage."""
+        pieces = []
+        for patch in stage:
+            marginal = self.backbone.marginal(patch)
+            if len(marginal) <= _PIECE:
+                pieces.append((patch, marginal))
+                continue
+            count = self.backbone.groups[patch.group].count
+            rows = range(count)[patch.index] if isinstance(patch.index, slice) else patch.index
+            for part in chunks(len(marginal), _PIECE):
+                pieces.append((Patch(patch.group, _as_index(rows[part])), marginal[part]))
+        if sum(len(marginal) for _, marginal in pieces) <= _PIECE:
+            return [work(*piece) for piece in pieces]
+        return in_parallel(lambda piece: work(*piece), pieces)
+
+    def evidence(self) -> tuple[float | None, list[Array | None]]:
+        """The log evidence, None if a cavity is improper; and each group's log Z, site by site."""
+
+        def shares(patch: Patch, marginal: Any) -> tuple[Array, Array | None]:
+            tilted = self.tilt(patch, marginal)[2]
+            return tilted.log_height, tilted.log_z if self.power == 1 else None
+
+        total, log_zs = 0.0, []
+        for k in range(len(self.backbone.groups)):
+            heights, log_z = zip(*self.over_pieces([Patch(k)], shares), strict=True)
+            total += sum(height.sum() for height in heights)
+            log_zs.append(None if log_z[0] is None else np.concatenate(log_z))
+        log_normaliser = self.backbone.log_normaliser()
+        known = log_normaliser is not None and np.isfinite(total + log_normaliser)
+        return (float(total + log_normaliser) if known else None), log_zs  # type: ignore[operator]
+
+
+def _as_index(rows: range | Array) -> slice | Array:
+    return slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+
+
+def _indices(patch: Patch, count: int) -> Array:
+    index = patch.index
+    return np.arange(*index.indices(count)) if isinstance(index, slice) else index

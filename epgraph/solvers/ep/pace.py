@@ -1,0 +1,61 @@
+"""The default rule's steps: each site finds its own, so that nobody tunes damping.
+
+If a site's mismatch comes back as ρ times the last one, a step shorter by 1 − ρ would have met the
+fixed point (a secant step). So a site that overshoots slows down, and the others speed up towards
+a full step. If the whole run stalls, the ceiling on all steps is halved.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.backbone import Patch
+
+_OVERSHOOT = -0.5
+_RECOVERY = 1.3
+_SHORTEST = 0.01
+_PATIENCE = 8
+_LOWEST_CEILING = 1 / 8
+_ALLOCATING = threading.Lock()
+
+
+class Pace:
+    """The step and last mismatch of every site."""
+
+    def __init__(self, counts: list[int], state: dict[str, Any] | None = None) -> None:
+        state = state or {}
+        self._steps = [np.array(s) for s in state.get("steps", (np.ones(n) for n in counts))]
+        self._gaps = [
+            g if g is None else np.array(g) for g in state.get("gaps", [None] * len(counts))
+        ]
+        self._ceiling, self._best, self._waited = state.get("stall", (1.0, np.inf, 0))
+
+    def steps(self, patch: Patch, gaps: Array) -> Array:
+        """The steps to take, given the sites' standardised mismatches."""
+        with _ALLOCATING:
+            if self._gaps[patch.group] is None:
+                shape = len(gaps), len(self._steps[patch.group])
+                self._gaps[patch.group] = np.zeros(shape, np.float32)
+        memory: Any = self._gaps[patch.group]
+        last, steps = memory[:, patch.index], self._steps[patch.group][patch.index]
+        gaps = np.clip(np.nan_to_num(gaps), -1e9, 1e9).astype(np.float32)
+        ratio = (gaps * last).sum(axis=0) / ((last * last).sum(axis=0) + np.float32(1e-26))
+        change = np.where(ratio < _OVERSHOOT, 1 / (1 - np.clip(ratio, -2, 0)), _RECOVERY)
+        steps = np.clip(steps * change, _SHORTEST, self._ceiling)
+        memory[:, patch.index], self._steps[patch.group][patch.index] = gaps, steps
+        return steps
+
+    def end_sweep(self, residual: float) -> None:
+        if residual < 0.95 * self._best:
+            self._best, self._waited = residual, 0
+        elif (waited := self._waited + 1) < _PATIENCE:
+            self._waited = waited
+        else:
+            self._ceiling = max(self._ceiling / 2, _LOWEST_CEILING)
+            self._best, self._waited = residual, 0
+
+    def state(self) -> dict[str, Any]:
+        stall = self._ceiling, self._best, self._waited
+        return {"steps": self._steps, "gaps": self._gaps, "stall": stall}

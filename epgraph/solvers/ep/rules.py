@@ -1,0 +1,78 @@
+"""Rules: how the moments of cavity × factor become the new site.
+
+All have the same fixed points. They differ in where they damp, which matters when the moments are
+noisy (Lienart, "Inference on Markov Random Fields", section 6.2; Hasenclever et al., 2017).
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from epgraph.errors import ModelError
+
+
+class Rule(Protocol):
+    """Any object with this method is a rule."""
+
+    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+        """The new sites. `site` and `cavity` are natural parameters; `moments` are mean ones."""
+
+
+class Stepped:
+    """A rule whose `step` is a number, or a function of the sweep, which counts from 0."""
+
+    def __init__(self, step: float | Callable[[int], float] = 1.0) -> None:
+        self.step: Any = step if callable(step) else self._checked(step)
+
+    def _checked(self, step: Any) -> float:
+        if not isinstance(step, int | float | np.number) or not 0 < step < np.inf:
+            raise ModelError(f"{type(self).__name__}: step must be above 0, not {step!r}")
+        return float(step)
+
+    def at(self, sweep: int) -> Self:
+        """This rule with the step that it takes in one sweep."""
+        fixed = copy.copy(self)
+        if callable(self.step):
+            fixed.step = self._checked(self.step(sweep))
+        return fixed
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.step!r})"
+
+
+class Natural(Stepped):
+    """Move the site's natural parameters by `step` of the way. Step 1 is plain EP."""
+
+    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+        return site + self.step * (family.to_natural(moments) - cavity - site)
+
+
+class MeanParameter(Stepped):
+    """Move the marginal's mean parameters by `step` of the way, and only then convert.
+
+    The average of a noisy estimate and a valid marginal is still valid, so this suits sampling.
+    """
+
+    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+        marginal = family.to_mean(cavity + site)
+        return family.to_natural(marginal + self.step * (moments - marginal)) - cavity
+
+
+class MirrorDescent(Stepped):
+    """Move the site's own mean parameters by `step` times the mismatch (SNEP).
+
+    Only a proper site has mean parameters. A flat one, as at the start, takes a natural step; an
+    update that would leave the family is skipped, so a negative site is never reached.
+    """
+
+    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+        mismatch = moments - family.to_mean(cavity + site)
+        new = family.to_natural(family.to_mean(site) + self.step * mismatch)
+        proper = family.is_proper(site)
+        if proper.all():
+            return new
+        first = Natural(min(self.step, 1.0)).update(family, site, cavity, moments)
+        new = new.where(proper, first)
+        return new * np.where(family.is_proper(new), 1.0, np.nan)

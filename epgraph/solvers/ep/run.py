@@ -1,0 +1,139 @@
+"""A whole run of the loop: where it starts, when it stops, and what it returns."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.backbone import Backbone
+from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.posterior import Belief, Diagnostics, Posterior
+from epgraph.posterior.cavities import signature
+from epgraph.solvers.ep.loop import Loop
+from epgraph.solvers.ep.pace import Pace
+from epgraph.solvers.ep.progress import Progress
+
+Snapshot = tuple[list[Any], dict[str, Any]]
+"""The sites, and the backbone's own state."""
+
+
+class Run:
+    """Sweeps `loop` over `graph`, and keeps the record."""
+
+    def __init__(self, graph: FactorGraph, loop: Loop, started: float) -> None:
+        self.graph, self.loop, self.backbone = graph, loop, loop.backbone
+        self.residuals: list[float] = []
+        self.converged = False
+        self._started = started
+        self._last: Snapshot | None = None
+
+    def begin(self, start: Posterior | None) -> None:
+        """From scratch, or from where an earlier run on a graph of this structure stopped."""
+        if start is None:
+            self.backbone.begin()
+            return
+        if not isinstance(start, Posterior) or "groups" not in start.state:
+            raise ModelError("start= takes a posterior from a solver with sites, such as EP")
+        state, groups = start.state, self.backbone.groups
+        if state["signature"] != signature(self.graph):
+            raise ModelError(
+                "start= is the posterior of another graph: the variables and factors must be the "
+                "same, in the same order, though their numbers may differ"
+            )
+        saved = state["last"] or [record["site"] for record in state["groups"]]
+        sites = [group.family.flat(group.count) for group in groups]
+        if _shapes(saved) != _shapes([site.parts for site in sites]):
+            raise ModelError(
+                "start= has other sites than this run: other entries are observed, or its solver "
+                "had other messages"
+            )
+        sites = [type(site)(*parts).copy() for site, parts in zip(sites, saved, strict=True)]
+        same = start.diagnostics.backbone == self.backbone.name
+        self.backbone.begin(sites, state["backbone"] if same else None)
+        self.loop.largest_move()
+        # A run that had converged is a warm start; one that had not goes on where it left off.
+        if not start.converged:
+            self.loop.pace = Pace([group.count for group in groups], state["pace"])
+            self.loop.sweeps, self.residuals = state["sweeps"], list(start.diagnostics.residuals)
+            self.loop.repairs.update(state["repairs"])
+
+    def iterate(self, tol: float, max_sweeps: int, progress: bool | str, what: str) -> None:
+        """Sweep until the residual is below `tol`; failing that, go back to the best state."""
+        best, best_residual = None, np.inf
+        with Progress(progress, what, tol) as bar:
+            for _ in range(max_sweeps):
+                residual = self.loop.sweep()
+                self.residuals.append(residual)
+                bar.show(self.loop.sweeps, residual)
+                if residual < tol:
+                    self.converged = True
+                    return
+                if residual <= best_residual:
+                    best, best_residual = self._snapshot(), residual
+        if best is not None and best_residual < self.residuals[-1]:
+            self._last = self._snapshot()
+            self.backbone.begin(*best)
+        repairs = sum(self.loop.repairs.values())
+        advice = "try power=0.5, or a smaller step" if repairs else "raise max_sweeps"
+        warnings.warn(
+            f"{what} did not converge in {max_sweeps} sweeps: its best state is "
+            f"{best_residual:.2g} sd from a fixed point (tol={tol:g})"
+            + (f", furthest at {self.loop.worst}" if self.loop.worst else "")
+            + (f", after {repairs:,} skipped or shortened updates" if repairs else "")
+            + f"; {advice}, or see docs/troubleshooting.md",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+    def _snapshot(self) -> Snapshot:
+        return [site.copy() for site in self.backbone.sites], self.backbone.state()
+
+    def posterior(
+        self, belief: Belief, log_evidence: float | None, log_zs: list[Array | None]
+    ) -> Posterior:
+        backbone, loop = self.backbone, self.loop
+        repairs = loop.repairs.copy()
+        repairs.update(backbone.repairs())
+        state = {
+            "signature": signature(self.graph),
+            "groups": _records(backbone, log_zs),
+            "last": self._last and [site.parts for site in self._last[0]],
+            "backbone": self._last[1] if self._last else backbone.state(),
+            "pace": None if self.converged else loop.pace.state(),
+            "sweeps": loop.sweeps,
+            "repairs": dict(loop.repairs),
+        }
+        diagnostics = Diagnostics(
+            backbone.name, loop.sweeps, self.residuals, dict(+repairs), details=backbone.details()
+        )
+        diagnostics.seconds = time.perf_counter() - self._started
+        return Posterior(
+            self.graph,
+            belief,
+            log_evidence=log_evidence,
+            converged=self.converged,
+            diagnostics=diagnostics,
+            state=state,
+        )
+
+
+def _shapes(sites: list[Any]) -> list[list[tuple[int, ...]]]:
+    return [[part.shape for part in parts] for parts in sites]
+
+
+def _records(backbone: Backbone, log_zs: list[Array | None]) -> list[dict[str, Any]]:
+    """Each group's sites, and which entry of which factor each stands for."""
+    records = []
+    for group, site, log_z in zip(backbone.groups, backbone.sites, log_zs, strict=True):
+        source = getattr(group.factor, "source", None)
+        if source is None or len(source) != group.count:
+            source = np.full(group.count, -1 if source is not None else group.factor.position)
+        entry = getattr(group.factor, "entry", np.arange(group.count))
+        family = type(group.family).__name__
+        records.append(
+            {"family": family, "site": site.parts, "source": source, "entry": entry, "log_z": log_z}
+        )
+    return records
