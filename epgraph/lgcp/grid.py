@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from epgraph.arrays import require_count
 from epgraph.errors import ModelError
-from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most, whole
+from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most
 from epgraph.lgcp.space import Space
 from epgraph.lgcp.window import as_window
 
@@ -86,11 +87,11 @@ class Grid(Space):
 
 def _cells_and_width(cells: Any, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if np.ndim(cells) == 0:
-        width = sides.max() / whole(cells, "cells")
+        width = sides.max() / require_count(cells, "cells")
         return np.maximum(np.ceil(sides / width - _ON_THE_EDGE), 1), np.array([width, width])
     if np.shape(cells) != (2,):
         raise ModelError(f"cells must be a whole number or a pair (nx, ny), not {cells!r}")
-    counts = np.array([whole(count, "cells") for count in cells], dtype=float)
+    counts = np.array([require_count(count, "cells") for count in cells], dtype=float)
     return counts, sides / counts
 
 

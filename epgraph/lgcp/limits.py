@@ -1,7 +1,5 @@
 """The largest inputs that the point-process builders take. Larger ones are refused at once."""
 
-from numbers import Integral
-
 from epgraph.errors import ModelError
 
 MAX_EVENTS = 50_000_000
@@ -25,10 +23,3 @@ def positive(value: float, name: str, or_zero: bool = False) -> float:
         wanted = "zero or a positive number" if or_zero else "a positive number"
         raise ModelError(f"{name} must be {wanted}, not {value!r}")
     return number
-
-
-def whole(value: int, name: str, least: int = 1) -> int:
-    """`value` as an integer of at least `least`, or a `ModelError` that names it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)

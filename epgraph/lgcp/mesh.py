@@ -9,8 +9,9 @@ import scipy.sparse as sp
 import shapely
 from numpy.typing import ArrayLike
 
+from epgraph.arrays import require_count
 from epgraph.errors import DataError, ModelError
-from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most, whole
+from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most
 from epgraph.lgcp.locate import TriangleIndex, barycentric, signed_areas
 from epgraph.lgcp.mesher import Mesher
 from epgraph.lgcp.space import Space
@@ -52,7 +53,7 @@ class Mesh(Space):
         window = as_window(window, crs)
         mesher = Mesher(window, positive(margin, "margin", or_zero=True), density)
         if edge is None:
-            nodes = whole(_DEFAULT_NODES if nodes is None else nodes, "nodes", least=3)
+            nodes = require_count(_DEFAULT_NODES if nodes is None else nodes, "nodes", least=3)
             require_at_most(nodes, MAX_NODES, "nodes", "ask for fewer")
             self._assemble(window, *mesher.with_nodes(nodes))
         else:

@@ -19,6 +19,7 @@ from epgraph.errors import DataError, ModelError
 from epgraph.lgcp import transport
 from epgraph.lgcp.limits import positive
 from epgraph.lgcp.window import Window, as_points, describe_bounds
+from epgraph.linalg.cholesky import cholesky
 
 
 class Space(ABC):
@@ -93,6 +94,13 @@ class Space(ABC):
         pattern, terms = self._second_order if order == 2 else self._third_order
         values = sum(math.comb(order, k) / kappa2**k * term for k, term in enumerate(terms))
         return sp.csr_array((scale * values, pattern.indices.copy(), pattern.indptr.copy()))
+
+    def sample_matern(
+        self, variance: float, range: float, smoothness: int = 1, seed: Any = None
+    ) -> np.ndarray:
+        """One draw, at the nodes, of the zero-mean field whose precision is `matern`."""
+        noise = np.random.default_rng(seed).standard_normal(self.size)
+        return cholesky(self.matern(variance, range, smoothness)).sample(noise)
 
     def diffusion(self, D: float, velocity: ArrayLike | None = None) -> sp.csr_array:
         """The transition matrix of one step of ∂x/∂t = D Δx − velocity·∇x.

@@ -1,0 +1,13 @@
+from .answers import Check as Check
+from .answers import Count as Count
+from .answers import Estimate as Estimate
+from .grid import Grid as Grid
+from .in_space import spatial as spatial
+from .in_time import dynamic as dynamic
+from .intensity import Intensity as Intensity
+from .mesh import Mesh as Mesh
+from .model import PointProcess as PointProcess
+from .raster import Raster as Raster
+from .simulation import simulate as simulate
+from .space import Space as Space
+from .window import Window as Window

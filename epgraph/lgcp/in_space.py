@@ -1,0 +1,66 @@
+"""A log-Gaussian Cox process in space (Møller, Syversveen and Waagepetersen, 1998).
+
+log λ(s) = mean + covariates(s) · effects + a Matérn field,    events ~ Poisson process(λ).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from epgraph.factors import GMRF, Normal
+from epgraph.lgcp.covariates import Design
+from epgraph.lgcp.events import Binned, bin_in_space
+from epgraph.lgcp.model import VAGUE_SD, PointProcess, known_level
+from epgraph.lgcp.space import Space
+
+
+def spatial(
+    xy: Any,
+    space: Space,
+    mean: Any = None,
+    variance: float = 1.0,
+    range: float | None = None,
+    *,
+    smoothness: int = 1,
+    covariates: Any = None,
+    effects: Any = None,
+) -> PointProcess:
+    """The graph of a point pattern, with the variable "log_intensity" at the space's nodes.
+
+    Args:
+        xy: the events' locations, (N, 2). Rows that cannot be used are counted in the graph's
+            `events`, and raise a `DataWarning`.
+        space: a `Grid` or a `Mesh`.
+        mean: the prior mean of the log intensity, where covariates are at their averages over
+            the window; a number, or one for each node. Left out, it is the variable "mean".
+        variance: the variance of the Matérn field.
+        range: its range; left out, a fifth of the square root of the window's area.
+        smoothness: its smoothness, 1 or 2.
+        covariates: a dict from names to values at the nodes, functions of (N, 2) locations or
+            `Raster`s; or a table with the columns x and y, and one for each covariate.
+        effects: the change in log intensity for a unit of each covariate, by name or in order.
+            Left out, they are the variable "effects".
+    """
+    binned = bin_in_space(xy, space)
+    range = np.sqrt(space.window.area) / 5 if range is None else range
+    precision = space.matern(variance, range, smoothness)
+    return spatial_graph(binned, Design.of(covariates, binned), mean, effects, precision)
+
+
+def spatial_graph(
+    binned: Binned, design: Design, mean: Any, effects: Any, precision: Any
+) -> PointProcess:
+    """`spatial`, from events that are binned already."""
+    graph = PointProcess(binned, design)
+    x = graph.variable("log_intensity", binned.space.size)
+    level: Any = known_level(0.0 if mean is None else mean, design, effects, x.shape)
+    if mean is None:
+        intercept = graph.variable("mean")
+        graph.add(Normal(intercept, binned.log_rate, sd=VAGUE_SD))
+        level = level + intercept
+    if design.names and effects is None:
+        level = level + graph._unknown_trend()
+    # Unknown effects enter through the prior, so every site stays on a single node.
+    graph.add(GMRF(x, precision, level))
+    graph._observe(x)
+    return graph
