@@ -60,6 +60,7 @@ def read_times(table: Table, column: int) -> np.ndarray:
 def parse_dates(cells: pa.Array, table: Table, column: int) -> np.ndarray:
     for zone in (None, "UTC"):  # ISO 8601 throughout needs no inference
         with contextlib.suppress(pa.ArrowInvalid):
+            cells[:100].cast(pa.timestamp("us", zone))  # failing on a whole column is slow
             return cells.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False)
     found = pc.extract_regex(pc.utf8_lower(plain_characters(cells)), _MOMENT)
     known = present(cells)

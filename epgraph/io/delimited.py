@@ -1,11 +1,15 @@
 """Text tables: find the separator, then split the rows."""
 
 import csv
+import functools
 import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.csv
 
 from epgraph.errors import DataError
 from epgraph.io import ceilings
@@ -25,7 +29,9 @@ def read_delimited(text: str, name: str, dialect: Dialect) -> Table:
         separator = _find_separator(text[:_HEAD_CHARACTERS])
     usual_limit = csv.field_size_limit(ceilings.FILE_BYTES)  # one cell may hold a whole polygon
     try:
-        table = tabulate(_rows(text, separator, name), name, dialect)
+        content = text.encode()
+        shortcut = functools.partial(_even_columns, content, separator)
+        table = tabulate(_rows(content, separator, name), name, dialect, shortcut=shortcut)
     finally:
         csv.field_size_limit(usual_limit)
     table.separator = separator
@@ -50,8 +56,27 @@ def _find_separator(head: str) -> str:
     return best
 
 
-def _rows(text: str, separator: str, name: str) -> Iterator[Row]:
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8")  # StringIO takes 4x
+def _even_columns(content: bytes, separator: str, start: int, width: int) -> list | None:
+    """Arrow's fast parser, where it must agree with `_rows`: on even rows without quotes."""
+    *above, body = content.split(b"\n", start)
+    spans_lines = any(line.count(b'"') % 2 for line in above)
+    if separator not in _SEPARATORS or b'"' in body or spans_lines or len(above) < start:
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _rows(content: bytes, separator: str, name: str) -> Iterator[Row]:
+    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8")
     source = (line.strip() for line in lines) if separator == " " else lines
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
     finished = 0

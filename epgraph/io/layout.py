@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from epgraph.io.table import MISSING, Dialect, Table
 Row = Sequence[str]
 
 HEAD_ROWS = 300
-_BLOCK_CELLS = 200_000
+_BLOCK_CELLS = 20_000
 _VALUE = re.compile(r"[-+−(]?[.,]?\d[\d.,'/: \xa0\u202f+\-eETZ]*\)?")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|[kcm]?m|met(er|re)s?|ft|°.?|deg.*|dd|%|utc|s|sec|min|h|d|"
@@ -34,8 +34,17 @@ def familiar_headings(row: Row) -> int:
     return sum(headings.key(cell) in headings.FAMILIAR for cell in row if len(cell) < 60)
 
 
-def tabulate(rows: Iterable[Row], name: str, dialect: Dialect, ragged: bool = False) -> Table:
-    """The table that these rows hold. If `ragged`, cells may lie beyond the last heading."""
+def tabulate(
+    rows: Iterable[Row],
+    name: str,
+    dialect: Dialect,
+    ragged: bool = False,
+    shortcut: Callable[[int, int], list[pa.Array] | None] = lambda start, width: None,
+) -> Table:
+    """The table that these rows hold. If `ragged`, cells may lie beyond the last heading.
+
+    `shortcut(start, width)` may give the columns from row `start` on, faster than `rows` would.
+    """
     rows = iter(rows)
     head = [[cell.strip() for cell in row] for row in itertools.islice(rows, HEAD_ROWS)]
     if not any(map(any, head)):
@@ -45,7 +54,8 @@ def tabulate(rows: Iterable[Row], name: str, dialect: Dialect, ragged: bool = Fa
     if ragged:
         labels += [""] * (max(map(len, head)) - len(labels))
     body = itertools.chain(head[start:], rows)
-    columns = _columns(body, len(labels), start, name, ragged)
+    columns = shortcut(start, len(labels)) or _columns(body, len(labels), start, name, ragged)
+    columns = [pc.utf8_trim_whitespace(column) for column in columns]
     table = Table(name, labels, columns, start + 1 + np.arange(len(columns[0])), dialect)
     table.notes += [f"{name}: {note}" for note in notes]
     _trim(table)
@@ -114,7 +124,7 @@ def _is_units(row: Row, numeric: list[int]) -> bool:
 def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: bool) -> list:
     """Transpose block by block, so that few cells are Python objects at any one time."""
     blocks: list[list[pa.Array]] = [[pa.array([], pa.large_string())] for _ in range(width)]
-    while block := list(itertools.islice(rows, max(1, _BLOCK_CELLS // width))):
+    while block := list(itertools.islice(rows, max(500, _BLOCK_CELLS // width))):
         for i, row in enumerate(block):
             if len(row) == width:
                 continue
@@ -128,7 +138,7 @@ def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: b
         ceilings.require_shape(skipped, width, name)
         for column, cells in zip(blocks, zip(*block, strict=True), strict=True):
             column.append(pa.array(cells, pa.large_string()))
-    return [pc.utf8_trim_whitespace(pa.concat_arrays(column)) for column in blocks]
+    return [pa.concat_arrays(column) for column in blocks]
 
 
 def _trim(table: Table) -> None:

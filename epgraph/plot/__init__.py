@@ -1,4 +1,4 @@
-"""Pictures of models and results. Each function draws on `ax`, or on a new figure, and returns it."""
+"""Pictures of models and results. Each function draws on `ax` or a new figure, and returns it."""
 
 import lazy_loader
 

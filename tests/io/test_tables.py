@@ -54,6 +54,7 @@ SAVED = {
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "typography": CLEAN.replace("-2.25", "−２.２５"),
     "row names": "x,y,date,site\n" + "".join(f"{i},{r}\n" for i, r in enumerate(BODY.split(), 1)),
+    "line break in a heading": CLEAN.replace("site", '"site\nname"'),
     "line break in a cell": CLEAN.replace(",b", ',"two\nlines"'),
 }
 
