@@ -1,0 +1,197 @@
+"""The commands and their options. Each imports its work when it runs, so that --help is instant."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from epgraph.cli.console import Console
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_DIALECT = ("encoding", "decimal", "dates", "sheet", "missing")
+
+
+class _Amount(click.FloatRange):
+    """A finite number: click's own range lets NaN through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        if not math.isfinite(number := super().convert(value, param, ctx)):
+            self.fail(f"{value!r} is not a finite number", param, ctx)
+        return number
+
+
+class _Assignment(click.ParamType):
+    name = "name=value"
+
+    def __init__(self, value_type: click.ParamType) -> None:
+        self._value_type = value_type
+
+    def convert(self, value: str, param: Any, ctx: Any) -> tuple[str, Any]:
+        name, equals, text = value.partition("=")
+        if not equals:
+            self.fail(f"{value!r} is not of the form NAME=VALUE", param, ctx)
+        return name.strip(), self._value_type.convert(text.strip(), param, ctx)
+
+
+class _LearningCommand(click.Command):
+    """Lets one --learn take several names, which a click option cannot do by itself."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for word in args:
+            if spread[-2:-1] == ["--learn"] and word.isidentifier() and not Path(word).is_file():
+                spread.append("--learn")
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
+def _options(*options: Callable) -> Callable:
+    def decorate(command: Callable) -> Callable:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_quiet = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+_shared = _options(
+    click.option("--time", metavar="COL", help="The column of times."),
+    click.option("--dates", type=click.Choice(["dmy", "mdy", "ymd"]), help="The order in dates."),
+    click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The code page of text, such as cp1251."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--missing", metavar="TEXT", multiple=True, help="This too means no value."),
+    click.option("--max-sweeps", type=click.IntRange(1), default=200, metavar="N",
+                 help="Give up after this many sweeps of EP.  [default: 200]"),
+    click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="Where results go."),
+    _quiet,
+)  # fmt: skip
+
+
+def _console(quiet: bool) -> Console:
+    return Console(quiet or click.get_current_context().find_root().params.get("quiet", False))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="epgraph", message="epgraph %(version)s")
+@_quiet
+def main(quiet: bool) -> None:
+    """From a table to a posterior, by expectation propagation.
+
+    \b
+    Examples:
+      epgraph demo
+      epgraph lgcp sightings.csv --window park.geojson --out map
+      epgraph kinetics model.xml counts.csv --out paths
+
+    The exit status is 0 on success, 2 for bad input, and 3 if the fit did not converge.
+    """
+
+
+@main.command()
+@click.argument("events", type=_FILE)
+@click.option("--window", type=_FILE, help="Where events were looked for: GeoJSON, WKT, vertices.")
+@click.option("--grid", type=click.IntRange(2), metavar="N", help="N cells along the longer side.")
+@click.option("--mesh", type=click.IntRange(10), metavar="NODES", help="A mesh of triangles.")
+@click.option("--step", metavar="STEP", help="Fit over time, in steps such as 7D, 1M, 1Y or 10.")
+@click.option("--covariates", type=_FILE, help="A table of x, y and what was measured there.")
+@click.option("--x", metavar="COL", help="The column of x or longitude.")
+@click.option("--y", metavar="COL", help="The column of y or latitude.")
+@click.option("--crs", metavar="CRS", help="The coordinates' system: lonlat, EPSG:32632, ...")
+@_shared
+def lgcp(out: Path, quiet: bool, **options: Any) -> None:
+    """Map the intensity of the events in a table.
+
+    EVENTS is a CSV, TSV, xlsx or Parquet file with one row for each event. The model is a
+    log-Gaussian Cox process. What you leave out is found or learned, and the run says what it chose.
+
+    \b
+    Examples:
+      epgraph lgcp nests.xlsx --out nests
+      epgraph lgcp trees.csv --window plot.wkt --covariates soil.csv --grid 100 --out trees
+      epgraph lgcp fires.csv --window region.geojson --step 1M --mesh 2000 --out fires
+    """
+    if options["grid"] and options["mesh"]:
+        raise click.UsageError("give --grid or --mesh, not both")
+    if options["time"] and options["step"] is None:
+        raise click.UsageError("--time needs --step, such as --step 7D, to fit over time")
+    dialect = {name: options.pop(name) for name in _DIALECT}
+    fitting = {name: options.pop(name) for name in ("grid", "mesh", "max_sweeps")}
+    with _console(quiet) as console:
+        from epgraph.cli import mapping, survey
+
+        found = survey.read_survey(console, dialect, **options)
+        mapping.run(console, found, out, **fitting)
+
+
+@main.command(cls=_LearningCommand)
+@click.argument("model", type=_FILE)
+@click.argument("data", type=_FILE, required=False)
+@_options(
+    click.option("--until", type=_Amount(0, min_open=True), metavar="T",
+                 help="The last time.  [default: that of the data]"),
+    click.option("--points", type=click.IntRange(2, 1_000_000), default=101, metavar="N",
+                 help="Times to report, from 0 to T.  [default: 101]"),
+    click.option("--learn", multiple=True, metavar="RATE...", help="Parameters to learn."),
+    click.option("--set", "values", type=_Assignment(_Amount()), multiple=True,
+                 help="Set a parameter, or a species' initial amount."),
+    click.option("--initial-sd", type=_Amount(0), default=0.0, metavar="SD",
+                 help="The uncertainty of the initial amounts.  [default: 0]"),
+    click.option("--observe", type=_Assignment(click.STRING), multiple=True, metavar="SPECIES=COL",
+                 help="The column that measures a species, or a sum as in 'A+B=total'."),
+    click.option("--noise", type=click.Choice(["normal", "lognormal", "poisson"]), default="normal",
+                 help="How measurements scatter about the amounts.  [default: normal]"),
+    click.option("--noise-sd", type=_Amount(0, min_open=True), metavar="SD",
+                 help="The sd of that scatter.  [default: learned for each column]"),
+    click.option("--start", metavar="TIME",
+                 help="The data's time at the model's time 0.  [default: 0, or the first date]"),
+)  # fmt: skip
+@_shared
+def kinetics(out: Path, quiet: bool, **options: Any) -> None:
+    """Follow a reaction network through time.
+
+    MODEL is SBML, or text with lines such as 'X + Y -> 2 Y : beta', 'beta = 0.004' and 'X = 120'.
+    DATA has a column of times and one for each measured species. Without it you get the prior.
+
+    \b
+    Examples:
+      epgraph kinetics dimers.xml --until 50 --points 51 --out prior
+      epgraph kinetics predation.txt counts.csv --noise lognormal --noise-sd 27 --out paths
+      epgraph kinetics sir.txt flu.csv --observe I=in_bed --learn beta gamma --out flu
+    """
+    if options["data"] is None:
+        if options["until"] is None:
+            raise click.UsageError("without DATA, give the last time with --until")
+        if options["learn"] or options["observe"]:
+            raise click.UsageError("--learn and --observe need DATA")
+    if options["noise"] == "poisson" and options["noise_sd"]:
+        raise click.UsageError("Poisson noise has no sd of its own: leave out --noise-sd")
+    dialect = {name: options.pop(name) for name in _DIALECT}
+    fitting = {name: options.pop(name) for name in ("learn", "points", "max_sweeps")}
+    with _console(quiet) as console:
+        from epgraph.cli import experiment, paths
+
+        found = experiment.read_experiment(console, dialect, **options)
+        paths.run(console, found, out, **fitting)
+
+
+@main.command()
+@click.option("--out", type=_FOLDER, default="output", metavar="DIR", show_default=True)
+@_quiet
+def demo(out: Path, quiet: bool) -> None:
+    """Map 823 bramble canes, with no files needed.
+
+    \b
+    Example:
+      epgraph demo --out brambles
+    """
+    with _console(quiet) as console:
+        from epgraph.cli import mapping, survey
+
+        mapping.run(console, survey.bramble_canes(), out, grid=64)

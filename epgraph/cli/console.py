@@ -1,0 +1,112 @@
+"""What a run says, and how it ends: progress on standard error, the result on standard output."""
+
+import contextlib
+import re
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import click
+
+from epgraph import errors
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+_OUR_WARNINGS = (errors.DataWarning, errors.AccuracyWarning, errors.ConvergenceWarning)
+_STATUSES: dict[Any, int] = {
+    (errors.DataError, errors.ModelError): BAD_INPUT,
+    errors.InferenceError: NOT_CONVERGED,
+    (OSError, MemoryError, ImportError): FAILED,
+    KeyboardInterrupt: INTERRUPTED,
+}
+
+
+def printable(text: object) -> str:
+    """Text from a user's file, without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
+
+
+class Console:
+    """Within `with`, collects warnings and turns the library's errors into exit statuses."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._quiet = quiet
+        self._started = time.perf_counter()
+        self._restore = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        self._restore.enter_context(warnings.catch_warnings())
+        for category in _OUR_WARNINGS:
+            warnings.simplefilter("always", category)
+        warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
+        if threading.current_thread() is threading.main_thread():
+            usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up on kill
+            self._restore.callback(signal.signal, signal.SIGTERM, usual)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._restore.close()
+        for kinds, status in _STATUSES.items():
+            if isinstance(error, kinds):
+                reason = "interrupted" if status == INTERRUPTED else str(error) or kind.__name__
+                _echo(f"Error: {reason}", err=True, fg="red")
+                raise click.exceptions.Exit(status)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def note(self, *choices: str) -> None:
+        """Say what was chosen for the user. The summary and the report repeat it."""
+        for choice in choices:
+            self.notes.append(printable(choice))
+            if not self._quiet:
+                _echo(f"  {choice}", err=True)
+
+    def warn(self, message: str) -> None:
+        if printable(message) not in self.warnings:
+            self.warnings.append(printable(message))
+            _echo(f"Warning: {message}", err=True, fg="yellow")
+
+    @contextlib.contextmanager
+    def stage(self, doing: str) -> Iterator[None]:
+        """Announce some work; in a terminal, show that it is still going."""
+        if self._quiet:
+            yield
+            return
+        from rich.console import Console as Terminal
+        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+        _echo(doing, err=True, bold=True)
+        terminal = Terminal(stderr=True)
+        columns = (SpinnerColumn(), TimeElapsedColumn())
+        with contextlib.ExitStack() as stack:
+            if sys.stderr.isatty():
+                progress = Progress(*columns, console=terminal, transient=True)
+                stack.enter_context(progress).add_task("", total=None)
+            yield
+
+    def conclude(self, lines: Iterable[tuple[str, str]], converged: bool) -> None:
+        """Print the result, and end with the status that it deserves."""
+        if not self._quiet:
+            lines = list(lines)
+            width = max(len(label) for label, _ in lines)
+            _echo("\n".join(f"{label:<{width}}  {value}" for label, value in lines))
+        if not converged:
+            raise errors.InferenceError(
+                "the fit did not converge. Its best state was written, and is marked as such; "
+                "try a larger --max-sweeps"
+            )
+
+
+def _echo(text: str, err: bool = False, **style: Any) -> None:
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    text = printable(text).encode(encoding, "replace").decode(encoding)
+    click.echo(click.style(text, **style) if style else text, file=stream)

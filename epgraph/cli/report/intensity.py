@@ -1,0 +1,123 @@
+"""The report of a point pattern."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from epgraph.cli.console import Console
+from epgraph.cli.report import page
+from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
+from epgraph.cli.results import figure
+from epgraph.plot.axes import BLUE, FAINT, INK
+
+_PARAMETERS = (
+    "The log intensity is a Matérn field about its mean. Its variance says how patchy the pattern "
+    "is, and places more than a range apart are nearly independent."
+)
+_TIMESCALE = " The timescale says how long a patch persists."
+_EFFECTS = " A covariate's value is the change in log intensity for one unit of it."
+
+
+def write(
+    path: Path, title: str, fit: Any, nodes: Any, summary: dict[str, Any], console: Console
+) -> None:
+    graph = fit.graph
+    over_time = graph.steps is not None
+    has_effects = summary["parameters"].keys() - {"mean", "variance", "range", "timescale"}
+    meaning = _PARAMETERS + _TIMESCALE * over_time + _EFFECTS * bool(has_effects)
+    sections = [
+        _maps(fit, nodes),
+        *([_course(fit)] if over_time else []),
+        page.parameter_section(summary, meaning),
+        _accounting(summary),
+        _check(fit),
+        page.convergence_section(fit.posterior, summary),
+    ]
+    facts = [
+        ("events used", f"{summary['events_used']:,}"),
+        ("events expected", figure(summary["expected_events"], 4)),
+        ("area", f"{figure(summary['area'], 4)} {summary['area_unit'] or ''}"),
+        ("nodes", f"{summary['nodes']:,}"),
+        *([("steps", f"{summary['steps']:,}")] if over_time else []),
+    ]
+    kind = f"Log-Gaussian Cox process in space{' and time' if over_time else ''}"
+    page.write_report(path, title, kind, facts, sections, summary["converged"], console)
+
+
+def unit(graph: Any) -> str:
+    area = "km²" if graph.space.window.geographic else "unit of area"
+    return f"events per {area}{'' if graph.steps is None else ' and step'}"
+
+
+def step_names(steps: Any) -> list[str]:
+    """When each step starts."""
+    starts = steps.edges[:-1]
+    if starts.dtype.kind != "M":
+        return [f"{start:.12g}" for start in starts]
+    exact = next(u for u in ("D", "m", "s", "us") if (starts.astype(f"M8[{u}]") == starts).all())
+    return [name.replace("T", " ") for name in starts.astype(f"M8[{exact}]").astype(str)]
+
+
+def _maps(fit: Any, nodes: Any) -> page.Section:
+    graph, events = fit.graph, fit.graph.events
+    text = (
+        "The posterior mean of the intensity, and how well it is known: with an sd of 0.35 on the "
+        "log scale, the truth is likely to be within a factor of two."
+    )
+    if graph.steps is None:
+        step, captions = np.zeros(events.used, dtype=int), [""]
+    else:
+        step, names = events.step, step_names(graph.steps)
+        rows = zip(names, _seen(graph), fit.intensity.expected(), strict=True)
+        captions = [f"From {t}: {seen:,} seen, {figure(due)} expected" for t, seen, due in rows]
+        if len(names) > MOST_FRAMES:
+            text += f" The slider visits {MOST_FRAMES:,} of the {len(names):,} steps."
+    if events.used > MOST_MARKS:
+        text += f" At most {MOST_MARKS:,} events are drawn."
+    log_mean, log_sd = np.atleast_2d(np.log(nodes.mean), nodes.log_sd)
+    layers = [
+        Layer("Intensity", unit(graph), log_mean, "magma", log=True),
+        Layer("Uncertainty", "sd of the log intensity", log_sd, "viridis"),
+    ]
+    maps = atlas(graph.space, layers, events.xy, step, captions)
+    return page.Section("Where events are expected", text, atlas=maps, wide=True)
+
+
+def _seen(graph: Any) -> np.ndarray:
+    return np.bincount(graph.events.step, minlength=len(graph.steps))
+
+
+def _course(fit: Any) -> page.Section:
+    edges, ax = fit.graph.steps.edges, page.new_chart(11.0, 2.6)
+    ax.stairs(_seen(fit.graph), edges, fill=True, color=FAINT, alpha=0.6, label="seen")
+    ax.plot(edges[:-1] + np.diff(edges) / 2, fit.intensity.expected(), color=BLUE, label="expected")
+    ax.set(ylabel="events in a step", xlim=(edges[0], edges[-1]))
+    if edges.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    ax.legend(frameon=False)
+    text = "Events in the whole window, step by step."
+    return page.Section("Over time", text, [page.chart(text, ax)], wide=True)
+
+
+def _accounting(summary: dict[str, Any]) -> page.Section:
+    fates = {"used": summary["events_used"], **summary["dropped"], "read": summary["events_read"]}
+    rows = [(fate, f"{count:,}") for fate, count in fates.items()]
+    return page.Section("Rows", "What became of each row.", table=[("rows", "count"), *rows])
+
+
+def _check(fit: Any) -> page.Section:
+    check, ax = fit.intensity.check(), page.new_chart()
+    r = check.r
+    ax.fill_between(r, check.low - r, check.high - r, color=BLUE, alpha=0.25, label="simulated")
+    ax.plot(r, check.observed - r, color=INK, label="observed")
+    ax.set(xlabel="distance r", ylabel="L(r) − r")
+    ax.legend(frameon=False)
+    outside = np.count_nonzero(check.outside)
+    text = (
+        "Clustering at each distance (Besag's L), beside that of patterns simulated from the "
+        f"posterior. The data lie outside the band at {outside} of {len(r)} distances. Above it "
+        "at short distances, events are more tightly clustered than these nodes can show."
+    )
+    return page.Section("Predictive check", text, [page.chart("The L function", ax)])

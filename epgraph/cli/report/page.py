@@ -1,0 +1,103 @@
+"""The page, its sections, and the sections that every report has."""
+
+import base64
+import hashlib
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epgraph import plot
+from epgraph.cli.console import Console, printable
+from epgraph.cli.results import figure, parameter_rows
+from epgraph.plot.axes import BLUE
+
+
+@dataclass(frozen=True)
+class Section:
+    """A card of the page. The first row of `table` is its heading."""
+
+    title: str
+    text: str = ""
+    charts: Sequence[tuple[str, str]] = ()  # a description, and the picture as a data URI
+    table: Sequence[Sequence[str]] = ()
+    atlas: dict[str, Any] | None = None
+    wide: bool = False
+
+
+def write_report(
+    path: Path,
+    title: str,
+    subtitle: str,
+    facts: Sequence[tuple[str, str]],
+    sections: Sequence[Section],
+    converged: bool,
+    console: Console,
+) -> None:
+    folder = files(__package__)
+    template, style, script = (
+        folder.joinpath(f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+    )
+    engine = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    page = engine.from_string(template).render(
+        title=printable(title),
+        subtitle=subtitle,
+        facts=facts,
+        sections=sections,
+        converged=converged,
+        console=console,
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        version=version("epgraph"),
+    )
+    path.write_text(page, encoding="utf-8", newline="\n")
+
+
+def data_uri(content: bytes, kind: str) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def new_chart(width: float = 5.4, height: float = 3.0) -> Axes:
+    ax = Figure((width, height), layout="constrained").subplots()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e9edf1", linewidth=0.8)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def chart(description: str, ax: Axes) -> tuple[str, str]:
+    content = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "epgraph"}):  # the same run gives the same page
+        picture: Any = ax.figure
+        picture.savefig(content, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
+    return description, data_uri(content.getvalue(), "image/svg+xml")
+
+
+def parameter_section(summary: dict[str, Any], text: str) -> Section:
+    rows = [(name, value, span or "fixed") for name, value, span in parameter_rows(summary)]
+    return Section("Parameters", text, table=[("parameter", "value", "95% interval"), *rows])
+
+
+def convergence_section(posterior: Any, summary: dict[str, Any]) -> Section:
+    repairs = sum(summary["repairs"].values())
+    text = (
+        f"The last run of EP {'converged' if posterior.converged else 'did not converge'} in "
+        f"{summary['sweeps']} sweeps, on the backbone {summary['backbone']}. "
+        f"{f'{repairs:,} updates were' if repairs else 'No update was'} shortened or skipped. "
+        f"The log evidence is {figure(summary['log_evidence'], 5)}."
+    )
+    if not any(posterior.diagnostics.residuals):
+        return Section("Convergence", text)
+    ax = plot.convergence(posterior, ax=new_chart(), color=BLUE)
+    return Section("Convergence", text, [chart("The residual of each sweep", ax)])
