@@ -44,24 +44,24 @@ class SpikeAndSlab(Likelihood):
             "use EP, or a continuous prior such as Laplace"
         )
 
-    def _slab(self, mean: Array, var: Array) -> tuple[Array, Array]:
-        """The slab's log mass under N(mean, var), and its log odds against the spike."""
-        total = var + self.variance
-        log_mass = np.log(self.p) - 0.5 * (mean**2 / total + np.log(total) + LOG_2PI)
-        evidence = mean**2 / var * (self.variance / total) - np.log1p(self.variance / var)
-        with np.errstate(divide="ignore"):
-            return log_mass, np.log(self.p) - np.log1p(-self.p) + 0.5 * evidence
+    def _log_odds(self, precision: Array, shift: Array) -> Array:
+        """Of the slab against the spike, under the message exp(shift·x − precision·x² / 2)."""
+        gain = self.variance * precision
+        with np.errstate(divide="ignore", invalid="ignore"):
+            evidence = shift**2 * self.variance / (1 + gain) - np.log1p(gain)
+            prior = np.log(self.p) - np.log1p(-self.p)
+        return np.where(gain > -1, prior + 0.5 * evidence, np.inf)
 
-    def inclusion(self, mean: Array, var: Array) -> Array:
-        """The probability of the slab under N(mean, var) × factor."""
-        return expit(self._slab(mean, var)[1])
+    def inclusion(self, precision: Array, shift: Array) -> Array:
+        """The probability of the slab, given a cavity in natural parameters."""
+        return expit(self._log_odds(precision, shift))
 
     def moments(self, mean: Array, var: Array) -> Moments:
-        log_mass, log_odds = self._slab(mean, var)
-        on, off = expit(log_odds), expit(-log_odds)
-        shrink = self.variance / (var + self.variance)
+        log_odds, total = self._log_odds(1 / var, mean / var), var + self.variance
+        log_slab = np.log(self.p) - 0.5 * (mean**2 / total + np.log(total) + LOG_2PI)
+        on, off, shrink = expit(log_odds), expit(-log_odds), self.variance / total
         spread = on * shrink * (var + off * shrink * mean**2)
-        return log_mass + np.logaddexp(0, -log_odds), on * shrink * mean, spread
+        return log_slab + np.logaddexp(0, -log_odds), on * shrink * mean, spread
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         if power != 1:
