@@ -1,0 +1,174 @@
+"""The log evidence plus the log priors, as a function for the search to climb.
+
+Each value is a run of the solver, started from the sites of a neighbour. A gradient is a central
+difference over graphs rebuilt a small step to each side, so `build` needs no derivatives. What is
+differenced is the cheapest thing with the evidence's slope:
+
+- EP's evidence is stationary in its sites, so they stay as they are, and there is no iteration;
+- on a sparse backbone the posterior stays as it is too (see `expectation`);
+- where the evidence is not stationary, as under a moment closure or Laplace's method, the fixed
+  point moves with the parameters. A warm run to a tight tolerance solves for that move.
+"""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.sparse import SparseBackbone
+from epgraph.errors import InferenceError, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.posterior import Posterior
+from epgraph.solvers.ep.loop import Loop
+from epgraph.solvers.ep.run import Run
+from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.inference import infer
+from epgraph.solvers.learning.expectation import Expectation
+from epgraph.solvers.learning.parameters import Parameters
+from epgraph.solvers.learning.point import Failed
+
+_NUDGE = 1e-3  # of a coordinate's scale
+_TIGHT = 1e-7
+# A run that ends further than this from a fixed point, in sds, has no evidence worth comparing.
+_USABLE = 0.05
+_BREAKDOWNS = (ValueError, ArithmeticError, InferenceError)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What to learn. A position is the coordinates divided by `scales`."""
+
+    build: Callable[..., FactorGraph]
+    parameters: Parameters
+    solver: Any
+    scales: Array
+
+    def graph(self, coordinates: Array) -> FactorGraph:
+        graph = self.build(**self.parameters.natural(coordinates))
+        if not isinstance(graph, FactorGraph):
+            raise ModelError(f"build must return a FactorGraph, not {type(graph).__name__}")
+        return graph
+
+    def log_prior(self, coordinates: Array) -> float:
+        densities = self.parameters.log_priors(coordinates)
+        for name, density in densities.items():
+            if not np.isfinite(density):
+                value = self.parameters.natural(coordinates)[name]
+                raise ModelError(f"the prior of {name!r} has log density {density} at {value}")
+        return sum(densities.values())
+
+
+class Evidence:
+    """The solver's result at one position. The warnings that it gave are kept, not shown."""
+
+    def __init__(self, problem: Problem, position: Array, start: Posterior | None = None) -> None:
+        self.problem, self.position = problem, position
+        self.coordinates = problem.scales * position
+        with _quietly() as self.warnings:
+            log_prior = problem.log_prior(self.coordinates)
+            self.posterior, self._run = _solve(
+                problem.solver, problem.graph(self.coordinates), start
+            )
+        self.value = _log_evidence(self.posterior) + log_prior
+
+    def in_units(self, scales: Array) -> "Evidence":
+        """The same result, with positions measured in other scales."""
+        same = copy.copy(self)
+        same.problem = dataclasses.replace(self.problem, scales=scales)
+        same.position = self.coordinates / scales
+        vars(same).pop("gradient", None)
+        return same
+
+    def moved(self, step: Array) -> "Evidence":
+        """The evidence one step away: from these sites if that works, or else from scratch."""
+        for start in (self.posterior, None) if self._run else (None,):
+            try:
+                there = Evidence(self.problem, self.position + step, start)
+            except _BREAKDOWNS as error:
+                reason = str(error)
+            else:
+                if _residual(there.posterior) <= max(_USABLE, _residual(self.posterior)):
+                    return there
+                reason = "the solver does not converge"
+        raise Failed(reason)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return np.array([self._slope(unit) for unit in np.eye(len(self.position))])
+
+    def _slope(self, unit: Array) -> float:
+        for nudge in _NUDGE, _NUDGE / 100:  # the second fits beside a bound
+            try:
+                ahead, behind = self.nearby(nudge * unit, -nudge * unit)
+            except Failed as failure:
+                reason = failure
+            else:
+                return (ahead - behind) / (2 * nudge)
+        raise Failed(f"{self.problem.parameters.labels[unit.argmax()]!r} cannot move: {reason}")
+
+    def nearby(self, *steps: Array) -> Array:
+        """The values, after these steps, of a function that has the same slope here."""
+        places = [self.coordinates + self.problem.scales * step for step in steps]
+        try:
+            with _quietly():
+                priors = np.array([self.problem.log_prior(place) for place in places])
+                graphs = [self.problem.graph(place) for place in places]
+                for stand_in in self._stand_ins():
+                    values = np.array([stand_in(graph) for graph in graphs], dtype=float)
+                    if np.isfinite(values).all():
+                        return values + priors
+        except _BREAKDOWNS as error:
+            raise Failed(str(error)) from error
+        raise Failed("the evidence is not finite")
+
+    def _stand_ins(self) -> Iterator[Callable[[FactorGraph], float | None]]:
+        solver, run = self.problem.solver, self._run
+        if run is None or not _is_stationary(run):
+            yield lambda graph: _solve(solver, graph, run and self.posterior)[0].log_evidence
+            return
+        if isinstance(run.backbone, SparseBackbone) and not len(run.backbone.joint.weights):
+            yield Expectation(run.loop, run.backbone).of
+        yield lambda graph: solver.begin(graph, self.posterior).loop.evidence()[0]
+
+
+def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run | None]:
+    if not isinstance(solver, EP) or type(solver).solve is not EP.solve:
+        return infer(graph, solver), None
+    run = solver.begin(graph, start)
+    name = type(solver).__name__
+    run.iterate(solver.tol, solver.max_sweeps, False, name)
+    if run.converged and not _is_stationary(run):
+        with _quietly():
+            run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
+    return solver.finish(run), run
+
+
+def _is_stationary(run: Run) -> bool:
+    own_loop = getattr(run.loop, "stationary", type(run.loop).project is Loop.project)
+    return own_loop and getattr(run.backbone, "stationary", True)
+
+
+def _log_evidence(posterior: Posterior) -> float:
+    if posterior.log_evidence is None or not np.isfinite(posterior.log_evidence):
+        raise ModelError(
+            "learning needs the log evidence, and this solver gave none: use EP(), with "
+            "power=0.5 if its cavities were improper, or start from other values"
+        )
+    return posterior.log_evidence
+
+
+def _residual(posterior: Posterior) -> float:
+    return 0.0 if posterior.converged else min(posterior.diagnostics.residuals, default=0.0)
+
+
+@contextmanager
+def _quietly() -> Iterator[list[warnings.WarningMessage]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught

@@ -1,0 +1,98 @@
+"""A weighted mixture of beliefs about the same variables."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from epgraph.arrays import Array
+from epgraph.graph import FactorGraph, View
+from epgraph.posterior.belief import Belief
+from epgraph.posterior.marginal import GaussianMarginal, Marginal, as_levels
+
+
+class MixtureBelief(Belief):
+    """Belief `parts[k]` holds with probability `weights[k]`."""
+
+    kind = "mixture"
+
+    def __init__(self, parts: list[Belief], weights: Array) -> None:
+        self.parts, self.weights = parts, weights
+
+    def marginal(self, view: Any) -> Marginal:
+        if isinstance(view, View):
+            return MixtureMarginal([part.marginal(view) for part in self.parts], self.weights)
+        # A whole process: each part may have its own mesh, so all answer on the heaviest one's.
+        times = self.parts[self.weights.argmax()].marginal(view).times  # type: ignore[attr-defined]
+        path = self.marginal(view.at(times))
+        path.times = times  # type: ignore[attr-defined]
+        return path
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        counts, order = rng.multinomial(n, self.weights), rng.permutation(n)
+        draws = [p.sample(int(k), rng) for p, k in zip(self.parts, counts, strict=True) if k]
+        return {name: np.concatenate([d[name] for d in draws])[order] for name in draws[0]}
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {"parts": self.parts, "weights": self.weights}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(arrays["parts"], arrays["weights"])
+
+
+class MixtureMarginal(Marginal):
+    """A weighted mixture of marginals of one view."""
+
+    def __init__(self, parts: list[Marginal], weights: Array) -> None:
+        self.parts, self.weights = parts, weights
+
+    def _average(self, of: Callable[[Marginal], Any]) -> Any:
+        return sum(weight * of(part) for weight, part in zip(self.weights, self.parts, strict=True))
+
+    @cached_property
+    def mean(self) -> Any:
+        return self._average(lambda part: part.mean)
+
+    @cached_property
+    def var(self) -> Any:
+        return self._average(lambda part: part.var + (part.mean - self.mean) ** 2)
+
+    @cached_property
+    def cov(self) -> Array:
+        return self._average(lambda part: part.cov + np.outer(*[part.mean - self.mean] * 2))
+
+    @property
+    def probabilities(self) -> Array:
+        return self._average(lambda part: part.probabilities)
+
+    @property
+    def inclusion(self) -> Any:
+        return self._average(lambda part: part.inclusion)
+
+    def pdf(self, x: Any) -> Any:
+        return self._average(lambda part: part.pdf(x))
+
+    def quantile(self, q: Any) -> Any:
+        levels = as_levels(q)
+        ends = np.array([part.quantile(levels) for part in self.parts], dtype=float)
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        with np.errstate(invalid="ignore", divide="ignore"):  # at levels 0 and 1, or with no spread
+            found = _bisect(lambda x: self._average(lambda p: _cdf(p, x)) < levels, low, high)
+        return np.where(levels == 0, low, np.where(levels == 1, high, found))[()]
+
+
+def _cdf(part: Marginal, x: Array) -> Array:
+    if isinstance(part, GaussianMarginal):
+        return np.where(part.sd > 0, ndtr((x - part.mean) / part.sd), x >= part.mean)
+    return _bisect(lambda q: part.quantile(q) <= x, np.zeros_like(x), np.ones_like(x), 24)
+
+
+def _bisect(is_below: Callable[[Array], Array], low: Array, high: Array, steps: int = 32) -> Array:
+    for _ in range(steps):
+        middle = (low + high) / 2
+        below = is_below(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return high
