@@ -1,0 +1,45 @@
+"""Noisy inner products: the ratings of probabilistic matrix factorisation."""
+
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import LOG_2PI, as_float, require
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import require_views
+from epgraph.graph import Factor, View
+
+
+class InnerProduct(Factor):
+    """N(y[k]; left[k] · right[k], sd²) for each row k of two views of one shape (ratings, rank).
+
+    With `U[user]` and `V[item]` this is the model of Salakhutdinov and Mnih (2008). Its posterior
+    is unchanged by rotating U and V together, so it is for samplers: `BouncyParticle` and `HMC`.
+    """
+
+    def __init__(self, left: View, right: View, y: Any, sd: Any) -> None:
+        require_views(self, (left, right))
+        self.views = (left, right)
+        y = as_float(y, f"{self.label}: y", nan=True)
+        sd = as_float(sd, f"{self.label}: sd")
+        require(sd > 0, sd, f"{self.label}: sd must be positive")
+        if not left.ndim or left.shape != right.shape or y.shape != left.shape[:-1]:
+            raise ModelError(
+                f"{self.label}: the views must both have shape (*y.shape, rank), but they have "
+                f"{left.shape} and {right.shape}, and y has {y.shape}"
+            )
+        if sd.shape not in ((), y.shape):
+            raise ModelError(f"{self.label}: sd has shape {sd.shape}, and y has {y.shape}")
+        seen = ~np.isnan(y).reshape(-1)
+        rows = (view.reshape(-1, left.shape[-1]) for view in self.views)
+        self.views = tuple(view if seen.all() else view[seen] for view in rows)
+        self.y = y.reshape(-1)[seen]
+        self.sd = np.broadcast_to(sd, y.shape).reshape(-1)[seen]
+
+    @property
+    def count(self) -> int:
+        return len(self.y)
+
+    def log_density(self, left: Any, right: Any) -> Any:  # type: ignore[override]
+        error = ((left * right).sum(axis=-1) - self.y) / self.sd
+        return -0.5 * error**2 - (0.5 * LOG_2PI + np.log(self.sd))

@@ -1,0 +1,5 @@
+"""Hamiltonian Monte Carlo, on BlackJAX."""
+
+from epgraph.solvers.hmc.solver import HMC
+
+__all__ = ["HMC"]

@@ -1,0 +1,33 @@
+"""How a sampler declines a graph: it names the factor, and a solver that can take it."""
+
+from epgraph.errors import ModelError
+from epgraph.graph import Factor, FactorGraph
+
+
+def refusal(solver: str, factor: Factor, reason: str, able: str) -> ModelError:
+    return ModelError(f"{solver} cannot take {factor.label}: {reason}. Use {able}")
+
+
+def require_density(graph: FactorGraph, solver: str) -> None:
+    """Raise `ModelError` unless the graph has a joint density in finitely many real numbers."""
+    for factor in graph.factors:
+        if any(variable.name in graph.processes for variable in factor.variables):
+            raise refusal(
+                solver, factor, "it is on a path in continuous time", "EP or ParticleSmoother"
+            )
+        if any(not isinstance(variable.domain, str) for variable in factor.variables):
+            raise refusal(solver, factor, "it is on a discrete variable", "EP")
+        if type(factor).__name__ == "SpikeAndSlab":
+            raise refusal(solver, factor, "its spike has no density", "EP")
+        if type(factor).log_density is Factor.log_density:
+            raise refusal(solver, factor, "it has no log_density", "EP")
+    require_factors(graph)
+
+
+def require_factors(graph: FactorGraph) -> None:
+    touched = {variable.name for factor in graph.factors for variable in factor.variables}
+    for name in (*graph.variables, *graph.processes):
+        if name not in touched:
+            raise ModelError(f"'{name}' has no factor, so no posterior: give it a prior")
+    if not touched:
+        raise ModelError("the graph has no variables")

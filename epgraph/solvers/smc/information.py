@@ -1,0 +1,104 @@
+"""Backward information smoothing (Taghavi 2012; Lienart 2017, section 3.2).
+
+The smoothing density is the prediction p(x[t] | earlier data) times the backward information
+p(data from t on | x[t]). The second is not a density in x[t], so particles can only follow it
+multiplied by one. Taking the filter's prediction for that makes the product the smoothing
+density itself. Unlike FFBS, these smoothers draw new particles on the way back.
+"""
+
+import numpy as np
+
+from epgraph.solvers.smc.filtering import (
+    Clouds,
+    Filtered,
+    StateSpace,
+    compress,
+    log,
+    normalise,
+    resample,
+)
+from epgraph.solvers.smc.moves import Move
+
+
+def prediction(
+    model: StateSpace,
+    filtered: Filtered,
+    t: int,
+    components: int | None,
+    rng: np.random.Generator,
+) -> tuple[Move, np.ndarray]:
+    """The filter's prediction of step t, as a mixture: its components and their weights."""
+    if t == 0:
+        return model.initial(1), np.ones(1)
+    index, weights = compress(filtered.weights[t - 1], components, rng)
+    return model.move(t - 1, filtered.states[t - 1, index]), weights
+
+
+def bis(
+    model: StateSpace,
+    filtered: Filtered,
+    components: int | None,
+    guided: bool,
+    rng: np.random.Generator,
+) -> Clouds:
+    """Algorithms 6 and 8 of Lienart (2017): quadratic, or sub-quadratic with `components`.
+
+    A new particle is weighed against all the components of the next step, not against one
+    partner. That is the same order of work, and the weights vary far less.
+    """
+    particles = filtered.weights.shape[1]
+    smoothed = Clouds.empty(model, particles)
+    later: tuple[np.ndarray, np.ndarray] | None = None
+    for t in reversed(range(model.steps)):
+        mixture, shares = prediction(model, filtered, t, components, rng)
+        arrival = mixture.take(resample(shares, particles, rng))
+        states, log_weights = arrive(model, t, arrival, guided, rng)
+        if later is not None:
+            log_weights += _log_information(model.move(t, states), *later)
+        smoothed.states[t] = states
+        smoothed.weights[t], _ = normalise(log_weights, model, t)
+        if t:
+            index, weights = compress(smoothed.weights[t], components, rng)
+            kept = states[index]
+            later = kept, log(weights) - mixture.log_mixture(log(shares), kept)
+    return smoothed
+
+
+def bis_linear(
+    model: StateSpace, filtered: Filtered, guided: bool, rng: np.random.Generator
+) -> Clouds:
+    """Algorithm 7 of Lienart (2017): pair earlier and later particles at random.
+
+    It does not divide by the prediction of the later particle, so the early data count twice,
+    and the error does not vanish as the particles grow in number.
+    """
+    particles = filtered.weights.shape[1]
+    smoothed = Clouds(filtered.states.copy(), filtered.weights.copy())
+    for t in reversed(range(model.steps - 1)):
+        mixture, shares = prediction(model, filtered, t, None, rng)
+        arrival = mixture.take(resample(shares, particles, rng))
+        partners = rng.permutation(resample(smoothed.weights[t + 1], particles, rng))
+        states, log_weights = arrive(model, t, arrival, guided, rng)
+        log_weights += model.move(t, states).log_density(smoothed.states[t + 1, partners])
+        smoothed.states[t] = states
+        smoothed.weights[t], _ = normalise(log_weights, model, t)
+    return smoothed
+
+
+def arrive(
+    model: StateSpace, t: int, move: Move, guided: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw step t by `move`, and weigh the draws by that step's data."""
+    states, log_ratio = move.draw(rng, model.guide(t, move) if guided else None)
+    return states, np.zeros(len(states)) + log_ratio + model.log_weight(t, states)
+
+
+def _log_information(move: Move, later: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """log Σⱼ weights[j] · density of later[j], for each particle that `move` starts from."""
+    total, scale = np.zeros(len(move.mean)), -np.inf
+    for rows, block, peak in move.pairs(0.0, later):
+        logs = log_weights[rows] + peak
+        top = max(scale, logs.max())
+        total = total * np.exp(scale - top) + np.exp(logs - top) @ block
+        scale = top
+    return scale + log(total)

@@ -1,0 +1,190 @@
+"""The two solvers: they read the graph, run the algorithms, and report a collapse."""
+
+import math
+import time
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array, require_count
+from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.limits import require_memory
+from epgraph.linalg.compiled import single_threaded_blas
+from epgraph.posterior import Diagnostics, Posterior
+from epgraph.posterior.clouds import CloudBelief
+from epgraph.solvers.refusals import refusal
+from epgraph.solvers.smc.backward import ffbs, genealogy, whole_paths
+from epgraph.solvers.smc.filtering import Clouds, Filtered, run_filter
+from epgraph.solvers.smc.information import bis, bis_linear
+from epgraph.solvers.smc.model import GraphModel
+from epgraph.solvers.smc.two_filter import two_filter
+
+METHODS = (
+    "genealogy",
+    "ffbs",
+    "ffbs-subquadratic",
+    "two-filter",
+    "bis",
+    "bis-linear",
+    "bis-subquadratic",
+)
+_PROPOSALS = ("bootstrap", "guided")
+_FEWEST = 5  # effective particles at a step, below which its answer is a handful of points
+
+
+class _ParticleSolver:
+    particles: int
+    seed: Any
+    proposal: str
+    step: float | None
+
+    def _check(self) -> None:
+        name = type(self).__name__
+        require_count(self.particles, f"{name}: particles")
+        if self.proposal not in _PROPOSALS:
+            raise ModelError(f"{name}: proposal must be in {_PROPOSALS}, not {self.proposal!r}")
+        if self.step is not None and not 0 < self.step < np.inf:
+            raise ModelError(f"{name}: step must be a positive length of time, not {self.step!r}")
+
+    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        """The posterior of `graph`. Particles cannot resume, so `start` must be None."""
+        name, began = type(self).__name__, time.perf_counter()
+        if start is not None:
+            raise ModelError(f"{name} cannot resume from an earlier posterior: leave out start=")
+        model = GraphModel(graph, name, self.step)
+        self._admit(model)
+        require_memory(
+            24.0 * self.particles * model.steps * (model.dim + 1),
+            f"{self.particles:,} particles at {model.steps:,} steps",
+            "use fewer particles, or EP",
+        )
+        rng = np.random.default_rng(self.seed)
+        with single_threaded_blas():
+            filtered = run_filter(model, self.particles, self.proposal == "guided", rng)
+            clouds, paths = self._smooth(model, filtered, rng)
+        sizes = {"filter_ess": filtered.effective_sizes, "ess": clouds.effective_sizes}
+        label = model.chain.factor.label
+        repairs = {f"{label}: {what}": int(n) for what, n in model.chain.repairs.items() if n}
+        seconds = time.perf_counter() - began
+        return Posterior(
+            graph,
+            CloudBelief(model.locator, clouds.states, clouds.weights, paths),
+            log_evidence=float(filtered.log_evidence + model.log_constant),
+            converged=not self._report_collapse(model, sizes["filter_ess"], sizes["ess"]),
+            diagnostics=Diagnostics("particles", repairs=repairs, seconds=seconds, details=sizes),
+        )
+
+    def _admit(self, model: GraphModel) -> None:
+        pass
+
+    def _smooth(
+        self, model: GraphModel, filtered: Filtered, rng: np.random.Generator
+    ) -> tuple[Clouds, Array | None]:
+        return filtered, None
+
+    def _report_collapse(self, model: GraphModel, filtered: Array, smoothed: Array) -> bool:
+        fewest = min(_FEWEST, self.particles / 10)
+        in_filter = filtered.min() < fewest
+        sizes = filtered if in_filter else smoothed
+        if sizes.min() >= fewest:
+            return False
+        remedy = "use more particles"
+        if not in_filter:
+            remedy += ', or another method, such as "ffbs"'
+        elif self.proposal != "guided":
+            remedy += ', or proposal="guided"'
+        warnings.warn(
+            f"the {'filter' if in_filter else 'smoother'}'s particles collapsed at "
+            f"{np.count_nonzero(sizes < fewest)} of {len(sizes)} steps; worst at "
+            f"{model.describe(int(sizes.argmin()))}, to {sizes.min():.1f} effective ones of "
+            f"{self.particles:,}: {remedy}",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+        return True
+
+
+@dataclass(frozen=True)
+class ParticleFilter(_ParticleSolver):
+    """Each state of a chain given the data up to its own step, and the evidence.
+
+    `proposal="bootstrap"` draws from the dynamics. `"guided"` also looks at the step's data, which
+    saves the filter where those are sharp. A diffusion is cut into steps of at most `step`; the
+    default is 1/400 of its span.
+    """
+
+    particles: int = 1000
+    seed: Any = 0
+    _: KW_ONLY
+    proposal: str = "bootstrap"
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check()
+
+
+@dataclass(frozen=True)
+class ParticleSmoother(_ParticleSolver):
+    """Each state of a chain given all the data, by a filter and then a backward pass.
+
+    For N particles and M `components`, by default about 15 ln N, `method` is one of:
+
+    - "ffbs": reweights the filter's particles. Cost N².
+    - "ffbs-subquadratic": the same from M of them, at cost N·M. The one to try first.
+    - "genealogy": the filter's family tree. Cost N, and poor at early steps of a long chain. The
+      only one for singular noise.
+    - "two-filter": Fearnhead's, at cost N. Poor where the prior spreads far beyond the data.
+    - "bis", "bis-subquadratic": backward information smoothing, which draws new particles.
+    - "bis-linear": its form of cost N. **Not consistent**: its bias stays as N grows.
+
+    `proposal` and `step` are as in `ParticleFilter`.
+    """
+
+    particles: int = 1000
+    method: str = "ffbs-subquadratic"
+    components: int | None = None
+    seed: Any = 0
+    _: KW_ONLY
+    proposal: str = "bootstrap"
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check()
+        if self.method not in METHODS:
+            raise ModelError(f"ParticleSmoother: method must be in {METHODS}, not {self.method!r}")
+        if self.components is not None:
+            require_count(self.components, "ParticleSmoother: components")
+            if not self.method.endswith("subquadratic"):
+                raise ModelError(
+                    f"components= is for the sub-quadratic methods, not {self.method!r}"
+                )
+
+    def _admit(self, model: GraphModel) -> None:
+        if self.method != "genealogy" and not model.chain.has_density:
+            reason = "its noise is singular, so its steps have no density"
+            solver = f"ParticleSmoother's method {self.method!r}"
+            raise refusal(solver, model.chain.factor, reason, 'method="genealogy", EP or HMC')
+        if self.method == "bis-linear":
+            message = 'method "bis-linear" is not consistent: its bias stays as the particles grow'
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+    def _smooth(
+        self, model: GraphModel, filtered: Filtered, rng: np.random.Generator
+    ) -> tuple[Clouds, Array | None]:
+        guided, components = self.proposal == "guided", None
+        if self.method.endswith("subquadratic"):
+            components = self.components or max(1, round(15 * math.log(self.particles)))
+        if self.method == "genealogy":
+            clouds = genealogy(filtered)
+        elif self.method == "two-filter":
+            clouds = two_filter(model, filtered, rng)
+        elif self.method == "bis-linear":
+            clouds = bis_linear(model, filtered, guided, rng)
+        elif self.method.startswith("bis"):
+            clouds = bis(model, filtered, components, guided, rng)
+        else:
+            clouds = ffbs(model, filtered, components, rng)
+        return clouds, whole_paths(model, filtered, rng, mix=self.method != "genealogy")
