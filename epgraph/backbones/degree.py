@@ -8,35 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-_LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "broadcast_in_dim",
-        "concatenate",
-        "copy",
-        "copy_p",
-        "cumsum",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "gather",
-        "neg",
-        "pad",
-        "reduce_sum",
-        "reshape",
-        "rev",
-        "scatter",
-        "scatter-add",
-        "slice",
-        "split",
-        "squeeze",
-        "stack",
-        "sub",
-        "tile",
-        "transpose",
-        "unstack",
-    ]
-)
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "cumsum", "reduce_sum", "scatter", "scatter-add", "gather"),
+    *("broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "squeeze", "tile"),
+    *("slice", "dynamic_slice", "dynamic_update_slice", "split", "stack", "unstack", "transpose"),
+}
 _CALLS = frozenset({"jit", "pjit", "closed_call"})
 
 

@@ -47,7 +47,8 @@ class Reactions(Dynamics):
                 f"({', '.join(network.species)}), but '{x.name}' has dimension {x.dim}"
             )
         self.network = network
-        self.components, self.events = network.species, network.events
+        self.components = x.labels = network.species
+        self.events = network.events
 
     @property
     def initial(self) -> Array:

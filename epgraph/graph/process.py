@@ -21,6 +21,8 @@ class Process:
     """
 
     domain = "real"
+    labels: tuple[str, ...] | None = None
+    """The names of the components, which `Reactions` takes from its species."""
 
     def __init__(self, graph: Any, name: str, dim: int, t0: Any, t1: Any, unit: str = "D") -> None:
         self.graph, self.name, self.unit = graph, name, unit
@@ -41,6 +43,11 @@ class Process:
     @property
     def _span(self) -> str:
         return f"from {self.describe(self.t0)} to {self.describe(self.t1)}"
+
+    @property
+    def grid(self) -> Array:
+        """201 evenly spaced times, at which `post[name]` and `post.sample` give the path."""
+        return np.linspace(self.t0, self.t1, 201)
 
     def at(self, times: Any) -> "Snapshot":
         """The state at one time, shaped (dim,), or at many, shaped (len(times), dim).
@@ -73,12 +80,22 @@ class Process:
             )
         return np.asarray(np.clip(numbers, self.t0, self.t1))
 
+    def dates(self, times: Array) -> Array:
+        """Times on the process's clock as dates, if it has dates; otherwise as they are."""
+        if self.epoch is None:
+            return times
+        return self.epoch + np.rint(times * self._microseconds).astype("timedelta64[us]")
+
+    def declaration(self) -> dict[str, Any]:
+        """The arguments that make this process again, and its labels."""
+        t0, t1 = self.dates(np.array([self.t0, self.t1]))
+        return {"dim": self.dim, "t0": t0, "t1": t1, "unit": self.unit, "labels": self.labels}
+
     def describe(self, time: float) -> str:
         """A time on the process's clock, written as the user would write it."""
         if self.epoch is None or abs(time * self._microseconds) > 1e18:
             return f"{time:.12g}"
-        date = self.epoch + np.timedelta64(round(time * self._microseconds), "us")
-        return str(np.datetime_as_string(date, unit="auto"))
+        return str(np.datetime_as_string(self.dates(np.array(time)), unit="auto"))
 
     @property
     def _microseconds(self) -> float:

@@ -22,6 +22,10 @@ from epgraph.backbones.diffusion.gaussian import tilt
 from epgraph.backbones.diffusion.ode import spread
 from epgraph.backbones.diffusion.series import Series, length, series
 from epgraph.backbones.diffusion.system import Site, System
+from epgraph.errors import ModelError
+from epgraph.tracing import float64
+
+_LONGEST_SERIES = 1500
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,20 @@ class CumulantEquations:
     dim: int
     order: int
 
+    def __post_init__(self) -> None:
+        if length(self.dim, max(3 * self.order - 6, self.order + 2)) > _LONGEST_SERIES:
+            raise ModelError(
+                f"Cumulants({self.order}) has too many terms for {self.dim} components: "
+                "use a lower order, or closure='linearised'"
+            )
+
     @property
     def _series(self) -> Series:
         return series(self.dim, self.order)
 
     def start(self, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        return np.asarray(self._quadratic(0.0, mean, cov))
+        with float64():
+            return np.asarray(self._quadratic(0.0, mean, cov))
 
     def moments(self, state: Any) -> tuple[Any, Any]:
         cov = (state * self._series.factorials)[..., self._series.layout(2)]

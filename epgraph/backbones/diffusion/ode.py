@@ -21,7 +21,7 @@ def solve(
     Errors are held to a small fraction of `scale`, or of the change in y if that is larger.
     """
     tolerance = 1e-7 if stiff else 1e-8
-    # An implicit step factorises a matrix of the state's size, so large states stay explicit longer.
+    # An implicit step factorises a matrix as large as the state, so large states wait longer.
     patience = 4096 if stiff else max(400, start.size**2 // 16)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda s, change, _: field(s, start + scale * change) / scale),

@@ -16,9 +16,10 @@ from epgraph.backbones.batches import in_batches, padded
 from epgraph.backbones.diffusion import ode
 from epgraph.backbones.diffusion.cumulant_equations import CumulantEquations
 from epgraph.backbones.diffusion.gaussian import GaussianEquations
-from epgraph.backbones.diffusion.mesh import INSET, NODES, POSITIONS, lagrange
+from epgraph.backbones.diffusion.mesh import INSET, NODES, POSITIONS, Mesh, lagrange
 from epgraph.backbones.diffusion.system import Site, System, loss_site
 from epgraph.linalg.compiled import chunks
+from epgraph.tracing import float64
 
 Equations = GaussianEquations | CumulantEquations
 
@@ -44,10 +45,16 @@ class Cells(NamedTuple):
 
 
 class Breakdown(Exception):
-    """The equations could not be followed through a cell; `state` is the last one reached."""
+    """The equations could not be followed past `time`. `suspicion` ranks the components."""
 
-    def __init__(self, time: float, state: np.ndarray | None = None) -> None:
-        self.time, self.state = time, state
+    def __init__(self, time: float, suspicion: np.ndarray) -> None:
+        self.time, self.component = time, int(np.argmax(np.nan_to_num(suspicion, nan=np.inf)))
+
+    @classmethod
+    def at_first(cls, mesh: Mesh, broken: np.ndarray) -> "Breakdown":
+        """At the first node where some component is `broken`."""
+        cell, node, _ = np.argwhere(broken)[0]
+        return cls(mesh.times[cell, node], broken[cell, node])
 
 
 class Passes:
@@ -93,12 +100,23 @@ class Passes:
         block = jax.tree.map(lambda array: padded(array, _BLOCK), cells)
         while True:
             arguments = (self.equations, self.stiff[direction], self.system, state, block, count)
-            states, outcome, cell, last = map(np.asarray, function(*arguments, *more))
+            with float64():
+                states, outcome, cell, row, last = map(np.asarray, function(*arguments, *more))
             if outcome == ode.SOLVED:
                 return states[:count]
             if outcome == ode.FAILED:
-                raise Breakdown(cells.start[cell], last if direction == "forward" else None)
+                time = cells.start[cell] + cells.width[cell] * POSITIONS[max(row - 1, 0)]
+                raise Breakdown(time, self._suspicion(last, states[cell, row]))
             self.stiff[direction] = True
+
+    def _suspicion(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """How much each component's moments grew in the span that failed."""
+        with np.errstate(all="ignore"):
+            old, new = (
+                np.abs(mean) + np.sqrt(np.abs(cov.diagonal()))
+                for mean, cov in map(self.equations.moments, (before, after))
+            )
+            return new / (old + 1e-300)
 
 
 def _has_sites(cells: Cells) -> np.ndarray:
@@ -117,18 +135,18 @@ def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Array, ..
     """Fill a block's rows with `cross(n, state)`, which names the cell and the row it fills."""
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        n, state, states, _, _ = carry
+        n, state, states, *_ = carry
         cell, row, reached, outcome = cross(n, state)
         kept = jnp.where(outcome == ode.SOLVED, reached, state)
-        return n + 1, kept, states.at[cell, row].set(reached), outcome, cell
+        return n + 1, kept, states.at[cell, row].set(reached), outcome, cell, row
 
     blank = jnp.zeros((_BLOCK, rows, len(state)))
-    _, state, states, outcome, cell = jax.lax.while_loop(
+    _, state, states, outcome, cell, row = jax.lax.while_loop(
         lambda carry: (carry[0] < count * rows) & (carry[3] == ode.SOLVED),
         step,
-        (0, state, blank, ode.SOLVED, 0),
+        (0, state, blank, ode.SOLVED, 0, 0),
     )
-    return states, outcome, cell, state
+    return states, outcome, cell, row, state
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

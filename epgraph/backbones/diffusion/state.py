@@ -53,7 +53,8 @@ class State:
     def __init__(self, processes: Iterable[Process], variables: Iterable[Any]) -> None:
         self.processes = {process.name: process for process in processes}
         sizes = {name: process.dim for name, process in self.processes.items()}
-        sizes |= {variable.name: variable.size for variable in variables}
+        self.variables = {variable.name: variable for variable in variables}
+        sizes |= {name: variable.size for name, variable in self.variables.items()}
         ends = np.cumsum(list(sizes.values())).tolist()
         self.columns = {
             name: slice(end - size, end)

@@ -18,6 +18,13 @@ class Site(NamedTuple):
     shift: Any
     precision: Any
 
+    def about(self, anchor: Any) -> "Site":
+        """The same site, up to its scale, with its anchor moved by this much."""
+        return Site(self.shift - (self.precision * anchor[..., None, :]).sum(-1), self.precision)
+
+    def log_value(self, z: Any) -> Any:
+        return (z * (self.shift + self.about(z).shift)).sum(-1) / 2
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -68,7 +68,8 @@ def transitions(coefficients: Coefficients, spans: Spans) -> Transition:
             for array, values in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
                 array[stiff] = values
         if outcome.any():
-            raise Breakdown(some.start[np.flatnonzero(outcome)[0]])
+            first = np.flatnonzero(outcome)[0]
+            raise Breakdown(some.start[first], np.abs(result.gain[first].diagonal()))
         parts.append(result)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 

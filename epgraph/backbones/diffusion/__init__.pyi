@@ -1,0 +1,2 @@
+from .backbone import DiffusionBackbone as DiffusionBackbone
+from .closures import Cumulants as Cumulants
