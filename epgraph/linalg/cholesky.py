@@ -182,11 +182,13 @@ def analyse(pattern: Any) -> Analysis:
 
 def cholesky(matrix: Any, factoriser: str | None = None) -> Cholesky:
     """Analyse and factorise a symmetric positive definite SciPy sparse matrix."""
-    entries = _canonical(matrix).tocoo()
-    # Stored zeros make the pattern symmetric where rounding cancelled one of a pair.
-    rows, columns = np.r_[entries.row, entries.col], np.r_[entries.col, entries.row]
-    values = np.r_[entries.data, np.zeros(entries.nnz)]
-    matrix = _canonical(sparse.coo_array((values, (rows, columns)), entries.shape))
+    matrix = _canonical(matrix)
+    if not _same_pattern(matrix, matrix.tocsc()):
+        # Stored zeros make the pattern symmetric where rounding cancelled one of a pair.
+        entries = matrix.tocoo()
+        rows, columns = np.r_[entries.row, entries.col], np.r_[entries.col, entries.row]
+        values = np.r_[entries.data, np.zeros(entries.nnz)]
+        matrix = _canonical(sparse.coo_array((values, (rows, columns)), entries.shape))
     analysis = analyse(matrix)
     _require_symmetric(matrix, analysis.mirror)
     return analysis.factor(matrix.data, factoriser)
@@ -215,13 +217,14 @@ def _numbered(pattern: sparse.csr_array) -> sparse.csr_array:
     )
 
 
+def _same_pattern(left: Any, right: Any) -> bool:
+    return np.array_equal(left.indptr, right.indptr) and np.array_equal(left.indices, right.indices)
+
+
 def _mirror(pattern: sparse.csr_array) -> np.ndarray:
     """For each stored entry (i, j), the position of (j, i)."""
     transposed = _numbered(pattern).tocsc()
-    if not (
-        np.array_equal(transposed.indptr, pattern.indptr)
-        and np.array_equal(transposed.indices, pattern.indices)
-    ):
+    if not _same_pattern(pattern, transposed):
         rows, columns = (pattern > pattern.T).nonzero()
         raise ModelError(
             f"the pattern is not symmetric: it stores entry ({rows[0]}, {columns[0]}) but not "
@@ -231,6 +234,8 @@ def _mirror(pattern: sparse.csr_array) -> np.ndarray:
 
 
 def _require_symmetric(matrix: sparse.csr_array, mirror: np.ndarray) -> None:
+    if np.array_equal(matrix.data, matrix.data[mirror]):
+        return
     entries, scale = matrix.tocoo(), np.sqrt(np.abs(matrix.diagonal()))
     with np.errstate(invalid="ignore"):  # the factorisation reports what is not finite
         gap = np.abs(entries.data - entries.data[mirror])

@@ -70,6 +70,7 @@ class Evidence:
     def __init__(self, problem: Problem, position: Array, start: Posterior | None = None) -> None:
         self.problem, self.position = problem, position
         self.coordinates = problem.scales * position
+        self._expectation: Expectation | None = None
         with _quietly() as self.warnings:
             log_prior = problem.log_prior(self.coordinates)
             self.posterior, self._run = _solve(
@@ -133,7 +134,8 @@ class Evidence:
             yield lambda graph: _solve(solver, graph, run and self.posterior)[0].log_evidence
             return
         if isinstance(run.backbone, SparseBackbone) and not len(run.backbone.joint.weights):
-            yield Expectation(run.loop, run.backbone).of
+            self._expectation = self._expectation or Expectation(run.loop, run.backbone)
+            yield self._expectation.of
         yield lambda graph: solver.begin(graph, self.posterior).loop.evidence()[0]
 
 

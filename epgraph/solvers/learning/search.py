@@ -128,7 +128,7 @@ class Search:
         return self._try(_AT_BOUND * np.sign(heading) * (np.arange(len(heading)) == index)) is None
 
     def _leave_plateau(self, curvature: Curvature) -> bool:
-        """Look along flat directions for higher ground, as beside a variance started far too low."""
+        """Look along flat directions for higher ground, as from a variance started too low."""
         for axis in curvature.axes.T[curvature.flat]:
             uphill = axis if axis @ self.point.gradient >= 0 else -axis
             for stride in 0.5, 1.0, 1.5, 2.0, 3.0, 4.0:
