@@ -1,6 +1,8 @@
 from .answers import Check as Check
 from .answers import Count as Count
 from .answers import Estimate as Estimate
+from .fitting import ProcessFit as ProcessFit
+from .fitting import fit as fit
 from .grid import Grid as Grid
 from .in_space import spatial as spatial
 from .in_time import dynamic as dynamic

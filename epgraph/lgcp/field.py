@@ -24,13 +24,12 @@ class Field:
 
     @classmethod
     def observed(cls, posterior: Posterior, likelihood: Poisson) -> "Field":
-        """The field under a likelihood; without EP's sites it is taken to have no skew."""
+        """The field under a likelihood, from a posterior that holds its sites."""
         marginal = posterior[likelihood.view]
+        seen = likelihood.merged([likelihood])
+        mean, var = (part.ravel()[seen.entry] for part in posterior.cavity(likelihood))
+        tilt = seen.moments(mean + var, var)[0] - seen.moments(mean, var)[0]
+        gaussian = np.ravel(marginal.mean + marginal.var / 2)[seen.entry]
         skew = np.zeros(likelihood.count)
-        if "groups" in posterior.state:
-            seen = likelihood.merged([likelihood])
-            mean, var = (part.ravel()[seen.entry] for part in posterior.cavity(likelihood))
-            tilt = seen.moments(mean + var, var)[0] - seen.moments(mean, var)[0]
-            gaussian = np.ravel(marginal.mean + marginal.var / 2)[seen.entry]
-            skew[seen.entry] = mean + var / 2 + tilt - gaussian
+        skew[seen.entry] = mean + var / 2 + tilt - gaussian
         return cls(posterior, likelihood.view, skew.reshape(likelihood.shape))

@@ -18,6 +18,7 @@ from epgraph.errors import ModelError
 from epgraph.lgcp import pairs
 from epgraph.lgcp.covariates import Design
 from epgraph.lgcp.events import Binned, bin_in_space, bin_in_time
+from epgraph.lgcp.grid import Grid
 from epgraph.lgcp.in_space import spatial_graph
 from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.intensity import Intensity
@@ -25,11 +26,12 @@ from epgraph.lgcp.mesh import Mesh
 from epgraph.lgcp.model import VAGUE_SD, PointProcess
 from epgraph.lgcp.priors import penalised_complexity
 from epgraph.lgcp.space import Space
-from epgraph.lgcp.window import as_window
+from epgraph.lgcp.window import Window, as_window
 from epgraph.solvers.learning import Fit, learn
 
-_NODES_IN_SPACE, _NODES_IN_TIME = 3000, 150
-_MARGIN = 0.15  # of the square root of the window's area
+_CELLS = 64  # along the side of a square window
+_NODES_IN_TIME = 150
+_MARGIN = 0.1  # of the square root of the window's area
 _OWN_NAMES = ("mean", "variance", "range", "timescale")
 
 
@@ -65,7 +67,7 @@ def fit(
 
     Args:
         xy: the events' locations, (N, 2).
-        space: a `Grid` or a `Mesh`; or just a window, which gets a mesh with a margin.
+        space: a `Grid` or a `Mesh`; or just a window, which gets one with a margin.
         covariates: as for `spatial` and `dynamic`.
         times: the events' times, for a fit in space-time.
         step: as for `dynamic`.
@@ -79,9 +81,7 @@ def fit(
     if (times is None) != (step is None) or (step is None and not (start is end is None)):
         raise ModelError("a fit in space-time needs both times= and step=")
     if not isinstance(space, Space):
-        window = as_window(space)
-        nodes = _NODES_IN_SPACE if times is None else _NODES_IN_TIME
-        space = Mesh(window, nodes, margin=_MARGIN * np.sqrt(window.area))
+        space = _default_space(as_window(space), timed=times is not None)
     binned = (
         bin_in_space(xy, space) if step is None else bin_in_time(xy, times, space, step, start, end)
     )
@@ -97,6 +97,14 @@ def fit(
         integrate=integrate,
     )
     return ProcessFit(**vars(learned))
+
+
+def _default_space(window: Window, timed: bool) -> Space:
+    margin = _MARGIN * np.sqrt(window.area)
+    if timed:  # every node costs dearly, and a mesh spends none on the corners of a box
+        return Mesh(window, _NODES_IN_TIME, margin=margin)
+    longer_side = _CELLS * window.extent / np.sqrt(window.planar.envelope.area)
+    return Grid(window, round(min(longer_side, _CELLS**2)), margin=margin)
 
 
 class _Model:

@@ -52,7 +52,7 @@ def spatial_graph(
 ) -> PointProcess:
     """`spatial`, from events that are binned already."""
     graph = PointProcess(binned, design)
-    x = graph.variable("log_intensity", binned.space.size)
+    x = graph._field("log_intensity")
     level: Any = known_level(0.0 if mean is None else mean, design, effects, x.shape)
     if mean is None:
         intercept = graph.variable("mean")

@@ -111,7 +111,7 @@ class DynamicProcess(PointProcess):
         self.has_inputs = inputs is not None
         unknown_effects = bool(design.names) and effects is None
         self.state_name = "baseline" if unknown_effects else "log_intensity"
-        x = self.variable(self.state_name, shape)
+        x = self._field(self.state_name)
         self.add(GMRF(x[0], initial, self.level[0]))
         drive = self.drive(self.level, inputs)
         self.dynamics = self.add(LinearDynamics(x, A, noise_precision=noise, inputs=drive))

@@ -1,6 +1,7 @@
 """Read a point process's posterior: maps, counts in regions, checks, and what comes next."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.model import PointProcess
 from epgraph.lgcp.simulation import simulate
 from epgraph.posterior import Posterior
+from epgraph.solvers.inference import infer
 
 _SAMPLED_AT_ONCE = 5_000_000  # numbers
 _LARGE_MODEL, _SMALL_VIEW = 100_000, 2000
@@ -41,7 +43,10 @@ class Intensity:
         if not isinstance(graph, PointProcess):
             raise ModelError("Intensity takes a graph made by lgcp.spatial or lgcp.dynamic")
         self._graph = graph
-        self._field = Field.observed(posterior, graph.likelihood)
+        # A sampler's result or a mixture has no sites: EP's stand in for the skew and the filter.
+        with_sites = posterior if "groups" in posterior.state else infer(graph)
+        self._by_ep = Field.observed(with_sites, graph.likelihood)
+        self._field = replace(self._by_ep, posterior=posterior)
         self._fitted = True
         self.space, self.steps = graph.space, graph.steps
 
@@ -143,7 +148,7 @@ class Intensity:
 
     @cached_property
     def _frontier(self) -> Frontier:
-        return Frontier.after(self._dynamic(), self._field)
+        return Frontier.after(self._dynamic(), self._by_ep)
 
     def _later(self, frontier: Frontier) -> "Intensity":
         later = Intensity.__new__(Intensity)

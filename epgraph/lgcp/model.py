@@ -6,7 +6,7 @@ import numpy as np
 
 from epgraph.errors import ModelError
 from epgraph.factors import Normal, Poisson
-from epgraph.graph import FactorGraph, View
+from epgraph.graph import FactorGraph, Variable, View
 from epgraph.lgcp.covariates import Design
 from epgraph.lgcp.events import Binned
 
@@ -36,6 +36,18 @@ class PointProcess(FactorGraph):
         self.events, self.counts = binned.events, binned.counts
         self.covariates = design
 
+    def _field(self, name: str) -> Variable:
+        """Declare the field, with coordinates for `Posterior.to_xarray`."""
+        x = self.variable(name, self.counts.shape)
+        axes = ("longitude", "latitude") if self.space.window.geographic else ("x", "y")
+        x.dims = ("node",)
+        x.coords = {axis: ("node", self.space.points[:, k]) for k, axis in enumerate(axes)}
+        x.coords["weight"] = "node", self.space.weights
+        if self.steps is not None:
+            x.dims = ("time", "node")
+            x.coords["time"] = "time", self.steps.edges[:-1]
+        return x
+
     def _observe(self, log_intensity: View) -> None:
         self.log_intensity = log_intensity
         self.likelihood = self.add(Poisson(log_intensity, self.counts, self.binned.exposure))
@@ -43,7 +55,7 @@ class PointProcess(FactorGraph):
     def _unknown_trend(self) -> View:
         """The covariates' share of the log intensity, with a vague prior on their effects."""
         design = self.covariates
-        effects = self.variable("effects", len(design.names))
+        effects = self.variable("effects", len(design.names), labels=design.names)
         self.add(Normal(effects, 0.0, sd=VAGUE_SD / design.spreads))
         rows = design.values.reshape(-1, len(design.names))
         return (rows @ effects).reshape(design.values.shape[:-1])

@@ -21,7 +21,7 @@ class Steps:
 
     Attributes:
         edges: their boundaries, one more than there are steps.
-        end: when observation stopped (not included), which may be part of the way through the last step.
+        end: when observation stopped, perhaps part of the way through the last step.
         length: the length of a step (the mean length, for months).
         months: the calendar months in a step, or 0.
     """

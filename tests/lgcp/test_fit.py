@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import epgraph as ep
+from epgraph import lgcp
+from epgraph.errors import ModelError
+from epgraph.io import datasets
+from epgraph.lgcp.priors import penalised_complexity
+from tests.lgcp.real import pattern
+
+SQUARE = (0, 0, 1, 1)
+
+
+def holds(fit, truth):
+    intervals = {name: fit.interval(name) for name in truth}
+    return {name: low < truth[name] < high for name, (low, high) in intervals.items()}
+
+
+def test_bramble_intervals_hold_the_published_values():
+    fit = lgcp.fit(datasets.brambles(), lgcp.Grid(SQUARE, 64))
+    for mean, precision in [(5.02, 0.272), (5.00, 0.309)]:  # by HMC, and by INLA
+        assert all(holds(fit, {"mean": mean, "variance": 1 / precision}).values())
+    assert fit.intensity.expected() == pytest.approx(823, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", ["bramblecanes", "bei", "gorillas", "chorley", "gordon", "finpines", "lansing"]
+)
+def test_every_pattern_fits_with_no_settings(data, name):
+    xy, window, _ = pattern(data / "spatial", name)
+    fit = lgcp.fit(xy, window)
+    assert fit.converged
+    assert fit.graph.events.used == len(xy)
+    assert fit.intensity.expected() == pytest.approx(len(xy), rel=0.01)
+
+
+def test_trees_prefer_high_and_steep_ground(data):
+    xy, window, _ = pattern(data / "spatial", "bei")
+    fit = lgcp.fit(xy, lgcp.Grid(window, 50), pd.read_csv(data / "spatial/bei_covariates.csv"))
+    assert fit.interval("elev")[0] > 0
+    assert fit.interval("grad")[0] > 0
+
+
+@pytest.mark.parametrize("smoothness", [1, 2])
+def test_the_truth_is_recovered_in_any_unit_origin_and_order(smoothness):
+    mesh = lgcp.Mesh(SQUARE, 500)
+    wave = np.sin(7 * mesh.points[:, 0])
+    xy = lgcp.simulate(mesh, 7 + 0.8 * wave + mesh.sample_matern(1.0, 0.3, smoothness, 0), 0)
+    fit = lgcp.fit(xy, mesh, {"wave": wave}, smoothness=smoothness)
+    assert all(holds(fit, {"variance": 1.0, "range": 0.3, "wave": 0.8}).values())
+
+    moved = lgcp.Mesh((5e5, 6e5, 5e5 + 100, 6e5 + 100), 500)
+    other = lgcp.fit(
+        100 * xy[::-1] + (5e5, 6e5), moved, {"wave": 5 + wave / 50}, smoothness=smoothness
+    )
+    factors = {"variance": 1, "range": 100, "wave": 50}
+    for name, factor in factors.items():
+        assert other.interval(name) == pytest.approx(
+            factor * np.array(fit.interval(name)), rel=1e-3
+        )
+    assert other.parameters["mean"] == pytest.approx(fit.parameters["mean"] - np.log(1e4), abs=1e-3)
+
+
+def test_the_fit_is_the_top_of_evidence_times_prior():
+    xy, grid = datasets.brambles(), lgcp.Grid(SQUARE, 16)
+    priors = {"mean": stats.norm(4, 0.2), "range": stats.lognorm(0.5, scale=0.3)}
+    fit = lgcp.fit(xy, grid, priors=priors)
+    priors["variance"] = penalised_complexity(grid.window)["variance"]
+
+    def height(values):
+        jacobian = np.log(values["variance"] * values["range"])
+        prior = sum(priors[name].logpdf(value) for name, value in values.items())
+        return ep.infer(lgcp.spatial(xy, grid, **values)).log_evidence + prior + jacobian
+
+    top = height(fit.parameters)
+    for name, value in fit.parameters.items():
+        assert all(height(fit.parameters | {name: value * f}) < top for f in (0.98, 1.02))
+
+
+def test_integrating_over_the_parameters_widens_the_field_a_little():
+    xy, grid = datasets.brambles()[::5], lgcp.Grid(SQUARE, 12)
+    plain, mixed = (lgcp.fit(xy, grid, integrate=flag).intensity for flag in (False, True))
+    assert 1 < np.mean(mixed.at().log_sd / plain.at().log_sd) < 1.2
+    assert mixed.expected() == pytest.approx(len(xy), rel=0.02)
+
+
+def test_the_truth_is_recovered_in_space_time():
+    mesh, rho = lgcp.Mesh(SQUARE, 40), np.exp(-1 / 4)
+    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(30)]
+    for t in range(1, 30):
+        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
+    season = np.sin(np.arange(30) * np.pi / 3)[:, None]
+    xy, times = lgcp.simulate(mesh, 4 + 0.5 * season + field, seed=0)
+    fit = lgcp.fit(xy, mesh, {"season": season}, times=times, step=1, start=0, end=30)
+    truth = {"mean": 4, "variance": 0.6, "range": 0.7, "timescale": 4, "season": 0.5}
+    assert holds(fit, truth) == dict.fromkeys(truth, True)
+    assert fit.intensity.forecast(1, {"season": [[0.0]]}).expected() > 0
+
+
+def test_the_priors_have_their_stated_tails():
+    priors = penalised_complexity(lgcp.Window((0, 0, 200, 50)))
+    assert priors["variance"].sf(3**2) == pytest.approx(0.05)
+    assert priors["range"].cdf(100 / 50) == pytest.approx(0.05)
+    assert priors["timescale"].cdf(0.5) == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"step": 1}, "both times= and step="),
+        ({"smoothness": 3}, "smoothness"),
+        ({"covariates": {"range": lambda xy: xy[:, 0]}}, "'range' has the name of a parameter"),
+        ({"priors": {"sigma": stats.norm()}}, "'sigma'"),
+    ],
+)
+def test_bad_settings_are_named(options, words):
+    with pytest.raises(ModelError, match=words):
+        lgcp.fit([[0.5, 0.5]], lgcp.Grid(SQUARE, 4), **options)
