@@ -40,10 +40,11 @@ class FullMessages(Messages):
 
     def __init__(self, precision: SlicedPrecision) -> None:
         n = precision.shape[1]
-        super().__init__(precision, Entries(n, *np.tril_indices(n)))
-        self.set_transition()
+        entries = precision.transition.remembered("full", lambda: Entries(n, *np.tril_indices(n)))
+        super().__init__(precision, entries)
 
     def set_transition(self) -> None:
+        super().set_transition()
         step = self.precision.transition
         self._Q, self._AtQA = step.Q.toarray(order="F"), step.AtQA.toarray(order="F")
         dense = step.QA.nnz > 0.03 * step.n**2 or step.n < 100

@@ -11,36 +11,46 @@ from scipy import linalg
 
 from epgraph.backbones.sliced.iterative import ConjugateGradients, Indefinite
 from epgraph.backbones.sliced.precision import Array, SlicedPrecision
+from epgraph.backbones.sliced.slicing import Rows
 
 # An inner solve need only stay well ahead of the sites, which move again in the next sweep.
 _REDUCTION = 0.02
 _ROUNDS = 12
+_LOST = 1e-13
 
 
 class Means:
     """Solves [[J, crossᵀ], [cross, corner]] (field, statics) = linear, from its last answer."""
 
     def __init__(self, precision: SlicedPrecision, solver: ConjugateGradients, count: int) -> None:
-        self._precision, self._solver = precision, solver
+        self._precision, self.solver = precision, solver
         size = precision.diagonal.size
         self.linear, self.mean = np.zeros(size + count), np.zeros(size + count)
         self.field, self.statics = self.mean[:size].reshape(precision.shape), self.mean[size:]
         self.cross, self.response = np.zeros((count, size)), np.zeros((count, size))
-        self.corner, self.covariance = np.zeros((count, count)), np.eye(count)
+        self.corner = np.zeros((count, count))
+        self.root = np.eye(count)
+        """The statics' covariance is root rootᵀ."""
         self.logdet = 0.0
         self.error = np.inf
 
     def solve(self, accuracy: float, fully: bool = False) -> None:
         """Gain a digit or two, or with `fully` reach `accuracy`, which is in sds."""
         shape, reduction = self._precision.shape, 0.0 if fully else _REDUCTION
-        self._solver.refresh()
+        self.solver.refresh()
         rhs, self.error = self.linear[: self.field.size], 0.0
         if len(self.statics):
             self._solve_responses(accuracy, accuracy if fully else _REDUCTION)
             self._step_statics()
             rhs = rhs - self.statics @ self.cross
-        error = self._solver.improve(self.field, rhs.reshape(shape), accuracy, reduction)
+        error = self.solver.improve(self.field, rhs.reshape(shape), accuracy, reduction)
         self.error = max(self.error, error)
+
+    def loadings(self, rows: Rows) -> Array:
+        """L, with a row for each of `rows`: the statics add L Lᵀ to their covariance."""
+        if not len(self.statics):
+            return np.zeros((len(rows), 0))
+        return (rows.field @ self.response.T + rows.static.toarray()) @ self.root
 
     def _times_precision(self, flat: Array) -> Array:
         return self._precision.multiply(flat.reshape(1, *self._precision.shape)).ravel()
@@ -48,13 +58,13 @@ class Means:
     def _solve_responses(self, accuracy: float, enough: float) -> None:
         shape = self._precision.shape
         for _ in range(_ROUNDS):
-            sds = np.sqrt(np.diag(self.covariance))
+            sds = np.linalg.norm(self.root, axis=1)
             errors = [
-                self._solver.improve(r.reshape(shape), -c.reshape(shape), accuracy / sd, _REDUCTION)
+                self.solver.improve(r.reshape(shape), -c.reshape(shape), accuracy / sd, _REDUCTION)
                 for r, c, sd in zip(self.response, self.cross, sds, strict=True)
             ]
             self._complement()
-            self.error = float(np.max(errors * np.sqrt(np.diag(self.covariance))))
+            self.error = float(np.max(errors * np.linalg.norm(self.root, axis=1)))
             if self.error <= max(accuracy, enough):
                 return
 
@@ -63,16 +73,18 @@ class Means:
         mixed = self.cross @ self.response.T
         inner = np.array([self.response @ self._times_precision(r) for r in self.response])
         try:
-            factor = linalg.cho_factor(self.corner + mixed + mixed.T + inner)
+            upper = linalg.cholesky(self.corner + mixed + mixed.T + inner)
         except np.linalg.LinAlgError:
             raise Indefinite(statics=True) from None
-        self.covariance = linalg.cho_solve(factor, np.eye(len(mixed)))
-        self.logdet = 2 * float(np.log(np.diag(factor[0])).sum())
+        if (np.diag(upper) ** 2 < _LOST * np.diag(self.corner)).any():
+            raise Indefinite(statics=True)
+        self.root = linalg.solve_triangular(upper, np.eye(len(upper)))
+        self.logdet = 2 * float(np.log(np.diag(upper)).sum())
 
     def _step_statics(self) -> None:
         field, size = self.field.ravel(), self.field.size
         on_field = self.linear[:size] - self._times_precision(field) - self.statics @ self.cross
         on_statics = self.linear[size:] - self.cross @ field - self.corner @ self.statics
-        step = self.covariance @ (on_statics + self.response @ on_field)
+        step = self.root @ ((on_statics + self.response @ on_field) @ self.root)
         self.statics += step
         field += step @ self.response

@@ -9,6 +9,9 @@ from epgraph.backbones.sliced.precision import Array
 from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
+# A greedy sweep leaves residuals under this share of its largest: the sites will move again.
+_GREED = 0.1
+_MOST_VISITS_A_PAIR = 3
 
 
 class Passing:
@@ -33,10 +36,6 @@ class Passing:
             if 0 <= neighbour < len(self.residuals):
                 self.residuals[neighbour if side in sides else t] += gap
         return visit.shift
-
-    def disturb(self, sizes: Array) -> None:
-        """Note that each slice's own precision has moved its sds by about this much."""
-        self.residuals += np.maximum(sizes[:-1], sizes[1:])
 
     def run(self, pairs: range) -> None:
         """Visit the pairs in this order, each sending onward."""
@@ -66,13 +65,34 @@ class Passing:
         self.visit(0, BOTH)
         self.visit(pairs - 1, BOTH)
 
-    def greedily(self, floor: float, most: int) -> None:
-        """Visit the pair of largest residual, until that is under `floor` or after `most`."""
-        for _ in range(most):
+    def greedily(self, before: Array, tol: float) -> None:
+        """After the precision's `local` has changed from `before`: largest residual first."""
+        self._disturb(before)
+        floor = max(0.5 * tol, min(_GREED * self.residuals.max(), _GREED))
+        for _ in range(_MOST_VISITS_A_PAIR * len(self.residuals)):
             t = int(self.residuals.argmax())
             if self.residuals[t] <= floor:
                 return
             self.visit(t, BOTH)
+
+    def _disturb(self, before: Array) -> None:
+        """Let each variance follow its own precision, and note what the pairs have not seen."""
+        precision, variance = self.messages.precision, self.messages.variance
+        change = precision.local - before
+        growth = 1 + change[: variance.size].reshape(variance.shape) * variance
+        # A slice's sds move by `sizes`; its messages, and so its neighbours, move by less.
+        sizes = np.where(growth > 0, np.abs(growth - 1) / (np.abs(growth) + 1), np.inf).max(axis=1)
+        slices = precision.keys // precision.shape[1] ** 2
+        sds = np.sqrt(variance[slices, precision.rows] * variance[slices, precision.columns])
+        np.maximum.at(sizes, slices, np.abs(change[variance.size :]) * sds)
+        for followed in (variance, self._agreed):
+            followed /= np.where(growth > 0, growth, 1.0)
+        self.residuals += np.maximum(sizes[:-1], sizes[1:])
+
+    def catch_up(self) -> None:
+        """Bring every pair up to date with what its slices have heard, and send nothing."""
+        for t in np.flatnonzero(self.residuals):
+            self.messages.visit(int(t), ())
 
 
 @kernel

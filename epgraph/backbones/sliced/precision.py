@@ -5,20 +5,24 @@ diagonal and Q + AᵀQA + W[t] on it, where W[t] gathers the factors and sites w
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from epgraph.linalg.compiled import chunks, cores, in_parallel, kernel
+from epgraph.linalg.compiled import chunks, cores, in_parallel, short_row_kernel
 from epgraph.linalg.entries import Entries
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Built = TypeVar("Built")
 
 # Below this many states, handing work to threads costs more than it saves.
 _WORTH_THREADS = 100_000
+_MOST_REMEMBERED = 16
+_LANES = 8  # as many as `_times` spells out
 
 
 def shares(length: int, work: int) -> list[slice]:
@@ -45,11 +49,21 @@ class Transition:
         self.Q.eliminate_zeros()
         self.n: int = self.A.shape[0]
         self.spread = None if spread is None else sparse.csr_array(spread)
+        self._built: dict[Hashable, Any] = {}
         self.independent_noise: bool = self.Q.nnz == self.n
         self.QA = product(self.Q, self.A)
         self.AtQA = product(self.A.T, self.QA)
         if self.spread is not None:
             self.AtQA = self.AtQA + self.spread
+
+    def remembered(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """What `build` makes from this step, made once however many models share the step."""
+        if key not in self._built:
+            if len(self._built) >= _MOST_REMEMBERED:
+                self._built.clear()
+            self._built[key] = built = build()
+            return built
+        return self._built[key]
 
     @functools.cached_property
     def joint(self) -> sparse.csr_array:
@@ -101,7 +115,7 @@ class SlicedPrecision:
 
     def set_transition(self, transition: Transition) -> None:
         self.transition = transition
-        self._steps = unsigned(transition.A), unsigned(transition.Q)
+        self._steps = tuple(map(unsigned, (transition.A, transition.Q, transition.A.T.tocsr())))
 
     def coupled(self, t: int) -> slice:
         """Which couplings lie in slice t."""
@@ -123,9 +137,8 @@ class SlicedPrecision:
     def multiply(self, x: Array, out: Array | None = None) -> Array:
         """J x, for a stack x of shape (k, T, n)."""
         y = np.empty_like(x) if out is None else out
-        A, Q = self._steps
         in_parallel(
-            lambda part: _multiply(*A, *Q, self.diagonal, x, y, part.start, part.stop),
+            lambda part: _multiply(*self._steps, self.diagonal, x, y, part.start, part.stop),
             shares(self.shape[0], x.size),
         )
         if self.transition.spread is not None:
@@ -138,39 +151,54 @@ class SlicedPrecision:
         return y
 
 
-@kernel
+@short_row_kernel
 def _multiply(
-    a_start: NDArray, a_column: NDArray, a: Array, q_start: NDArray, q_column: NDArray, q: Array,
-    diagonal: Array, x: Array, y: Array, first: int, stop: int,
-) -> None:  # fmt: skip
+    A: tuple, Q: tuple, At: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int
+) -> None:
     """Slices first..stop of y = Jx: each step's weighted residual pulls on both of its ends."""
     length, n = diagonal.shape
-    residual, unused = np.empty(n), np.empty(n)
+    one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
+    end = min(stop, length - 1)
     for k in range(len(x)):
-        for i in range(n):
-            y[k, first, i] = diagonal[first, i] * x[k, first, i]
-        for t in range(max(first - 1, 0), min(stop, length - 1)):
-            now, then = x[k, t], x[k, t + 1]
-            behind = y[k, t] if t >= first else unused
-            ahead = y[k, t + 1] if t + 1 < stop else unused
-            if t + 1 < stop and t >= first:
-                for i in range(n):
-                    ahead[i] = diagonal[t + 1, i] * then[i]
+        for t in range(first, stop):
             for i in range(n):
-                total = then[i]
-                for p in range(a_start[i], a_start[i + 1]):
-                    total -= a[p] * now[a_column[p]]
-                residual[i] = total
+                y[k, t, i] = diagonal[t, i] * x[k, t, i]
+        for start in range(max(first - 1, 0), end, _LANES):
+            steps = min(_LANES, end - start)
             for i in range(n):
-                pull = 0.0
-                for p in range(q_start[i], q_start[i + 1]):
-                    pull += q[p] * residual[q_column[p]]
-                ahead[i] += pull
-                for p in range(a_start[i], a_start[i + 1]):
-                    behind[a_column[p]] -= a[p] * pull
+                for lane in range(_LANES):
+                    one[i, lane] = x[k, start + min(lane, steps), i]
+            _times(A, one, other)
+            for i in range(n):
+                for lane in range(steps):
+                    other[i, lane] = x[k, start + lane + 1, i] - other[i, lane]
+            _times(Q, other, one)
+            _times(At, one, other)
+            for lane in range(steps):
+                t = start + lane
+                if t >= first:
+                    for i in range(n):
+                        y[k, t, i] -= other[i, lane]
+                if t + 1 < stop:
+                    for i in range(n):
+                        y[k, t + 1, i] += one[i, lane]
 
 
-@kernel
+@short_row_kernel
+def _times(matrix: tuple, x: Array, y: Array) -> None:
+    """A sparse matrix times several slices, which share its short rows' cost of indexing."""
+    start, column, value = matrix
+    for i in range(len(y)):
+        a = b = c = d = e = f = g = h = 0.0
+        for p in range(start[i], start[i + 1]):
+            v, row = value[p], x[column[p]]
+            a, b, c, d = a + v * row[0], b + v * row[1], c + v * row[2], d + v * row[3]
+            e, f, g, h = e + v * row[4], f + v * row[5], g + v * row[6], h + v * row[7]
+        y[i, 0], y[i, 1], y[i, 2], y[i, 3] = a, b, c, d
+        y[i, 4], y[i, 5], y[i, 6], y[i, 7] = e, f, g, h
+
+
+@short_row_kernel
 def _couple(states: NDArray, partners: NDArray, values: Array, x: Array, y: Array) -> None:
     for k in range(len(x)):
         for p in range(len(values)):

@@ -6,10 +6,19 @@ from numbers import Integral
 import numpy as np
 from scipy import sparse
 
-from epgraph.backbones.sliced.precision import Transition, ones
+from epgraph.backbones.sliced.full import FullMessages
+from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.precision import SlicedPrecision, Transition, ones
+from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.errors import ModelError
-from epgraph.limits import require_memory
+from epgraph.limits import memory_budget, require_memory
 from epgraph.linalg.chordal import ORDERINGS, ChordalPattern
+from epgraph.linalg.entries import Entries
+
+# Slices × states³ for full messages, and slices × states^1.5 for chordal ones on a mesh.
+_FULL_WORK = 1e10
+_CHORDAL_WORK = 3e6
+_SPARSER = 'use messages="tree" or "diag"'
 
 
 @dataclass(frozen=True)
@@ -47,11 +56,43 @@ class Banded:
 Structure = str | Chordal | Banded
 
 
-def message_pattern(structure: Structure, transition: Transition) -> ChordalPattern:
-    """The pattern of restricted messages other than diagonal ones."""
+def affordable(transition: Transition, length: int) -> Structure:
+    """The most accurate structure whose sweep takes no more than a second or two."""
+    n = transition.n
+    dense = transition.A.nnz + transition.Q.nnz > 0.1 * n**2
+    fits = _message_bytes(length, n * (n + 1) / 2) < memory_budget() / 4
+    if fits and (dense or length * n**3 <= _FULL_WORK):
+        return "full"
+    # Under correlated noise diagonal messages are far from exact, and worth more to avoid.
+    work = _CHORDAL_WORK * (1 if transition.independent_noise else 10)
+    return "chordal" if length * n**1.5 <= work else "diag"
 
+
+def _message_bytes(length: int, entries: float) -> float:
+    return (24.0 * length + 400) * entries
+
+
+def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> Messages:
+    """Messages of this structure, unless they would not fit in memory."""
+    step, (length, n) = precision.transition, precision.shape
+
+    def reserve(entries: float) -> None:
+        what = f"passing {structure} messages between {length:,} slices of {n:,} states"
+        require_memory(_message_bytes(length, entries), what, _SPARSER)
+
+    if structure == "diag":
+        return RestrictedMessages(precision, step.remembered("diag", lambda: Entries(n)), tol=tol)
+    if structure == "full":
+        reserve(n * (n + 1) / 2)
+        return FullMessages(precision)
+    pattern = step.remembered(("pattern", str(structure)), lambda: _pattern(structure, step))
+    reserve(len(pattern.entries))
+    return RestrictedMessages(precision, pattern.entries, pattern.precision, tol)
+
+
+def _pattern(structure: Structure, transition: Transition) -> ChordalPattern:
     def reserve(size: float) -> None:
-        require_memory(size, f"the pattern of {structure} messages", 'use "tree" or "diag"')
+        require_memory(size, f"the pattern of {structure} messages", _SPARSER)
 
     if structure == "tree":
         return ChordalPattern.spanning_tree(transition.strengths())

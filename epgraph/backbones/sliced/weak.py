@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from epgraph.backbones.sliced.precision import Array, Transition, ones, unsigned
-from epgraph.linalg.compiled import kernel
+from epgraph.linalg.compiled import short_row_kernel
 from epgraph.linalg.entries import Entries
 
 # With more neighbours than this, forming S costs about as much as factoring it.
@@ -115,7 +115,7 @@ def pairs_within_rows(
     return row, left.indptr[row] + first, right.indptr[row] + second
 
 
-@kernel
+@short_row_kernel
 def _form(
     start: NDArray, node: NDArray, product: Array, g: Array, ends: NDArray, left: Array
 ) -> Array:
@@ -131,7 +131,7 @@ def _form(
     return S
 
 
-@kernel
+@short_row_kernel
 def _expand(
     S: Array, ends: NDArray, columns: NDArray, scale: Array, slack: Array, form: Array, doubt: Array
 ) -> float:
@@ -170,7 +170,7 @@ def _expand(
     return total
 
 
-@kernel
+@short_row_kernel
 def _expand_step(
     start: NDArray, column: NDArray, a: Array, place: NDArray, own: Array, S: Array,
     scale: Array, slack: Array, forms: Array, doubts: Array,
@@ -187,7 +187,7 @@ def _expand_step(
         forms[1, i], doubts[1, i] = form, doubt
 
 
-@kernel
+@short_row_kernel
 def _mend(
     doubtful: NDArray, share: float, start: NDArray, column: NDArray, place: NDArray, S: Array,
     a_start: NDArray, a_column: NDArray, a: Array, scale: Array, slack: Array, floor: Array,

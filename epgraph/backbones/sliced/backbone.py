@@ -1,0 +1,238 @@
+"""The backbone for a field that evolves in time, at a cost linear in the number of slices."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from epgraph.arrays import LOG_2PI
+from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
+from epgraph.backbones.sliced.assembly import Assembly
+from epgraph.backbones.sliced.belief import SlicedBelief
+from epgraph.backbones.sliced.covariances import summed_over_pairs
+from epgraph.backbones.sliced.iterative import ConjugateGradients, Indefinite
+from epgraph.backbones.sliced.means import Means
+from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.passing import Passing
+from epgraph.backbones.sliced.precision import Array, Transition
+from epgraph.backbones.sliced.sequential import Walk
+from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
+from epgraph.errors import InferenceError, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.limits import require_memory
+
+_SCHEDULES = ("auto", "parallel", "static", "sequential", "greedy")
+_BYTES_A_STATE, _BYTES_A_STATIC = 300, 64
+_FINEST = 1e-10  # in sds; rounding decides beyond it
+_MOST_PASSES = 100
+_LARGEST_KEPT_MESSAGES = 2e8  # bytes; larger ones are passed afresh when a run resumes
+
+
+class SlicedBackbone(Backbone):
+    """Two-slice marginals, joined by messages whose precision has the structure `messages`."""
+
+    def __init__(
+        self, graph: FactorGraph | SlicedModel, messages: Structure = "auto", tol: float = 1e-3
+    ) -> None:
+        self.model = model = graph if isinstance(graph, SlicedModel) else SlicedModel.of(graph)
+        (length, n), statics = model.slicing.shape, model.slicing.statics.size
+        require_memory(
+            length * n * (_BYTES_A_STATE + _BYTES_A_STATIC * statics),
+            f"'{model.slicing.field.name}', with {length:,} slices of {n:,} states,",
+            "use fewer nodes, longer steps or fewer static variables",
+        )
+        self.structure = affordable(model.transition, length) if messages == "auto" else messages
+        self.name = f"sliced, {self.structure} messages"
+        self.groups, self.sites = [sites.group for sites in model.sites], []
+        self.tol = max(tol, _FINEST)
+        self.assembly = Assembly(model)
+        self.messages = messages_of(self.structure, self.assembly.precision, tol)
+        self.passing = Passing(self.messages)
+        self.solver = ConjugateGradients(self.assembly.precision, self.messages.pivots)
+        self.means = Means(self.assembly.precision, self.solver, statics)
+        self._schedule, self._begun, self._current = "auto", False, False
+        self._kept: dict[str, Any] = {}
+        self._linear: Array | None = None
+        self._walk: Walk | None = None
+        self._walking = False
+        self._marginals: dict[int, Any] = {}
+
+    # Starting and resuming.
+
+    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+        self._begun = False
+        self._kept = state or {}
+        super().begin(sites, state)
+        self._kept = {}
+
+    def _start(self) -> None:
+        messages, means, kept = self.messages, self.means, self._kept
+        means.mean[:], means.response[:] = kept.get("mean", 0.0), kept.get("response", 0.0)
+        if np.shape(kept.get("forward")) == messages.forward.shape:
+            messages.forward[:], messages.backward[:] = kept["forward"], kept["backward"]
+        else:
+            messages.restart()
+        self.passing.there_and_back(messages.blocks())
+
+    def state(self) -> dict[str, Any]:
+        kept = {"mean": self.means.mean, "response": self.means.response}
+        if self.structure != "full" and self.messages.forward.nbytes <= _LARGEST_KEPT_MESSAGES:
+            kept |= {"forward": self.messages.forward, "backward": self.messages.backward}
+        return {name: array.copy() for name, array in kept.items()}
+
+    # Taking new sites.
+
+    def refresh(self, sites: list[Any]) -> None:
+        try:
+            self._take(sites)
+        except Indefinite as failure:
+            if self._begun:
+                self._begun = False
+                self._take(self.sites)
+            raise Improper(self._describe(failure)) from None
+
+    def _take(self, sites: list[Any]) -> None:
+        greedy = self._schedule == "greedy" and self._begun
+        before = self.assembly.precision.local.copy() if greedy else None
+        self.assembly.fill(self.means, sites)
+        if not self._begun:
+            self._start()
+        elif before is not None:
+            self.passing.greedily(before, self.tol)
+        else:
+            self._pass(_MOST_PASSES if self._schedule == "static" else 1)
+        self._solve()
+        self.sites, self._begun = sites, True
+
+    def _pass(self, most: int) -> None:
+        for _ in range(most):
+            self.passing.there_and_back(self.messages.blocks())
+            if self.passing.residuals.max() < self.tol:
+                return
+
+    def _solve(self) -> None:
+        # Where nothing else is approximate, the means are made exact too.
+        exact = self.structure == "full" or not self.groups
+        self.means.solve(_FINEST if exact else 0.1 * self.tol, fully=exact)
+        self.drift = max(self.means.error, float(self.passing.residuals.max()))
+        self._marginals, self._current = {}, True
+
+    def _describe(self, failure: Indefinite) -> str:
+        slicing = self.model.slicing
+        if failure.statics:
+            return " or ".join(f"'{name}'" for name in slicing.statics.slices)
+        place = ", ".join(str(k) for k in (failure.t, failure.node) if k is not None)
+        return f"'{slicing.field.name}[{place}]'" if place else f"'{slicing.field.name}'"
+
+    def update(self, changes: Changes) -> None:
+        if not (self._walking and self._walk):
+            super().update(changes)
+            return
+        try:
+            self._walk.update(self.sites, changes)
+        except Indefinite as failure:
+            raise Improper(self._describe(failure)) from None
+
+    # Sweeps.
+
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        if schedule not in _SCHEDULES:
+            raise ModelError(
+                f"time slices have no {schedule!r} schedule: use one of {_SCHEDULES}, or "
+                "epgraph.solvers.one_step_ahead to filter"
+            )
+        self._schedule = schedule
+        if not self._current or (not self.groups and self.drift >= self.tol):
+            self.refresh(self.sites)
+        if self.groups and schedule == "sequential":
+            yield from self._slice_by_slice()
+        elif self.groups:
+            yield [Patch(group) for group in range(len(self.groups))]
+
+    def _slice_by_slice(self) -> Iterator[list[Patch]]:
+        self._walk = self._walk or Walk(self.assembly, self.passing)
+        self.sites = [site.copy() for site in self.sites]
+        self._solved = [self._given_means(k) for k in range(len(self.groups))]
+        try:
+            self._walking = True
+            yield from self._walk.stages(self.sites, [mean for mean, _ in self._solved])
+            self.assembly.fill(self.means, self.sites)
+            self._solve()
+        except Indefinite as failure:
+            raise InferenceError(
+                f"the sites left the posterior of {self._describe(failure)} improper: "
+                "use the parallel schedule, or power=0.5"
+            ) from None
+        finally:
+            self._walking = False
+
+    def _given_means(self, group: int) -> tuple[Array, Array]:
+        """The sites' means, and the covariance that the statics add to each."""
+        sites = self.assembly.sites[group]
+        mean = sites.rows.at(self.means.field, self.means.statics).reshape(-1, sites.width)
+        if not len(self.means.statics):
+            return mean, np.broadcast_to(0.0, (len(mean), sites.width**2))
+        loads = self.means.loadings(sites.rows).reshape(*mean.shape, -1)
+        return mean, np.einsum("nik,njk->nij", loads, loads).reshape(len(mean), -1)
+
+    def marginal(self, patch: Patch) -> Any:
+        k, group = patch.group, self.assembly.sites[patch.group].group
+        if self._walking and self._walk:
+            mean, added = (part[patch.index] for part in self._solved[k])
+            shift, blocks = self._walk.marginal(patch)
+            return group.moments((mean + shift).ravel(), _square(blocks + added, group.width))
+        if k not in self._marginals:
+            mean, added = self._given_means(k)
+            blocks = (self.assembly.readers[k] @ self.messages.covariance).reshape(added.shape)
+            blocks += added
+            self._marginals[k] = group.moments(mean.ravel(), _square(blocks, group.width))
+        return self._marginals[k][patch.index]
+
+    # Results.
+
+    def log_normaliser(self) -> float:
+        means = self.means
+        if self._schedule == "greedy":
+            self.passing.catch_up()
+        height = self.model.log_density(means.field, means.statics)
+        if self._linear is not None:
+            height += float(np.vdot(self._linear, means.field))
+        return height + 0.5 * (means.mean.size * LOG_2PI - self.messages.logdet() - means.logdet)
+
+    def belief(self) -> SlicedBelief:
+        """It shares this backbone's arrays, so it follows any further sweeps."""
+        return SlicedBelief(self.model.slicing, self.messages, self.means)
+
+    def details(self) -> dict[str, Any]:
+        events = self.messages.events()
+        return {
+            "messages": str(self.structure),
+            "slice_updates": events["exact"] + events["shortcut"],
+            "shortcuts": events["shortcut"],
+            "mean_iterations": self.solver.steps,
+        }
+
+    def repairs(self) -> dict[str, int]:
+        return {self.model.label: self.messages.events()["shortened"]}
+
+    # For learning the dynamics.
+
+    def set_transition(self, transition: Transition, linear: Array | None = None) -> None:
+        """Replace the dynamics by exp(linear·x − Σ zᵀ joint z / 2), from the next refresh on."""
+        drive = np.broadcast_to(0.0, self.model.drive.shape)
+        self.model = replace(self.model, transition=transition, drive=drive, log_constant=0.0)
+        self._linear = np.zeros(self.model.slicing.shape) if linear is None else linear
+        self.assembly.drive_term, self._current = self._linear, False
+        self.assembly.precision.set_transition(transition)
+        self.messages.set_transition()
+        self.passing.residuals[:] = np.inf
+
+    def two_slice_moments(self) -> tuple[Array, sparse.csr_array]:
+        """The means, and Σₜ Cov(x[t], x[t+1]) wherever the step's precision has an entry."""
+        return self.means.field.copy(), summed_over_pairs(self.messages, self.means)
+
+
+def _square(blocks: Array, width: int) -> Array:
+    return blocks.reshape(-1, width, width)

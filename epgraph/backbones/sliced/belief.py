@@ -1,0 +1,106 @@
+"""The posterior that the sliced backbone leaves."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from epgraph.backbones.sliced import covariances
+from epgraph.backbones.sliced.full import FullMessages
+from epgraph.backbones.sliced.iterative import ConjugateGradients
+from epgraph.backbones.sliced.means import Means
+from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.pairs import Pair
+from epgraph.backbones.sliced.precision import Array, SlicedPrecision, Transition
+from epgraph.backbones.sliced.restricted import RestrictedMessages
+from epgraph.backbones.sliced.slicing import Rows, Slicing
+from epgraph.graph import FactorGraph, Layout, View
+from epgraph.linalg.compiled import chunks
+from epgraph.linalg.entries import Entries
+from epgraph.posterior import Belief
+from epgraph.posterior.marginal import GaussianMarginal
+
+_STATES_AT_ONCE = 2**20
+
+
+class SlicedBelief(Belief):
+    """Exact means, with covariances from the two-slice marginals.
+
+    Samples are of the whole Gaussian, dynamics times sites, with no message between.
+    """
+
+    kind = "sliced"
+
+    def __init__(self, slicing: Slicing, messages: Messages, means: Means) -> None:
+        self.slicing, self.messages, self.means = slicing, messages, means
+
+    def pair(self, t: int) -> Pair:
+        """The marginal of slices t and t + 1, given the static variables."""
+        return self.messages.exact_pair(t)
+
+    def marginal(self, view: View) -> GaussianMarginal:
+        return self.of_rows(self.slicing.rows(view), view.shape)
+
+    def of_rows(self, rows: Rows, shape: tuple[int, ...]) -> GaussianMarginal:
+        messages, means = self.messages, self.means
+
+        def var() -> Array:
+            given = covariances.variances(messages, means.solver, rows.field)
+            return given + np.square(means.loadings(rows)).sum(axis=1)
+
+        def cov() -> Array:
+            given = covariances.covariance(messages, means.solver, rows.field)
+            loads = means.loadings(rows)
+            return given + loads @ loads.T
+
+        return GaussianMarginal(rows.at(means.field, means.statics).reshape(shape), var, cov)
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        means, draw = self.means, self.means.solver.sampler()
+        statics = rng.standard_normal((n, len(means.statics))) @ means.root.T
+        states = np.empty((n, *means.field.shape))
+        for part in chunks(n, max(1, _STATES_AT_ONCE // means.field.size)):
+            shape = states[part].shape
+            moved = (statics[part] @ means.response).reshape(shape)
+            states[part] = means.field + moved + draw(rng.standard_normal(shape))
+        return self.slicing.values(states, means.statics + statics)
+
+    def to_arrays(self) -> dict[str, Any]:
+        slicing, messages, means = self.slicing, self.messages, self.means
+        precision, entries, inverse = messages.precision, messages.entries, slicing.inverse
+        step, full = precision.transition, isinstance(messages, FullMessages)
+        return {
+            "field": slicing.field.name,
+            "statics": list(slicing.statics.slices),
+            "inverse": inverse and (inverse.field, inverse.static, inverse.offset),
+            "transition": (step.A, step.Q, step.spread),
+            "keys": precision.keys,
+            "local": precision.local,
+            "entries": None if full else (entries.rows, entries.columns),
+            "messages": (messages.forward, messages.backward, messages.covariance),
+            "means": (means.mean, means.response, means.root),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        precision = SlicedPrecision(
+            Transition(*arrays["transition"]), len(arrays["messages"][0]), arrays["keys"]
+        )
+        precision.local[:] = arrays["local"]
+        messages = (
+            FullMessages(precision)
+            if arrays["entries"] is None
+            else RestrictedMessages(precision, Entries(precision.shape[1], *arrays["entries"]))
+        )
+        messages.forward, messages.backward, messages.covariance[:] = arrays["messages"]
+        statics = Layout(graph[name] for name in arrays["statics"])
+        means = Means(precision, ConjugateGradients(precision, messages.pivots), statics.size)
+        means.mean[:], means.response, means.root = arrays["means"]
+        inverse = arrays["inverse"] and Rows(*arrays["inverse"])
+        return cls(
+            Slicing(graph[arrays["field"]], precision.shape, statics, inverse), messages, means
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Several arrays are windows on others, which pickling would part.
+        variables = (self.slicing.field, *self.slicing.statics.variables)
+        return self.from_arrays, (self.to_arrays(), {v.name: v for v in variables})

@@ -1,0 +1,119 @@
+"""Covariances of views of the states, worked out when asked for.
+
+A view that stays within two neighbouring slices is answered by that pair's marginal. One that
+reaches further has no marginal to ask, and is solved for exactly.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from epgraph.backbones.sliced.iterative import ConjugateGradients
+from epgraph.backbones.sliced.means import Means
+from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.pairs import Pair, PairPattern
+from epgraph.backbones.sliced.precision import Array, Indices
+from epgraph.backbones.sliced.slicing import spans
+from epgraph.backbones.sliced.weak import pairs_within_rows
+from epgraph.errors import ModelError
+from epgraph.limits import require_memory
+from epgraph.linalg.compiled import chunks, in_parallel, single_threaded_blas
+
+# Rows this short, once a pair has this many, are cheaper from the selected inverse than by solves.
+_SHORT, _MANY = 8, 32
+_MOST_SOLVED_STATES = 2e9
+_BY_SAMPLING = "ask for fewer entries, or estimate it from posterior.sample"
+
+
+def variances(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
+    """The variance of each of `rows @ states`."""
+    widths, result = np.diff(rows.indptr), np.zeros(rows.shape[0])
+    places = rows.indptr[:-1][widths == 1]
+    result[widths == 1] = rows.data[places] ** 2 * messages.variance.ravel()[rows.indices[places]]
+    wide = np.flatnonzero(widths > 1)
+    first, last = spans(rows[wide], messages.entries.n)
+    near, far = wide[last - first <= 1], wide[last - first > 1]
+    if len(near):
+        pairs = np.maximum(last[last - first <= 1] - 1, 0)
+        result[near] = _within_pairs(messages, rows[near], pairs)
+    _require_few(len(far), rows.shape[1])
+    for row in far:
+        result[row] = (rows[[row]] @ _solve(messages, solver, rows[[row]])).item()
+    return result
+
+
+def covariance(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
+    """The covariance matrix of `rows @ states`, scaled to agree with `variances`."""
+    count, n = rows.shape[0], messages.entries.n
+    require_memory(32.0 * count**2, f"the covariance of {count:,} entries", _BY_SAMPLING)
+    if not rows.nnz:
+        return np.zeros((count, count))
+    t = max(rows.indices.max() // n - 1, 0)
+    if rows.indices.min() >= t * n:
+        local, factor = rows[:, t * n : (t + 2) * n], messages.exact_pair(t).factor
+        parts = [local @ factor.solve(local[part].T.toarray()) for part in chunks(count, 256)]
+        matrix = np.hstack(parts)
+    else:
+        _require_few(count, rows.shape[1])
+        matrix = np.array([rows @ _solve(messages, solver, rows[[row]]) for row in range(count)])
+    own = np.diag(matrix)
+    scale = np.sqrt(variances(messages, solver, rows) / np.where(own > 0, own, 1.0))
+    return np.outer(scale, scale) * (matrix + matrix.T) / 2
+
+
+def summed_over_pairs(messages: Messages, means: Means) -> sparse.csr_array:
+    """Σₜ Cov(x[t], x[t+1]), 2n × 2n, wherever the step's precision has an entry."""
+    entries = messages.precision.transition.entries
+
+    def total(part: slice) -> Array:
+        pairs = map(messages.exact_pair, range(part.start, part.stop))
+        return np.sum([pair.covariance_at(entries.rows, entries.columns) for pair in pairs], axis=0)
+
+    with single_threaded_blas():
+        values = np.sum(in_parallel(total, chunks(messages.pairs, 16)), axis=0)
+    for load in (means.root.T @ means.response).reshape(-1, *means.field.shape):
+        both = np.hstack([load[:-1], load[1:]])
+        values += np.einsum("te,te->e", both[:, entries.rows], both[:, entries.columns])
+    return entries.matrix(values)
+
+
+def _require_few(count: int, states: int) -> None:
+    if count * states > _MOST_SOLVED_STATES:
+        raise ModelError(
+            f"this view reaches across more than two slices, so each of its {count:,} entries "
+            f"needs a solve for all {states:,} states: {_BY_SAMPLING}"
+        )
+
+
+def _solve(messages: Messages, solver: ConjugateGradients, row: sparse.csr_array) -> Array:
+    return solver.solve(row.toarray().reshape(messages.precision.shape)).ravel()
+
+
+def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
+    n, widths = messages.entries.n, np.diff(rows.indptr)
+    columns = rows.indices - n * np.repeat(pairs, widths)
+    rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(pairs), 2 * n))
+    selected = (widths <= _SHORT) & (np.bincount(pairs)[pairs] >= _MANY)
+    used, result = np.unique(pairs), np.empty(len(pairs))
+    wanted = sparse.coo_array(abs(rows[selected]).T @ abs(rows[selected]))
+    owned = [messages.owned(t)[1:] for t in used]
+    extra = map(np.concatenate, zip((wanted.row, wanted.col), *owned, strict=True))
+    pattern = PairPattern(messages.precision.transition, messages.entries, *extra)
+
+    def answer(t: int) -> None:
+        pair, own = messages.pair(t, pattern), np.flatnonzero(pairs == t)
+        short, long = own[selected[own]], own[~selected[own]]
+        if len(short):
+            result[short] = _from_inverse(pair, rows[short])
+        for part in chunks(len(long), 256):
+            block = rows[long[part]].T.toarray()
+            result[long[part]] = np.einsum("ij,ij->j", block, pair.factor.solve(block))
+
+    with single_threaded_blas():
+        in_parallel(answer, used)
+    return result
+
+
+def _from_inverse(pair: Pair, rows: sparse.csr_array) -> Array:
+    row, first, second = pairs_within_rows(rows)
+    terms = pair.covariance_at(rows.indices[first], rows.indices[second])
+    return np.bincount(row, rows.data[first] * rows.data[second] * terms, rows.shape[0])

@@ -1,0 +1,121 @@
+"""Messages whose precision is diagonal, or lies on a chordal pattern."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from epgraph.backbones.sliced.iterative import Indefinite
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
+from epgraph.backbones.sliced.pairs import Pair
+from epgraph.backbones.sliced.precision import Array, SlicedPrecision
+from epgraph.backbones.sliced.weak import WeakCoupling, WeakPair
+from epgraph.limits import memory_budget
+from epgraph.linalg.cholesky import cholesky
+from epgraph.linalg.compiled import cores
+from epgraph.linalg.entries import Entries
+
+# Smaller slices spend their time in Python, which threads do not share out.
+_THREADED_FROM = 300
+
+
+class RestrictedMessages(Messages):
+    """Messages on a chordal pattern; `complete` turns a covariance on it into a precision.
+
+    Diagonal messages take the weak-coupling shortcut at every visit where its bound on the
+    relative error of the sds is within `tol`.
+    """
+
+    _RETREATS = 12
+
+    def __init__(
+        self,
+        precision: SlicedPrecision,
+        entries: Entries,
+        complete: Callable[[Array], Array] = np.reciprocal,
+        tol: float = 0.0,
+    ) -> None:
+        self._complete, self._tol = complete, tol
+        self._diagonal = len(entries) == entries.n
+        super().__init__(precision, entries)
+        self._logdets = np.zeros(self.pairs)
+
+    def set_transition(self) -> None:
+        super().set_transition()
+        transition = self.precision.transition
+        suited = self._diagonal and self._tol > 0 and WeakCoupling.suits(transition)
+        self._weak = (
+            transition.remembered(WeakCoupling, lambda: WeakCoupling(transition))
+            if suited
+            else None
+        )
+
+    def blocks(self) -> int:
+        return max(1, min(cores(), self.pairs // 8)) if self.entries.n >= _THREADED_FROM else 1
+
+    def _shortcut(self, t: int) -> WeakPair | None:
+        coupled = self.precision.coupled(t + 1)
+        if self._weak is None or coupled.stop > (coupled.start if t else 0):
+            return None
+        left = self.with_local(self.forward[t], t)
+        return self._weak.pair(left, self.with_local(self.backward[t + 1], t + 1), self._tol)
+
+    def _proper_pair(self, t: int) -> Pair:
+        """The exact pair. Chordal messages, being differences, can make it improper for a while."""
+        for retreat in range(self._RETREATS + 1):
+            try:
+                return self.exact_pair(t)
+            except np.linalg.LinAlgError as error:
+                if self._diagonal or retreat == self._RETREATS:
+                    side, node = divmod(getattr(error, "index", 0), self.entries.n)
+                    raise Indefinite(t + side, node) from None
+            self._events[t]["shortened"] += 1
+            for message in (self.forward[t], self.backward[t + 1]):
+                diagonal = np.abs(message[self.entries.diagonal])
+                message *= 1 - 2.0 ** (retreat + 1 - self._RETREATS)
+                message[self.entries.diagonal] = diagonal
+        raise AssertionError("the last retreat returns or raises")
+
+    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
+        pair: Pair | WeakPair = self._shortcut(t) or self._proper_pair(t)
+        self._events[t]["exact" if isinstance(pair, Pair) else "shortcut"] += 1
+        self._logdets[t] = pair.logdet
+        variances = pair.variances
+        self.variance[t + 1] = variances[RIGHT]
+        if t == 0:
+            self.variance[0] = variances[LEFT]
+        if isinstance(pair, Pair):
+            own, rows, columns = self.owned(t)
+            self.covariance[self.variance.size :][own] = pair.covariance_at(rows, columns)
+        if RIGHT in sides:
+            known = self.with_local(self.backward[t + 1], t + 1)
+            np.subtract(self._project(pair, RIGHT, t), known, out=self.forward[t + 1])
+        if LEFT in sides:
+            known = self.with_local(self.forward[t], t)
+            np.subtract(self._project(pair, LEFT, t), known, out=self.backward[t])
+        shift = None if pull is None else pair.solve(np.stack([pull, np.zeros_like(pull)]))[RIGHT]
+        return Visit(variances, shift)
+
+    def _project(self, pair: Pair | WeakPair, side: int, t: int) -> Array:
+        covariance = pair.covariance(side)
+        try:
+            return self._complete(covariance)
+        except np.linalg.LinAlgError:
+            raise Indefinite(t + side) from None
+
+    def logdet(self) -> float:
+        def slice_logdet(t: int) -> float:
+            if self._diagonal:
+                return float(np.log(self.heard(t)).sum())
+            return cholesky(self.entries.matrix(self.heard(t))).logdet
+
+        return self._logdets.sum() - sum(slice_logdet(t) for t in range(1, self.pairs))
+
+    def pivots(self) -> Sequence[Any] | None:
+        precision = self.precision
+        if precision.transition.independent_noise and not len(precision.keys):
+            return None  # the slices' own blocks are close to diagonal, and add little
+        size = cholesky(precision.block(self.pairs // 2)).analysis.size
+        if 8.0 * size * (self.pairs + 1) > memory_budget() / 2:
+            return None
+        return [cholesky(precision.block(t)) for t in range(self.pairs + 1)]
