@@ -1,0 +1,70 @@
+"""Recovering the arrows of a rotating field
+
+Each node of a triangular lattice keeps w = 0.4 of its value and takes 0.55 from its neighbours on
+the clockwise side, with noise of variance 1. Counts are Poisson, two for a node and step on
+average. Every link of the lattice is a candidate in both directions, under a spike and slab
+(p = 0.5, variance 0.25); each node's noise precision is unknown too, under Gamma(1, 1). Links are
+ranked by inclusion probability, and the area under the ROC curve is the mean over three simulated
+fields of 91 nodes.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import spatial, stats
+
+import epgraph as ep
+from benchmarks.harness import Figure
+from epgraph.factors import Gamma, LinearDynamics, Normal, Poisson, SpikeAndSlab
+from epgraph.solvers import EP
+
+
+def rotating_field(n, steps, seed, kept=0.4):
+    """The graph, and the true A."""
+    reach = int(np.sqrt(n))
+    i, j = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    points = np.c_[i + j / 2 + 0.03, j * np.sqrt(3) / 2 + 0.02]
+    points = points[np.argsort(np.hypot(*points.T))[:n]]
+    links = spatial.KDTree(points).query_pairs(1.01, output_type="ndarray")
+    to, source = np.concatenate([links, links[:, ::-1]]).T
+    pattern = sp.eye_array(n) + sp.csr_array((np.ones(len(to)), (to, source)), (n, n))
+    onward = points[source, 0] * points[to, 1] > points[source, 1] * points[to, 0]
+    to, source = to[onward], source[onward]
+    passed = sp.csr_array(((0.95 - kept) / np.bincount(to)[to], (to, source)), (n, n))
+    A = sp.csr_array(kept * sp.eye_array(n) + passed)
+
+    rng = np.random.default_rng(seed)
+    field = rng.normal(size=(100 + steps, n))
+    for t in range(1, len(field)):
+        field[t] += A @ field[t - 1]
+    field = field[100:]
+    exposure = 2 / np.exp(field).mean()
+
+    g = ep.FactorGraph()
+    x = g.variable("x", (steps, n))
+    unknown, precision = g.sparse_variable("A", pattern), g.variable("q", n, "positive")
+    g.add(Normal(x[0], 0.0, sd=1.5))
+    g.add(SpikeAndSlab(unknown, p=0.5, variance=0.25))
+    g.add(Gamma(precision, 1.0, 1.0))
+    g.add(LinearDynamics(x, unknown, noise_precision=precision))
+    g.add(Poisson(x, rng.poisson(exposure * np.exp(field)), exposure))
+    return g, A
+
+
+def roc_area(post, A):
+    """The chance that a true link outranks a false one. A node's link to itself is left out."""
+    scores = post["A"].inclusion.tocoo()
+    between = scores.row != scores.col
+    scores, real = scores.data[between], A[scores.row[between], scores.col[between]] != 0
+    wins = stats.mannwhitneyu(scores[real], scores[~real]).statistic
+    return wins / (real.sum() * (~real).sum())
+
+
+def run():
+    for messages in ("diag", "chordal"):
+        before = 0.5
+        for steps in (50, 100, 200, 400):
+            fields = [rotating_field(91, steps, seed) for seed in range(3)]
+            area = np.mean([roc_area(ep.infer(g, EP(messages=messages)), A) for g, A in fields])
+            least = max(round(before, 3), 0.95 if steps == 200 else 0.5)
+            yield Figure(f"ROC area, {messages} messages, T = {steps}", area, at_least=least)
+            before = area

@@ -1,0 +1,244 @@
+"""Structured variational inference for unknown dynamics, with EP for the states.
+
+The posterior is taken as q(states) q(A, B) q(precisions). Each part is its own factors times
+exp E[log dynamics], averaged over the other two (Cseke, Zammit-Mangion, Heskes and Sanguinetti,
+2016, section 3.2 and supplement). One sweep of the EP loop goes round all three:
+
+1. the states' backbone takes E[A], E[Q] and E[AᵀQA], and its sites are updated;
+2. the states' two-slice moments give a quadratic in A and B, whose posterior is exact row by row
+   or else has sites of its own, which are updated next;
+3. the expected squared residuals give the Gamma posteriors of the precisions.
+
+The evidence is the variational bound, with EP's estimates of the parts' normalisers.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import Array, Matrix
+from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
+from epgraph.backbones.learned_dynamics.belief import ProductBelief
+from epgraph.backbones.learned_dynamics.coefficients import CoupledCoefficients
+from epgraph.backbones.learned_dynamics.momentum import Momentum
+from epgraph.backbones.learned_dynamics.observations import Adjustable, Observations
+from epgraph.backbones.learned_dynamics.precisions import Precisions, Residuals
+from epgraph.backbones.learned_dynamics.regression import Regression, Statistics, Weights
+from epgraph.backbones.learned_dynamics.roles import Roles, part_of, standing_for
+from epgraph.backbones.learned_dynamics.rows import ExactRows, count_switches
+from epgraph.backbones.learned_dynamics.states import States, states_of
+from epgraph.backbones.sites import split
+from epgraph.errors import InferenceError, ModelError
+from epgraph.factors import LinearDynamics
+from epgraph.graph import FactorGraph, Layout
+
+# A quadratic this weak leaves the priors alone, and puts a weight that has none at zero.
+_FAINT = 1e-10
+
+
+class Estimate(NamedTuple):
+    """What the states are told about the parameters, and the momentum that led to it."""
+
+    weights: Weights
+    precisions: Array
+    momentum: Momentum | None = None
+
+    @property
+    def point(self) -> Array:
+        return np.concatenate([self.weights.mean, np.log(self.precisions)])
+
+
+class LearnedDynamicsBackbone(Backbone):
+    """The states' sites come first, and then any of the coefficients'."""
+
+    def __init__(self, graph: FactorGraph, messages: Any = "auto", tol: float = 1e-3) -> None:
+        self._roles = roles = Roles.of(graph)
+        dynamics, layout = roles.dynamics, Layout(roles.coefficients.variables.values())
+        self._regression = Regression(dynamics, layout)
+        terms, groups = split(roles.coefficients.batches())
+        count_switches(layout, groups)
+        priors = layout, self._regression, terms, groups
+        exact = ExactRows.suits(*priors)
+        self._coefficients = ExactRows(*priors) if exact else CoupledCoefficients(*priors)
+        self._precisions = Precisions(roles.precisions)
+        self._noise_matrix = None
+        if dynamics.noise is None:
+            view = dynamics.unknown["noise_precision"].broadcast_to((dynamics.dim,))
+            self._noise_matrix = self._precisions.matrix(view, dynamics)
+        observed = [factor for factor in roles.observations if factor.observed().any()]
+        self._states = self._make_states(observed, messages, tol)
+        self._inner = self._states.backbone
+        self._observations = [Observations(f, self._inner, self._precisions) for f in observed]
+        self.name = f"learned dynamics ({self._inner.name})"
+        self._restarts = 0
+        self._first_own = len(self._inner.groups)
+        self.groups = [*self._inner.groups, *self._coefficients.groups]
+
+    def _make_states(self, observed: list[Any], messages: Any, tol: float) -> States:
+        """The states' backbone, built on known dynamics with the pattern of the unknown ones."""
+        roles, regression = self._roles, self._regression
+        A = regression.W(0.5 / np.bincount(regression.rows)[regression.rows])[:, : regression.n]
+        known = LinearDynamics(roles.dynamics.x, A, noise_precision=self._Q(self._precisions.mean))
+        factors = [*roles.states.factors, standing_for(roles.dynamics, known)]
+        factors += [standing_for(f, Adjustable(f.view, f.y, precision=1.0)) for f in observed]
+        return states_of(part_of(roles.states, roles.states.variables, factors), A, messages, tol)
+
+    def _Q(self, precisions: Array) -> Matrix:
+        matrix = self._noise_matrix
+        Q = self._roles.dynamics.noise.precision if matrix is None else matrix @ precisions
+        return sp.diags_array(Q, format="csr") if Q.ndim == 1 else sp.csr_array(Q)
+
+    # The two backbones as one.
+
+    @property
+    def sites(self) -> list[Any]:  # type: ignore[override]
+        return [*self._inner.sites, *self._coefficients.sites]
+
+    def _owner(self, patch: Patch) -> tuple[Backbone, Patch]:
+        if patch.group < self._first_own:
+            return self._inner, patch
+        return self._coefficients, Patch(patch.group - self._first_own, patch.index)
+
+    def marginal(self, patch: Patch) -> Any:
+        owner, patch = self._owner(patch)
+        return owner.marginal(patch)
+
+    def update(self, changes: Changes) -> None:
+        owner = self._owner(changes[0][0])[0]  # no stage has patches of both
+        owner.update([(self._owner(patch)[1], natural) for patch, natural in changes])
+
+    def refresh(self, sites: list[Any]) -> None:
+        self._inner.refresh(sites[: self._first_own])
+        self._coefficients.refresh(sites[self._first_own :])
+
+    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+        regression = self._regression
+        faint = np.zeros(len(regression.pairs[0]))
+        faint[regression.own_pairs] = _FAINT
+        self._coefficients.take(faint, np.zeros(len(regression.rows)))
+        self._coefficients.begin()
+        weights = Weights(self._coefficients.weights().mean, np.zeros_like(faint))
+        self._next = Estimate(weights, self._precisions.mean)
+        if state:
+            momentum = state["momentum"] and Momentum(*state["momentum"])
+            self._next = Estimate(Weights(*state["weights"]), state["precisions"], momentum)
+        self._tell_states()
+        self._inner.begin(sites and sites[: self._first_own], state and state["states"])
+        if sites is not None:
+            self._tell_coefficients(sites[self._first_own :])
+            self._conclude()
+
+    # One round.
+
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        if schedule == "filter":
+            raise ModelError(
+                f"{self._roles.dynamics.label} cannot be learned in one pass: use EP()"
+            )
+        if self._next is not self._used:
+            self._refit_states()
+        yield from self._inner.stages(schedule)
+        self._tell_coefficients(self._coefficients.sites)
+        if self._coefficients.groups:
+            yield [Patch(k) for k in range(self._first_own, len(self.groups))]
+        self._conclude()
+
+    def _tell_states(self) -> None:
+        self._used = used = self._next
+        self._states.take(self._regression.step(used.weights, self._Q(used.precisions)))
+        self._exact_sites = {each.group: each.take(used.precisions) for each in self._observations}
+
+    def _refit_states(self) -> None:
+        self._tell_states()
+        sites = [self._exact_sites.get(k, site) for k, site in enumerate(self._inner.sites)]
+        self._refresh_part(self._inner, sites)
+
+    def _tell_coefficients(self, sites: list[Any]) -> None:
+        self._statistics = Statistics(self._regression, *self._states.moments())
+        self._quadratic = self._statistics.quadratic(self._Q(self._used.precisions))
+        self._coefficients.take(*self._quadratic)
+        self._refresh_part(self._coefficients, sites)
+
+    def _refresh_part(self, part: Backbone, sites: list[Any]) -> None:
+        """Negative sites may not suit a part's new Gaussian: it then starts again."""
+        try:
+            part.refresh(sites)
+        except Improper:
+            self._restarts += 1
+            part.begin()
+
+    def _conclude(self) -> None:
+        """Update the precisions, and settle what the states are told next."""
+        regression, weights = self._regression, self._coefficients.weights()
+        residuals = [each.residuals() for each in self._observations]
+        if self._noise_matrix is not None:
+            squares = self._statistics.energies(weights, sp.eye_array(regression.n, format="csr"))
+            residuals.append(Residuals(self._noise_matrix, regression.transitions, *squares))
+        self._precisions.take(residuals)
+        self._move_toward(Estimate(weights, self._precisions.leap(self._used.precisions)))
+
+    def _move_toward(self, update: Estimate) -> None:
+        used, regression = self._used, self._regression
+        sds, last_sds = (
+            np.sqrt(e.weights.covariance[regression.own_pairs]) for e in (update, used)
+        )
+        scale = np.concatenate([sds, self._precisions.shape**-0.5])
+        if not (np.isfinite(update.point).all() and (scale > 0).all()):
+            raise InferenceError(
+                f"the parameters of {self._roles.dynamics.label} ran away: narrow their priors"
+            )
+        gaps = np.concatenate([(update.point - used.point) / scale, last_sds / sds - 1])
+        self.drift = max(self._inner.drift, np.abs(gaps).max(initial=0.0))
+        groups = np.concatenate([regression.rows, regression.n + np.arange(len(used.precisions))])
+        momentum = used.momentum or Momentum(update.point, np.zeros(len(scale)))
+        point, momentum = momentum.after(used.point, update.point, scale, groups)
+        weights = Weights(point[: len(sds)], update.weights.covariance)
+        self._next = Estimate(weights, np.exp(point[len(sds) :]), momentum)
+
+    # Results.
+
+    def log_normaliser(self) -> float | None:
+        states, coefficients = self._states.log_normaliser(), self._coefficients.log_normaliser()
+        if states is None or coefficients is None:
+            return None
+        regression, used, weights = self._regression, self._used, self._coefficients.weights()
+        Q, noise = self._Q(used.precisions), self._roles.dynamics.noise
+        # Each part's normaliser holds its own version of the dynamics. Those are taken out,
+        # and the dynamics are counted once: with the precisions, if theirs is unknown.
+        states += 0.5 * np.sum(self._statistics.energies(used.weights, Q))
+        states -= sum(each.expected_log_density() for each in self._observations)
+        (K, g), (left, right) = self._quadratic, regression.pairs
+        products = weights.covariance + weights.mean[left] * weights.mean[right]
+        coefficients += 0.5 * K @ products - g @ weights.mean
+        total = states + coefficients + self._precisions.log_normaliser()
+        if noise is not None:
+            total += regression.transitions * noise.log_constant
+            total -= 0.5 * np.sum(self._statistics.energies(weights, Q))
+        return float(total)
+
+    def belief(self) -> ProductBelief:
+        roles = self._roles
+        parts: list[tuple[FactorGraph, Any]] = [
+            (roles.states, self._inner),
+            (roles.coefficients, self._coefficients),
+            (roles.precisions, self._precisions),
+        ]
+        return ProductBelief([(list(g.variables), p.belief()) for g, p in parts if g.variables])
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "states": self._inner.state(),
+            "weights": tuple(self._used.weights),
+            "precisions": self._used.precisions,
+            "momentum": self._used.momentum and tuple(self._used.momentum),
+        }
+
+    def details(self) -> dict[str, Any]:
+        learned = {"coefficients": self._coefficients.name} if len(self._regression.rows) else {}
+        return self._inner.details() | learned
+
+    def repairs(self) -> dict[str, int]:
+        repairs, label = dict(self._inner.repairs()), self._roles.dynamics.label
+        return repairs | {label: repairs.get(label, 0) + self._restarts}
