@@ -28,7 +28,7 @@ figure, axes = plt.subplot_mosaic(
     layout="constrained",
 )
 plot.graph(g, ax=axes["graph"])
-plot.marginal(post[x[:9:3, 0]], label="x", ax=axes["marginal"])
+plot.marginal(post[x[4:7, 0]], label="entry", ax=axes["marginal"])
 plot.intervals(post[x], ax=axes["intervals"])
 plot.bands(np.arange(12), post[x], transform=np.exp, ax=axes["bands"]).plot(counts, "k.")
 plot.site(seen, (1.0, 9.0), 6, ax=axes["site"])

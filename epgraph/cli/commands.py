@@ -109,7 +109,7 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
     """Map the intensity of the events in a table.
 
     EVENTS is a CSV, TSV, xlsx or Parquet file with one row for each event. The model is a
-    log-Gaussian Cox process. What you leave out is found or learned, and the run says what it chose.
+    log-Gaussian Cox process. What you leave out is found or learned, and the run says how.
 
     \b
     Examples:

@@ -15,6 +15,7 @@ from epgraph.cli.survey import Survey
 from epgraph.plot.pixels import Pixels
 from epgraph.solvers import EP
 
+_MARGIN = 0.1
 _SPREADSHEET_ROWS = 1_048_575
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
@@ -29,14 +30,16 @@ def run(
 ) -> None:
     with results.staged(out, survey.files) as scratch:
         with console.stage("Learning the field"):
+            solver = EP(max_sweeps=max_sweeps, progress=False)
             fit = lgcp.fit(
                 survey.xy,
                 _space(survey.window, grid, mesh),
                 survey.covariates,
                 times=survey.times,
                 step=survey.step,
-                solver=EP(max_sweeps=max_sweeps, progress=False),
+                solver=solver,
             )
+            fit.posterior = results.from_scratch(fit, solver)
             console.note(_describe(fit.graph))
         with console.stage(f"Writing to {out}"):
             nodes = fit.intensity.at()
@@ -59,19 +62,21 @@ def run(
 
 
 def _space(window: lgcp.Window, grid: int | None, mesh: int | None) -> Any:
+    margin = _MARGIN * np.sqrt(window.area)
     if grid:
-        return lgcp.Grid(window, grid)
-    return lgcp.Mesh(window, nodes=mesh) if mesh else window
+        return lgcp.Grid(window, grid, margin=margin)
+    return lgcp.Mesh(window, nodes=mesh, margin=margin) if mesh else window
 
 
 def _describe(graph: Any) -> str:
     space = graph.space
     if isinstance(space, lgcp.Grid):
-        where = "a grid of {} × {} cells".format(*space.shape)
+        used = space.weights.reshape(space.shape) > 0
+        where = f"a grid of {used.any(axis=1).sum()} × {used.any(axis=0).sum()} cells and a margin"
     else:
-        where = f"a mesh of {space.size:,} nodes"
+        where = f"a mesh of {space.size:,} nodes, margin included"
     when = "" if graph.steps is None else f", over {len(graph.steps):,} steps"
-    return f"the field is on {where}, {figure(space.spacing)} apart{when}"
+    return f"the field is on {where}{when}; nodes are {figure(space.spacing)} apart"
 
 
 def _summary(fit: Any, survey: Survey) -> dict[str, Any]:
@@ -83,7 +88,7 @@ def _summary(fit: Any, survey: Survey) -> dict[str, Any]:
         "area": window.area,
         "area_unit": "km²" if window.geographic else None,
         "crs": None if window.crs is None else window.crs.to_string(),
-        "nodes": graph.space.size,
+        "nodes": np.count_nonzero(graph.space.weights),
         "step": survey.step,
         "steps": None if graph.steps is None else len(graph.steps),
         "expected_events": np.sum(fit.intensity.expected()),

@@ -70,7 +70,8 @@ def _starting_values(experiment: Experiment, learn: Sequence[str]) -> dict[str, 
 def _fit(experiment: Experiment, start: dict[str, float], solver: EP) -> tuple[Any, dict[str, Any]]:
     if start:
         fit = ep.learn(experiment.graph, start, positive=tuple(start), solver=solver)
-        posterior, converged, found = fit.posterior, fit.converged, results.estimates(fit)
+        posterior = results.from_scratch(fit, solver)
+        converged, found = fit.converged, results.estimates(fit)
     else:
         posterior = ep.infer(experiment.graph(), solver)
         converged = posterior.converged

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import tempfile
+import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.cli.console import Console
-from epgraph.errors import DataError
+from epgraph.errors import DataError, InferenceError
 
 SUMMARY = "summary.json"
 SUMMARY_FORMAT = 1
@@ -61,6 +62,18 @@ def _earlier_files(folder: Path) -> set[str]:
         return set(earlier["files"]) if "epgraph_version" in earlier else set()
     except (OSError, ValueError, KeyError, TypeError):
         return set()
+
+
+def from_scratch(fit: Any, solver: Any) -> Any:
+    """The posterior at the learned values, with a record of sweeps that is worth showing.
+
+    Learning's own last run starts at the answer. It is kept only if this one does not get there.
+    """
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(InferenceError):
+        posterior = solver.solve(fit.graph)
+        if posterior.converged and fit.posterior.converged:
+            return posterior
+    return fit.posterior
 
 
 def estimates(fit: Any) -> dict[str, Any]:
@@ -134,6 +147,6 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[tuple[str, str]
             for name, value, interval in parameter_rows(summary)
         ),
         ("log evidence", figure(summary["log_evidence"], 5)),
-        ("converged", f"{state}, after {summary['sweeps']} sweeps"),
+        ("converged", f"{state}, at sweep {summary['sweeps']}"),
         ("report", str(folder / "report.html")),
     ]

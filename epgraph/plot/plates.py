@@ -7,6 +7,7 @@ import networkx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyBboxPatch, Rectangle
+from matplotlib.patheffects import withStroke
 
 from epgraph.errors import ModelError
 from epgraph.graph import FactorGraph
@@ -79,12 +80,12 @@ def _draw_factor(ax: Axes, at: np.ndarray, kind: str, count: int, font: float) -
     _write(ax, at + np.array([0, 0.27]), kind, 0.9 * font, INK)
     if count != 1:
         half = max(0.45, 0.042 * len(kind))
-        corner, look = (at[0] - half, at[1] - 0.38), {"fc": "#f0f3f6", "ec": FAINT, "zorder": 1}
+        corner, look = (at[0] - half, at[1] - 0.38), {"fc": "white", "ec": FAINT, "zorder": 1}
         ax.add_patch(FancyBboxPatch(corner, 2 * half, 0.78, boxstyle="round,pad=0.06", **look))
         _write(ax, at - (0, 0.28), f"× {count:,}", 0.8 * font, INK)
 
 
 def _write(ax: Axes, at: np.ndarray, text: str, font: float, colour: str) -> None:
-    ax.text(
-        at[0], at[1], literal(text), size=font, color=colour, ha="center", va="center", zorder=4
-    )
+    halo = [withStroke(linewidth=3, foreground="white")]  # edges pass behind the text
+    look: dict[str, Any] = {"ha": "center", "va": "center", "zorder": 4, "path_effects": halo}
+    ax.text(at[0], at[1], literal(text), size=font, color=colour, **look)

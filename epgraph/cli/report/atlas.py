@@ -62,7 +62,7 @@ def atlas(
         "smooth": not hasattr(space, "edges"),
         "captions": [captions[step] for step in shown],
         "marks": _marks(on_canvas(xy), step_of_event, shown),
-        "dot": float(np.clip(260 / np.sqrt(len(xy) / len(captions) + 1), 3, 14)),
+        "dot": float(np.clip(320 / np.sqrt(len(xy) / len(captions) + 1), 3, 16)),
         "layers": [_layer(layer, shown, pixels, space.weights > 0) for layer in layers],
     }
 

@@ -16,7 +16,7 @@ _PARAMETERS = (
     "The log intensity is a Matérn field about its mean. Its variance says how patchy the pattern "
     "is, and places more than a range apart are nearly independent."
 )
-_TIMESCALE = " The timescale says how long a patch persists."
+_TIMESCALE = " The timescale says for how many steps a patch persists."
 _EFFECTS = " A covariate's value is the change in log intensity for one unit of it."
 
 
@@ -63,8 +63,8 @@ def step_names(steps: Any) -> list[str]:
 def _maps(fit: Any, nodes: Any) -> page.Section:
     graph, events = fit.graph, fit.graph.events
     text = (
-        "The posterior mean of the intensity, and how well it is known: with an sd of 0.35 on the "
-        "log scale, the truth is likely to be within a factor of two."
+        "The posterior mean, and how well it is known: a log sd of 0.35 puts the truth within "
+        "a factor of two, 95 times in 100."
     )
     if graph.steps is None:
         step, captions = np.zeros(events.used, dtype=int), [""]
@@ -117,7 +117,8 @@ def _check(fit: Any) -> page.Section:
     outside = np.count_nonzero(check.outside)
     text = (
         "Clustering at each distance (Besag's L), beside that of patterns simulated from the "
-        f"posterior. The data lie outside the band at {outside} of {len(r)} distances. Above it "
-        "at short distances, events are more tightly clustered than these nodes can show."
+        f"posterior. The data lie outside the band at {outside} of {len(r)} distances."
     )
+    if check.observed[0] > check.high[0]:
+        text += " Events cluster more tightly than the fit does: a finer --grid or --mesh may help."
     return page.Section("Predictive check", text, [page.chart("The L function", ax)])

@@ -92,8 +92,8 @@ def parameter_section(summary: dict[str, Any], text: str) -> Section:
 def convergence_section(posterior: Any, summary: dict[str, Any]) -> Section:
     repairs = sum(summary["repairs"].values())
     text = (
-        f"The last run of EP {'converged' if posterior.converged else 'did not converge'} in "
-        f"{summary['sweeps']} sweeps, on the backbone {summary['backbone']}. "
+        f"EP {'converged' if posterior.converged else 'stopped short'} at sweep "
+        f"{summary['sweeps']} (backbone: {summary['backbone']}). "
         f"{f'{repairs:,} updates were' if repairs else 'No update was'} shortened or skipped. "
         f"The log evidence is {figure(summary['log_evidence'], 5)}."
     )

@@ -1,0 +1,49 @@
+"""The command line on real tables
+
+Every table of events that has a window is run as `epgraph lgcp TABLE --window WINDOW`, and those
+with times again with `--step` and nothing else. A run passes if its exit status is 0, its summary
+accounts for every row, and the events that it expects are within 10% of those it used.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import Figure, data_folder
+
+STEPS = {
+    "afghan_war_diary": "7D",
+    "burkitt": "1Y",
+    "clmfires": "1M",
+    "fmd": "7D",
+    "gorillas": "3M",
+    "imdepi": "90D",
+}
+
+
+def run():
+    for window in sorted(data_folder().glob("spa*/*_window.geojson")):
+        name = window.name.removesuffix("_window.geojson")
+        table = window.with_name(f"{name}.csv")
+        rows = len(table.read_text().splitlines()) - 1
+        for options in [[], *([["--step", STEPS[name]]] if name in STEPS else [])]:
+            summary, seconds = command(table, "--window", window, *options)
+            accounted = summary["events_used"] + sum(summary["dropped"].values())
+            assert accounted == summary["events_read"] == rows, f"{name}: rows were lost"
+            label = " ".join([name, *options])
+            ratio = summary["expected_events"] / summary["events_used"]
+            what = f"{label}: expected over used, of {rows:,} rows"
+            yield Figure(what, ratio, at_least=0.9, at_most=1.1)
+            yield Figure(f"{label}: processor time", seconds, "s")
+
+
+def command(*arguments):
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    with tempfile.TemporaryDirectory() as out:
+        line = [sys.executable, "-m", "epgraph", "lgcp", *arguments, "--quiet", "--out", out]
+        subprocess.run(line, check=True)
+        summary = json.loads(Path(out, "summary.json").read_text())
+    return summary, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before

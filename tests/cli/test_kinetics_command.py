@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from epgraph import io
+from epgraph.kinetics import Network
+from tests.cli.running import epgraph
+
+MODEL = "-> X : birth\nX -> : death\nbirth = 20\ndeath = 0.1\nX = 0\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "model.txt").write_text(MODEL)
+    (tmp_path / "one.csv").write_text("Date;x;notes\n25.03.2020;NA;\n04.04.2020;140;ok\n")
+    return tmp_path
+
+
+def poisson_mean(time, birth=20):
+    return birth / 0.1 * (1 - np.exp(-0.1 * time))
+
+
+def test_without_data_the_moments_are_the_priors(folder):
+    run = epgraph(folder, "kinetics model.txt --until 30 --points 7 --set birth=5 --out o")
+    table = run.table("moments.csv")
+    assert list(table) == ["time", "X_mean", "X_sd"] and table.time.tolist() == [*range(0, 31, 5)]
+    np.testing.assert_allclose(table.X_mean, poisson_mean(table.time, 5), rtol=1e-4)
+    np.testing.assert_allclose(table.X_sd**2, poisson_mean(table.time, 5), rtol=1e-4)
+    assert run.summary["files"] == ["moments.csv", "posterior.nc", "report.html", "summary.json"]
+
+
+@pytest.mark.parametrize(
+    ("noise", "likelihood"),
+    [
+        ("--noise-sd 5", lambda x: stats.norm.pdf(140, x, 5)),
+        ("--noise poisson", lambda x: stats.poisson.pmf(140, x)),
+    ],
+)
+def test_one_dated_measurement_matches_the_jump_process(folder, noise, likelihood):
+    run = epgraph(folder, f"kinetics model.txt one.csv {noise} --out o")
+    x = np.arange(400)
+    weights = stats.poisson.pmf(x, poisson_mean(10)) * likelihood(x)
+    exact = stats.rv_discrete(values=(x, weights / weights.sum()))
+    last = run.table("moments.csv").iloc[-1]
+    np.testing.assert_allclose(last, [10, exact.mean(), exact.std()], atol=0.05 * exact.std())
+    assert run.summary["log_evidence"] == pytest.approx(np.log(weights.sum()), abs=0.05)
+    assert "'notes'" in run.summary["warnings"][0]
+
+
+def test_rates_and_noise_are_learned(folder):
+    times = np.arange(1.0, 61)
+    amounts = Network.from_text(MODEL).simulate(times, seed=1)[:, 0]
+    seen = amounts + 12 * np.random.default_rng(1).standard_normal(60)
+    io.write_csv(folder / "d.csv", {"t": times, "count": seen})
+    options = "--set birth=8 --observe X=count --out o"
+    summary = epgraph(folder, f"kinetics --learn birth death model.txt d.csv {options}").summary
+    for name, truth in {"birth": 20, "death": 0.1, "noise sd of count": 12}.items():
+        assert abs(summary["parameters"][name] - truth) < 3 * summary["parameter_sd"][name] < truth
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "give the last time with --until"),
+        ("--until nan", "not a finite number"),
+        ("--until 5 --points 100000000", "not in the range"),
+        ("--until 5 --set deaht=1", "deaht"),
+        ("--until 5 --set X=-1", "--set X=AMOUNT"),
+        ("one.csv --until 5", "past --until 5"),
+        ("one.csv --learn k", "the parameters are birth, death"),
+        ("one.csv --observe Y=x", "'Y'"),
+        ("one.csv --start 3", "--start must be a date"),
+        ("one.csv", "--noise-sd"),
+    ],
+)
+def test_bad_input_is_status_2_and_writes_nothing(folder, options, message):
+    run = epgraph(folder, f"kinetics model.txt {options} --out o")
+    assert run.status == 2 and message in run.stderr and not run.out.exists()
+
+
+def test_a_rate_is_never_run_as_code(folder):
+    (folder / "model.txt").write_text("X -> : open('ran', 'w')\nX = 1\n")
+    assert epgraph(folder, "kinetics model.txt --until 1 --out o").status == 2
+    assert not (folder / "ran").exists()
+
+
+def test_sbml_reads_no_outside_entity(folder):
+    pytest.importorskip("libsbml")
+    (folder / "other.txt").write_text("elsewhere")
+    entity = '<!DOCTYPE sbml [<!ENTITY e SYSTEM "other.txt">]>'
+    (folder / "m.xml").write_text(f'<?xml version="1.0"?>{entity}<sbml>&e;</sbml>')
+    run = epgraph(folder, "kinetics m.xml --until 1 --out o")
+    assert run.status == 2 and "entit" in run.stderr.lower() and "elsewhere" not in run.stderr
+
+
+def test_a_result_never_replaces_an_input(folder):
+    (folder / "one.csv").rename(folder / "moments.csv")
+    run = epgraph(folder, "kinetics model.txt moments.csv --noise-sd 5 --out .")
+    assert run.status == 2 and (folder / "moments.csv").read_text().startswith("Date")
+
+
+def test_an_sbml_model_gives_the_published_moments(data, tmp_path):
+    pytest.importorskip("libsbml")
+    model, expected = data / "dsmts/00028-sbml-l3v1.xml", data / "dsmts/00028-results.csv"
+    run = epgraph(tmp_path, f"kinetics '{model}' --until 50 --points 51 --out o")
+    np.testing.assert_allclose(run.table("moments.csv"), pd.read_csv(expected), 1e-3, 1e-4)
