@@ -38,9 +38,6 @@ class Beta(ScalarFamily):
     def is_proper(self, natural: Parameters) -> Array:
         return (natural.parts[0] > -1) & (natural.parts[1] > -1)
 
-    def is_negative(self, natural: Parameters) -> Array:
-        return (natural.parts[0] < 0) | (natural.parts[1] < 0)
-
     def log_partition(self, natural: Parameters) -> Array:
         return special.betaln(*self._usual(natural))
 

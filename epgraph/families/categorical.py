@@ -41,7 +41,7 @@ class Probabilities(Parameters):
 
 
 class Categorical(Family):
-    """Distributions on `states` states. Natural parameters are log probabilities less their mean."""
+    """Distributions on some `states`. Natural parameters are centred log probabilities."""
 
     def __init__(self, states: int) -> None:
         self.states = states

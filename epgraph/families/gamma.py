@@ -44,9 +44,6 @@ class Gamma(ScalarFamily):
     def is_proper(self, natural: Parameters) -> Array:
         return (natural.parts[0] > -1) & (natural.parts[1] < 0)
 
-    def is_negative(self, natural: Parameters) -> Array:
-        return (natural.parts[0] < 0) | (natural.parts[1] > 0)
-
     def log_partition(self, natural: Parameters) -> Array:
         shape, rate = self.shape_and_rate(natural)
         return special.gammaln(shape) - shape * np.log(rate)

@@ -1,0 +1,117 @@
+"""A pairwise Markov random field: nodes, edges, and which potentials sit on them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from epgraph.backbones.factorised.colouring import members, passing_order
+from epgraph.solvers.particle_bp.potentials import Potentials
+
+DOMAINS = ("real", "positive", "unit")
+_VALUES_PER_BLOCK = 2**17
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """How the scalar entries of a graph's variables are gathered into nodes."""
+
+    entries: np.ndarray  # (nodes, largest dimension): places in the layout, padded with -1
+    domain: np.ndarray  # positions in DOMAINS
+    name: Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Nodes of one dimension and domain, which are updated together, and the messages into them."""
+
+    nodes: np.ndarray
+    dimension: int
+    domain: str
+    messages: np.ndarray  # sorted by the node that receives them
+    receiver: np.ndarray  # each message's position in `nodes`
+    starts: np.ndarray  # where each node's messages start
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def sum_by_node(self, values: np.ndarray) -> np.ndarray:
+        """Add up rows that are given per message."""
+        count = len(self.messages)
+        adder = sparse.csr_array(
+            (np.ones(count), np.arange(count), self.starts), (len(self), count)
+        )
+        sums = adder @ values.reshape(count, math.prod(values.shape[1:]))
+        return sums.reshape(len(self), *values.shape[1:])
+
+
+class Field:
+    """Every edge carries a message each way. Messages are numbered by the node they go to."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        on_nodes: list[tuple[Potentials, np.ndarray]],
+        on_edges: list[tuple[Potentials, np.ndarray]],
+    ) -> None:
+        """Each potential comes with its nodes (sorted), or with its pairs of nodes."""
+        self.entries, self.domain, self.name = nodes.entries, nodes.domain, nodes.name
+        self.size, self.width = self.entries.shape
+        self.dimension = (self.entries >= 0).sum(axis=1)
+        self.on_nodes = on_nodes
+        self.on_edges = [potentials for potentials, _ in on_edges]
+        counts = np.array([len(pairs) for _, pairs in on_edges], dtype=int)
+        self.edges = np.concatenate([np.empty((0, 2), int), *(pairs for _, pairs in on_edges)])
+
+        order = np.argsort(self.edges.ravel(), kind="stable")
+        self.edge, self.flip = order // 2, order % 2 == 1
+        self.target, self.source = self.edges.ravel()[order], self.edges.ravel()[order ^ 1]
+        self.reverse = np.argsort(order)[order ^ 1]
+        self.starts = np.searchsorted(self.target, np.arange(self.size + 1))
+        self.kind = np.repeat(np.arange(len(counts)), counts)[self.edge]
+        self.row = self.edge - (np.cumsum(counts) - counts)[self.kind]
+
+    @property
+    def evaluations(self) -> int:
+        """How many values of potentials have been computed."""
+        return sum(p.evaluations for p in [*self.on_edges, *(p for p, _ in self.on_nodes)])
+
+    def block(self, nodes: np.ndarray) -> Block:
+        messages, receiver, starts = spans(self.starts[nodes], self.starts[nodes + 1])
+        dimension, domain = int(self.dimension[nodes[0]]), DOMAINS[self.domain[nodes[0]]]
+        return Block(nodes, dimension, domain, messages, receiver, starts)
+
+    def blocks(self, nodes: np.ndarray, points: int) -> list[Block]:
+        """Split nodes into blocks whose messages, at so many points each, stay in the cache."""
+        blocks = []
+        for alike in members(self.dimension[nodes] * len(DOMAINS) + self.domain[nodes]):
+            chosen = nodes[alike]
+            load = np.cumsum(self.starts[chosen + 1] - self.starts[chosen] + 1) * points
+            blocks += [self.block(chosen[part]) for part in members(load // _VALUES_PER_BLOCK)]
+        return blocks
+
+    def schedule(self, points: int) -> list[Block]:
+        """The blocks of one sweep, in order."""
+        shape = self.size, len(self.edges)
+        incidence = sparse.csr_array((np.ones(len(self.edge)), self.edge, self.starts), shape)
+        stages = passing_order(incidence).stages
+        return [block for nodes in stages for block in self.blocks(nodes, points)]
+
+    def adjacency(self) -> sparse.csr_array:
+        shape = self.size, self.size
+        return sparse.csr_array((np.ones(len(self.source)), self.source, self.starts), shape)
+
+    def edge_name(self, message: int) -> str:
+        first, second = self.edges[self.edge[message]]
+        label = self.on_edges[self.kind[message]].label
+        return f"{label} on the edge between {self.name(first)} and {self.name(second)}"
+
+
+def spans(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All of the ranges first[i]:last[i] in a row; the i of each; and where each range starts."""
+    counts = last - first
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(starts[-1]) + (first - starts[:-1])[owner], owner, starts

@@ -1,0 +1,110 @@
+"""Belief propagation on a fixed mesh: the reference that the particle methods are judged by."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array, as_float, require_count
+from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.solvers.particle_bp.field import Block, Field
+from epgraph.solvers.particle_bp.messages import Messages
+from epgraph.solvers.particle_bp.placement import Placement
+from epgraph.solvers.particle_bp.propagation import Propagation
+
+_BOUNDS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
+# A belief that is still this share of its peak at the end of the mesh has been cut off.
+_CUT_OFF = 0.05
+_FEWEST_POINTS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class MeshBP(Propagation):
+    """Loopy belief propagation with the same fixed points at every node.
+
+    Each point stands for the cell that reaches halfway to its neighbours. On a tree the beliefs
+    and the evidence are those of brute force on that mesh.
+
+    Args:
+        points: the locations, which need not be evenly spaced. Vector nodes take every
+            combination of them; or give an array (count, dimension) of points from a grid.
+        sweeps: at most this many; it stops sooner once nothing moves.
+    """
+
+    points: Any
+    sweeps: int = 20
+
+    def __post_init__(self) -> None:
+        points = as_float(self.points, "MeshBP: points")
+        if points.ndim not in (1, 2) or len(points) < 2:
+            raise ModelError("MeshBP takes an array of locations, such as np.linspace(-5, 5, 200)")
+        if len(np.unique(points, axis=0)) < len(points):
+            raise ModelError("MeshBP: some of the points are repeated; pass them through np.unique")
+        object.__setattr__(self, "points", np.sort(points) if points.ndim == 1 else points)
+        require_count(self.sweeps, "sweeps")
+
+    def placement(self, field: Field) -> Placement:
+        return _Mesh(field, self.points)
+
+
+class _Mesh(Placement):
+    def __init__(self, field: Field, points: Array) -> None:
+        width = field.width
+        if (field.dimension != width).any() or points.shape[1:] not in ((), (width,)):
+            raise ModelError(
+                f"MeshBP needs one mesh to suit every node, but the points have shape "
+                f"{points.shape} and the nodes have dimension {np.unique(field.dimension)}"
+            )
+        super().__init__(Messages(field, len(points) ** (width if points.ndim == 1 else 1)))
+        if points.ndim == 1:
+            points = points[np.indices((len(points),) * width).reshape(width, -1).T]
+        self.points = np.ascontiguousarray(points.T)
+        self.axes = [np.unique(axis, return_inverse=True) for axis in self.points]
+        if min(len(values) for values, _ in self.axes) < 2:
+            raise ModelError("MeshBP needs at least two distinct coordinates along each axis")
+        self.log_cells = sum(np.log(np.gradient(values))[at] for values, at in self.axes)
+        self.knots = max(len(values) for values, _ in self.axes) + 2
+
+    def update(self, block: Block) -> None:
+        low, high = _BOUNDS[block.domain]
+        inside = ((self.points > low) & (self.points < high)).all(axis=0)
+        if not inside.any():
+            name = self.field.name(block.nodes[0])
+            raise ModelError(f"MeshBP: no point is in the {block.domain} domain of {name}")
+        # A point outside the domain has no volume, and is evaluated at one inside.
+        points = np.where(inside, self.points, self.points[:, inside][:, :1])
+        self.log_volume[block.nodes] = np.where(inside, self.log_cells, -np.inf)
+        everywhere = np.tile(points, (len(block), 1, 1))
+        found = self.messages.evaluate(block, everywhere, self.log_volume[block.nodes])
+        self.messages.send(block, found)
+
+    def table(self, block: Block) -> tuple[Array, Array]:
+        knots, density = np.empty((2, len(block), block.dimension, self.knots))
+        for axis, (values, at) in enumerate(self.axes):
+            cells, margin = np.gradient(values), np.zeros((len(values), len(block)))
+            np.add.at(margin, at, self.messages.weights[block.nodes].T)
+            padding = 1, self.knots - len(values) - 1
+            ends = values[0] - cells[0] / 2, values[-1] + cells[-1] / 2
+            knots[:, axis] = np.pad(values, padding, constant_values=ends)
+            density[:, axis] = np.pad(margin.T / cells, [(0, 0), padding], mode="edge")
+        return knots, density
+
+    def warn_if_coarse(self, effective_sizes: Array) -> None:
+        for block in self.field.blocks(np.arange(self.field.size), self.messages.count):
+            knots, density = self.table(block)
+            low, high = _BOUNDS[block.domain]
+            near = np.abs(knots[..., [2, -3]] - knots[..., [0, -1]])
+            open_ended = np.abs(knots[..., [0, -1]] - [low, high]) > near
+            high_there = density[..., [0, -1]] > _CUT_OFF * density.max(axis=2, keepdims=True)
+            for faulty, fault in [
+                ((open_ended & high_there).any(axis=(1, 2)), "runs off the mesh: widen it"),
+                (
+                    effective_sizes[block.nodes] < _FEWEST_POINTS,
+                    "is narrower than a cell: refine it",
+                ),
+            ]:
+                if faulty.any():
+                    name = self.field.name(block.nodes[faulty.argmax()])
+                    warnings.warn(f"MeshBP: the belief of {name} {fault}", AccuracyWarning, 4)
+                    return

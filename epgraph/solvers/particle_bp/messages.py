@@ -1,0 +1,233 @@
+"""The message-passing core that every solver here shares.
+
+Each node s holds points Xⁱ, and the volume vⁱ that each stands for. Its message to a neighbour t is
+
+    mₛₜ(x) = Σᵢ wⁱ ψₛₜ(Xⁱ, x),    wⁱ ∝ vⁱ ψₛ(Xⁱ) ∏ mᵣₛ(Xⁱ) over the other neighbours r,
+
+a mixture that can be evaluated anywhere (Ihler and McAllester, 2009). The solvers differ only in
+where they put the points. Everything is kept in logs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epgraph.errors import InferenceError, ModelError
+from epgraph.limits import require_memory
+from epgraph.solvers.particle_bp.field import Block, Field, spans
+from epgraph.solvers.particle_bp.weights import leave_one_out, normalised, resample
+
+_KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A block's potentials and messages at its points, in logs."""
+
+    points: np.ndarray  # (nodes, dimension, count)
+    log_volume: np.ndarray  # (nodes, count)
+    own: np.ndarray  # (nodes, count): the node's potential
+    incoming: np.ndarray  # (messages, count)
+    without: np.ndarray  # (messages, count): the mass at each point, less that message
+    weights: np.ndarray  # (nodes, count): the belief's mass at each point, summing to one
+    log_total: np.ndarray  # (nodes,): the belief's normaliser
+
+
+class Messages:
+    """All messages of a field, and the weighted points that stand for each node's belief."""
+
+    def __init__(self, field: Field, count: int, components: int | None = None) -> None:
+        rows = len(field.source) + field.size * (field.width + 1)
+        require_memory(
+            8.0 * count * (2 * rows + 3 * (components or count)),
+            f"belief propagation with {count:,} points on each of {field.size:,} nodes",
+            "use fewer points, or EP(messages='diag')",
+        )
+        self.field, self.count = field, count
+        self.components = components or count
+        self.points = np.zeros((field.size, field.width, count))
+        self.weights = np.zeros((field.size, count))
+        self.log_weights = np.zeros((len(field.source), count))
+        self.spoken = np.zeros(field.size, dtype=bool)  # until then, a node's messages are flat
+
+    def evaluate(self, block: Block, points: np.ndarray, log_volume: np.ndarray) -> Evaluation:
+        own, incoming = self.own(block, points), self.incoming(block, points)
+        total, without = leave_one_out(own + log_volume, incoming, block.starts)
+        return Evaluation(points, log_volume, own, incoming, without, *normalised(total))
+
+    def send(self, block: Block, found: Evaluation) -> None:
+        """Make the evaluated points the block's own, and its messages mixtures over them."""
+        self.require_mass(block, found)
+        self.points[block.nodes, : block.dimension] = found.points
+        self.weights[block.nodes] = found.weights
+        self.spoken[block.nodes] = True
+        weights, log_total = normalised(found.without)
+        self.log_weights[self.field.reverse[block.messages]] = found.without - log_total[:, None]
+        self._sent(block, found, weights)
+
+    def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
+        """Where a subclass compresses the new messages."""
+
+    def arrays(self) -> list[np.ndarray]:
+        """Every array that changes as messages are passed."""
+        return [self.points, self.weights, self.log_weights, self.spoken]
+
+    def log_belief(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+        """Unnormalised. Unless `strict`, a potential that overflows counts as zero."""
+        incoming = self.incoming(block, points, strict)
+        return self.own(block, points, strict) + block.sum_by_node(incoming)
+
+    def own(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+        """The log potential of each node at its points."""
+        total = np.zeros((len(block), points.shape[2]))
+        points = self.padded(points)
+        for potentials, nodes in self.field.on_nodes:
+            first, last = np.searchsorted(nodes, [block.nodes, block.nodes + 1])
+            rows, owner, starts = spans(first, last)
+            if not len(rows):
+                continue
+            nowhere = np.zeros((len(rows), self.field.width, 1))
+            flip = np.zeros(len(rows), dtype=bool)
+            values = potentials.log_mixture(rows, flip, points[owner], nowhere, nowhere[:, 0])
+            if (fault := _first_fault(values, strict)) is not None:
+                row, i = fault
+                where = points[owner[row], : block.dimension, i]
+                raise ModelError(
+                    f"{potentials.label} on the node {self.field.name(nodes[rows[row]])} is "
+                    f"{_spelled(values[row, i])} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
+                )
+            present = last > first
+            if len(rows) > present.sum():
+                values = np.add.reduceat(values, starts[:-1][present])
+            total[present] += values
+        return total
+
+    def incoming(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+        """Each message into the block, at the points of the node that receives it."""
+        heard = self.spoken[self.field.source[block.messages]]
+        at = points[block.receiver[heard]]
+        if heard.all():
+            return self.read(block.messages, at, strict)
+        values = np.zeros((len(heard), points.shape[2]))
+        values[heard] = self.read(block.messages[heard], at, strict)
+        return values
+
+    def read(self, messages: np.ndarray, points: np.ndarray, strict: bool = True) -> np.ndarray:
+        """The log of each message at its own row of points."""
+        field, points = self.field, self.padded(points)
+        values = np.empty((len(messages), points.shape[2]))
+        kinds = field.kind[messages]
+        for kind in np.flatnonzero(np.bincount(kinds)):
+            at = slice(None) if len(field.on_edges) == 1 else kinds == kind
+            chosen = messages[at]
+            values[at] = field.on_edges[kind].log_mixture(
+                field.row[chosen], field.flip[chosen], points[at], *self._mixtures(chosen)
+            )
+        if (fault := _first_fault(values, strict)) is not None:
+            message = messages[fault[0]]
+            where = points[fault[0], : field.dimension[field.target[message]], fault[1]]
+            raise ModelError(
+                f"{field.edge_name(message)} is NaN or +inf with "
+                f"{field.name(field.target[message])} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
+            )
+        return values
+
+    def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.points[self.field.source[messages]], self.log_weights[messages]
+
+    def padded(self, points: np.ndarray) -> np.ndarray:
+        missing = self.field.width - points.shape[1]
+        return np.pad(points, [(0, 0), (0, missing), (0, 0)]) if missing else points
+
+    def require_mass(self, block: Block, found: Evaluation) -> None:
+        """Name the potential that leaves a belief zero at every point."""
+        empty = np.flatnonzero(found.log_total == -np.inf)
+        if not len(empty):
+            return
+        name = self.field.name(block.nodes[empty[0]])
+        rows = np.flatnonzero(block.receiver == empty[0])
+        dead = rows[found.incoming[rows].max(axis=1) == -np.inf]
+        if (found.own + found.log_volume)[empty[0]].max() == -np.inf:
+            culprit = f"the potential on the node {name}"
+        elif len(dead):
+            culprit = self.field.edge_name(block.messages[dead[0]])
+        else:
+            culprit = f"the product of the potentials at the node {name}"
+        raise InferenceError(
+            f"{culprit} is zero at every particle. Check that the constraints can all be met; "
+            "if so, use more points, or add a prior that says roughly where the node lies"
+        )
+
+    def finish(self, log_volume: np.ndarray) -> float | None:
+        """Weigh every belief again, by the last messages, and estimate the log evidence.
+
+        That is Bethe's: Σ log Zₛ over nodes less Σ log Zₛₜ over edges, which is exact on a tree.
+        """
+        field, total = self.field, 0.0
+        for block in field.blocks(np.arange(field.size), self.count):
+            points = self.points[block.nodes, : block.dimension]
+            found = self.evaluate(block, points, log_volume[block.nodes])
+            self.require_mass(block, found)
+            self.weights[block.nodes] = found.weights
+            pairs = self.log_weights[field.reverse[block.messages]] + found.incoming
+            total += found.log_total.sum() - normalised(pairs)[1].sum() / 2  # seen from both ends
+        return float(total)
+
+
+class ThinnedMessages(Messages):
+    """Sub-quadratic messages: each mixture is cut down to a few components, drawn afresh.
+
+    After Briers, Doucet and Singh (2005). Half of the chance of a component comes from the
+    sender's belief, because a message matters only where the two ends can agree.
+    """
+
+    def __init__(self, field: Field, count: int, components: int, rng: np.random.Generator) -> None:
+        super().__init__(field, count, components)
+        self.rng, self.thinned = rng, True
+        self._centres = np.zeros((len(field.source), field.width, components))
+        self._log_shares = np.zeros((len(field.source), components))
+
+    def evaluate(self, block: Block, points: np.ndarray, log_volume: np.ndarray) -> Evaluation:
+        found = super().evaluate(block, points, log_volume)
+        if self.thinned and (found.log_total == -np.inf).any():
+            # Under hard constraints, the few components may all miss: that proves nothing.
+            self.thinned = False
+            found = super().evaluate(block, points, log_volume)
+            self.thinned = True
+        return found
+
+    def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
+        chance = 0.5 * (weights + found.weights[block.receiver])
+        chosen = resample(chance, self.components, self.rng.random(len(chance)))
+        rows, outgoing = np.arange(len(chance))[:, None], self.field.reverse[block.messages]
+        centres = found.points[block.receiver[:, None], :, chosen]
+        self._centres[outgoing, : block.dimension] = centres.transpose(0, 2, 1)
+        log_weights = self.log_weights[outgoing[:, None], chosen]
+        self._log_shares[outgoing] = log_weights - np.log(self.components * chance[rows, chosen])
+
+    def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.thinned:
+            return self._centres[messages], self._log_shares[messages]
+        return super()._mixtures(messages)
+
+    def finish(self, log_volume: np.ndarray) -> None:
+        self.thinned = False  # densities are reported from whole mixtures
+
+    def arrays(self) -> list[np.ndarray]:
+        return [*super().arrays(), self._centres, self._log_shares]
+
+
+def _first_fault(values: np.ndarray, strict: bool) -> tuple[int, int] | None:
+    """Where a value is NaN or +inf. If that is to be forgiven, it becomes -inf."""
+    if not values.size or values.max() < np.inf:
+        return None
+    faulty = ~(values < np.inf)
+    if strict:
+        row, column = np.argwhere(faulty)[0]
+        return int(row), int(column)
+    values[faulty] = -np.inf
+    return None
+
+
+def _spelled(value: float) -> str:
+    return "NaN" if np.isnan(value) else "+inf"

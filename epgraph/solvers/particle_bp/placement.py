@@ -1,0 +1,72 @@
+"""What a solver decides: where each node's points go."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.graph import Layout
+from epgraph.posterior import Posterior
+from epgraph.solvers.particle_bp.field import Block
+from epgraph.solvers.particle_bp.messages import Messages
+
+
+class Placement(ABC):
+    """Places points, and has `messages` weigh them and send."""
+
+    knots: int
+    """The size of a belief's table."""
+
+    def __init__(self, messages: Messages) -> None:
+        self.messages, self.field = messages, messages.field
+        self.log_volume = np.zeros((self.field.size, messages.count))
+        self.repairs: Counter[str] = Counter()
+
+    def look_near(self, start: Posterior, layout: Layout) -> None:  # noqa: B027
+        """Take a hint, before the first sweep, of where the beliefs are."""
+
+    def open(self) -> None:
+        """The first sweep."""
+        self.sweep(self.field.schedule(self.messages.count), 0)
+
+    def sweep(self, schedule: list[Block], number: int) -> None:
+        for block in schedule:
+            self.update(block)
+
+    @abstractmethod
+    def update(self, block: Block) -> None:
+        """Place a block's points, and send its messages."""
+
+    def finish(self) -> float | None:
+        """End the run. Returns the log evidence, if there is an estimate."""
+        return self.messages.finish(self.log_volume)
+
+    def standard_errors(self) -> Array | None:
+        """The sampling noise in each entry's mean, in its sds; None if there is no sampling."""
+        return None
+
+    @abstractmethod
+    def warn_if_coarse(self, effective_sizes: Array) -> None:
+        """Say so if the points do not resolve the beliefs."""
+
+    @abstractmethod
+    def table(self, block: Block) -> tuple[Array, Array]:
+        """The knots and densities of a block, each (nodes, dimension, knots)."""
+
+    def tabulate(self, nodes: Array) -> list[tuple[Array, Array, Array]]:
+        """The tables of some nodes, beside the entries that they are for."""
+        blocks = self.field.blocks(nodes, self.knots)
+        return [(self.field.entries[b.nodes, : b.dimension], *self.table(b)) for b in blocks]
+
+    def arrays(self) -> list[Array]:
+        """Every array that changes as the run goes on."""
+        return [self.log_volume, *self.messages.arrays()]
+
+    def save(self) -> dict[str, Any]:
+        return {"arrays": self.arrays()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for array, values in zip(self.arrays(), saved["arrays"], strict=True):
+            array[...] = values

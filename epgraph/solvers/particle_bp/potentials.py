@@ -1,0 +1,141 @@
+"""Evaluate potentials, and mixtures of them, for many nodes or edges in one compiled call.
+
+Rows are passed in chunks of a few fixed sizes, so compile time does not grow with the graph.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epgraph.errors import ModelError
+from epgraph.linalg.compiled import chunks
+from epgraph.tracing import compiled, float64
+
+_EVALUATIONS_PER_CALL = 2**17
+_ALWAYS_WORTH_PADDING = 2**13
+
+
+@dataclass(frozen=True)
+class Part:
+    """What one batch of factors puts on some edges: `function(*arguments, *data)`.
+
+    Each argument is affine in the two ends of the edge. All arrays start with the axes
+    (edges, repeats), for a batch may put several factors on one edge.
+    """
+
+    function: Callable[..., Any]
+    label: str
+    slopes: np.ndarray  # (edges, repeats, arguments, 2 ends, dimension)
+    offsets: np.ndarray  # (edges, repeats, arguments)
+    data: tuple[np.ndarray, ...]
+    in_numpy: bool = False  # if so, the function cannot be compiled, and is called on arrays
+
+    def take(self, rows: np.ndarray, flip: np.ndarray) -> tuple[Any, ...]:
+        """The arrays of some edges, with the receiving end first."""
+        slopes = self.slopes[rows]
+        slopes = np.where(flip[:, None, None, None, None], slopes[:, :, :, ::-1], slopes)
+        return slopes, self.offsets[rows], tuple(array[rows] for array in self.data)
+
+    def table(self, taken: tuple[Any, ...], points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """The log potential over (edge, centre, point), computed by NumPy."""
+        slopes, offsets, data = taken
+        at_points = np.einsum("erad,edi->aeri", slopes[..., 0, :], points)
+        at_centres = np.einsum("erad,edj->aerj", slopes[..., 1, :], centres)
+        at_centres += np.moveaxis(offsets, 2, 0)[..., None]
+        arguments = at_points[..., None, :] + at_centres[..., None]
+        with np.errstate(all="ignore"):
+            values = self.function(*arguments, *(array[..., None, None] for array in data))
+            return np.broadcast_to(values, arguments.shape[1:]).sum(axis=1)
+
+
+class Potentials:
+    """Edges that carry the same product of parts. A node's potential is an edge to nowhere."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+        self.label = " and ".join(part.label for part in parts)
+        self.evaluations = 0
+        self._repeats = sum(part.offsets.shape[1] for part in parts)
+        self._mixture = compiled(_mixture_of(tuple(p.function for p in parts if not p.in_numpy)))
+
+    def log_mixture(
+        self,
+        rows: np.ndarray,
+        flip: np.ndarray,
+        points: np.ndarray,
+        centres: np.ndarray,
+        log_weights: np.ndarray,
+    ) -> np.ndarray:
+        """log Σⱼ weights[r, j] ψᵣ(points[r, :, i], centres[r, :, j]), as an array over (r, i)."""
+        cost = points.shape[2] * centres.shape[2] * self._repeats
+        self.evaluations += cost * len(rows)
+        size = _chunk_size(len(rows), cost)
+        result = np.empty((len(rows), points.shape[2]))
+        with float64():
+            for chunk in chunks(len(rows), size):
+                count = chunk.stop - chunk.start
+                padded = np.minimum(np.arange(size), count - 1) + chunk.start
+                at = chunk if count == size else padded
+                values = self._chunk(rows[at], flip[at], points[at], centres[at], log_weights[at])
+                result[chunk] = np.asarray(values)[:count]
+        return result
+
+    def _chunk(self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any) -> Any:
+        import jax
+
+        terms, traced = log_weights[:, :, None], []
+        for part in self.parts:
+            if part.in_numpy:
+                terms = terms + part.table(part.take(rows, flip), points, centres)
+            else:
+                traced.append(part.take(rows, flip))
+        try:
+            return self._mixture(traced, points, centres, terms)
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                f"{self.label}: write log_density with jax.numpy, not numpy or math, and with "
+                "jnp.where for `if`"
+            ) from error
+
+
+def _chunk_size(rows: int, cost: int) -> int:
+    """The largest size, or that divided by a power of four if there are few rows."""
+    size = max(1, _EVALUATIONS_PER_CALL // cost)
+    while size // 4 >= max(rows, 1) and size * cost > _ALWAYS_WORTH_PADDING:
+        size //= 4
+    return size
+
+
+def _mixture_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
+    def mixture(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
+        import jax
+        import jax.numpy as jnp
+
+        for function, (slopes, offsets, data) in zip(functions, parts, strict=True):
+            over_repeats = jax.vmap(functools.partial(_table, function), (0, 0, 0, None, None))
+            terms = terms + jax.vmap(over_repeats)(slopes, offsets, data, points, centres).sum(1)
+        if terms.shape[1] == 1:
+            return terms[:, 0]
+        top = terms.max(axis=1)
+        top = jnp.where(top == -jnp.inf, 0.0, top)
+        return top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1))
+
+    return mixture
+
+
+def _table(
+    function: Callable[..., Any], slopes: Any, offsets: Any, data: Any, points: Any, centres: Any
+) -> Any:
+    """One factor at every (centre, point)."""
+    import jax
+
+    axes = range(len(points))
+    arguments = [
+        sum((slope[0, d] * points[d] for d in axes), offset)[None, :]
+        + sum(slope[1, d] * centres[d] for d in axes)[:, None]
+        for slope, offset in zip(slopes, offsets, strict=True)
+    ]
+    return jax.vmap(jax.vmap(lambda *values: function(*values, *data)))(*arguments)

@@ -1,0 +1,69 @@
+"""Where to put the knots of a belief that can be evaluated anywhere."""
+
+import numpy as np
+
+from epgraph.solvers.particle_bp.field import Block
+from epgraph.solvers.particle_bp.messages import Messages
+from epgraph.solvers.particle_bp.proposals import Fit, lattice, placed
+from epgraph.solvers.particle_bp.weights import normalised
+
+_REFINEMENTS = 8
+_POINTS_PER_KNOT = 32  # for the margins of a vector
+
+
+def tabulate(
+    messages: Messages, block: Block, fits: list[Fit], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Knots and densities, each (nodes, dimension, size), found where `fits` say to look."""
+    if block.dimension == 1:
+        knots, density = _scalar(messages, block, fits, size)
+    else:
+        knots, density = _margins(messages, block, fits, size)
+    return knots, density / np.trapezoid(density, knots)[..., None]
+
+
+def _scalar(
+    messages: Messages, block: Block, fits: list[Fit], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Start from the fits' quantiles, then halve the cells in which the density changes most."""
+    batch = size // 2 // _REFINEMENTS
+    levels = [lattice(np.full((1, 1), shift), size // 4) for shift in (0.25, 0.75)]
+    free = np.concatenate([fit.quantiles(u) for fit, u in zip(fits, levels, strict=True)], axis=2)
+    knots = np.sort(placed(free, block.domain)[0], axis=2)
+    # The heaviest particle makes sure that one knot has mass.
+    heaviest = messages.weights[block.nodes].argmax(axis=1)
+    knots[:, 0, knots.shape[2] // 2] = messages.points[block.nodes, 0, heaviest]
+    knots.sort(axis=2)
+    values = messages.log_belief(block, knots, strict=False)[:, None]
+    for _ in range(_REFINEMENTS):
+        density = np.exp(values - values.max(axis=2, keepdims=True))
+        change = np.abs(np.diff(density)) * np.diff(knots)
+        change[np.diff(values > -np.inf) & (change > 1e-9 * change.max(2, keepdims=True))] = np.inf
+        cells = np.argpartition(change, -batch)[..., -batch:]
+        new = np.take_along_axis(knots[..., :-1] + np.diff(knots) / 2, cells, 2)
+        values = np.dstack([values, messages.log_belief(block, new, strict=False)[:, None]])
+        knots = np.dstack([knots, new])
+        order = np.argsort(knots)
+        knots, values = np.take_along_axis(knots, order, 2), np.take_along_axis(values, order, 2)
+    return knots, np.exp(values - values.max(axis=2, keepdims=True))
+
+
+def _margins(
+    messages: Messages, block: Block, fits: list[Fit], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weigh a fine lattice, and gather it along each axis into bins of equally many points."""
+    count = size * _POINTS_PER_KNOT // 2
+    shifts = [np.full((1, block.dimension), shift) for shift in (0.25, 0.75)]
+    free = np.dstack([f.quantiles(lattice(s, count)) for f, s in zip(fits, shifts, strict=True)])
+    points, log_slope = placed(free, block.domain)
+    log_mass = messages.log_belief(block, points, strict=False) + log_slope
+    weights = normalised(log_mass - np.log(sum(fit.density(free) for fit in fits)))[0]
+
+    order = np.argsort(points)
+    points = np.take_along_axis(points, order, 2)
+    below = np.take_along_axis(weights[:, None], order, 2).cumsum(axis=2)
+    # Overlapping bins, each four knots wide, smooth away the grain of the lattice.
+    centre = np.arange(size) * _POINTS_PER_KNOT + _POINTS_PER_KNOT // 2
+    low, high = ((centre + side * _POINTS_PER_KNOT).clip(0, 2 * count - 1) for side in (-2, 2))
+    width = np.maximum(points[..., high] - points[..., low], np.finfo(float).tiny)
+    return points[..., centre], (below[..., high] - below[..., low]) / width
