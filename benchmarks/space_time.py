@@ -1,4 +1,4 @@
-"""The simulated models of Cseke, Zammit-Mangion, Heskes and Sanguinetti (2016), and their scores."""
+"""The simulations of Cseke, Zammit-Mangion, Heskes and Sanguinetti (2016), and their scores."""
 
 from dataclasses import dataclass
 

@@ -138,8 +138,8 @@ class Filter:
 def one_step_ahead(graph: FactorGraph, solver: EP | None = None) -> Predictions:
     """Predict each slice of a graph with `LinearDynamics` from the data before it.
 
-    On the first slice and the static variables, a Gaussian factor counts as the prior unless the
-    ones added before it have already given every unknown one.
+    The first slice is predicted by its prior: the Gaussian factors that were added first on it
+    and on the static variables.
     """
     stepper = _Stepper(graph, solver)
     model, (length, n) = stepper.model, stepper.model.slicing.shape
@@ -167,7 +167,7 @@ def one_step_ahead(graph: FactorGraph, solver: EP | None = None) -> Predictions:
 
 
 def _first_prior(graph: FactorGraph, slicing: Slicing) -> list[Part]:
-    """The Gaussian factors, in the order added, that bring in some unknown before the first step."""
+    """The Gaussian factors, in the order added, that first cover slice 0 and the statics."""
     n, dynamics, prior = slicing.shape[1], the_dynamics(graph), []
     covered = np.zeros(n + slicing.statics.size, bool)
     for factor in graph.factors:

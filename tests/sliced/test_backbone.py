@@ -255,11 +255,11 @@ def test_a_field_without_a_prior_is_refused(messages):
 
 def test_bad_structures_and_sizes_are_refused(monkeypatch):
     for make in (lambda: Chordal("metis"), lambda: Banded(-1), lambda: Banded(1.5)):
-        with pytest.raises(ep.ModelError, match="ordering|bandwidth"):
+        with pytest.raises(ep.ModelError, match=r"ordering|bandwidth"):
             make()
     g, _ = field(steps=3, n=1000)
     with pytest.raises(ep.ModelError, match="is not one of"):
         ep.infer(g, EP(messages=3))
     monkeypatch.setenv("EPGRAPH_MEMORY_GB", "0.05")
-    with pytest.raises(ep.ModelError, match='GB.*"tree" or "diag"'):
+    with pytest.raises(ep.ModelError, match=r'GB.*"tree" or "diag"'):
         ep.infer(g, EP(messages=Banded(500)))

@@ -12,11 +12,10 @@ from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.covariances import summed_over_pairs
-from epgraph.backbones.sliced.iterative import ConjugateGradients, Indefinite
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.passing import Passing
-from epgraph.backbones.sliced.precision import Array, Transition
+from epgraph.backbones.sliced.precision import Array, Indefinite, Transition
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
 from epgraph.errors import InferenceError, ModelError
@@ -50,8 +49,7 @@ class SlicedBackbone(Backbone):
         self.assembly = Assembly(model)
         self.messages = messages_of(self.structure, self.assembly.precision, tol)
         self.passing = Passing(self.messages)
-        self.solver = ConjugateGradients(self.assembly.precision, self.messages.pivots)
-        self.means = Means(self.assembly.precision, self.solver, statics)
+        self.means = Means(self.messages, statics)
         self._schedule, self._begun, self._current = "auto", False, False
         self._kept: dict[str, Any] = {}
         self._linear: Array | None = None
@@ -78,7 +76,7 @@ class SlicedBackbone(Backbone):
 
     def state(self) -> dict[str, Any]:
         kept = {"mean": self.means.mean, "response": self.means.response}
-        if self.structure != "full" and self.messages.forward.nbytes <= _LARGEST_KEPT_MESSAGES:
+        if not self.messages.exact and self.messages.forward.nbytes <= _LARGEST_KEPT_MESSAGES:
             kept |= {"forward": self.messages.forward, "backward": self.messages.backward}
         return {name: array.copy() for name, array in kept.items()}
 
@@ -114,7 +112,7 @@ class SlicedBackbone(Backbone):
 
     def _solve(self) -> None:
         # Where nothing else is approximate, the means are made exact too.
-        exact = self.structure == "full" or not self.groups
+        exact = self.messages.exact or not self.groups
         self.means.solve(_FINEST if exact else 0.1 * self.tol, fully=exact)
         self.drift = max(self.means.error, float(self.passing.residuals.max()))
         self._marginals, self._current = {}, True
@@ -211,7 +209,7 @@ class SlicedBackbone(Backbone):
             "messages": str(self.structure),
             "slice_updates": events["exact"] + events["shortcut"],
             "shortcuts": events["shortcut"],
-            "mean_iterations": self.solver.steps,
+            "mean_iterations": self.means.solver.steps,
         }
 
     def repairs(self) -> dict[str, int]:

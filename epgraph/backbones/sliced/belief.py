@@ -6,7 +6,6 @@ import numpy as np
 
 from epgraph.backbones.sliced import covariances
 from epgraph.backbones.sliced.full import FullMessages
-from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair
@@ -67,7 +66,7 @@ class SlicedBelief(Belief):
     def to_arrays(self) -> dict[str, Any]:
         slicing, messages, means = self.slicing, self.messages, self.means
         precision, entries, inverse = messages.precision, messages.entries, slicing.inverse
-        step, full = precision.transition, isinstance(messages, FullMessages)
+        step = precision.transition
         return {
             "field": slicing.field.name,
             "statics": list(slicing.statics.slices),
@@ -75,7 +74,7 @@ class SlicedBelief(Belief):
             "transition": (step.A, step.Q, step.spread),
             "keys": precision.keys,
             "local": precision.local,
-            "entries": None if full else (entries.rows, entries.columns),
+            "entries": None if messages.exact else (entries.rows, entries.columns),
             "messages": (messages.forward, messages.backward, messages.covariance),
             "means": (means.mean, means.response, means.root),
         }
@@ -93,7 +92,7 @@ class SlicedBelief(Belief):
         )
         messages.forward, messages.backward, messages.covariance[:] = arrays["messages"]
         statics = Layout(graph[name] for name in arrays["statics"])
-        means = Means(precision, ConjugateGradients(precision, messages.pivots), statics.size)
+        means = Means(messages, statics.size)
         means.mean[:], means.response, means.root = arrays["means"]
         inverse = arrays["inverse"] and Rows(*arrays["inverse"])
         return cls(

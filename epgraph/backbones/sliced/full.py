@@ -6,9 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from epgraph.backbones.sliced.iterative import Indefinite
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
-from epgraph.backbones.sliced.precision import Array, Indices, SlicedPrecision
+from epgraph.backbones.sliced.precision import Array, Indefinite, Indices, SlicedPrecision
 from epgraph.linalg.entries import Entries
 
 
@@ -38,10 +37,13 @@ class DenseFactor:
 class FullMessages(Messages):
     """Nothing is projected away, so one pass each way is exact."""
 
+    exact = True
+
     def __init__(self, precision: SlicedPrecision) -> None:
         n = precision.shape[1]
         entries = precision.transition.remembered("full", lambda: Entries(n, *np.tril_indices(n)))
         super().__init__(precision, entries)
+        self._pivots: dict[int, DenseFactor] = {}
 
     def set_transition(self) -> None:
         super().set_transition()
@@ -69,10 +71,12 @@ class FullMessages(Messages):
     def _pivot(self, t: int) -> DenseFactor:
         """Slice t given the past and x[t+1]."""
         block = self._block(self.forward[t], t)
-        return DenseFactor(block + self._AtQA if t < self.pairs else block, t)
+        self._pivots[t] = DenseFactor(block + self._AtQA if t < self.pairs else block, t)
+        return self._pivots[t]
 
     def _record(self, t: int) -> DenseFactor:
-        factor = DenseFactor(self._block(self.forward[t] + self.backward[t], t), t)
+        last, message = t == self.pairs, self.forward[t] + self.backward[t]
+        factor = self._pivot(t) if last else DenseFactor(self._block(message, t), t)
         covariance, precision, own = factor.inverse(), self.precision, self.precision.coupled(t)
         self.variance[t] = np.diag(covariance)
         couplings = covariance[precision.rows[own], precision.columns[own]]
@@ -99,7 +103,7 @@ class FullMessages(Messages):
         return Visit(variances, shift)
 
     def logdet(self) -> float:
-        return sum(self._pivot(t).logdet for t in range(self.pairs + 1))
+        return sum(pivot.logdet for pivot in self.pivots())
 
     def pivots(self) -> Sequence[DenseFactor]:
-        return [self._pivot(t) for t in range(self.pairs + 1)]
+        return [self._pivots.get(t) or self._pivot(t) for t in range(self.pairs + 1)]

@@ -13,21 +13,12 @@ from numpy.polynomial import Chebyshev
 from scipy import linalg, sparse
 from scipy.linalg.blas import daxpy
 
-from epgraph.backbones.sliced.precision import Array, SlicedPrecision, shares
+from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.precision import Array, Indefinite, SlicedPrecision, shares
 from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.compiled import in_parallel, kernel
 
 _SAMPLE_ACCURACY = 1e-6
-
-
-class Indefinite(ArithmeticError):
-    """J is not positive definite; `t` and `node` say where that showed, if known."""
-
-    def __init__(
-        self, t: int | None = None, node: int | None = None, statics: bool = False
-    ) -> None:
-        super().__init__(t, node, statics)
-        self.t, self.node, self.statics = t, node, statics
 
 
 class Preconditioner(Protocol):
@@ -110,17 +101,16 @@ class SliceSweeps:
 
 
 class ConjugateGradients:
-    """Solves with J. `pivots` gives those of `SliceSweeps`, or None, if node chains prove slow."""
+    """Solves with J, by node chains; or by slices where `messages` are exact or chains are slow."""
 
     _PATIENCE = 150
     _MOST_STEPS = 20_000
 
-    def __init__(
-        self, precision: SlicedPrecision, pivots: Callable[[], Sequence[Any] | None]
-    ) -> None:
-        self._precision, self._pivots = precision, pivots
+    def __init__(self, messages: Messages) -> None:
+        self._precision, self._pivots = messages.precision, messages.pivots
+        self._variance = messages.variance
         self._preconditioner: Preconditioner | None = None
-        self._by_slices = False
+        self._by_slices = messages.exact
         self._spectrum = (1.0, 1.0)
         self.steps = 0
 
@@ -140,8 +130,9 @@ class ConjugateGradients:
     def improve(self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0) -> float:
         """Move x toward J⁻¹ rhs, in place, and return the error left.
 
-        That is the error's norm under J, which no single error in sds exceeds. The iteration
-        stops at `accuracy`, or when the error has shrunk by the factor `reduction`.
+        The iteration stops when the error's norm under J, which no single error in sds exceeds,
+        is down to `accuracy` or has shrunk by the factor `reduction`. That norm grows with the
+        number of states, so what is returned is an estimate of the largest single error.
         """
         residual = self._precision.multiply(x[None])
         np.subtract(rhs, residual, out=residual)
@@ -181,7 +172,10 @@ class ConjugateGradients:
             daxpy(direction.ravel(), work.ravel(), a=sizes[-1] / sizes[-2])
             direction, work = work, direction
         self.steps += len(lengths)
-        return float(np.sqrt(sizes[-1] / lowest)), met or sizes[-1] == 0
+        error = np.sqrt(sizes[-1] / lowest)
+        if met:  # `work` is then the preconditioned residual
+            error = min(error, np.sqrt(np.max(np.square(work, out=work) / self._variance)) / lowest)
+        return float(error), met or sizes[-1] == 0
 
     def sampler(self) -> Callable[[Array], Array]:
         """A map from standard normal stacks to draws with covariance J⁻¹.

@@ -9,21 +9,23 @@ complement, and R Cov(β) Rᵀ is what it adds to the field's.
 import numpy as np
 from scipy import linalg
 
-from epgraph.backbones.sliced.iterative import ConjugateGradients, Indefinite
-from epgraph.backbones.sliced.precision import Array, SlicedPrecision
+from epgraph.backbones.sliced.iterative import ConjugateGradients
+from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.precision import Array, Indefinite
 from epgraph.backbones.sliced.slicing import Rows
 
 # An inner solve need only stay well ahead of the sites, which move again in the next sweep.
-_REDUCTION = 0.02
-_ROUNDS = 12
+_REDUCTION = 0.1
+_ROUNDS = 20
 _LOST = 1e-13
 
 
 class Means:
     """Solves [[J, crossᵀ], [cross, corner]] (field, statics) = linear, from its last answer."""
 
-    def __init__(self, precision: SlicedPrecision, solver: ConjugateGradients, count: int) -> None:
-        self._precision, self.solver = precision, solver
+    def __init__(self, messages: Messages, count: int) -> None:
+        self._precision = precision = messages.precision
+        self.solver = ConjugateGradients(messages)
         size = precision.diagonal.size
         self.linear, self.mean = np.zeros(size + count), np.zeros(size + count)
         self.field, self.statics = self.mean[:size].reshape(precision.shape), self.mean[size:]
@@ -35,7 +37,7 @@ class Means:
         self.error = np.inf
 
     def solve(self, accuracy: float, fully: bool = False) -> None:
-        """Gain a digit or two, or with `fully` reach `accuracy`, which is in sds."""
+        """Gain a digit, or with `fully` reach `accuracy`, which is in sds."""
         shape, reduction = self._precision.shape, 0.0 if fully else _REDUCTION
         self.solver.refresh()
         rhs, self.error = self.linear[: self.field.size], 0.0

@@ -36,6 +36,8 @@ class Messages(ABC):
     `covariance` is aligned with the precision's `local`; `variance` is its (T, n) head.
     """
 
+    exact = False
+
     def __init__(self, precision: SlicedPrecision, entries: Entries) -> None:
         length, n = precision.shape
         self.precision, self.entries = precision, entries

@@ -90,7 +90,10 @@ class Passing:
         self.residuals += np.maximum(sizes[:-1], sizes[1:])
 
     def catch_up(self) -> None:
-        """Bring every pair up to date with what its slices have heard, and send nothing."""
+        """Bring every pair up to date with what its slices have heard, as log |J| needs."""
+        if self.messages.exact:
+            self.run(range(self.messages.pairs))
+            return
         for t in np.flatnonzero(self.residuals):
             self.messages.visit(int(t), ())
 

@@ -25,6 +25,16 @@ _MOST_REMEMBERED = 16
 _LANES = 8  # as many as `_times` spells out
 
 
+class Indefinite(ArithmeticError):
+    """J is not positive definite; `t` and `node` say where that showed, if known."""
+
+    def __init__(
+        self, t: int | None = None, node: int | None = None, statics: bool = False
+    ) -> None:
+        super().__init__(t, node, statics)
+        self.t, self.node, self.statics = t, node, statics
+
+
 def shares(length: int, work: int) -> list[slice]:
     """`range(length)` in one piece a core, or whole if the work is small."""
     return chunks(length, -(-length // (cores() if work >= _WORTH_THREADS else 1)))

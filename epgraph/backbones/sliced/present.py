@@ -16,7 +16,10 @@ from epgraph.linalg.cholesky import cholesky
 
 @dataclass(frozen=True)
 class Present:
-    """β ~ N(static_mean, root rootᵀ), and x | β ~ N(mean + responseᵀ(β − static_mean), precision⁻¹)."""
+    """The statics β are N(static_mean, root rootᵀ).
+
+    Given them, the slice is N(mean + responseᵀ(β − static_mean), precision⁻¹).
+    """
 
     mean: Array
     precision: sparse.csr_array

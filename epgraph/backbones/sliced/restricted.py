@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.backbones.sliced.iterative import Indefinite
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.pairs import Pair
-from epgraph.backbones.sliced.precision import Array, SlicedPrecision
+from epgraph.backbones.sliced.precision import Array, Indefinite, SlicedPrecision
 from epgraph.backbones.sliced.weak import WeakCoupling, WeakPair
 from epgraph.limits import memory_budget
 from epgraph.linalg.cholesky import cholesky

@@ -12,11 +12,10 @@ from scipy import sparse
 
 from epgraph.backbones.backbone import Changes, Patch
 from epgraph.backbones.sliced.assembly import Assembly, slope
-from epgraph.backbones.sliced.iterative import Indefinite
 from epgraph.backbones.sliced.messages import RIGHT
 from epgraph.backbones.sliced.model import by_slice, rows_of
 from epgraph.backbones.sliced.passing import BOTH, Passing
-from epgraph.backbones.sliced.precision import Array, Indices
+from epgraph.backbones.sliced.precision import Array, Indefinite, Indices
 
 
 class SliceSites(NamedTuple):

@@ -69,7 +69,7 @@ def affordable(transition: Transition, length: int) -> Structure:
 
 
 def _message_bytes(length: int, entries: float) -> float:
-    return (24.0 * length + 400) * entries
+    return (32.0 * length + 400) * entries
 
 
 def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> Messages:
