@@ -7,6 +7,7 @@ from .grid import Grid as Grid
 from .in_space import spatial as spatial
 from .in_time import dynamic as dynamic
 from .intensity import Intensity as Intensity
+from .mesh import DualCells as DualCells
 from .mesh import Mesh as Mesh
 from .model import PointProcess as PointProcess
 from .raster import Raster as Raster

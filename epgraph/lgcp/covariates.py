@@ -1,7 +1,7 @@
 """Covariates at the nodes: evaluated, centred, and checked for what the data cannot tell apart."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,18 @@ class Design:
                     "steps in covariates="
                 )
         return values
+
+    def averaged(self, fine: Space, coarse: Space) -> "Design":
+        """Averages over the basis functions of a coarser space."""
+        observed = np.flatnonzero(fine.weights > 0)
+        shares = (coarse.basis(fine.anchors).T * fine.weights[observed]).tolil()
+        empty = np.flatnonzero(shares.sum(axis=1) == 0)
+        shares[empty, KDTree(fine.planar[observed]).query(coarse.planar[empty])[1]] = 1
+        by_node = np.moveaxis(self.values, -2, 0)[observed]
+        means = shares.tocsr() @ by_node.reshape(len(observed), -1) / shares.sum(axis=1)[:, None]
+        return replace(
+            self, values=np.moveaxis(means.reshape(coarse.size, *by_node.shape[1:]), 0, -2)
+        )
 
     def ordered(self, effects: Any) -> np.ndarray:
         """`effects`, given by name or in order, as a vector."""

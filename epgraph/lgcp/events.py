@@ -76,6 +76,10 @@ class Binned:
         """The log of the average intensity."""
         return float(np.log(self.events.used / self.exposure.sum()))
 
+    def on(self, space: Space) -> "Binned":
+        """The same events in another space over the same window."""
+        return _binned(space, self.events, self.steps)
+
 
 def bin_in_space(xy: Any, space: Space) -> Binned:
     """Bin a point pattern."""

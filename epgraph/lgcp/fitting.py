@@ -7,6 +7,7 @@ start by minimum contrast. In space-time the field is Matérn at every step, and
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,23 +28,34 @@ from epgraph.lgcp.model import VAGUE_SD, PointProcess
 from epgraph.lgcp.priors import penalised_complexity
 from epgraph.lgcp.space import Space
 from epgraph.lgcp.window import Window, as_window
+from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.inference import infer
 from epgraph.solvers.learning import Fit, learn
 
 _CELLS = 64  # along the side of a square window
-_NODES_IN_TIME = 150
-_MARGIN = 0.1  # of the square root of the window's area
+_NODES_IN_TIME = 400
+_SEARCH_BUDGET = 5e5  # steps × nodes², which the cost of a sweep follows
+_FEWEST_NODES = 100
+MARGIN = 0.1  # of the square root of the window's area
 _OWN_NAMES = ("mean", "variance", "range", "timescale")
 
 
+@dataclass(repr=False, eq=False)
 class ProcessFit(Fit):
     """What `epgraph.learn` returns, with the `graph` at the learned values and its `intensity`."""
 
     graph: PointProcess
+    learned_on: Space
+    """The space on which the parameters were learned: the graph's, or a coarser one."""
 
     @cached_property
     def intensity(self) -> Intensity:
         """Maps, counts, checks and forecasts."""
         return Intensity(self.graph, self.posterior)
+
+    def __repr__(self) -> str:
+        coarse = self.learned_on is not self.graph.space
+        return super().__repr__() + coarse * f"\n  learned on {self.learned_on.size:,} nodes"
 
 
 def fit(
@@ -57,6 +69,7 @@ def fit(
     end: Any = None,
     smoothness: int = 1,
     priors: Mapping[str, Any] | None = None,
+    learn_on: Space | None = None,
     solver: Any = None,
     integrate: bool = False,
 ) -> ProcessFit:
@@ -67,7 +80,8 @@ def fit(
 
     Args:
         xy: the events' locations, (N, 2).
-        space: a `Grid` or a `Mesh`; or just a window, which gets one with a margin.
+        space: a `Grid`; a `Mesh`, whose `cells()` are used; or just a window, which gets one
+            of them with a margin.
         covariates: as for `spatial` and `dynamic`.
         times: the events' times, for a fit in space-time.
         step: as for `dynamic`.
@@ -75,6 +89,8 @@ def fit(
         end: as for `dynamic`.
         smoothness: of the Matérn field, 1 or 2.
         priors: SciPy distributions or log densities by name, in place of the default ones.
+        learn_on: a space on which to learn the parameters, before one fit on `space`. Left out,
+            it is `space` itself, unless that is too large to search in space-time.
         solver: as for `epgraph.learn`.
         integrate: whether the posterior averages over the parameters' uncertainty.
     """
@@ -82,25 +98,60 @@ def fit(
         raise ModelError("a fit in space-time needs both times= and step=")
     if not isinstance(space, Space):
         space = _default_space(as_window(space), timed=times is not None)
-    binned = (
-        bin_in_space(xy, space) if step is None else bin_in_time(xy, times, space, step, start, end)
-    )
+    space = _unshared(space)
+    if step is None:
+        binned = bin_in_space(xy, space)
+    else:
+        binned = bin_in_time(xy, times, space, step, start, end)
     model = _Model(binned, Design.of(covariates, binned), smoothness)
-    first = model.start()
+    if learn_on is None:
+        learn_on = space if integrate else _affordable(binned)
+    elif integrate:
+        raise ModelError("integrate=True needs the parameters learned on the space itself")
+    lesson = model if learn_on is space else model.on(_unshared(learn_on))
+
+    solver = EP() if solver is None else solver
+    first = lesson.start()
     learned = learn(
-        model.build,
+        lesson.build,
         first,
         positive=[name for name in _OWN_NAMES[1:] if name in first],
-        priors=model.priors() | dict(priors or {}),
-        scales=model.scales(first),
-        solver=solver,
+        priors=lesson.priors() | dict(priors or {}),
+        scales=lesson.scales(first),
+        solver=_unless_chosen(solver, backbone="sparse"),
         integrate=integrate,
     )
-    return ProcessFit(**vars(learned))
+    result = ProcessFit(**vars(learned), learned_on=lesson.binned.space)
+    if lesson is not model:
+        result.graph = model.build(**result.parameters)
+        final = solver if step is None else _unless_chosen(solver, messages="chordal")
+        result.posterior = infer(result.graph, final)
+        result.converged &= result.posterior.converged
+    return result
+
+
+def _unshared(space: Space) -> Space:
+    return space.cells() if isinstance(space, Mesh) else space
+
+
+def _unless_chosen(solver: Any, **settings: str) -> Any:
+    left_open = type(solver) is EP and solver.backbone == solver.messages == "auto"
+    return replace(solver, **settings) if left_open else solver
+
+
+def _affordable(binned: Binned) -> Space:
+    """The space itself, or a coarser one if a search over its steps would take too long."""
+    space = binned.space
+    if binned.steps is None:
+        return space
+    nodes = max(round(np.sqrt(_SEARCH_BUDGET / len(binned.steps))), _FEWEST_NODES)
+    if space.size <= 1.5 * nodes:
+        return space
+    return Mesh(space.window, nodes, margin=MARGIN * np.sqrt(space.window.area))
 
 
 def _default_space(window: Window, timed: bool) -> Space:
-    margin = _MARGIN * np.sqrt(window.area)
+    margin = MARGIN * np.sqrt(window.area)
     if timed:  # every node costs dearly, and a mesh spends none on the corners of a box
         return Mesh(window, _NODES_IN_TIME, margin=margin)
     longer_side = _CELLS * window.extent / np.sqrt(window.planar.envelope.area)
@@ -117,6 +168,12 @@ class _Model:
             raise ModelError(f"covariate {name!r} has the name of a parameter: rename it")
         self.binned, self.design, self.smoothness = binned, design, smoothness
         self.spreads = dict(zip(design.names, design.spreads, strict=True))
+
+    def on(self, space: Space) -> "_Model":
+        ours = self.binned.space
+        if not (isinstance(space, Space) and space.window.planar.equals(ours.window.planar)):
+            raise ModelError("learn_on must be a Grid or a Mesh over the same window")
+        return _Model(self.binned.on(space), self.design.averaged(ours, space), self.smoothness)
 
     def build(self, /, **parameters: float) -> PointProcess:
         binned, mean = self.binned, parameters["mean"]

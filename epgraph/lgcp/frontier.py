@@ -14,6 +14,7 @@ from epgraph.lgcp.events import bin_in_steps
 from epgraph.lgcp.field import Field
 from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.steps import Steps, as_times
+from epgraph.solvers.filtering import Filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,6 @@ class Frontier:
     @classmethod
     def after(cls, graph: DynamicProcess, field: Field) -> "Frontier":
         """The end of a fitted model."""
-        from epgraph.solvers.filtering import Filter
-
         assert graph.steps is not None
         return cls(graph, field, graph.steps, graph.level[-1], Filter(graph, field.posterior))
 
@@ -64,15 +63,13 @@ class Frontier:
             likelihoods.append(Poisson(view, binned.counts[t], exposure[t]))
             return likelihoods[-1]
 
-        scores = [
-            running.advance(observe, None if drive is None else drive[t]) for t in range(count)
-        ]
+        scores = [running.advance(observe, row) for row in drive]
         field = Field.observed(running.posterior, likelihoods[-1])
         return Frontier(self.graph, field, steps.last(), level, running), np.array(scores)
 
     def _ahead(
         self, count: int, covariates: Any, inputs: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The covariates of the coming steps, the level at the last, and the drive into each."""
         graph = self.graph
         if self.filter is None:
@@ -88,7 +85,8 @@ class Frontier:
         level = np.broadcast_to(graph.mean[-1], values.shape[:2])
         if graph.effects is not None:
             level = level + values @ graph.effects
-        return values, level[-1], graph.drive(np.vstack([self.level, level]), inputs)
+        drive = graph.drive(np.vstack([self.level, level]), inputs)
+        return values, level[-1], np.zeros(level.shape) if drive is None else drive
 
     def _whole(self, x: View, values: np.ndarray, variables: dict[str, Any]) -> View:
         """The log intensity: the state, and the share of any effects that are unknown."""

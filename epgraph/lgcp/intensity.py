@@ -19,6 +19,7 @@ from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.model import PointProcess
 from epgraph.lgcp.simulation import simulate
 from epgraph.posterior import Posterior
+from epgraph.solvers.filtering import one_step_ahead
 from epgraph.solvers.inference import infer
 
 _SAMPLED_AT_ONCE = 5_000_000  # numbers
@@ -133,8 +134,6 @@ class Intensity:
 
     def one_step_ahead(self, solver: Any = None) -> np.ndarray:
         """The log probability of each step's counts, given only the steps before it."""
-        from epgraph.solvers.filtering import one_step_ahead
-
         self._require_fitted("one_step_ahead")
         return one_step_ahead(self._dynamic(), solver).log_probability
 

@@ -86,18 +86,30 @@ class Mesh(Space):
         self.triangles = np.where(clockwise[:, None], triangles[:, ::-1], triangles)
         super().__init__(window, planar, *_mass_and_stiffness(planar, self.triangles))
 
+    def cells(self) -> "DualCells":
+        """The same nodes, with the field constant around each, so that events are not shared.
+
+        Sharing an event among three nodes smooths the counts, and a range learned from them comes
+        out too long unless the mesh is fine. Whole counts in cells are Poisson at any resolution.
+        """
+        return DualCells(self)
+
     def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A planar point under the tent of each of `nodes`."""
+        triangle, corner = self._around(nodes, rng)
+        # A density that is linear on a triangle is Dirichlet(2, 1, 1) in barycentric terms.
+        shares = rng.gamma(1 + (np.arange(3) == corner[:, None]))
+        shares /= shares.sum(axis=1, keepdims=True)
+        return np.einsum("ij,ijk->ik", shares, self.planar[self.triangles[triangle]])
+
+    def _around(self, nodes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A triangle at each node, drawn by area, and which of its corners the node is."""
         order = np.argsort(self.triangles.ravel(), kind="stable")
         reach = np.append(0, np.cumsum(np.repeat(signed_areas(self._corners()), 3)[order]))
         first = np.searchsorted(self.triangles.ravel()[order], np.arange(self.size + 1))
         low, high = first[nodes], first[nodes + 1]
         slot = np.searchsorted(reach, rng.uniform(reach[low], reach[high]), "right") - 1
-        triangle, corner = np.divmod(order[slot.clip(low, high - 1)], 3)
-        # A density that is linear on a triangle is Dirichlet(2, 1, 1) in barycentric terms.
-        shares = rng.gamma(1 + (np.arange(3) == corner[:, None]))
-        shares /= shares.sum(axis=1, keepdims=True)
-        return np.einsum("ij,ijk->ik", shares, self.planar[self.triangles[triangle]])
+        return np.divmod(order[slot.clip(low, high - 1)], 3)
 
     @functools.cached_property
     def _index(self) -> TriangleIndex:
@@ -117,6 +129,44 @@ class Mesh(Space):
 
     def __repr__(self) -> str:
         return f"Mesh({self.size:,} nodes, {len(self.triangles):,} triangles, {self.window!r})"
+
+
+class DualCells(Space):
+    """A mesh's nodes and operators, with the field constant on the cell around each node.
+
+    A triangle is cut in three at its centroid, and each corner's node gets one piece.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.triangles = mesh, mesh.triangles
+        super().__init__(mesh.window, mesh.planar, mesh.mass, mesh.stiffness)
+
+    def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A uniform planar point in the cell of each of `nodes`."""
+        triangle, corner = self.mesh._around(nodes, rng)
+        shares = rng.dirichlet(np.ones(3), len(nodes))
+        # Turn the corners so that the largest share falls to the node.
+        turned = (np.arange(3) + (corner - shares.argmax(axis=1))[:, None]) % 3
+        corners = self.planar[np.take_along_axis(self.triangles[triangle], turned, axis=1)]
+        return np.einsum("ij,ijk->ik", shares, corners)
+
+    def _corners(self) -> np.ndarray:
+        own = self.mesh._corners()
+        ahead, behind = own[:, [1, 2, 0]], own[:, [2, 0, 1]]
+        pieces = [own, (own + ahead) / 2, (own + ahead + behind) / 3, (own + behind) / 2]
+        return np.stack(pieces, axis=2).reshape(-1, 4, 2)
+
+    def _values_in(self, elements: np.ndarray, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.triangles.reshape(-1, 1)[elements], np.ones((len(elements), 1))
+
+    def _locate(self, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nodes, shares, found = self.mesh._locate(planar)
+        # On a border between cells, take one that is in the window.
+        nearest = np.argmax(shares.round(7) + 1e-3 * (self.weights[nodes] > 0), axis=1)
+        return np.take_along_axis(nodes, nearest[:, None], axis=1), np.ones((len(nodes), 1)), found
+
+    def __repr__(self) -> str:
+        return f"{self.mesh!r}.cells()"
 
 
 def _mass_and_stiffness(

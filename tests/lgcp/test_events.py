@@ -162,7 +162,12 @@ def test_bad_covariates_are_named(covariates, words):
 
 
 @pytest.mark.parametrize(
-    "space", [lgcp.Grid([(0, 0), (1, 0), (0, 1)], 5), lgcp.Mesh(SQUARE, 20, margin=0.2)]
+    "space",
+    [
+        lgcp.Grid([(0, 0), (1, 0), (0, 1)], 5),
+        lgcp.Mesh(SQUARE, 20, margin=0.2),
+        lgcp.Mesh(SQUARE, 20, margin=0.2).cells(),
+    ],
 )
 def test_simulated_events_follow_the_intensity(space):
     field = 11 + space.points[:, 0]

@@ -45,7 +45,7 @@ def test_trees_prefer_high_and_steep_ground(data):
 
 @pytest.mark.parametrize("smoothness", [1, 2])
 def test_the_truth_is_recovered_in_any_unit_origin_and_order(smoothness):
-    mesh = lgcp.Mesh(SQUARE, 500)
+    mesh = lgcp.Mesh(SQUARE, 500).cells()
     wave = np.sin(7 * mesh.points[:, 0])
     xy = lgcp.simulate(mesh, 7 + 0.8 * wave + mesh.sample_matern(1.0, 0.3, smoothness, 0), 0)
     fit = lgcp.fit(xy, mesh, {"wave": wave}, smoothness=smoothness)
@@ -87,7 +87,7 @@ def test_integrating_over_the_parameters_widens_the_field_a_little():
 
 
 def test_the_truth_is_recovered_in_space_time():
-    mesh, rho = lgcp.Mesh(SQUARE, 40), np.exp(-1 / 4)
+    mesh, rho = lgcp.Mesh(SQUARE, 40).cells(), np.exp(-1 / 4)
     field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(30)]
     for t in range(1, 30):
         field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
@@ -97,6 +97,15 @@ def test_the_truth_is_recovered_in_space_time():
     truth = {"mean": 4, "variance": 0.6, "range": 0.7, "timescale": 4, "season": 0.5}
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.forecast(1, {"season": [[0.0]]}).expected() > 0
+
+
+def test_learning_on_a_coarse_space_then_fitting_a_fine_one():
+    xy, coarse, fine = datasets.brambles(), lgcp.Grid(SQUARE, 10), lgcp.Grid(SQUARE, 30)
+    east = {"east": lambda xy: xy[:, 0]}
+    direct, fit = lgcp.fit(xy, coarse, east), lgcp.fit(xy, fine, east, learn_on=coarse)
+    assert fit.parameters == pytest.approx(direct.parameters, rel=1e-4)
+    assert fit.intensity.at().mean.shape == (900,)
+    assert "learned on 100 nodes" in repr(fit)
 
 
 def test_the_priors_have_their_stated_tails():

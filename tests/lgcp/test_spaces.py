@@ -17,6 +17,7 @@ SQUARE = shapely.box(0, 0, 1, 1)
 SPACES = {
     "grid": lambda w, **k: lgcp.Grid(w, 15, **k),
     "mesh": lambda w, **k: lgcp.Mesh(w, 200, **k),
+    "cells": lambda w, **k: lgcp.Mesh(w, 200, **k).cells(),
 }
 either = pytest.mark.parametrize("make", SPACES.values(), ids=SPACES)
 
