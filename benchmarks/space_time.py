@@ -8,7 +8,9 @@ from scipy import linalg, sparse, spatial, stats
 
 import epgraph as ep
 from epgraph import lgcp
+from epgraph.backbones.sliced import SlicedBackbone
 from epgraph.factors import LinearDynamics, MultivariateNormal, Normal, Poisson
+from epgraph.solvers import EP
 
 
 @dataclass
@@ -95,6 +97,13 @@ def disc(rng, nodes, steps):
     A = mesh.diffusion(0.2 * 0.01)
     field = Field.draw(A, identity / (15 * 0.01), steps, rng, identity.toarray())
     return field, field.with_counts(rng, exposure=mesh.weights)
+
+
+class Sliced(EP):
+    """EP on slices, even for a graph so small that it would go to another backbone."""
+
+    def make_backbone(self, graph, kind):
+        return SlicedBackbone(graph, self.messages, self.tol)
 
 
 def pair_precisions(posterior):

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 import epgraph as ep
+from benchmarks.space_time import Sliced
 from epgraph.factors import GMRF, LinearDynamics
 from epgraph.solvers import EP, Banded, Chordal
 
@@ -33,15 +34,6 @@ def field(steps=7, n=8, A=None, noise=2.0, **dynamics):
 def counts(shape, seed=0):
     rng = np.random.default_rng(seed)
     return np.where(rng.random(shape) < 0.15, np.nan, rng.poisson(rng.lognormal(0, 1, shape)))
-
-
-class Sliced(EP):
-    """EP that slices even a graph so small that it would go to another backbone."""
-
-    def make_backbone(self, graph, kind):
-        from epgraph.backbones.sliced import SlicedBackbone
-
-        return SlicedBackbone(graph, self.messages, self.tol)
 
 
 def fit(g, messages, **options):

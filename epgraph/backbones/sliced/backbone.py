@@ -53,6 +53,7 @@ class SlicedBackbone(Backbone):
         self._schedule, self._begun, self._current = "auto", False, False
         self._kept: dict[str, Any] = {}
         self._linear: Array | None = None
+        self._gathered: Array | None = None
         self._walk: Walk | None = None
         self._walking = False
         self._marginals: dict[int, Any] = {}
@@ -95,8 +96,12 @@ class SlicedBackbone(Backbone):
         greedy = self._schedule == "greedy" and self._begun
         before = self.assembly.precision.local.copy() if greedy else None
         self.assembly.fill(self.means, sites)
+        self._gathered = None
+        learning = self._linear is not None and not self.messages.exact
         if not self._begun:
             self._start()
+        elif learning and self.groups and self._schedule in ("auto", "parallel"):
+            self._gathered = self.passing.once(self.messages.blocks())
         elif before is not None:
             self.passing.greedily(before, self.tol)
         else:
@@ -229,7 +234,7 @@ class SlicedBackbone(Backbone):
 
     def two_slice_moments(self) -> tuple[Array, sparse.csr_array]:
         """The means, and Σₜ Cov(x[t], x[t+1]) wherever the step's precision has an entry."""
-        return self.means.field.copy(), summed_over_pairs(self.messages, self.means)
+        return self.means.field.copy(), summed_over_pairs(self.messages, self.means, self._gathered)
 
 
 def _square(blocks: Array, width: int) -> Array:

@@ -60,16 +60,23 @@ def covariance(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_
     return np.outer(scale, scale) * (matrix + matrix.T) / 2
 
 
-def summed_over_pairs(messages: Messages, means: Means) -> sparse.csr_array:
-    """Σₜ Cov(x[t], x[t+1]), 2n × 2n, wherever the step's precision has an entry."""
+def summed_over_pairs(
+    messages: Messages, means: Means, given_statics: Array | None = None
+) -> sparse.csr_array:
+    """Σₜ Cov(x[t], x[t+1]), 2n × 2n, wherever the step's precision has an entry.
+
+    `given_statics` is that sum for fixed static variables, if a pass has gathered it already.
+    """
     entries = messages.precision.transition.entries
 
     def total(part: slice) -> Array:
         pairs = map(messages.exact_pair, range(part.start, part.stop))
         return np.sum([pair.covariance_at(entries.rows, entries.columns) for pair in pairs], axis=0)
 
-    with single_threaded_blas():
-        values = np.sum(in_parallel(total, chunks(messages.pairs, 16)), axis=0)
+    if given_statics is None:
+        with single_threaded_blas():
+            given_statics = np.sum(in_parallel(total, chunks(messages.pairs, 16)), axis=0)
+    values = given_statics.copy()
     for load in (means.root.T @ means.response).reshape(-1, *means.field.shape):
         both = np.hstack([load[:-1], load[1:]])
         values += np.einsum("te,te->e", both[:, entries.rows], both[:, entries.columns])

@@ -28,6 +28,7 @@ class Visit(NamedTuple):
 
     variances: Array
     shift: Array | None
+    pair: Pair | None = None
 
 
 class Messages(ABC):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.precision import Array
 from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
 
@@ -25,9 +25,12 @@ class Passing:
         self.messages = messages
         self.residuals = np.full(messages.pairs, np.inf)
         self._agreed = np.ones(messages.precision.shape)  # the variances last sent to each slice
+        self._turns = 0
 
     def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Array | None:
-        visit = self.messages.visit(t, sides, pull)
+        return self._note(t, sides, self.messages.visit(t, sides, pull)).shift
+
+    def _note(self, t: int, sides: Sequence[int], visit: Visit) -> Visit:
         self.residuals[t] = 0.0
         for side, neighbour in ((LEFT, t - 1), (RIGHT, t + 1)):
             gap = _largest_gap(visit.variances[side], self._agreed[t + side])
@@ -35,7 +38,7 @@ class Passing:
                 self._agreed[t + side] = visit.variances[side]
             if 0 <= neighbour < len(self.residuals):
                 self.residuals[neighbour if side in sides else t] += gap
-        return visit.shift
+        return visit
 
     def run(self, pairs: range) -> None:
         """Visit the pairs in this order, each sending onward."""
@@ -54,16 +57,35 @@ class Passing:
             self.visit(pairs - 1, BOTH)
             self.run(range(pairs - 2, -1, -1))
             return
-        edges = [-1, *(pairs * k // blocks for k in range(1, blocks)), pairs]
-        runs = [range(edges[k] + 1, edges[k + 1])[:: -1 if k % 2 else 1] for k in range(blocks)]
+        runs, between = _blocks(pairs, blocks, 0)
         with single_threaded_blas():
-            for joints in (edges[1:-1:2], edges[2:-1:2]):
+            for joints in (between[::2], between[1::2]):
                 in_parallel(self.run, runs)
                 for t in joints:
                     self.visit(t, BOTH)
                 runs = [run[::-1] for run in runs]
         self.visit(0, BOTH)
         self.visit(pairs - 1, BOTH)
+
+    def once(self, blocks: int = 1) -> Array:
+        """One visit to each pair, sending both ways; each call runs against the last one.
+
+        Returns the sum of the pairs' covariances on the step's entries. It is all that a sweep
+        needs while the dynamics are being learned, since they will move again.
+        """
+        messages, self._turns = self.messages, self._turns + 1
+        entries = messages.precision.transition.entries
+
+        def total(pairs: Sequence[int]) -> Array:
+            covariance = np.zeros(len(entries))
+            for t in pairs:
+                pair = self._note(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
+                covariance += pair.covariance_at(entries.rows, entries.columns)
+            return covariance
+
+        runs, between = _blocks(messages.pairs, blocks, self._turns)
+        with single_threaded_blas():
+            return np.sum(in_parallel(total, runs), axis=0) + total(between)
 
     def greedily(self, before: Array, tol: float) -> None:
         """After the precision's `local` has changed from `before`: largest residual first."""
@@ -96,6 +118,13 @@ class Passing:
             return
         for t in np.flatnonzero(self.residuals):
             self.messages.visit(int(t), ())
+
+
+def _blocks(pairs: int, count: int, turn: int) -> tuple[list[range], list[int]]:
+    """Runs of pairs in alternating directions, and the single pairs that keep them apart."""
+    edges = [-1, *(pairs * k // count for k in range(1, count)), pairs]
+    runs = [range(edges[k] + 1, edges[k + 1]) for k in range(count)]
+    return [run[::-1] if (k + turn) % 2 else run for k, run in enumerate(runs)], edges[1:-1]
 
 
 @kernel

@@ -93,7 +93,7 @@ class RestrictedMessages(Messages):
             known = self.with_local(self.forward[t], t)
             np.subtract(self._project(pair, LEFT, t), known, out=self.backward[t])
         shift = None if pull is None else pair.solve(np.stack([pull, np.zeros_like(pull)]))[RIGHT]
-        return Visit(variances, shift)
+        return Visit(variances, shift, pair if isinstance(pair, Pair) else None)
 
     def _project(self, pair: Pair | WeakPair, side: int, t: int) -> Array:
         covariance = pair.covariance(side)
