@@ -178,8 +178,8 @@ class StationaryField(Factor):
         )
         return (
             f"{self.label}: its circulant embedding is not positive definite, because the "
-            f"correlation reaches round the {' × '.join(map(str, torus.shape))} torus (the variance "
-            f"would be off by {self.excess(torus, *values):.2%}): {remedy}"
+            f"correlation reaches round the {' × '.join(map(str, torus.shape))} torus (the "
+            f"variance would be off by {self.excess(torus, *values):.2%}): {remedy}"
         )
 
     def from_noise(self, torus: Torus, noise: Any, *values: Any) -> Any:

@@ -26,7 +26,7 @@ from epgraph.factors.stationary_field import TOLERATED_EXCESS, StationaryField
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.solvers.coordinates import Field, Subspace, bounded_parts, leading_entries
 from epgraph.solvers.refusals import refusal, require_density
-from epgraph.solvers.traced import as_slice, evaluate, half_square
+from epgraph.solvers.traced import as_slice, evaluate, half_square, over_rows
 from epgraph.solvers.whitening import by_prior
 from epgraph.tracing import float64
 
@@ -70,7 +70,7 @@ class JointDensity:
     def value_and_gradient(self, position: Any) -> tuple[float, Array]:
         """The log density and its gradient, compiled."""
         with float64():
-            value, gradient = self._compiled[0](self._positions(position))
+            value, gradient = self._gradient(self._positions(position))
         return float(value), np.array(gradient)
 
     def constrain(self, positions: Any) -> dict[str, Array]:
@@ -80,9 +80,7 @@ class JointDensity:
     def stack(self, positions: Any) -> Array:
         """The same, end to end along the last axis."""
         positions = self._positions(positions)
-        with float64():
-            rows = [self._compiled[1](row) for row in positions.reshape(-1, self.size)]
-        return np.array(rows).reshape(*positions.shape[:-1], -1)
+        return self._stack(positions.reshape(-1, self.size)).reshape(*positions.shape[:-1], -1)
 
     def stacked(self, position: Any) -> Any:
         """All the variables end to end, as a JAX function of one position."""
@@ -91,10 +89,14 @@ class JointDensity:
         return jnp.concatenate([value.reshape(-1) for value in self._place(position)[0].values()])
 
     @cached_property
-    def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def _stack(self) -> Callable[[Array], Array]:
+        return over_rows(self.stacked, self.size)
+
+    @cached_property
+    def _gradient(self) -> Callable[..., Any]:
         import jax
 
-        return jax.jit(jax.value_and_grad(self.log_density)), jax.jit(self.stacked)
+        return jax.jit(jax.value_and_grad(self.log_density))
 
     def _positions(self, positions: Any) -> Array:
         positions = as_float(positions, "a position")

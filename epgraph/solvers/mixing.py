@@ -59,6 +59,5 @@ def assess(layout: Layout, draws: Array) -> tuple[dict[str, Any], str | None]:
         worst = int(np.argmin(ess))
         if ess[worst] >= FEWEST_EFFECTIVE:
             return details, None
-    return details, (
-        f"{layout.describe(worst)} has R-hat {r_hat[worst]:.2f} and {ess[worst]:.0f} effective draws"
-    )
+    name = layout.describe(worst)
+    return details, f"{name} has R-hat {r_hat[worst]:.2f} and {ess[worst]:.0f} effective draws"

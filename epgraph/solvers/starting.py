@@ -36,7 +36,7 @@ def starting_point(
     is_finite: Callable[[Array], bool],
     rng: np.random.Generator,
 ) -> Array:
-    """A whitened point of finite density: at the `given` values, and at random where they are NaN."""
+    """A whitened point of finite density: at the `given` values, and random where they are NaN."""
     known = np.full(density.size, np.nan)
     for part, where in zip(density.parts, density.slices, strict=True):
         values = given[part.entries]

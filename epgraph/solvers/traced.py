@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.graph import View
+from epgraph.linalg.compiled import chunks
+from epgraph.tracing import float64
 
 
 def as_slice(entries: Array) -> Any:
@@ -81,3 +83,25 @@ def hoisted(function: Callable[[Any], Any], example: Array) -> tuple[Callable[..
         return jax.core.eval_jaxpr(closed.jaxpr, constants, x)[0]
 
     return pure, [jax.numpy.asarray(constant) for constant in closed.consts]
+
+
+def batch_length(size: int) -> int:
+    """How many positions of this size one compiled call should deal with."""
+    return int(np.clip(2**16 // size, 1, 256))
+
+
+def over_rows(function: Callable[[Any], Any], size: int) -> Callable[[Array], Array]:
+    """`function` of each row of an array, compiled once however many rows come."""
+    import jax
+
+    length = batch_length(size)
+    with float64():
+        pure, constants = hoisted(function, np.zeros(size))
+    compiled = jax.jit(jax.vmap(pure, (None, 0)))
+
+    def apply(rows: Array) -> Array:
+        batches = (np.resize(rows[part], (length, size)) for part in chunks(len(rows), length))
+        with float64():
+            return np.concatenate([compiled(constants, batch) for batch in batches])[: len(rows)]
+
+    return apply

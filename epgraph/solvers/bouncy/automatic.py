@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.linalg.compiled import chunks
 from epgraph.solvers.bouncy.motion import BOUNCES, REFRESHMENTS
-from epgraph.solvers.traced import hoisted
+from epgraph.solvers.traced import batch_length, hoisted
 from epgraph.tracing import float64
 
 _MARGIN = 0.25  # of the rate's range over the stretch
@@ -47,7 +48,8 @@ class AutomaticFlight:
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         velocity = rng.standard_normal(len(start))
         self._state = _State(key, start, velocity, np.float64(0.5), np.float64(0), np.zeros(6, int))
-        self._run = jax.jit(self._fly)
+        self._run = jax.jit(self._fly_legs)
+        self._batch = batch_length(self.size)
 
     @property
     def tally(self) -> Array:
@@ -61,14 +63,24 @@ class AutomaticFlight:
     def warm_up(self, events: int) -> float:
         events += int(self.tally[BOUNCES] + self.tally[REFRESHMENTS])
         with float64():
-            self._state = self._run(self._constants, self._state, events, np.inf)
+            self._state, _ = self._run(self._constants, self._state, events, np.inf, 1)
             return float(self._state.time)
 
     def observe(self, samples: Array, spacing: float) -> None:
         with float64():
-            for sample in samples:
-                self._state = self._run(self._constants, self._state, _ENDLESS, float(spacing))
-                sample[:] = self._state.position
+            for part in chunks(len(samples), self._batch):
+                legs = _ENDLESS, float(spacing), part.stop - part.start
+                self._state, positions = self._run(self._constants, self._state, *legs)
+                samples[part] = np.asarray(positions)[: legs[-1]]
+
+    def _fly_legs(
+        self, constants: Any, state: _State, events: Any, duration: Any, legs: Any
+    ) -> Any:
+        def leg(k: Any, carried: Any) -> Any:
+            state = self._fly(constants, carried[0], events, duration)
+            return state, carried[1].at[k].set(state.position)
+
+        return jax.lax.fori_loop(0, legs, leg, (state, jnp.zeros((self._batch, self.size))))
 
     def _fly(self, constants: Any, state: _State, events: Any, duration: Any) -> _State:
         climb = jax.value_and_grad(lambda x: -self._log_density(constants, x))

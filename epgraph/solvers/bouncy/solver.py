@@ -2,7 +2,7 @@
 
 A particle flies straight, and bounces off the contours of the energy at a rate equal to how fast
 it is climbing. Now and then its velocity is drawn afresh. Its position, seen at even times, is a
-draw from the posterior; nothing is ever rejected or tuned.
+draw from the posterior.
 """
 
 import time
@@ -48,9 +48,9 @@ class BouncyParticle:
     """Draws from about `events` bounces and refreshments, of which the first tenth are dropped.
 
     With `local`, each factor has its own clock and turns only its own variables. That needs real
-    variables under built-in factors; any other graph gets the global sampler, with estimated bounds,
-    and `diagnostics.backbone` says so. `refresh` is the rate of new velocities, in the time that a
-    coordinate takes to cross its conditional sd. `draws` is how many positions are kept, and
+    variables under built-in factors; any other graph gets the global sampler with estimated
+    bounds, and `diagnostics.backbone` says so. `refresh` is the rate of new velocities, in the time
+    that a coordinate takes to cross its conditional sd. `draws` is how many positions are kept, and
     `initial` gives starting values by name.
     """
 

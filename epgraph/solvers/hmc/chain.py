@@ -5,10 +5,11 @@ double. Each window takes √(variance of position / variance of gradient), whic
 variance in the Gaussian case, and needs far fewer draws than the variance alone.
 """
 
+import hashlib
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import blackjax
 import jax
@@ -17,12 +18,14 @@ import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 
 from epgraph.arrays import Array
-from epgraph.linalg.compiled import in_parallel
-from epgraph.solvers.traced import hoisted
+from epgraph.linalg.compiled import chunks, in_parallel
+from epgraph.solvers.traced import batch_length, hoisted, over_rows
 from epgraph.tracing import float64
 
 MOST_DOUBLINGS = 10
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
+_KEPT = 8
+_steps: dict[Any, Callable[..., Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,55 @@ class Settings:
     warmup: int
     steps: int | None
     target_accept: float
+
+
+class _Chain(NamedTuple):
+    state: Any
+    tuning: Any
+    inverse_mass: Any
+
+
+def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callable[..., Any]:
+    """A compiled run of `count` transitions: one call for each would cost more than a small model."""
+    tune = dual_averaging_adaptation(settings.target_accept)[1]
+
+    def run(constants: Any, chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
+        def step(k: Any, carried: Any) -> Any:
+            (state, tuning, inverse_mass), visited, statistics = carried
+            algorithm, length = blackjax.hmc, lengths[k]
+            if settings.steps is None:
+                algorithm, length = blackjax.nuts, MOST_DOUBLINGS
+            key = jax.random.wrap_key_data(seeds[k], impl="threefry2x32")
+            step_size = jnp.exp(tuning.log_step_size)
+            state, info = algorithm.build_kernel()(
+                key, state, lambda x: log_density(constants, x), step_size, inverse_mass, length
+            )
+            accepted = jnp.nan_to_num(info.acceptance_rate)
+            tuning = jax.tree.map(
+                lambda a, b: jnp.where(adapt, a, b), tune(tuning, accepted), tuning
+            )
+            counts = (info.is_divergent, accepted, info.num_integration_steps)
+            row = jnp.array([*counts, info.energy, state.logdensity, step_size])
+            visited = visited.at[k].set(jnp.stack([state.position, state.logdensity_grad]))
+            return _Chain(state, tuning, inverse_mass), visited, statistics.at[k].set(row)
+
+        visited = jnp.zeros((len(seeds), 2, len(chain.inverse_mass)))
+        return jax.lax.fori_loop(
+            0, count, step, (chain, visited, jnp.zeros((len(seeds), len(STATISTICS))))
+        )
+
+    return jax.jit(run)
+
+
+def _reused(program: str, settings: Settings, step: Callable[..., Any]) -> Callable[..., Any]:
+    """An earlier `step` for the same program, if there is one: compiling takes seconds."""
+    if "callback" in program:  # Python code that the program's text does not show
+        return step
+    key = hashlib.blake2b(program.encode()).digest(), settings.steps is None, settings.target_accept
+    _steps[key] = step = _steps.pop(key, step)
+    for stale in list(_steps)[:-_KEPT]:
+        _steps.pop(stale, None)
+    return step
 
 
 class Kernel:
@@ -43,13 +95,13 @@ class Kernel:
         settings: Settings,
     ) -> None:
         self.settings = settings
-        self._start_tuning, self._tune, _ = dual_averaging_adaptation(settings.target_accept)
         with float64():
-            self._log_density, self._constants = hoisted(log_density, np.zeros(size))
-            read, constants = hoisted(variables, np.zeros(size))
-        self._read = jax.jit(read), constants
-        self._evaluate = jax.jit(jax.value_and_grad(self._log_density, 1))
-        self._step = jax.jit(self._transition)
+            pure, self._constants = hoisted(log_density, np.zeros(size))
+            evaluate = jax.jit(jax.value_and_grad(pure, 1), keep_unused=True)
+            program = evaluate.lower(self._constants, np.zeros(size))
+            self._evaluate = program.compile()
+        self._read, self._batch = over_rows(variables, size), batch_length(size)
+        self._step = _reused(program.as_text(), settings, _transitions(pure, settings))
         self._abandoned = threading.Event()
 
     def is_finite(self, position: Array) -> bool:
@@ -66,63 +118,51 @@ class Kernel:
         finally:
             self._abandoned.set()  # after an interrupt, the other threads stop too
 
-    def _transition(
-        self, constants: Any, seed: Any, state: Any, tuning: Any, inverse_mass: Any, length: Any
-    ) -> tuple[Any, Any, Any]:
-        algorithm = blackjax.nuts if self.settings.steps is None else blackjax.hmc
-        key, step_size = jax.random.wrap_key_data(seed, impl="threefry2x32"), jnp.exp(tuning[0])
-        moved, info = algorithm.build_kernel()(
-            key, state, lambda x: self._log_density(constants, x), step_size, inverse_mass, length
-        )
-        accepted = jnp.nan_to_num(info.acceptance_rate)
-        counts = (info.is_divergent, accepted, info.num_integration_steps)
-        statistics = jnp.array([*counts, info.energy, moved.logdensity, step_size])
-        return moved, self._tune(tuning, accepted), statistics
-
-    def _fresh_tuning(self, step_size: float) -> Any:
-        return jax.tree.map(lambda v: np.asarray(v, float), self._start_tuning(step_size))
-
     def _run(self, position: Array, rng: np.random.Generator, out: Array) -> Array:
+        statistics = np.empty((len(out), len(STATISTICS)))
         with float64():
-            slope = self._evaluate(self._constants, position)
-            state = blackjax.mcmc.hmc.HMCState(jax.device_put(position), *slope)
-            state, tuning, inverse_mass = self._warm_up(state, rng)
-            statistics = np.empty((len(out), len(STATISTICS)))
-            read, constants = self._read
-            for draw in range(len(out)):
-                state, _, statistics[draw] = self._advance(state, tuning, inverse_mass, rng)
-                out[draw] = read(constants, state.position)
+            chain = self._warm_up(position, rng)
+            for part in chunks(len(out), self._batch):
+                chain, visited, statistics[part] = self._advance(chain, part, False, rng)
+                out[part] = self._read(visited[:, 0])
         return statistics
 
     def _advance(
-        self, state: Any, tuning: Any, inverse_mass: Any, rng: np.random.Generator
-    ) -> tuple[Any, Any, Any]:
+        self, chain: _Chain, part: slice, adapt: bool, rng: np.random.Generator
+    ) -> tuple[_Chain, Array, Array]:
+        """The chain after these transitions; their positions and gradients; their statistics."""
         if self._abandoned.is_set():
             raise InterruptedError
-        steps = self.settings.steps
-        length = MOST_DOUBLINGS if steps is None else max(1, rng.poisson(steps))
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        return self._step(self._constants, seed, state, tuning, inverse_mass, np.int64(length))
+        count = part.stop - part.start
+        seeds = rng.integers(2**32, size=(self._batch, 2), dtype=np.uint32)
+        lengths = np.maximum(1, rng.poisson(self.settings.steps or 0, self._batch))
+        result = self._step(self._constants, chain, seeds, lengths, count, adapt)
+        chain, visited, statistics = jax.tree.map(np.asarray, result)
+        return chain, visited[:count], statistics[:count]
 
-    def _warm_up(self, state: Any, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-        inverse_mass = np.ones(len(state.position))
-        step_size = len(inverse_mass) ** -0.25
-        *windows, last = _windows(self.settings.warmup)
-        for number, length in enumerate([*windows, last]):
-            tuning = self._fresh_tuning(step_size)
-            origin = np.array([state.position, state.logdensity_grad])
+    def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
+        slope = map(np.asarray, self._evaluate(self._constants, position))
+        state = blackjax.mcmc.hmc.HMCState(position, *slope)
+        chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
+        windows = _windows(self.settings.warmup)
+        for number, length in enumerate(windows):
+            origin = np.array([chain.state.position, chain.state.logdensity_grad])
             sums = np.zeros((2, *origin.shape))
-            for _ in range(length):
-                state, tuning, _ = self._advance(state, tuning, inverse_mass, rng)
-                seen = np.array([state.position, state.logdensity_grad]) - origin
-                sums += seen, seen**2
-            step_size = float(np.exp(tuning.log_step_size_avg))
-            if 0 < number < len(windows):
-                position, gradient = sums[1] / length - (sums[0] / length) ** 2
-                moved = (position > 0) & (gradient > 0)
-                inverse_mass = inverse_mass.copy()
-                inverse_mass[moved] = np.sqrt(position[moved] / gradient[moved])
-        return state, jax.device_put(self._fresh_tuning(step_size)), jax.device_put(inverse_mass)
+            for part in chunks(length, self._batch):
+                chain, visited, _ = self._advance(chain, part, True, rng)
+                sums += [((visited - origin) ** power).sum(axis=0) for power in (1, 2)]
+            chain = chain._replace(tuning=self._tuning(np.exp(chain.tuning.log_step_size_avg)))
+            if 0 < number < len(windows) - 1:
+                of_position, of_gradient = sums[1] / length - (sums[0] / length) ** 2
+                moved = (of_position > 0) & (of_gradient > 0)
+                inverse_mass = chain.inverse_mass.copy()
+                inverse_mass[moved] = np.sqrt(of_position[moved] / of_gradient[moved])
+                chain = chain._replace(inverse_mass=inverse_mass)
+        return chain
+
+    def _tuning(self, step_size: float) -> Any:
+        start = dual_averaging_adaptation(self.settings.target_accept)[0]
+        return jax.tree.map(lambda value: np.asarray(value, float), start(float(step_size)))
 
 
 def _windows(warmup: int) -> list[int]:

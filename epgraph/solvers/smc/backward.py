@@ -20,7 +20,7 @@ def ffbs(
     weights = np.zeros_like(filtered.weights)
     weights[-1] = filtered.weights[-1]
     for t in reversed(range(model.steps - 1)):
-        index, shares = compress(weights[t + 1], components, rng)
+        index, shares = compress(states[t + 1], weights[t + 1], components, rng)
         move = model.move(t, states[t])
         for rows, block, _ in move.pairs(log(filtered.weights[t]), states[t + 1, index]):
             weights[t] += (shares[rows] / block.sum(axis=1)) @ block

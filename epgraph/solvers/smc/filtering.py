@@ -136,12 +136,30 @@ def log(weights: np.ndarray) -> np.ndarray:
 
 
 def compress(
-    weights: np.ndarray, components: int | None, rng: np.random.Generator
+    states: np.ndarray, weights: np.ndarray, components: int | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices and weights of at most `components` particles that stand for all of them."""
     if components is None or components >= len(weights):
         index = np.flatnonzero(weights)
         return index, weights[index]
     # The draws carry equal weights: to apply the old ones again would count them twice.
-    index, counts = np.unique(resample(weights, components, rng), return_counts=True)
-    return index, counts / components
+    order = _winding_order(states, weights, components)
+    index, counts = np.unique(resample(weights[order], components, rng), return_counts=True)
+    return order[index], counts / components
+
+
+def _winding_order(states: np.ndarray, weights: np.ndarray, components: int) -> np.ndarray:
+    """The particles along a curve that winds through the cloud's two main axes.
+
+    Systematic resampling in this order spreads its draws evenly over the cloud, which cuts their
+    error several times over (as Gerber, Chopin and Whiteley 2019 show for a Hilbert curve).
+    """
+    if states.shape[1] == 1:
+        return np.argsort(states[:, 0])
+    centred = states - weights @ states
+    centred /= np.maximum(np.sqrt(weights @ centred**2), 1e-300)
+    axes = np.linalg.eigh((centred.T * weights) @ centred)[1]
+    order = np.argsort(centred @ axes[:, -1])
+    strip = (np.cumsum(weights[order]) * np.sqrt(components)).astype(int)
+    across = np.arctan(centred[order] @ axes[:, -2]) / 4
+    return order[np.argsort(strip + np.where(strip % 2, across, -across))]

@@ -30,7 +30,7 @@ def prediction(
     """The filter's prediction of step t, as a mixture: its components and their weights."""
     if t == 0:
         return model.initial(1), np.ones(1)
-    index, weights = compress(filtered.weights[t - 1], components, rng)
+    index, weights = compress(filtered.states[t - 1], filtered.weights[t - 1], components, rng)
     return model.move(t - 1, filtered.states[t - 1, index]), weights
 
 
@@ -58,7 +58,7 @@ def bis(
         smoothed.states[t] = states
         smoothed.weights[t], _ = normalise(log_weights, model, t)
         if t:
-            index, weights = compress(smoothed.weights[t], components, rng)
+            index, weights = compress(states, smoothed.weights[t], components, rng)
             kept = states[index]
             later = kept, log(weights) - mixture.log_mixture(log(shares), kept)
     return smoothed

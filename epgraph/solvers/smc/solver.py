@@ -133,7 +133,7 @@ class ParticleSmoother(_ParticleSolver):
     For N particles and M `components`, by default about 15 ln N, `method` is one of:
 
     - "ffbs": reweights the filter's particles. Cost N².
-    - "ffbs-subquadratic": the same from M of them, at cost N·M. The one to try first.
+    - "ffbs-subquadratic": the same from M of them, at cost N·M. Its error falls with M.
     - "genealogy": the filter's family tree. Cost N, and poor at early steps of a long chain. The
       only one for singular noise.
     - "two-filter": Fearnhead's, at cost N. Poor where the prior spreads far beyond the data.
@@ -144,7 +144,7 @@ class ParticleSmoother(_ParticleSolver):
     """
 
     particles: int = 1000
-    method: str = "ffbs-subquadratic"
+    method: str = "ffbs"
     components: int | None = None
     seed: Any = 0
     _: KW_ONLY
