@@ -39,7 +39,6 @@ def cost_for_each_state(A, steps):
     post = ep.infer(g, EP(messages="diag"))
     seconds = time.perf_counter() - start
     exact = best_time(lambda: post.belief.pair(1).variances, repeats=1)
-    del post
     tracemalloc.start()
     ep.infer(g, EP(messages="diag", tol=10.0))
     memory = tracemalloc.get_traced_memory()[1]

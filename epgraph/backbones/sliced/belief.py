@@ -32,6 +32,11 @@ class SlicedBelief(Belief):
     def __init__(self, slicing: Slicing, messages: Messages, means: Means) -> None:
         self.slicing, self.messages, self.means = slicing, messages, means
 
+    @property
+    def names(self) -> list[str]:
+        """The variables that it answers for."""
+        return [self.slicing.field.name, *self.slicing.statics.slices]
+
     def pair(self, t: int) -> Pair:
         """The marginal of slices t and t + 1, given the static variables."""
         return self.messages.exact_pair(t)

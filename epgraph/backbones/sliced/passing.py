@@ -10,8 +10,7 @@ from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
 # A greedy sweep leaves residuals under this share of its largest: the sites will move again.
-_GREED = 0.1
-_MOST_VISITS_A_PAIR = 3
+_GREED = 0.3
 
 
 class Passing:
@@ -88,10 +87,13 @@ class Passing:
             return np.sum(in_parallel(total, runs), axis=0) + total(between)
 
     def greedily(self, before: Array, tol: float) -> None:
-        """After the precision's `local` has changed from `before`: largest residual first."""
+        """After the precision's `local` has changed from `before`: largest residual first.
+
+        It makes no more visits than there are pairs.
+        """
         self._disturb(before)
-        floor = max(0.5 * tol, min(_GREED * self.residuals.max(), _GREED))
-        for _ in range(_MOST_VISITS_A_PAIR * len(self.residuals)):
+        floor = max(0.5 * tol, _GREED * min(self.residuals.max(), 1.0))
+        for _ in range(len(self.residuals)):
             t = int(self.residuals.argmax())
             if self.residuals[t] <= floor:
                 return
