@@ -162,8 +162,11 @@ class Cholesky:
             target[order, columns] = x
 
         count = source.shape[1]
-        with single_threaded_blas():
-            in_parallel(run, chunks(count, min(64, max(8, -(-count // cores())))))
+        if count == 1:  # no BLAS and no threads, whose set-up would outlast a small solve
+            run(slice(None))
+        else:
+            with single_threaded_blas():
+                in_parallel(run, chunks(count, min(64, max(8, -(-count // cores())))))
         return result
 
 

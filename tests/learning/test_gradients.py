@@ -62,9 +62,26 @@ def wide_row(a, b):
 def dynamics(a, b):
     g = ep.FactorGraph()
     x = g.variable("x", COUNTS.shape)
-    g.add(f.Normal(x[0], 0.0, sd=1.0))
-    g.add(f.LinearDynamics(x, a * (sparse.eye_array(5) + 0.3 * RING), noise_cov=0.3 * b))
+    g.add(f.GMRF(x[0], 2 * sparse.eye_array(5) - a * RING, mean=b))
+    g.add(
+        f.LinearDynamics(
+            x,
+            a * (sparse.eye_array(5) + 0.3 * RING),
+            noise_cov=0.3 * b,
+            inputs=np.full((7, 5), b / 4),
+        )
+    )
     g.add(f.Poisson(x, COUNTS, exposure=1 + a))
+    return g
+
+
+def smooth_noise(a, b):
+    g = ep.FactorGraph()
+    x = g.variable("x", (2, 70))
+    precision = sparse.diags_array([-1.0, 2 + b, -1.0], offsets=[-1, 0, 1], shape=(70, 70))
+    g.add(f.GMRF(x[0], precision))
+    g.add(f.LinearDynamics(x, a, noise_precision=precision / (1 - a**2)))
+    g.add(f.Poisson(x[:, :20], COUNTS.reshape(2, 20)))
     return g
 
 
@@ -135,6 +152,7 @@ CASES = {
     "sparse, dynamics": (dynamics, EP(backbone="sparse")),
     "chain": (dynamics, EP(backbone="chain")),
     "chain, singular noise": (singular_noise, EP(backbone="chain")),
+    "sliced, full": (smooth_noise, EP()),
     "sliced, diag": (dynamics, EP(messages="diag")),
     "sliced, tree": (dynamics, EP(messages="tree")),
     "sliced, chordal": (dynamics, EP(messages="chordal")),
@@ -154,8 +172,8 @@ CASES = {
 def test_the_gradient_matches_finite_differences(case):
     build, solver = CASES[case]
     solver = getattr(solvers, solver)() if isinstance(solver, str) else solver
-    solver = dataclasses.replace(solver, tol=1e-6)
-    start, h = np.array([0.6, 0.9]), 3e-3
+    solver = dataclasses.replace(solver, tol=1e-8)
+    start, h = np.array([0.6, 0.9]), 5e-4
 
     def from_scratch(logs):
         return ep.infer(build(*start * np.exp(logs)), solver).log_evidence
@@ -164,9 +182,10 @@ def test_the_gradient_matches_finite_differences(case):
     assert_allclose(evidence(build, solver, *start).gradient, expected, rtol=0, atol=1e-4)
 
 
-def test_a_sparse_gradient_needs_no_new_posterior(monkeypatch):
-    point = evidence(field, EP(backbone="sparse"), 0.6, 0.9)
-    monkeypatch.delattr(EP, "begin")
+@pytest.mark.parametrize("case", [name for name in CASES if name == "sparse" or "sliced" in name])
+def test_a_large_models_gradient_needs_no_new_posterior(monkeypatch, case):
+    point = evidence(*CASES[case], 0.6, 0.9)
+    monkeypatch.setattr(EP, "begin", None)
     assert np.isfinite(point.gradient).all()
 
 

@@ -5,7 +5,7 @@ difference over graphs rebuilt a small step to each side, so `build` needs no de
 differenced is the cheapest thing with the evidence's slope:
 
 - EP's evidence is stationary in its sites, so they stay as they are, and there is no iteration;
-- on a sparse backbone the posterior stays as it is too (see `expectation`);
+- on the sparse and sliced backbones the posterior stays as it is too (see `expectation`);
 - where the evidence is not stationary, as under a moment closure or Laplace's method, the fixed
   point moves with the parameters. A warm run to a tight tolerance solves for that move.
 """
@@ -21,19 +21,18 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.sparse import SparseBackbone
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
+from epgraph.solvers.ep.base import LoopSolver
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.run import Run
-from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import infer
-from epgraph.solvers.learning.expectation import Expectation
+from epgraph.solvers.learning.expectation import Expectation, expectation_of
 from epgraph.solvers.learning.parameters import Parameters
 from epgraph.solvers.learning.point import Failed
 
-_NUDGE = 1e-3  # of a coordinate's scale
+_NUDGE = 3e-4  # of a coordinate's scale
 _TIGHT = 1e-7
 # A run that ends further than this from a fixed point, in sds, has no evidence worth comparing.
 _USABLE = 0.05
@@ -70,13 +69,18 @@ class Evidence:
     def __init__(self, problem: Problem, position: Array, start: Posterior | None = None) -> None:
         self.problem, self.position = problem, position
         self.coordinates = problem.scales * position
-        self._expectation: Expectation | None = None
-        with _quietly() as self.warnings:
+        with _quietly() as self._warnings:
             log_prior = problem.log_prior(self.coordinates)
             self.posterior, self._run = _solve(
                 problem.solver, problem.graph(self.coordinates), start
             )
         self.value = _log_evidence(self.posterior) + log_prior
+
+    def as_result(self) -> Posterior:
+        """The posterior as `infer` would give it: with the solver's checks, and every warning."""
+        for caught in self._warnings:
+            warnings.warn(caught.message, stacklevel=3)
+        return self.problem.solver.finish(self._run) if self._run else self.posterior
 
     def in_units(self, scales: Array) -> "Evidence":
         """The same result, with positions measured in other scales."""
@@ -128,19 +132,22 @@ class Evidence:
             raise Failed(str(error)) from error
         raise Failed("the evidence is not finite")
 
+    @cached_property
+    def _expectation(self) -> Expectation | None:
+        return self._run and expectation_of(self._run.loop)
+
     def _stand_ins(self) -> Iterator[Callable[[FactorGraph], float | None]]:
         solver, run = self.problem.solver, self._run
         if run is None or not _is_stationary(run):
             yield lambda graph: _solve(solver, graph, run and self.posterior)[0].log_evidence
             return
-        if isinstance(run.backbone, SparseBackbone) and not len(run.backbone.joint.weights):
-            self._expectation = self._expectation or Expectation(run.loop, run.backbone)
+        if self._expectation:
             yield self._expectation.of
         yield lambda graph: solver.begin(graph, self.posterior).loop.evidence()[0]
 
 
 def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run | None]:
-    if not isinstance(solver, EP) or type(solver).solve is not EP.solve:
+    if not isinstance(solver, LoopSolver):
         return infer(graph, solver), None
     run = solver.begin(graph, start)
     name = type(solver).__name__
@@ -148,7 +155,8 @@ def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run 
     if run.converged and not _is_stationary(run):
         with _quietly():
             run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
-    return solver.finish(run), run
+    with _quietly():  # a solver's own checks of its answer wait for the last one
+        return LoopSolver.finish(solver, run), run
 
 
 def _is_stationary(run: Run) -> bool:

@@ -57,11 +57,11 @@ def learn(
     summit, steps = _climb(Evidence(problem, parameters.start / first))
 
     top = cast(Evidence, summit.point)
-    for caught in top.warnings:
-        warnings.warn(caught.message, stacklevel=2)
+    posterior = top.as_result()
     for complaint in _complaints(top, summit):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-    posterior = integrated(top, summit.curvature) if integrate else top.posterior
+    if integrate:
+        posterior = integrated(top, summit.curvature)
     posterior.by_name = True
 
     lost = summit.blocked | summit.curvature.unidentified
