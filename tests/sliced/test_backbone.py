@@ -9,6 +9,7 @@ from scipy import sparse
 
 import epgraph as ep
 from benchmarks import space_time
+from epgraph import lgcp
 from epgraph.factors import (
     GMRF,
     Bernoulli,
@@ -105,6 +106,9 @@ def test_the_shortcut_is_taken_only_where_it_is_sure():
     assert run_of.slice_updates - run_of.shortcuts == 2 * (run_of.sweeps + 1)
     assert_allclose(quick["x"].sd, exact["x"].sd, rtol=1e-3)
     assert np.abs((quick["x"].mean - exact["x"].mean) / exact["x"].sd).max() < 1e-3
+    for view in (lambda x: x.sum(axis=1), lambda x: x[:, 1:9] - x[:, :8]):
+        sds = [post[view(post.graph["x"])].sd for post in (quick, exact)]
+        assert_allclose(*sds, rtol=2e-3)
     assert run(0.6, 1e-9).diagnostics.shortcuts == 0
 
 
@@ -125,6 +129,16 @@ def test_empty_weeks_and_a_thousand_events_at_one_node(schedule):
     g, x = field(30, 20, A=ring(20, 0.9, 0.1), noise=5.0)
     g.add(Poisson(x, y, exposure=0.01))
     post, exact = ep.infer(g, EP(messages="diag", schedule=schedule)), dense(g)["x"]
+    assert post.converged
+    assert np.abs((post["x"].mean - exact.mean) / exact.sd).max() < 0.1
+
+
+def test_a_graded_mesh_converges_with_defaults():
+    rng = np.random.default_rng(0)
+    mesh = lgcp.Mesh((0, 0, 1, 1), nodes=120, density=lambda xy: np.exp(-6 * xy[:, 0]))
+    g, x = field(12, mesh.size, A=mesh.diffusion(1e-3), noise=5.0)
+    g.add(Poisson(x, rng.poisson(200 * mesh.weights, x.shape), exposure=200 * mesh.weights))
+    post, exact = ep.infer(g, EP(messages="diag")), fit(g, "full", tol=1e-4)["x"]
     assert post.converged
     assert np.abs((post["x"].mean - exact.mean) / exact.sd).max() < 0.1
 

@@ -31,6 +31,12 @@ def test_an_answer_is_always_within_its_tolerance(log_strength, log_tol, seed):
     if pair is not None:
         exact, _ = dense_pair(step, left, right)
         assert np.abs(np.sqrt(pair.variances / exact) - 1).max() <= 1.02 * tol
+        rows = sparse.random_array((5, 80), density=0.1, rng=rng, data_sampler=rng.standard_normal)
+        rows = sparse.csr_array(rows + sparse.eye_array(5, 80))
+        precision = step.joint.toarray() + np.diag(np.r_[left, right])
+        exact = np.diag(rows @ np.linalg.solve(precision, rows.T.toarray()))
+        found = pair.variances_of(rows)
+        assert found is None or np.abs(np.sqrt(found / exact) - 1).max() <= 1.02 * tol
 
 
 def test_a_few_strong_nodes_do_not_stop_it_but_many_do():

@@ -80,6 +80,7 @@ class SlicedBelief(Belief):
             "keys": precision.keys,
             "local": precision.local,
             "entries": None if messages.exact else (entries.rows, entries.columns),
+            "tol": messages.tol,
             "messages": (messages.forward, messages.backward, messages.covariance),
             "means": (means.mean, means.response, means.root),
         }
@@ -93,7 +94,9 @@ class SlicedBelief(Belief):
         messages = (
             FullMessages(precision)
             if arrays["entries"] is None
-            else RestrictedMessages(precision, Entries(precision.shape[1], *arrays["entries"]))
+            else RestrictedMessages(
+                precision, Entries(precision.shape[1], *arrays["entries"]), tol=arrays["tol"]
+            )
         )
         messages.forward, messages.backward, messages.covariance[:] = arrays["messages"]
         statics = Layout(graph[name] for name in arrays["statics"])

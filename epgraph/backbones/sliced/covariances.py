@@ -96,18 +96,38 @@ def _solve(messages: Messages, solver: ConjugateGradients, row: sparse.csr_array
 
 
 def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
-    n, widths = messages.entries.n, np.diff(rows.indptr)
-    columns = rows.indices - n * np.repeat(pairs, widths)
+    n = messages.entries.n
+    columns = rows.indices - n * np.repeat(pairs, np.diff(rows.indptr))
     rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(pairs), 2 * n))
-    selected = (widths <= _SHORT) & (np.bincount(pairs)[pairs] >= _MANY)
-    used, result = np.unique(pairs), np.empty(len(pairs))
+    result = np.full(len(pairs), np.nan)
+
+    def try_shortcut(own: Indices) -> None:
+        pair = messages.shortcut(pairs[own[0]])
+        found = None if pair is None else pair.variances_of(rows[own])
+        result[own] = np.nan if found is None else found
+
+    in_parallel(try_shortcut, _grouped(pairs))
+    if len(rest := np.flatnonzero(np.isnan(result))):
+        result[rest] = _by_factorising(messages, rows[rest], pairs[rest])
+    return result
+
+
+def _grouped(pairs: Indices) -> list[Indices]:
+    """The places at which each pair occurs."""
+    order = np.argsort(pairs, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(pairs[order])) + 1)
+
+
+def _by_factorising(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
+    selected = (np.diff(rows.indptr) <= _SHORT) & (np.bincount(pairs)[pairs] >= _MANY)
+    result = np.empty(len(pairs))
     wanted = sparse.coo_array(abs(rows[selected]).T @ abs(rows[selected]))
-    owned = [messages.owned(t)[1:] for t in used]
+    owned = [messages.owned(t)[1:] for t in np.unique(pairs)]
     extra = map(np.concatenate, zip((wanted.row, wanted.col), *owned, strict=True))
     pattern = PairPattern(messages.precision.transition, messages.entries, *extra)
 
-    def answer(t: int) -> None:
-        pair, own = messages.pair(t, pattern), np.flatnonzero(pairs == t)
+    def answer(own: Indices) -> None:
+        pair = messages.pair(pairs[own[0]], pattern)
         short, long = own[selected[own]], own[~selected[own]]
         if len(short):
             result[short] = _from_inverse(pair, rows[short])
@@ -116,7 +136,7 @@ def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) ->
             result[long[part]] = np.einsum("ij,ij->j", block, pair.factor.solve(block))
 
     with single_threaded_blas():
-        in_parallel(answer, used)
+        in_parallel(answer, _grouped(pairs))
     return result
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
 from epgraph.backbones.sliced.precision import Array, Indices, SlicedPrecision
+from epgraph.backbones.sliced.weak import WeakPair
 from epgraph.linalg.entries import Entries
 
 LEFT, RIGHT = 0, 1
@@ -38,6 +39,7 @@ class Messages(ABC):
     """
 
     exact = False
+    tol = 0.0
 
     def __init__(self, precision: SlicedPrecision, entries: Entries) -> None:
         length, n = precision.shape
@@ -118,6 +120,10 @@ class Messages(ABC):
         if kind not in self._patterns:
             self._patterns[kind] = self._new_pattern(kind)
         return self.pair(t, self._patterns[kind])
+
+    def shortcut(self, t: int) -> WeakPair | None:
+        """Pair t by the weak-coupling expansion, if that is sure to within `tol`."""
+        return None
 
     @abstractmethod
     def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:

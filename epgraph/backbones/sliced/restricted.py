@@ -34,7 +34,7 @@ class RestrictedMessages(Messages):
         complete: Callable[[Array], Array] = np.reciprocal,
         tol: float = 0.0,
     ) -> None:
-        self._complete, self._tol = complete, tol
+        self._complete, self.tol = complete, tol
         self._diagonal = len(entries) == entries.n
         super().__init__(precision, entries)
         self._logdets = np.zeros(self.pairs)
@@ -42,7 +42,7 @@ class RestrictedMessages(Messages):
     def set_transition(self) -> None:
         super().set_transition()
         transition = self.precision.transition
-        suited = self._diagonal and self._tol > 0 and WeakCoupling.suits(transition)
+        suited = self._diagonal and self.tol > 0 and WeakCoupling.suits(transition)
         self._weak = (
             transition.remembered(WeakCoupling, lambda: WeakCoupling(transition))
             if suited
@@ -52,12 +52,12 @@ class RestrictedMessages(Messages):
     def blocks(self) -> int:
         return max(1, min(cores(), self.pairs // 8)) if self.entries.n >= _THREADED_FROM else 1
 
-    def _shortcut(self, t: int) -> WeakPair | None:
+    def shortcut(self, t: int) -> WeakPair | None:
         coupled = self.precision.coupled(t + 1)
         if self._weak is None or coupled.stop > (coupled.start if t else 0):
             return None
         left = self.with_local(self.forward[t], t)
-        return self._weak.pair(left, self.with_local(self.backward[t + 1], t + 1), self._tol)
+        return self._weak.pair(left, self.with_local(self.backward[t + 1], t + 1), self.tol)
 
     def _proper_pair(self, t: int) -> Pair:
         """The exact pair. Chordal messages, being differences, can make it improper for a while."""
@@ -76,7 +76,7 @@ class RestrictedMessages(Messages):
         raise AssertionError("the last retreat returns or raises")
 
     def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
-        pair: Pair | WeakPair = self._shortcut(t) or self._proper_pair(t)
+        pair: Pair | WeakPair = self.shortcut(t) or self._proper_pair(t)
         self._events[t]["exact" if isinstance(pair, Pair) else "shortcut"] += 1
         self._logdets[t] = pair.logdet
         variances = pair.variances

@@ -30,19 +30,36 @@ _MENDING_BUDGET = 400
 
 @dataclass(frozen=True)
 class WeakPair:
-    """A two-slice marginal by the expansion."""
+    """A two-slice marginal by the expansion. Given x[t], x[t+1] has mean keep · A x[t]."""
 
     variances: Array
     logdet: float
-    own_step: Array
+    A: sparse.csr_array
+    keep: Array
+    given: Array
+    """The precision of x[t+1] given x[t]."""
+    system: tuple
+    """S and the tolerance, as `_mend` takes them."""
 
     def covariance(self, side: int) -> Array:
         return self.variances[side]
 
     def solve(self, rhs: Array) -> Array:
         """Roughly the pair's inverse times `rhs`, node by node."""
-        cross = self.own_step * self.variances[0]
+        cross = self.keep * self.A.diagonal() * self.variances[0]
         return self.variances * rhs + cross * rhs[::-1]
+
+    def variances_of(self, rows: sparse.csr_array) -> Array | None:
+        """Of `rows` times the pair's 2n states, unless that would take too long."""
+        n = len(self.keep)
+        later = rows[:, n:]
+        u = sparse.csr_array(rows[:, :n] + later.multiply(self.keep) @ self.A)
+        floor, forms = later.power(2) @ (1 / self.given), np.empty(rows.shape[0])
+        return (
+            forms
+            if _mend(np.arange(len(forms)), *unsigned(u), floor, forms, *self.system)
+            else None
+        )
 
 
 class WeakCoupling:
@@ -59,7 +76,8 @@ class WeakCoupling:
         place = entries.find(A.indices[first], A.indices[second])
         weights = A.data[first] * A.data[second]
         self._products = unsigned(sparse.csr_array((weights, (place, row)), (len(entries), n)))
-        self._step = unsigned(A)
+        self._A, self._step = A, unsigned(A)
+        self._both = unsigned(sparse.vstack([sparse.eye_array(n), A], format="csr"))
         places = entries.find(np.repeat(np.arange(n), np.diff(A.indptr)), A.indices)
         self._step_places = places.astype(np.uint32)
         self._lower = entries.diagonal.astype(np.uint32), entries.columns.astype(np.uint32)
@@ -88,16 +106,18 @@ class WeakCoupling:
         if second_order == np.inf:
             return None
         _expand_step(*self._step, self._step_places, self._own, S, scale, slack, variances, doubts)
-        floor = 1 / (given * keep**2)  # the noise's part, in the units of uᵀS⁻¹u
-        variances[1] += floor
+        floor = np.zeros((2, n))
+        floor[1] = 1 / (given * keep**2)  # the noise's part, in the units of uᵀS⁻¹u
+        variances += floor
         doubtful = np.flatnonzero(doubts > 2 * tol * variances)
-        if len(doubtful) > n or not _mend(
-            doubtful, 2 * tol, *self._layout, S, *self._step, scale, slack, floor, variances
-        ):
+        system = (*self._layout, S, scale, slack, 2 * tol)
+        if len(doubtful) > n:
+            return None
+        if not _mend(doubtful, *self._both, floor.ravel(), variances.ravel(), *system):
             return None
         variances[1] *= keep**2
         logdet = float(np.log(diagonal * given).sum()) - 0.5 * second_order
-        return WeakPair(variances, logdet, keep * self._own)
+        return WeakPair(variances, logdet, self._A, keep, given, system)
 
 
 def pairs_within_rows(
@@ -189,21 +209,19 @@ def _expand_step(
 
 @short_row_kernel
 def _mend(
-    doubtful: NDArray, share: float, start: NDArray, column: NDArray, place: NDArray, S: Array,
-    a_start: NDArray, a_column: NDArray, a: Array, scale: Array, slack: Array, floor: Array,
-    forms: Array,
+    cases: NDArray, u_start: NDArray, u_column: NDArray, u: Array, floor: Array, forms: Array,
+    start: NDArray, column: NDArray, place: NDArray, S: Array, scale: Array, slack: Array,
+    share: float,
 ) -> bool:  # fmt: skip
-    """Narrow each doubtful form's bound to a `share` of it. False if that takes too long."""
+    """floor + uᵀS⁻¹u for some rows u, each to within a `share`. False if that takes too long."""
     n = len(scale)
     residual, seen_by, reached = np.empty(n), np.zeros(n, np.int64), np.empty(n, np.int64)
     budget = _MENDING_BUDGET * n + 20_000
-    for case in doubtful:
-        side, i = case // n, case % n
-        count, form = 0, floor[i] * side
-        for p in range(a_start[i + 1] - a_start[i] if side else 1):
-            j = np.int64(a_column[a_start[i] + p]) if side else i
-            residual[j] = a[a_start[i] + p] if side else 1.0
-            seen_by[j], reached[count] = case + 1, j
+    for case in cases:
+        count, form = 0, floor[case]
+        for p in range(u_start[case], u_start[case + 1]):
+            j = np.int64(u_column[p])
+            residual[j], seen_by[j], reached[count] = u[p], case + 1, j
             count += 1
         while True:
             rest = doubt = worst = 0.0
@@ -231,5 +249,5 @@ def _mend(
                         seen_by[other], reached[count], residual[other] = case + 1, other, 0.0
                         count += 1
                     residual[other] -= S[place[p]] * step
-        forms[side, i] = form + rest
+        forms[case] = form + rest
     return True
