@@ -8,7 +8,6 @@ from scipy.special import ndtr, ndtri
 from epgraph.arrays import Array
 from epgraph.backbones.backbone import Backbone, Patch
 from epgraph.factors.spike_and_slab import SpikeAndSlab
-from epgraph.families.gaussian import Gaussian
 from epgraph.graph import FactorGraph, View
 from epgraph.posterior import Belief, Marginal
 from epgraph.posterior.marginal import GaussianMarginal, as_levels
@@ -65,6 +64,11 @@ class InclusionBelief(Belief):
     def __init__(self, belief: Belief, inclusion: dict[str, Array]) -> None:
         self.belief, self.inclusion = belief, inclusion
 
+    @property
+    def names(self) -> list[str]:
+        """The variables that it answers for, which a `ProductBelief` asks of its parts."""
+        return self.belief.names  # type: ignore[attr-defined]
+
     def marginal(self, view: Any) -> Marginal:
         marginal = self.belief.marginal(view)
         if not isinstance(view, View) or view.variables[0].name not in self.inclusion:
@@ -88,9 +92,11 @@ def with_inclusion(belief: Belief, backbone: Backbone) -> Belief:
     """`belief`, with inclusion probabilities if the backbone has spike-and-slab sites."""
     inclusion: dict[str, Array] = {}
     for k, group in enumerate(backbone.groups):
-        if not isinstance(group.factor, SpikeAndSlab) or not isinstance(group.family, Gaussian):
+        if not isinstance(group.factor, SpikeAndSlab):
             continue
         cavity = group.family.to_natural(backbone.marginal(Patch(k))) - backbone.sites[k]
+        if hasattr(cavity, "split"):  # fully factorised EP has a message for each variable
+            (cavity,) = cavity.split()
         values = group.factor.inclusion(cavity.precision, cavity.shift)
         for variable, matrix in group.factor.view.terms.items():
             sites, entries = matrix.nonzero()

@@ -37,13 +37,14 @@ def contagion(
     p: float = 0.5,
     variance: float = 0.1,
     precision_prior: tuple[float, float] = (4.0, 2.0),
+    level: float | None = None,
     start: Any = None,
     end: Any = None,
 ) -> PointProcess:
     """The graph of events in space and time, with unknown dynamics.
 
     Its variables are the sparse "A", each node's "baseline" and "noise_precision", and the states
-    "x". Its attribute `log_intensity` is the view of x plus the log of the average intensity.
+    "x". Its attribute `log_intensity` is the view `x + level`.
 
     Args:
         xy: the events' locations, (N, 2).
@@ -54,6 +55,7 @@ def contagion(
         p: the prior probability of each link.
         variance: the prior variance of the strength of a link that exists.
         precision_prior: the shape and rate of the Gamma prior on each node's noise precision.
+        level: the log intensity at x = 0; left out, the log of the average intensity.
         start: where the first step begins, as for `dynamic`.
         end: when observation stopped, as for `dynamic`.
     """
@@ -71,7 +73,7 @@ def contagion(
     graph.add(Gamma(precision, *precision_prior))
     graph.add(Normal(x[0], 0.0, sd=_FIRST_SD))
     graph.add(LinearDynamics(x, A, noise_precision=precision, inputs=np.ones(steps), B=baseline))
-    graph._observe(x + binned.log_rate)
+    graph._observe(x + (binned.log_rate if level is None else level))
     return graph
 
 

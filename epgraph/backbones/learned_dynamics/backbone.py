@@ -20,7 +20,6 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
 from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
-from epgraph.backbones.learned_dynamics.belief import ProductBelief
 from epgraph.backbones.learned_dynamics.coefficients import CoupledCoefficients
 from epgraph.backbones.learned_dynamics.momentum import Momentum
 from epgraph.backbones.learned_dynamics.observations import Adjustable, Observations
@@ -33,9 +32,11 @@ from epgraph.backbones.sites import split
 from epgraph.errors import InferenceError, ModelError
 from epgraph.factors import LinearDynamics
 from epgraph.graph import FactorGraph, Layout
+from epgraph.posterior.product import ProductBelief
 
 # A quadratic this weak leaves the priors alone, and puts a weight that has none at zero.
 _FAINT = 1e-10
+_ONE_STAGE = ("auto", "parallel", "static", "greedy")
 
 
 class Estimate(NamedTuple):
@@ -107,6 +108,8 @@ class LearnedDynamicsBackbone(Backbone):
 
     def update(self, changes: Changes) -> None:
         owner = self._owner(changes[0][0])[0]  # no stage has patches of both
+        if owner is self._inner and self._next is not self._used:
+            self._tell_states()
         owner.update([(self._owner(patch)[1], natural) for patch, natural in changes])
 
     def refresh(self, sites: list[Any]) -> None:
@@ -137,7 +140,9 @@ class LearnedDynamicsBackbone(Backbone):
             raise ModelError(
                 f"{self._roles.dynamics.label} cannot be learned in one pass: use EP()"
             )
-        if self._next is not self._used:
+        # Where one stage updates all sites, the new parameters ride along with it, in one refresh.
+        rides_along = self._inner.groups and schedule in _ONE_STAGE and not self._observations
+        if self._next is not self._used and not rides_along:
             self._refit_states()
         yield from self._inner.stages(schedule)
         self._tell_coefficients(self._coefficients.sites)
@@ -225,7 +230,7 @@ class LearnedDynamicsBackbone(Backbone):
             (roles.coefficients, self._coefficients),
             (roles.precisions, self._precisions),
         ]
-        return ProductBelief([(list(g.variables), p.belief()) for g, p in parts if g.variables])
+        return ProductBelief([part.belief() for graph, part in parts if graph.variables])
 
     def state(self) -> dict[str, Any]:
         return {

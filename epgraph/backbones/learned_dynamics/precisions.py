@@ -1,18 +1,18 @@
 """Unknown noise precisions. Under Gamma priors their variational posterior is Gamma too."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
+from epgraph import families
 from epgraph.arrays import LOG_2PI, Array, Matrix
 from epgraph.errors import ModelError
 from epgraph.factors import Gamma
 from epgraph.graph import Factor, FactorGraph, Layout, View
-from epgraph.posterior import Belief, Marginal
-from epgraph.posterior.marginal import GaussianMarginal, as_levels
+from epgraph.posterior.families import FamilyBelief
 
 # The states' uncertainty may take up at most this share of a shape; see `Precisions.leap`.
 _MOST_UNSURE = 0.999
@@ -93,49 +93,6 @@ class Precisions:
         integrals = gammaln(self.shape) - self.shape * np.log(self.rate)
         return self._log_prior + self._log_scale + float(integrals.sum())
 
-    def belief(self) -> "GammaBelief":
-        return GammaBelief(self.layout, self.shape, self.rate)
-
-
-class GammaBelief(Belief):
-    """Independent Gamma distributions."""
-
-    kind = "gamma"
-
-    def __init__(self, layout: Layout, shape: Array, rate: Array) -> None:
-        self.layout, self.shape, self.rate = layout, shape, rate
-
-    def marginal(self, view: View) -> Marginal:
-        matrix, var = sp.csr_array(self.layout.matrix(view)), self.shape / self.rate**2
-        mean = (matrix @ (self.shape / self.rate) + view.offset).reshape(view.shape)
-        is_gamma = (np.diff(matrix.indptr) == 1).all() and (matrix.data > 0).all()
-        return (GammaMarginal if is_gamma and not view.offset.any() else GaussianMarginal)(
-            mean,
-            lambda: matrix.power(2) @ var,
-            lambda: (matrix @ sp.diags_array(var) @ matrix.T).toarray(),
-        )
-
-    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
-        return self.layout.split(rng.gamma(self.shape, 1 / self.rate, (n, self.layout.size)))
-
-    def to_arrays(self) -> dict[str, Any]:
-        return {"names": list(self.layout.slices), "shape": self.shape, "rate": self.rate}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        return cls(Layout(graph[name] for name in arrays["names"]), arrays["shape"], arrays["rate"])
-
-
-class GammaMarginal(GaussianMarginal):
-    """The Gamma distributions that have these means and variances."""
-
-    def _frozen(self) -> Any:
-        from scipy import stats
-
-        return stats.gamma(self.mean**2 / self.var, scale=self.var / self.mean)
-
-    def quantile(self, q: Any) -> Any:
-        return self._frozen().ppf(as_levels(q))
-
-    def pdf(self, x: Any) -> Any:
-        return self._frozen().pdf(x)
+    def belief(self) -> FamilyBelief:
+        family = families.Gamma()
+        return FamilyBelief(self.layout, family, family.natural(self.shape, self.rate))

@@ -44,7 +44,7 @@ class Roles:
         for variable in dynamics.x.variables:
             if role[variable.name] != "state":
                 raise ModelError(
-                    f"{dynamics.label}: '{variable.name}' is both a state and a {role[variable.name]}"
+                    f"{dynamics.label}: the state '{variable.name}' is a {role[variable.name]} too"
                 )
         factors: dict[str, list[Factor]] = {"state": [], "coefficient": [], "precision": []}
         observations = []
