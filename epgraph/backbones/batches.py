@@ -1,5 +1,6 @@
 """Run compiled code on batches of one fixed size, so that no other size is ever compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,22 @@ import numpy as np
 
 from epgraph.linalg.compiled import chunks
 from epgraph.tracing import float64
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older code generator compiles these small loops in half the time, where it exists."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit`, with the arguments at these positions static."""
+    return functools.partial(jax.jit, static_argnums=static, compiler_options=_quick_options())
 
 
 def padded(array: np.ndarray, size: int) -> np.ndarray:

@@ -4,6 +4,8 @@ That iteration is a Gauss-Newton method, and can overshoot. As with the steps of
 that comes back with the opposite sign shortens the step, and otherwise the step recovers.
 """
 
+from typing import Any
+
 import numpy as np
 
 from epgraph.arrays import Array
@@ -16,6 +18,11 @@ _SHORTEST = 0.05
 
 def variances(cov: Array) -> Array:
     return np.einsum("...ii->...i", cov)
+
+
+def has_weight(sites: Any) -> bool:
+    """Whether enough of a group's Gaussian sites say something to keep a filter on course."""
+    return bool(sites.precision.reshape(len(sites), -1).any(axis=1).mean() > 0.5)
 
 
 def gaps(point: Point, target: Point, unit: Array) -> Array:

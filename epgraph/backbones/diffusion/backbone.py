@@ -27,7 +27,7 @@ from epgraph.backbones.diffusion.path import Path
 from epgraph.backbones.diffusion.smoothers import ClosedSmoother, LinearisedSmoother, Solution
 from epgraph.backbones.diffusion.state import Readings
 from epgraph.backbones.diffusion.timeline import Timeline
-from epgraph.backbones.relaxation import Relaxation
+from epgraph.backbones.relaxation import Relaxation, has_weight
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError
 from epgraph.graph import FactorGraph
 
@@ -43,7 +43,8 @@ class DiffusionBackbone(Backbone):
     def __init__(self, graph: FactorGraph, closure: Any = "auto") -> None:
         if not isinstance(closure, Cumulants) and closure not in ("auto", "linearised", "gaussian"):
             raise ModelError(
-                f"closure must be 'auto', 'linearised', 'gaussian' or Cumulants(order), not {closure!r}"
+                "closure must be 'auto', 'linearised', 'gaussian' or Cumulants(order), "
+                f"not {closure!r}"
             )
         self.model = Model(graph)
         self.timeline = Timeline(self.model)
@@ -81,7 +82,7 @@ class DiffusionBackbone(Backbone):
         self.sites = sites or [group.first_sites() for group in self.groups]
         self._solution = None
         with self._explaining():
-            if not (state and self._resumes(state)) and sites and any(map(_has_weight, sites)):
+            if not (state and self._resumes(state)) and sites and any(map(has_weight, sites)):
                 self._start()
 
     def _resumes(self, state: dict[str, Any]) -> bool:
@@ -128,7 +129,7 @@ class DiffusionBackbone(Backbone):
                 return
             if self._solution is None:
                 discrete = self.sites[: len(self.timeline.discrete)]
-                if self._needs_filter and not all(map(_has_weight, discrete)):
+                if self._needs_filter and not all(map(has_weight, discrete)):
                     yield from self._filter_stages()
                 self._start()
             yield from super().stages(schedule)
@@ -233,8 +234,3 @@ class DiffusionBackbone(Backbone):
 
     def details(self) -> dict[str, Any]:
         return {"closure": str(self.closure), "cells": len(self.solution.path.mesh)}
-
-
-def _has_weight(sites: Any) -> bool:
-    """Whether most of a group's sites say something."""
-    return bool(sites.precision.reshape(len(sites), -1).any(axis=1).mean() > 0.5)

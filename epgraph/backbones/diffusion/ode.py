@@ -4,13 +4,27 @@ The explicit solver goes first. A span that takes it very many steps is stiff, a
 then asks for the implicit one, which costs far more per step and is compiled only if needed.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 SOLVED, STIFF, FAILED = 0, 1, 2
+# Steps shrink without end as a solution blows up.
+_SHORTEST = 1e-13
+
+
+class _Progress(NamedTuple):
+    at: Array
+    goal: Array
+    change: Array
+    memory: Any
+    pace: Any
+    steps: Any
 
 
 def solve(
@@ -23,25 +37,35 @@ def solve(
     tolerance = 1e-7 if stiff else 1e-8
     # An implicit step factorises a matrix as large as the state, so large states wait longer.
     patience = 4096 if stiff else max(400, start.size**2 // 16)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, change, _: field(s, start + scale * change) / scale),
-        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
-        t0=0.0,
-        t1=1.0,
-        dt0=1.0,
-        y0=jnp.zeros_like(start),
-        stepsize_controller=diffrax.PIDController(
-            rtol=tolerance, atol=tolerance, dtmin=1e-15, force_dtmin=False
-        ),
-        max_steps=patience,
-        adjoint=diffrax.ForwardMode(),
-        throw=False,
-    )
-    end = start + scale * solution.ys[0]
-    finite = jnp.isfinite(end).all()
-    solved = finite & (solution.result == diffrax.RESULTS.successful)
-    slow = finite & (solution.result == diffrax.RESULTS.max_steps_reached) & (not stiff)
-    return end, jnp.where(solved, SOLVED, jnp.where(slow, STIFF, FAILED))
+    term = diffrax.ODETerm(lambda s, change, _: field(s, start + scale * change) / scale)
+    solver: Any = diffrax.Tsit5()
+    if stiff:
+        solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=tolerance, atol=tolerance))
+    control = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+    order = solver.error_order(term)
+
+    # Stepping by hand compiles in half the time that `diffeqsolve` takes.
+    def step(now: _Progress) -> _Progress:
+        change, error, _, memory, result = solver.step(
+            term, now.at, now.goal, now.change, None, now.memory, False
+        )
+        sound = (result == diffrax.RESULTS.successful) & jnp.isfinite(change + error).all()
+        change, error = jnp.where(sound, change, now.change), jnp.where(sound, error, jnp.inf)
+        keep, at, goal, _, pace, _ = control.adapt_step_size(
+            now.at, now.goal, now.change, change, None, error, order, now.pace
+        )
+        kept = jax.tree.map(functools.partial(jnp.where, keep), (change, memory), now[2:4])
+        return _Progress(at, jnp.minimum(goal, 1.0), kept[0], kept[1], pace, now.steps + 1)
+
+    def going(now: _Progress) -> Array:
+        return (now.at < 1) & (now.goal - now.at > _SHORTEST * now.at + 1e-30)
+
+    zero, one, change = jnp.zeros(()), jnp.ones(()), jnp.zeros_like(start)
+    goal, pace = control.init(term, zero, one, change, one, None, solver.func, order)
+    first = _Progress(zero, goal, change, solver.init(term, zero, goal, change, None), pace, 0)
+    last = jax.lax.while_loop(lambda now: going(now) & (now.steps < patience), step, first)
+    unfinished = jnp.where(going(last) & (not stiff), STIFF, FAILED)
+    return start + scale * last.change, jnp.where(last.at > 1 - 2 * _SHORTEST, SOLVED, unfinished)
 
 
 def spread(mean: Array, variance: Array) -> Array:

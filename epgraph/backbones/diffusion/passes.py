@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epgraph.backbones.batches import in_batches, padded
+from epgraph.backbones.batches import in_batches, jit, padded
 from epgraph.backbones.diffusion import ode
 from epgraph.backbones.diffusion.cumulant_equations import CumulantEquations
 from epgraph.backbones.diffusion.gaussian import GaussianEquations
@@ -149,7 +149,7 @@ def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Array, ..
     return states, outcome, cell, row, state
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(0, 1)
 def _forward(
     equations: Equations,
     stiff: bool,
@@ -187,7 +187,7 @@ def _forward(
     return _march(cross, state, count, NODES)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit(0, 1)
 def _backward(
     equations: Equations,
     stiff: bool,
@@ -229,6 +229,6 @@ def _backward(
     return _march(cross, back, count, NODES + 1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(0)
 def _smoothed(equations: Equations, backs: Array, states: Array) -> tuple[Array, Array]:
     return jax.vmap(equations.smoothed)(backs, states)

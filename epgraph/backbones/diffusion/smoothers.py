@@ -21,7 +21,7 @@ _LINEAR_ROUGHNESS = 2e-5
 
 
 class Solution(NamedTuple):
-    """The normaliser takes discrete sites as 1 at the mean, and the continuous one as in `cells`."""
+    """In the normaliser, discrete sites are 1 at the mean; the continuous one is as in `cells`."""
 
     path: Path
     cells: Cells

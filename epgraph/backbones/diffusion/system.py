@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epgraph.backbones.averages import average, expand, linearise
+from epgraph.backbones.batches import jit
 from epgraph.backbones.lifted import Lifted
 
 
@@ -58,11 +59,11 @@ def loss_site(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array
     return value, Site(-gradient, hessian)
 
 
-@jax.jit
+@jit()
 def linearise_at(system: System, time: Array, mean: Array, cov: Array) -> tuple[Array, ...]:
     return jax.vmap(system.linearise)(time, mean, cov)
 
 
-@jax.jit
+@jit()
 def loss_site_at(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
     return jax.vmap(functools.partial(loss_site, loss))(time, mean, cov)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from epgraph.backbones.averages import product
-from epgraph.backbones.batches import in_batches
+from epgraph.backbones.batches import in_batches, jit
 from epgraph.backbones.diffusion import ode
 from epgraph.backbones.diffusion.mesh import lagrange
 from epgraph.backbones.diffusion.passes import Breakdown
@@ -74,7 +74,7 @@ def transitions(coefficients: Coefficients, spans: Spans) -> Transition:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit(0)
 def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Transition, Array]:
     return jax.vmap(functools.partial(_transition, stiff))(coefficients, spans)
 
