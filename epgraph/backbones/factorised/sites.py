@@ -55,7 +55,7 @@ class ProductSites(PortedSites):
     def integrate(
         self, members: Array, real: Any, cavities: list[Any], marginals: list[Any], power: float
     ) -> Integral:
-        """`real` is the `ViewCavity` of the real views, if any. The lists hold natural parameters."""
+        """`real` is the real views' `ViewCavity`, if any. The lists hold natural parameters."""
 
     def tilt(self, index: Index, cavity: Joined, marginal: Joined, power: float) -> Tilted:
         members = np.arange(*index.indices(self.count)) if isinstance(index, slice) else index

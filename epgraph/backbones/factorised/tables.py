@@ -25,7 +25,7 @@ _UNDERFLOW = 1000.0
 
 
 class TableSites(ProductSites):
-    """`tables` has an axis for the sites, or of length one if they share a table, and one per port."""
+    """`tables` has an axis over the sites (of length one if they share), then one for each port."""
 
     exact = True
 

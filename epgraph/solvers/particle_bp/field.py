@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.backbones.factorised.colouring import members, passing_order
+from epgraph.errors import ModelError
 from epgraph.solvers.particle_bp.potentials import Potentials
 
 DOMAINS = ("real", "positive", "unit")
@@ -102,6 +103,11 @@ class Field:
     def adjacency(self) -> sparse.csr_array:
         shape = self.size, self.size
         return sparse.csr_array((np.ones(len(self.source)), self.source, self.starts), shape)
+
+    def unconstrained(self, node: int) -> ModelError:
+        return ModelError(
+            f"nothing constrains {self.name(node)}: give it a prior, such as a wide Normal"
+        )
 
     def edge_name(self, message: int) -> str:
         first, second = self.edges[self.edge[message]]

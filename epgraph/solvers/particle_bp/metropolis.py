@@ -4,7 +4,7 @@ import numpy as np
 
 from epgraph.families.scalar import unconstrained
 from epgraph.solvers.particle_bp.field import Block
-from epgraph.solvers.particle_bp.messages import Evaluation, Messages
+from epgraph.solvers.particle_bp.messages import Messages
 from epgraph.solvers.particle_bp.proposals import Fit, placed
 from epgraph.solvers.particle_bp.sampler import Sampler
 from epgraph.solvers.particle_bp.weights import moments, resample
@@ -13,10 +13,7 @@ from epgraph.solvers.particle_bp.weights import moments, resample
 class FixedSampler(Sampler):
     """Independent draws from proposals that never change."""
 
-    def refit(
-        self, block: Block, free: np.ndarray, log_cell: np.ndarray, found: Evaluation
-    ) -> None:
-        pass
+    adapts = False
 
 
 class MetropolisSampler(Sampler):

@@ -14,8 +14,10 @@ from epgraph.errors import ModelError
 from epgraph.linalg.compiled import chunks
 from epgraph.tracing import compiled, float64
 
-_EVALUATIONS_PER_CALL = 2**17
-_ALWAYS_WORTH_PADDING = 2**13
+# Evaluations in one call: the first fits the cache, and the second costs about as much as the call.
+_LARGE_CALL, _SMALL_CALL = 2**17, 2**14
+# Compiling for another shape takes longer than this many evaluations.
+_WORTH_PADDING = 2**21
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Potentials:
         self.label = " and ".join(part.label for part in parts)
         self.evaluations = 0
         self._repeats = sum(part.offsets.shape[1] for part in parts)
+        self._widths = {1: 32}  # the points in a row of the compiled form, by the centres in it
         self._mixture = compiled(_mixture_of(tuple(p.function for p in parts if not p.in_numpy)))
 
     def log_mixture(
@@ -70,9 +73,26 @@ class Potentials:
         log_weights: np.ndarray,
     ) -> np.ndarray:
         """log Σⱼ weights[r, j] ψᵣ(points[r, :, i], centres[r, :, j]), as an array over (r, i)."""
+        count, per_point = points.shape[2], centres.shape[2] * self._repeats
+        self.evaluations += len(rows) * count * per_point
+        width = self._widths.setdefault(centres.shape[2], count)
+        folds = -(-count // width)
+        wasted = len(rows) * (folds * width - count) * per_point
+        if count == width or wasted > _WORTH_PADDING:
+            return self._by_chunks(rows, flip, points, centres, log_weights)
+        # Fold long rows and pad short ones, into the shape that is compiled already.
+        points = points[:, :, np.minimum(np.arange(folds * width), count - 1)]
+        points = points.reshape(len(rows), points.shape[1], folds, width).swapaxes(1, 2)
+        each = np.repeat(np.arange(len(rows)), folds)
+        points = points.reshape(len(each), points.shape[2], width)
+        values = self._by_chunks(rows[each], flip[each], points, centres[each], log_weights[each])
+        return np.ascontiguousarray(values.reshape(len(rows), folds * width)[:, :count])
+
+    def _by_chunks(
+        self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any
+    ) -> np.ndarray:
         cost = points.shape[2] * centres.shape[2] * self._repeats
-        self.evaluations += cost * len(rows)
-        size = _chunk_size(len(rows), cost)
+        size = max(1, (_LARGE_CALL if len(rows) * cost > 4 * _SMALL_CALL else _SMALL_CALL) // cost)
         result = np.empty((len(rows), points.shape[2]))
         with float64():
             for chunk in chunks(len(rows), size):
@@ -99,14 +119,6 @@ class Potentials:
                 f"{self.label}: write log_density with jax.numpy, not numpy or math, and with "
                 "jnp.where for `if`"
             ) from error
-
-
-def _chunk_size(rows: int, cost: int) -> int:
-    """The largest size, or that divided by a power of four if there are few rows."""
-    size = max(1, _EVALUATIONS_PER_CALL // cost)
-    while size // 4 >= max(rows, 1) and size * cost > _ALWAYS_WORTH_PADDING:
-        size //= 4
-    return size
 
 
 def _mixture_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:

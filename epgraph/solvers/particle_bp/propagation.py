@@ -48,6 +48,7 @@ class Propagation(ABC):
         """
         started, name = time.perf_counter(), type(self).__name__
         field, layout = read_field(graph, name)
+        _require_touched(field)
         placement = self.placement(field)
         residuals, resumed = self._begin(graph, layout, placement, start)
         total, schedule = len(residuals) + self.sweeps, field.schedule(placement.messages.count)
@@ -144,6 +145,14 @@ class Propagation(ABC):
             stacklevel=4,
         )
         return False
+
+
+def _require_touched(field: Field) -> None:
+    touched = np.diff(field.starts) > 0
+    for _, nodes in field.on_nodes:
+        touched[nodes] = True
+    if not touched.all():
+        raise field.unconstrained(int(touched.argmin()))
 
 
 def _summary(placement: Placement) -> GaussianMoments:

@@ -13,6 +13,7 @@ from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp import tables
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Evaluation, Messages
+from epgraph.solvers.particle_bp.modes import PIECES, split_into_modes
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.proposals import (
     Fit,
@@ -25,10 +26,13 @@ from epgraph.solvers.particle_bp.weights import effective_size
 
 # This share of the particles stays on the first, widest fit, so that a lost mode can come back.
 _DEFENSIVE_SHARE = 0.2
+# And this share goes to the modes of a belief that has several, given enough particles to tell.
+_MODES_SHARE, _ENOUGH_FOR_MODES = 0.6, 48
 # A node this many times vaguer than the sharpest waits to hear from a neighbour before it speaks.
 _VAGUE = 20.0
 _FIRST_SCALE = {"real": 300.0, "positive": 10.0, "unit": 3.0}
 _THOROUGH = 32
+_SPREADING = 10.0
 _FEWEST_EFFECTIVE, _STARVED_SHARE = 3.0, 0.05
 _KNOTS, _KNOTS_IF_LARGE, _LARGE = 512, 96, 5000
 
@@ -36,12 +40,17 @@ _KNOTS, _KNOTS_IF_LARGE, _LARGE = 512, 96, 5000
 class Sampler(Placement):
     """Draws each node's particles from its proposal. Here a proposal has the belief's moments."""
 
+    adapts = True
+
     def __init__(self, messages: Messages, rng: np.random.Generator, stratified: bool) -> None:
         super().__init__(messages)
         self.rng, self.stratified, self._hinted = rng, stratified, False
         self.knots = _KNOTS if self.field.size <= _LARGE else _KNOTS_IF_LARGE
         self.proposal = Fit.spherical(self.field.size, self.field.width)
         self.defensive = Fit.spherical(self.field.size, self.field.width)
+        self.modes = [Fit.spherical(self.field.size, self.field.width) for _ in range(PIECES)]
+        self._adrift = np.empty(0, dtype=int)
+        self.multimodal = np.zeros(self.field.size, dtype=bool)
 
     def look_near(self, start: Posterior, layout: Layout) -> None:
         mean, sd = np.empty((2, layout.size))
@@ -61,7 +70,7 @@ class Sampler(Placement):
         field, everyone = self.field, np.arange(self.field.size)
         ready = np.ones(field.size, dtype=bool) if self._hinted else self._locate_alone()
         for block in field.schedule(self.messages.count):
-            waiting = block.nodes[ready[block.nodes] & ~self.messages.spoken[block.nodes]]
+            waiting = block.nodes[ready[block.nodes]]
             if len(waiting):
                 self.update(block if len(waiting) == len(block) else field.block(waiting))
         wave = everyone[ready]
@@ -82,12 +91,27 @@ class Sampler(Placement):
             free, log_cell, found = self._draw(block)
         self.messages.send(block, found)
         self.log_volume[block.nodes] = found.log_volume
-        self.refit(block, free, log_cell, found)
+        if self.adapts:
+            self._find_modes(block, free, log_cell, found.weights)
+            self.refit(block, free, log_cell, found)
+
+    def _find_modes(
+        self, block: Block, free: np.ndarray, log_cell: np.ndarray, weights: np.ndarray
+    ) -> None:
+        wasteful = effective_size(weights) < 0.4 * self.messages.count
+        rows = wasteful | self.multimodal[block.nodes]
+        if self.messages.count >= _ENOUGH_FOR_MODES and rows.any():
+            nodes = block.nodes[rows]
+            proposal = self.proposal.take(nodes, block.dimension)
+            fits, worthwhile = split_into_modes(proposal, free[rows], log_cell[rows], weights[rows])
+            self.multimodal[nodes] = worthwhile
+            for mode, fit in zip(self.modes, fits, strict=True):
+                mode.put(nodes, fit)
 
     def refit(
         self, block: Block, free: np.ndarray, log_cell: np.ndarray, found: Evaluation
     ) -> None:
-        """`free` are the particles on the unconstrained scale, and `log_cell` their volumes there."""
+        """`free` are the particles on the unconstrained scale, where `log_cell` is their volume."""
         self.proposal.put(block.nodes, self.belief_fit(block, free, log_cell, found))
 
     def belief_fit(
@@ -99,6 +123,7 @@ class Sampler(Placement):
     def restart(self, block: Block, fit: Fit) -> None:
         self.proposal.put(block.nodes, fit)
         self.defensive.put(block.nodes, fit)
+        self.multimodal[block.nodes] = False
 
     def standard_errors(self) -> np.ndarray:
         # A belief is no steadier than the messages that it is made of.
@@ -108,22 +133,39 @@ class Sampler(Placement):
         return np.repeat(least**-0.5, self.field.dimension)
 
     def warn_if_coarse(self, effective_sizes: np.ndarray) -> None:
+        spreading = self._adrift[self.proposal.scale[self._adrift, 0, 0] > _SPREADING]
+        if len(spreading):
+            warnings.warn(
+                f"no node potential around {self.field.name(spreading[0])} has a finite integral, "
+                "and its belief has spread widely: if the model is improper, add a prior",
+                AccuracyWarning,
+                stacklevel=4,
+            )
         starved = np.count_nonzero(effective_sizes < _FEWEST_EFFECTIVE)
         if starved > _STARVED_SHARE * len(effective_sizes):
+            worst = self.field.name(int(effective_sizes.argmin()))
             warnings.warn(
-                f"{starved:,} beliefs rest on fewer than {_FEWEST_EFFECTIVE:g} effective particles, "
-                f"such as that of {self.field.name(int(effective_sizes.argmin()))}: use more",
+                f"{starved:,} beliefs, such as that of {worst}, rest on fewer than "
+                f"{_FEWEST_EFFECTIVE:g} effective particles: use more",
                 AccuracyWarning,
                 stacklevel=4,
             )
 
     def table(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        fits = [fit.take(block.nodes, block.dimension) for fit in (self.proposal, self.defensive)]
+        sources = [self.proposal, self.defensive] * 2 + self.modes
+        fits = [fit.take(block.nodes, block.dimension) for fit in sources]
+        single = ~self.multimodal[block.nodes]
+        for k, mode in enumerate(fits[-PIECES:]):
+            mode.put(single, fits[k].take(single))
         return tables.tabulate(self.messages, block, fits, self.knots)
 
     def arrays(self) -> list[np.ndarray]:
-        fits = self.proposal, self.defensive
-        return [*super().arrays(), *(array for fit in fits for array in (fit.mean, fit.scale))]
+        fits = self.proposal, self.defensive, *self.modes
+        return [
+            *super().arrays(),
+            self.multimodal,
+            *(array for fit in fits for array in (fit.mean, fit.scale)),
+        ]
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"random": self.rng.bit_generator.state}
@@ -133,24 +175,32 @@ class Sampler(Placement):
         self.rng.bit_generator.state = saved["random"]
 
     def _draw(self, block: Block) -> tuple[np.ndarray, np.ndarray, Evaluation]:
-        spare = int(_DEFENSIVE_SHARE * self.messages.count)
-        sources = [
-            (fit.take(block.nodes, block.dimension), count)
-            for fit, count in [
-                (self.proposal, self.messages.count - spare),
-                (self.defensive, spare),
-            ]
-            if count
-        ]
-        free = np.concatenate([fit.quantiles(self._levels(block, n)) for fit, n in sources], axis=2)
-        if block.dimension == 1:
-            free.sort(axis=2)  # so that thinning a message picks its quantiles
-        log_cell = -np.log(sum(count * fit.density(free) for fit, count in sources))
+        count = self.messages.count
+        spare, each = int(_DEFENSIVE_SHARE * count), int(_MODES_SHARE * count) // PIECES
+        free, log_cell = self._mixture(
+            block.nodes, block.dimension, [(self.proposal, count - spare), (self.defensive, spare)]
+        )
+        split = self.multimodal[block.nodes]
+        if split.any():
+            sources = [(self.proposal, count - spare - PIECES * each), (self.defensive, spare)]
+            sources += [(fit, each) for fit in self.modes]
+            free[split], log_cell[split] = self._mixture(
+                block.nodes[split], block.dimension, sources
+            )
         points, log_slope = placed(free, block.domain)
         return free, log_cell, self.messages.evaluate(block, points, log_cell + log_slope)
 
-    def _levels(self, block: Block, count: int) -> np.ndarray:
-        shape = len(block), block.dimension
+    def _mixture(
+        self, nodes: np.ndarray, dimension: int, sources: list[tuple[Fit, int]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """So many points from each fit, and the log volume that each point stands for."""
+        sources = [(fit.take(nodes, dimension), count) for fit, count in sources if count]
+        free = np.dstack([fit.quantiles(self._levels(fit.mean.shape, n)) for fit, n in sources])
+        if dimension == 1:
+            free.sort(axis=2)  # so that thinning a message picks its quantiles
+        return free, -np.log(sum(count * fit.density(free) for fit, count in sources))
+
+    def _levels(self, shape: tuple[int, ...], count: int) -> np.ndarray:
         if self.stratified:
             return lattice(self.rng.random(shape), count)
         return self.rng.uniform(1e-9, 1 - 1e-9, (*shape, count))
@@ -177,9 +227,19 @@ class Sampler(Placement):
         sharpest = np.full(pieces, np.inf)
         np.minimum.at(sharpest, piece, log_width)
         adrift = np.flatnonzero(sharpest[piece] == np.inf)  # nothing says where: try the origin
+        for node in adrift[np.bincount(piece)[piece[adrift]] == 1]:
+            self._require_finite_integral(field.block(np.array([node])))
+        self._adrift = adrift
         for block in field.blocks(adrift, 1):
             self.restart(block, Fit.spherical(len(block), block.dimension))
         return log_width <= sharpest[piece] + np.log(_VAGUE)
+
+    def _require_finite_integral(self, block: Block) -> None:
+        """For a node with no neighbour, whose mass was not found: is there none, or too much?"""
+        if np.isfinite(self._draw(block)[2].log_total).all():
+            wide = Fit.spherical(1, block.dimension, _FIRST_SCALE[block.domain])
+            if not self._locate(block, wide, _THOROUGH)[1].all():
+                raise self.field.unconstrained(block.nodes[0])
 
     def _silent_neighbours(self, nodes: np.ndarray) -> np.ndarray:
         neighbours = self.field.source[self.field.block(nodes).messages]

@@ -22,14 +22,19 @@ def tabulate(
     return knots, density / np.trapezoid(density, knots)[..., None]
 
 
+def _spread_over(fits: list[Fit], count: int) -> np.ndarray:
+    """`count` points in all: a lattice on each fit, shifted so that equal fits interleave."""
+    shifts = (np.arange(len(fits)) + 0.5) / len(fits)
+    levels = [lattice(np.full((1, fits[0].mean.shape[1]), s), count // len(fits)) for s in shifts]
+    return np.dstack([fit.quantiles(level) for fit, level in zip(fits, levels, strict=True)])
+
+
 def _scalar(
     messages: Messages, block: Block, fits: list[Fit], size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Start from the fits' quantiles, then halve the cells in which the density changes most."""
     batch = size // 2 // _REFINEMENTS
-    levels = [lattice(np.full((1, 1), shift), size // 4) for shift in (0.25, 0.75)]
-    free = np.concatenate([fit.quantiles(u) for fit, u in zip(fits, levels, strict=True)], axis=2)
-    knots = np.sort(placed(free, block.domain)[0], axis=2)
+    knots = np.sort(placed(_spread_over(fits, size // 2), block.domain)[0], axis=2)
     # The heaviest particle makes sure that one knot has mass.
     heaviest = messages.weights[block.nodes].argmax(axis=1)
     knots[:, 0, knots.shape[2] // 2] = messages.points[block.nodes, 0, heaviest]
@@ -52,9 +57,8 @@ def _margins(
     messages: Messages, block: Block, fits: list[Fit], size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weigh a fine lattice, and gather it along each axis into bins of equally many points."""
-    count = size * _POINTS_PER_KNOT // 2
-    shifts = [np.full((1, block.dimension), shift) for shift in (0.25, 0.75)]
-    free = np.dstack([f.quantiles(lattice(s, count)) for f, s in zip(fits, shifts, strict=True)])
+    count = size * _POINTS_PER_KNOT
+    free = _spread_over(fits, count)
     points, log_slope = placed(free, block.domain)
     log_mass = messages.log_belief(block, points, strict=False) + log_slope
     weights = normalised(log_mass - np.log(sum(fit.density(free) for fit in fits)))[0]
@@ -64,6 +68,6 @@ def _margins(
     below = np.take_along_axis(weights[:, None], order, 2).cumsum(axis=2)
     # Overlapping bins, each four knots wide, smooth away the grain of the lattice.
     centre = np.arange(size) * _POINTS_PER_KNOT + _POINTS_PER_KNOT // 2
-    low, high = ((centre + side * _POINTS_PER_KNOT).clip(0, 2 * count - 1) for side in (-2, 2))
+    low, high = ((centre + side * _POINTS_PER_KNOT).clip(0, count - 1) for side in (-2, 2))
     width = np.maximum(points[..., high] - points[..., low], np.finfo(float).tiny)
     return points[..., centre], (below[..., high] - below[..., low]) / width

@@ -25,7 +25,7 @@ def effective_size(weights: np.ndarray) -> np.ndarray:
 def moments(
     points: np.ndarray, owner: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of points[owner[r]], which is (dimension, count), under weights[r]."""
+    """The mean and covariance under weights[r] of points[owner[r]], shaped (dimension, count)."""
     rows, count = weights.shape
     dimension = points.shape[1]
     mean = np.zeros((rows, dimension))

@@ -1,0 +1,45 @@
+"""Proposals for a belief whose mass lies in a few small places, far apart.
+
+One Gaussian has to span all such modes, and wastes nearly every particle between them. So the
+weighted particles are halved along their principal axis, twice, and each quarter gets a fit.
+"""
+
+import numpy as np
+
+from epgraph.solvers.particle_bp.proposals import Fit, resolved_moments
+from epgraph.solvers.particle_bp.weights import moments
+
+_HALVINGS = 2
+PIECES = 2**_HALVINGS
+
+
+def split_into_modes(
+    proposal: Fit, points: np.ndarray, log_cell: np.ndarray, weights: np.ndarray
+) -> tuple[list[Fit], np.ndarray]:
+    """A fit to each piece of every node's belief; and for which nodes that is worth having."""
+    each = np.arange(len(points))
+    # The square root of the density, so that a faint mode is still given a piece.
+    flattened = np.sqrt(weights * np.exp(log_cell - log_cell.max(axis=1, keepdims=True)))
+    whole = flattened / flattened.sum(axis=1, keepdims=True)
+    pieces = [whole]
+    for _ in range(_HALVINGS):
+        pieces = [half for piece in pieces for half in _halves(points, piece)]
+    *fits, together = (
+        Fit.from_moments(*resolved_moments(proposal, points, log_cell, each, piece))
+        for piece in (*pieces, whole)
+    )
+    # The pieces of a single Gaussian cover about 1.5 times its volume.
+    volume = sum(np.exp(points.shape[1] * (fit.log_width - together.log_width)) for fit in fits)
+    return fits, np.asarray(volume) < 0.7
+
+
+def _halves(points: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    mean, cov = moments(points, np.arange(len(points)), weights)
+    along = points - mean[:, :, None]
+    if points.shape[1] > 1:
+        along = np.linalg.eigh(cov)[1][:, None, :, -1] @ along
+    halves = []
+    for side in (along[:, 0] < 0, along[:, 0] >= 0):
+        total = (weights * side).sum(axis=1, keepdims=True)
+        halves.append(np.where(total > 0, weights * side / np.maximum(total, 1e-300), weights))
+    return halves
