@@ -34,6 +34,8 @@ class Backbone(ABC):
     """The natural parameters of each group's sites."""
     drift = 0.0
     """How far the backbone's own messages moved in the last sweep, in posterior sds."""
+    undamped = False
+    """Whether full steps are exact, as on a tree, so that the default rule must not shorten them."""
 
     def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
         """Get ready for the first sweep: from these `sites` and `state`, or from scratch."""
@@ -92,6 +94,9 @@ class Backbone(ABC):
     def state(self) -> dict[str, Any]:
         """A copy of what `begin` needs beside the sites, in the forms that a `Belief` can save."""
         return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Free whatever this backbone holds outside the process."""
 
     def details(self) -> dict[str, Any]:
         """What else the diagnostics should show."""

@@ -69,6 +69,15 @@ class ChainBelief(GaussianBelief):
         noise = np.hstack([loading[:, :0], *parts])
         return noise @ noise.T + loading @ self.covs[first] @ loading.T
 
+    def solve(self, columns: Array) -> Array:
+        gains, roots = self._joint()
+        paths = np.array(columns.reshape(*self.means.shape, -1)[::-1], order="C")
+        _accumulate(np.array(gains[::-1].swapaxes(1, 2), order="C"), paths)
+        paths = np.array(paths[::-1], order="C")
+        paths[0], paths[1:] = self.covs[0] @ paths[0], roots @ (roots.swapaxes(1, 2) @ paths[1:])
+        _accumulate(gains, paths)
+        return paths.reshape(columns.shape)
+
     def deviations(self, n: int, rng: np.random.Generator) -> Array:
         gains, roots = self._joint()
         values, vectors = np.linalg.eigh(self.covs[0])

@@ -100,7 +100,13 @@ def gaussian_backbone(
         except NotAChain:
             if kind == "chain":
                 raise
-    terms += split(dynamics)[0]
+    return joint_backbone(layout, terms + split(dynamics)[0], groups, kind)
+
+
+def joint_backbone(
+    layout: Layout, terms: list[GaussianTerm], groups: list[GaussianSites], kind: str = "auto"
+) -> GaussianBackbone:
+    """The sparse or dense backbone for these terms and sites."""
     if kind == "sparse" or (kind == "auto" and _is_sparse(layout, terms, groups)):
         from epgraph.backbones.sparse import SparseBackbone
 

@@ -49,6 +49,9 @@ class DenseBelief(GaussianBelief):
         rows = matrix @ self.root
         return rows @ rows.T
 
+    def solve(self, columns: Array) -> Array:
+        return self.root @ (self.root.T @ columns)
+
     def deviations(self, n: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((n, self.root.shape[1])) @ self.root.T
 

@@ -121,3 +121,16 @@ class GaussianBackbone(Backbone):
         precision = change.precision.reshape(width, width)
         local.absorb(matrix, precision, change.shift.reshape(-1) - precision @ self._offset(patch))
         self.sites[patch.group][patch.index] = natural
+
+
+def terms_at(
+    terms: Sequence[GaussianTerm], matrices: Sequence[Matrix], x: Array
+) -> tuple[Array, float]:
+    """The gradient and value of the terms' log density, given their residuals' matrices."""
+    slope, value = np.zeros(len(x)), 0.0
+    for term, matrix in zip(terms, matrices, strict=True):
+        residual = (matrix @ x + term.residual.offset).reshape(term.residual.shape)
+        weighted = term.noise.times_precision(residual)
+        slope -= matrix.T @ weighted.reshape(-1)
+        value += term.log_constant - 0.5 * float((weighted * residual).sum())
+    return slope, value

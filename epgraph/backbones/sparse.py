@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix
 from epgraph.backbones.backbone import Improper, Patch
-from epgraph.backbones.gaussian import GaussianBackbone, Visit
+from epgraph.backbones.gaussian import GaussianBackbone, Visit, terms_at
 from epgraph.backbones.local import LocalGaussian
 from epgraph.backbones.sites import GaussianSites
 from epgraph.backbones.sparse_belief import SparseBelief
@@ -159,13 +159,7 @@ class SparseBackbone(GaussianBackbone):
 
     def _exact_slope(self, x: Array) -> tuple[Array, float]:
         """The gradient and the value of the terms' log density."""
-        slope, value = np.zeros(self.layout.size), 0.0
-        for term, matrix in zip(self.terms, self._residuals, strict=True):
-            residual = (matrix @ x + term.residual.offset).reshape(term.residual.shape)
-            weighted = term.noise.times_precision(residual)
-            slope -= matrix.T @ weighted.reshape(-1)
-            value += term.log_constant - 0.5 * float((weighted * residual).sum())
-        return slope, value
+        return terms_at(self.terms, self._residuals, x)
 
     def _visits(self, schedule: str) -> Iterator[Visit]:
         for k, group in enumerate(self.groups):

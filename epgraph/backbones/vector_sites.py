@@ -9,6 +9,7 @@ from epgraph.backbones.sites import FLAT, GaussianSites, Tilted
 from epgraph.errors import InferenceError, ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.potential import JointPotential
+from epgraph.factors.shards import Shards
 from epgraph.families.gaussian import (
     GaussianMoments,
     GaussianNatural,
@@ -36,7 +37,7 @@ class VectorSites(GaussianSites):
         """Each of `views` has a first axis over the sites."""
         self.factor = factor
         self.count = len(views[0])
-        self._shapes = [view.shape[1:] for view in views]
+        self.shapes = [view.shape[1:] for view in views]
         starts = np.cumsum([0, *(view.size for view in views)])
         places = [
             np.arange(start, start + view.size).reshape(self.count, -1)
@@ -154,7 +155,7 @@ class VectorSites(GaussianSites):
         """The log factor at `points`, shaped (any, members, width). NaN is an error."""
         parts = np.split(points, self._splits[:-1], axis=2)
         values = self.factor.take(members).evaluate(
-            *(p.reshape(*points.shape[:2], *s) for p, s in zip(parts, self._shapes, strict=True))
+            *(p.reshape(*points.shape[:2], *s) for p, s in zip(parts, self.shapes, strict=True))
         )
         fault = np.argwhere(np.isnan(values) & matters)
         if len(fault):
@@ -178,8 +179,27 @@ class _ClosedFormSites(VectorSites):
         return np.reshape(log_z, 1), np.reshape(mean, (1, -1)), np.reshape(cov, base.cov.shape)
 
 
+class DelegatedSites(VectorSites):
+    """Sites whose moments come from a shard or an estimator, which the loop calls on."""
+
+    def tilt(
+        self, index: Index, cavity: GaussianNatural, marginal: GaussianMoments, power: float
+    ) -> Tilted:
+        raise ModelError(f"this solver cannot take {self.factor.label}: use EP")
+
+
+def is_delegated(factor: Factor) -> bool:
+    """Whether the factor is `Shards`, or has an estimator of its own."""
+    return isinstance(factor, Shards) or getattr(factor, "estimator", None) is not None
+
+
 def vector_sites(batch: Factor) -> VectorSites:
     """The sites of a factor that couples several numbers."""
+    if isinstance(batch, Shards):
+        (view,) = batch.views
+        return DelegatedSites(batch, [view.ravel()[None].broadcast_to((batch.count, view.size))])
+    if is_delegated(batch):
+        return DelegatedSites(batch, list(batch.views))
     if isinstance(batch, JointPotential) and hasattr(batch, "moments"):
         return _ClosedFormSites(batch, list(batch.views))
     if isinstance(batch, Likelihood | JointPotential):

@@ -73,6 +73,11 @@ class Poisson(_Counts):
         constant = special.xlogy(self.y, self.exposure) - special.gammaln(self.y + 1)
         return constant + self.y * x - self.exposure * xp.exp(x)
 
+    def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
+        constant, y, _, offset = self._coefficients()
+        rate = np.exp(np.minimum(mean + offset + var / 2, 300.0))
+        return constant + y * (mean + offset) - rate, y - rate, rate
+
     def _coefficients(self) -> tuple[Any, Any, Any, Any]:
         constant, seen = np.zeros(self.shape), self.y > 0
         constant[seen] = -gammaln(self.y[seen] + 1)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import erfcx
+from scipy.special import erf, erfcx
 
 from epgraph.arrays import Array, namespace
 from epgraph.factors.likelihood import Likelihood, Moments
@@ -38,6 +38,13 @@ class Laplace(Likelihood):
         p, q = np.exp(log_above - log_z), np.exp(log_below - log_z)
         spread = p * var_above + q * var_below + p * q * (above + below) ** 2
         return log_z - power * np.log(2 * self.scale), self.y + p * above - q * below, spread
+
+    def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
+        gap = mean - self.y
+        sign = erf(gap / np.sqrt(2 * var))
+        at_corner = np.exp(-0.5 * gap**2 / var) * np.sqrt(2 / (np.pi * var))
+        value = -(gap * sign + var * at_corner) / self.scale - np.log(2 * self.scale)
+        return value, -sign / self.scale, at_corner / self.scale
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         return [(self.y, self.scale)]

@@ -25,6 +25,7 @@ from epgraph.arrays import Array, Index, as_float, require
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Factor, View, concatenate
 from epgraph.linalg.compiled import chunks
+from epgraph.linalg.cubature import standard_rule
 from epgraph.linalg.quadrature import LogFactor, tilted_moments
 
 Moments = tuple[Array, Array, Array]
@@ -86,6 +87,18 @@ class Likelihood(Factor):
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         """The same for the factor raised to `power`, as power EP needs."""
         return self.quadrature(mean, var, power)
+
+    def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
+        """The averages over N(mean, var) of the log factor, its slope, and minus its curvature."""
+        nodes, log_weights = standard_rule(1)
+        sd, weights = np.sqrt(var), np.exp(log_weights)
+        nodes, weights = nodes[weights > 1e-18], weights[weights > 1e-18]
+        values = self.evaluate(mean + sd * nodes)
+        with np.errstate(invalid="ignore"):
+            value = weights @ values
+            # Stein's identity, which needs no derivative of the factor.
+            first, second = (weights * nodes[:, 0] ** k @ (values - value) for k in (1, 2))
+        return value, first / sd, -second / var
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         """(location, width) of each narrow feature that quadrature must not miss.

@@ -1,5 +1,6 @@
 """Gaussian factors all say one thing: each row of a residual is a draw of zero-mean noise."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -124,6 +125,16 @@ class Noise:
         else:
             log_det = log_pseudo_determinant(self.given, self.rank, self.what)
         return 0.5 * float((-log_det if self.by_covariance else log_det) - self.rank * LOG_2PI)
+
+    def scaled(self, factor: float) -> "Noise":
+        """This noise with its precision times `factor`. Nothing is factorised again."""
+        new = copy.copy(self)
+        new.given = self.given * (1 / factor if self.by_covariance else factor)
+        new.log_constant = self.log_constant + 0.5 * self.rank * np.log(factor)
+        for name, power in (("root", -0.5), ("whitener", 0.5), ("precision", 1.0)):
+            if name in vars(self):
+                setattr(new, name, vars(self)[name] * factor**power)
+        return new
 
     def times_precision(self, rows: Any) -> Any:
         """Each row of a NumPy or JAX array times the precision."""

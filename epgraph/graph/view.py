@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -41,6 +42,8 @@ class View:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype) != object:
             raise TypeError(f"{self!r} has no value before inference")
+        if sys._getframe(1).f_code.co_name == "dot":  # DataFrame.dot never defers to its operand
+            raise ModelError(f"pandas cannot multiply {self!r}: write table.to_numpy() @ view")
         box = np.empty((), dtype=object)
         box[()] = self
         return box

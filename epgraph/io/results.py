@@ -5,7 +5,7 @@ import importlib
 import os
 import pkgutil
 
-from epgraph import backbones, solvers
+from epgraph import backbones, posterior, solvers
 from epgraph.errors import DataError
 from epgraph.posterior import Belief, Posterior, storage
 
@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
 
 def _belief_class(kind: str) -> type[Belief]:
     """Beliefs register as their modules are imported, so import ours until this one has."""
-    for package in (backbones, solvers):
+    for package in (posterior, backbones, solvers):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if kind in Belief.kinds:
                 return Belief.kinds[kind]

@@ -90,7 +90,7 @@ def node_moments(nodes: Nodes) -> tuple[Array, Array, Array]:
 def _trapezoid(
     log_factor: LogFactor, count: int, landmarks: Array, scales: Array
 ) -> tuple[Array, Array, Array]:
-    """Weights on a fixed grid, the log of their unit, and which problems they can be trusted for."""
+    """Weights on a fixed grid, the log of their unit, and the problems that they settle."""
     everyone = np.arange(count)
     log_f = log_factor(np.broadcast_to(_GRID[:, None], (len(_GRID), count)), everyone)
     log_p = log_f - 0.5 * _GRID[:, None] ** 2
@@ -149,7 +149,7 @@ def _zoom(log_p: LogFactor, problem: Array, t: Array) -> tuple[Array, Array, Arr
     value = log_p(t, problem)
     for _ in range(_ROUNDS):
         left, middle, right = value[:-2], value[1:-1], value[2:]
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             drop = middle - np.minimum(left, right)
             peak = (problem[:-2] == problem[2:]) & (middle >= np.maximum(left, right)) & (drop > 2)
             peak &= middle + 4 * drop > _largest(value, problem)[problem[1:-1]] - _NEGLIGIBLE

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 
 import numpy as np
+import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
 from epgraph.graph import Layout, View
@@ -25,6 +26,10 @@ class GaussianBelief(Belief):
     @abstractmethod
     def covariance(self, matrix: Matrix) -> Array:
         """B Σ Bᵀ."""
+
+    def solve(self, columns: Array) -> Array:
+        """Σ times each column."""
+        return self.covariance(sp.eye_array(len(columns), format="csr")) @ columns
 
     @abstractmethod
     def deviations(self, n: int, rng: np.random.Generator) -> Array:

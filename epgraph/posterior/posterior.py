@@ -78,7 +78,7 @@ class Posterior:
         return self.belief.sample(n, np.random.default_rng(seed))
 
     def cavity(self, factor: Likelihood) -> tuple[Array, Array]:
-        """The mean and variance of each entry of the factor's view, had that entry not been seen."""
+        """The mean and variance of each entry of the factor's view, without that entry's data."""
         return cavities.cavity(self, factor)
 
     def loo(self, factor: Factor) -> Array:

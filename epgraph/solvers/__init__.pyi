@@ -18,6 +18,8 @@ from .particle_bp import EPBP as EPBP
 from .particle_bp import NBP as NBP
 from .particle_bp import PBP as PBP
 from .particle_bp import MeshBP as MeshBP
+from .predictive_ratio import predictive_log_ratio as predictive_log_ratio
+from .predictive_ratio import with_learned_dynamics as with_learned_dynamics
 from .smc import ParticleFilter as ParticleFilter
 from .smc import ParticleSmoother as ParticleSmoother
 from .variational import Variational as Variational

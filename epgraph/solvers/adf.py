@@ -43,7 +43,9 @@ class ADF:
         started = time.perf_counter()
         backbone = choose_backbone(graph, messages=self.messages, closure=self.closure)
         backbone.begin([group.family.flat(group.count) for group in backbone.groups])
-        if any(part.any() for site in backbone.sites for part in site.parts):
+        pairs = zip(backbone.groups, backbone.sites, strict=True)
+        free = [site for group, site in pairs if not getattr(group, "fixed", False)]
+        if any(part.any() for site in free for part in site.parts):
             raise ModelError("ADF needs a proper Gaussian prior on every variable: use EP()")
         loop = _OnePass(backbone)
         run = Run(graph, loop, started)

@@ -4,6 +4,7 @@ import tracemalloc
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy import special
@@ -24,6 +25,7 @@ FAULTS = [
     (lambda x: f.Poisson(x, 1, exposure=np.nan), ep.DataError, "exposure"),
     (lambda x: f.Poisson(x, ["a", "b", "c"]), ep.DataError, "real numbers"),
     (lambda x: f.Poisson(np.ones(3), x), ep.ModelError, "attaches to a variable"),
+    (lambda x: pd.DataFrame(np.eye(3)) @ x, ep.ModelError, "to_numpy"),
     (lambda x: f.Bernoulli(x, [1, -1, 1]), ep.DataError, "0 or 1, but entry 1"),
     (lambda x: f.Bernoulli(x, 1, link="cloglog"), ep.ModelError, "link"),
     (lambda x: f.Binomial(x, [1, 2, 6], 5), ep.DataError, "entry 2"),

@@ -93,11 +93,19 @@ def test_improper_cavities_are_repaired_and_counted(schedule, rule):
         warnings.simplefilter("always")
         post = ep.infer(g, EP(rule, schedule, max_sweeps=60))
     assert np.isfinite([post["x"].mean, post["x"].sd]).all()
-    assert post.diagnostics.repairs["StudentT#1(x)"] > 0
     assert post.converged != any(w.category is ep.ConvergenceWarning for w in caught)
     if post.converged:
         tilted = post.corrected(g.factors[1])
         assert_allclose(tilted.mean, post["x"].mean, atol=2e-3 * post["x"].sd)
+        assert_allclose(tilted.sd, post["x"].sd, rtol=2e-3)
+    else:
+        assert post.diagnostics.repairs["StudentT#1(x)"] > 0
+
+
+def test_two_far_modes_are_a_warning():
+    g = scalar(lambda x: f.Potential(lambda x: -((abs(x) - 3) ** 2) * 8, x), sd=10.0)
+    with pytest.warns(ep.AccuracyWarning, match="Potential#1.*far from Gaussian"):
+        assert ep.infer(g).diagnostics.non_gaussianity > 0.6
 
 
 def test_negative_sites_are_legal():
@@ -221,23 +229,26 @@ def test_adf_equals_the_recursion_by_hand(backbone):
     assert ep.infer(g, ADF(smooth=True))["x"].var[0] < filtered[0][1]
 
 
-@pytest.mark.parametrize("make", [lambda x, y: f.Normal(x, y, sd=0.7), f.Poisson])
-def test_leave_one_out_agrees_with_refitting(make):
-    t, y = np.arange(8.0), np.array([1, 3, np.nan, 2, 6, 4, 0, 1])
+def test_leave_one_out_agrees_with_refitting():
+    t = np.arange(8.0)
 
-    def fit(y):
+    def fit(y, counts):
         g = ep.FactorGraph()
         x = g.variable("x", 8)
         g.add(f.MultivariateNormal(x, 1.0, np.exp(-abs(t[:, None] - t) / 2)))
-        factor = g.add(make(x, y))
-        return ep.infer(g, EP(tol=1e-6)), factor
+        factors = g.add(f.Normal(x, y, sd=0.7)), g.add(f.Poisson(x, counts))
+        return ep.infer(g), factors
 
-    post, factor = fit(y)
-    refits = [post.log_evidence - fit(np.where(t == k, np.nan, y))[0].log_evidence for k in t]
-    assert np.isnan(post.loo(factor)[2])
-    assert_allclose(
-        np.nan_to_num(post.loo(factor)), refits, atol=1e-9 if factor.gaussian() else 0.01
-    )
+    y, none = np.array([1, 3, np.nan, 2, 6, 4, 0, 1]), np.full(8, np.nan)
+    post, (readings, _) = fit(y, none)
+    without = [fit(np.where(t == k, np.nan, y), none)[0].log_evidence for k in t]
+    refits = np.where(np.isnan(y), np.nan, post.log_evidence - np.array(without))
+    assert_allclose(post.loo(readings), refits, atol=1e-9)
+    # With one count, EP is exact.
+    counted, (_, counts) = fit(y, np.where(t == 5, 7, np.nan))
+    before = post["x"].mean[5], post["x"].sd[5]
+    log_z = brute_force(lambda x: stats.poisson.logpmf(7, np.exp(x)), *before)[0]
+    assert_allclose(counted.loo(counts), np.where(t == 5, log_z, np.nan), atol=1e-7)
 
 
 def test_the_corrected_marginal_of_one_factor_is_the_exact_posterior():

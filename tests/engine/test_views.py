@@ -76,7 +76,11 @@ def test_ordinary_input_of_any_type_gives_one_answer():
         return ep.infer(g)["w"].mean
 
     def table(values):
-        return pd.Series(values, dtype="Int64") if np.ndim(values) == 1 else pd.DataFrame(values)
+        return (
+            pd.Series(values, dtype="Int64")
+            if np.ndim(values) == 1
+            else pd.DataFrame(values).to_numpy()
+        )
 
     for convert in (list, np.float32, np.uint8, jnp.array, table):
         assert_allclose(fit(convert), fit(np.float64), atol=1e-12)

@@ -25,6 +25,7 @@ _PIECE = 16384
 _HALVINGS = 20
 _HALVINGS_FOR_CAVITIES = 4
 _CAVITY_SLACK = 1e-8
+_NOISE = 1e-9
 
 
 class Proposal(NamedTuple):
@@ -53,33 +54,47 @@ class Loop:
         self.pace = Pace([group.count for group in backbone.groups])
         self.sweeps = 0
         self.repairs: Counter[str] = Counter()
-        self.worst = ""
-        """The label of the batch of factors with the largest mismatch in the last sweep."""
+        self.worst: SiteGroup | None = None
+        """The group with the largest mismatch in the last sweep."""
+        self._worst_mismatch = 0.0
         self._marginals: list[Any] | None = None
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
-        mismatch = 0.0
-        for stage in self.backbone.stages(self.schedule):
-            proposals = self.over_pieces(stage, self.propose)
-            self.commit(proposals)
-            for proposal in proposals:
-                if proposal.mismatch > mismatch:
-                    mismatch = proposal.mismatch
-                    self.worst = self.backbone.groups[proposal.patch.group].factor.label
-        residual = max(mismatch, self.largest_move(), self.backbone.drift)
-        self.pace.end_sweep(residual)
+        self._worst_mismatch = 0.0
+        residual = max(self.update_all(), self.largest_move(), self.backbone.drift)
+        if self.rule is None and self.pace.stalled(residual) and self.worst and residual > _NOISE:
+            self.repairs.update(self.worst.labels(np.arange(self.worst.count)))
         self.sweeps += 1
         return residual
 
+    def update_all(self) -> float:
+        """Go through the backbone's stages. Returns the largest mismatch met."""
+        return max(map(self.update_stage, self.backbone.stages(self.schedule)), default=0.0)
+
+    def update_stage(self, stage: list[Patch]) -> float:
+        proposals = self.over_pieces(stage, self.propose)
+        self.commit(proposals)
+        for proposal in proposals:
+            if proposal.mismatch > self._worst_mismatch:
+                self._worst_mismatch = proposal.mismatch
+                self.worst = self.backbone.groups[proposal.patch.group]
+        return self._worst_mismatch
+
+    def cavity(self, patch: Patch, marginal: Any) -> tuple[Any, Any]:
+        """Step 2: the sites, and their cavities."""
+        site = self.backbone.sites[patch.group][patch.index].copy()
+        whole = self.backbone.groups[patch.group].family.to_natural(marginal)
+        return site, whole - (site if self.power == 1 else self.power * site)
+
     def tilt(self, patch: Patch, marginal: Any) -> tuple[Any, Any, Tilted]:
         """Steps 2 and 3: the sites, their cavities, and cavity × factor."""
-        group = self.backbone.groups[patch.group]
-        site = self.backbone.sites[patch.group][patch.index].copy()
-        cavity = group.family.to_natural(marginal) - (
-            site if self.power == 1 else self.power * site
+        site, cavity = self.cavity(patch, marginal)
+        return (
+            site,
+            cavity,
+            self.project(self.backbone.groups[patch.group], patch, cavity, marginal),
         )
-        return site, cavity, self.project(group, patch, cavity, marginal)
 
     def project(self, group: SiteGroup, patch: Patch, cavity: Any, marginal: Any) -> Tilted:
         """The moments that the marginal should have. Other methods than EP differ only here."""
@@ -94,7 +109,7 @@ class Loop:
         """Step 4."""
         family = self.backbone.groups[patch.group].family
         gaps = family.difference(tilted.moments, marginal)
-        rule = self._rule_for(patch, gaps)
+        rule = self.rule_for(patch, gaps)
         with np.errstate(all="ignore"):
             if self.power == 1:
                 new = rule.update(family, site, cavity, tilted.moments)
@@ -108,11 +123,12 @@ class Loop:
         mismatch = float(np.abs(gaps).max(initial=0.0))
         return Proposal(patch, site, new, skipped, np.inf if np.isnan(mismatch) else mismatch)
 
-    def _rule_for(self, patch: Patch, gaps: Array) -> Rule:
+    def rule_for(self, patch: Patch, gaps: Array) -> Rule:
         if self.rule is not None:
             return self.rule.at(self.sweeps) if hasattr(self.rule, "at") else self.rule
         rule = Natural()
-        rule.step = self.pace.steps(patch, gaps)
+        if not self.backbone.undamped:
+            rule.step = self.pace.steps(patch, gaps)
         return rule
 
     def commit(self, proposals: list[Proposal]) -> None:
@@ -155,7 +171,7 @@ class Loop:
     def _count_repairs(self, patch: Patch, which: Array) -> None:
         if which.any():
             group = self.backbone.groups[patch.group]
-            self.repairs.update(group.labels(_indices(patch, group.count)[which]))
+            self.repairs.update(group.labels(indices(patch, group.count)[which]))
 
     def largest_move(self) -> float:
         """How far any site's marginal has moved since this was last asked."""
@@ -205,11 +221,32 @@ class Loop:
         known = log_normaliser is not None and np.isfinite(total + log_normaliser)
         return (float(total + log_normaliser) if known else None), log_zs  # type: ignore[operator]
 
+    def average(self) -> list[Any] | None:
+        """The sites to report, if they are an average of noisy sweeps and not the latest."""
+        return None
+
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs, to go on as if the run had not stopped."""
+        return {"pace": self.pace.state(), "sweeps": self.sweeps, "repairs": dict(self.repairs)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.pace = Pace([group.count for group in self.backbone.groups], state["pace"])
+        self.sweeps, self.repairs = state["sweeps"], Counter(state["repairs"])
+
+    def details(self) -> dict[str, Any]:
+        """What else the diagnostics should show."""
+        return {}
+
+    def close(self) -> None:
+        """Free whatever the run holds outside this process."""
+        self.backbone.close()
+
 
 def _as_index(rows: range | Array) -> slice | Array:
     return slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
 
 
-def _indices(patch: Patch, count: int) -> Array:
+def indices(patch: Patch, count: int) -> Array:
+    """The numbers of a patch's sites, in a group of `count`."""
     index = patch.index
     return np.arange(*index.indices(count)) if isinstance(index, slice) else index

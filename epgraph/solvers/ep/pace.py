@@ -47,14 +47,15 @@ class Pace:
         memory[:, patch.index], self._steps[patch.group][patch.index] = gaps, steps
         return steps
 
-    def end_sweep(self, residual: float) -> None:
-        if residual < 0.95 * self._best:
-            self._best, self._waited = residual, 0
-        elif (waited := self._waited + 1) < _PATIENCE:
-            self._waited = waited
-        else:
-            self._ceiling = max(self._ceiling / 2, _LOWEST_CEILING)
-            self._best, self._waited = residual, 0
+    def stalled(self, residual: float) -> bool:
+        """Take a sweep's residual. True if that has just halved the ceiling."""
+        self._waited = 0 if residual < 0.95 * self._best else self._waited + 1
+        if self._waited in (0, _PATIENCE):
+            self._best = residual
+        if self._waited < _PATIENCE:
+            return False
+        self._ceiling, self._waited = max(self._ceiling / 2, _LOWEST_CEILING), 0
+        return True
 
     def state(self) -> dict[str, Any]:
         stall = self._ceiling, self._best, self._waited

@@ -13,8 +13,9 @@ from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop
-from epgraph.solvers.ep.pace import Pace
 from epgraph.solvers.ep.progress import Progress
+
+_SWEEPING_PER_SAVING = 10
 
 Snapshot = tuple[list[Any], dict[str, Any]]
 """The sites, and the backbone's own state."""
@@ -27,7 +28,9 @@ class Run:
         self.graph, self.loop, self.backbone = graph, loop, loop.backbone
         self.residuals: list[float] = []
         self.converged = False
-        self._started = started
+        self.checkpoint: Any = None
+        """The path to keep saving the run to, if any."""
+        self._started = self._checkpoint_due = started
         self._last: Snapshot | None = None
 
     def begin(self, start: Posterior | None) -> None:
@@ -55,37 +58,58 @@ class Run:
         self.backbone.begin(sites, state["backbone"] if same else None)
         self.loop.largest_move()
         # A run that had converged is a warm start; one that had not goes on where it left off.
-        if not start.converged:
-            self.loop.pace = Pace([group.count for group in groups], state["pace"])
-            self.loop.sweeps, self.residuals = state["sweeps"], list(start.diagnostics.residuals)
-            self.loop.repairs.update(state["repairs"])
+        if state["loop"]:
+            self.loop.restore(state["loop"])
+            self.residuals = list(start.diagnostics.residuals)
 
-    def iterate(self, tol: float, max_sweeps: int, progress: bool | str, what: str) -> None:
+    def iterate(
+        self, tol: float, max_sweeps: int, progress: bool | str, what: str, *, warn: bool = True
+    ) -> None:
         """Sweep until the residual is below `tol`; failing that, go back to the best state."""
-        best, best_residual = None, np.inf
+        best, best_residual, self.converged = None, np.inf, False
         with Progress(progress, what, tol) as bar:
             for _ in range(max_sweeps):
                 residual = self.loop.sweep()
                 self.residuals.append(residual)
                 bar.show(self.loop.sweeps, residual)
-                if residual < tol:
-                    self.converged = True
-                    return
+                self.converged = residual < tol
+                if self.converged:
+                    break
                 if residual <= best_residual:
                     best, best_residual = self._snapshot(), residual
-        if best is not None and best_residual < self.residuals[-1]:
-            self._last = self._snapshot()
-            self.backbone.begin(*best)
+                self._save_checkpoint()
+        if (average := self.loop.average()) is not None:
+            self._fall_back_on((average, self.backbone.state()))
+            best_residual = self.residuals[-1]
+        elif best is not None and best_residual < self.residuals[-1] and not self.converged:
+            self._fall_back_on(best)
+        if warn and not self.converged:
+            self._warn(f"{what} did not converge in {max_sweeps} sweeps", best_residual, tol)
+
+    def _fall_back_on(self, state: Snapshot) -> None:
+        self._last = self._snapshot()
+        self.backbone.begin(*state)
+
+    def _save_checkpoint(self) -> None:
+        now = time.perf_counter()
+        if self.checkpoint is not None and now >= self._checkpoint_due:
+            unknown: list[Array | None] = [None] * len(self.backbone.groups)
+            self.posterior(self.backbone.belief(), None, unknown).save(self.checkpoint)
+            self._checkpoint_due = now + _SWEEPING_PER_SAVING * min(
+                time.perf_counter() - now, now - self._started
+            )
+
+    def _warn(self, failure: str, best_residual: float, tol: float) -> None:
         repairs = sum(self.loop.repairs.values())
         advice = "try power=0.5, or a smaller step" if repairs else "raise max_sweeps"
         warnings.warn(
-            f"{what} did not converge in {max_sweeps} sweeps: its best state is "
+            f"{failure}: its best state is "
             f"{best_residual:.2g} sd from a fixed point (tol={tol:g})"
-            + (f", furthest at {self.loop.worst}" if self.loop.worst else "")
+            + (f", furthest at {self.loop.worst.factor.label}" if self.loop.worst else "")
             + (f", after {repairs:,} skipped or shortened updates" if repairs else "")
             + f"; {advice}, or see docs/troubleshooting.md",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
     def _snapshot(self) -> Snapshot:
@@ -102,12 +126,14 @@ class Run:
             "groups": _records(backbone, log_zs),
             "last": self._last and [site.parts for site in self._last[0]],
             "backbone": self._last[1] if self._last else backbone.state(),
-            "pace": None if self.converged else loop.pace.state(),
-            "sweeps": loop.sweeps,
-            "repairs": dict(loop.repairs),
+            "loop": None if self.converged else loop.state(),
         }
         diagnostics = Diagnostics(
-            backbone.name, loop.sweeps, self.residuals, dict(+repairs), details=backbone.details()
+            backbone.name,
+            loop.sweeps,
+            self.residuals,
+            dict(+repairs),
+            details=backbone.details() | loop.details(),
         )
         diagnostics.seconds = time.perf_counter() - self._started
         return Posterior(

@@ -1,0 +1,1 @@
+"""EP whose sites are worked out where their data live."""

@@ -1,0 +1,96 @@
+"""The worker's side: objects that are built once, and then answer requests."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+# A process pool cannot be told to forget, so a worker keeps only its latest runs.
+_RUNS_KEPT = 4
+
+_runs: OrderedDict[str, dict[int, tuple[Any, threading.Lock]]] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`make(part)` builds a resident, which has a method `answer(request)`."""
+
+    make: Callable[[Any], Any]
+    part: Any = None
+
+
+class Sealed:
+    """A value that Dask will not look into, and that travels even if it holds lambdas."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unsealed, (cloudpickle.dumps(self.value),)
+
+
+def _unsealed(pickled: bytes) -> Sealed:
+    return Sealed(cloudpickle.loads(pickled))
+
+
+class Outcome(NamedTuple):
+    """A resident's reply, or the exception that it raised, or word that it is not here."""
+
+    reply: Any = None
+    error: BaseException | None = None
+    absent: bool = False
+
+
+def visit(run: str, number: int, request: Sealed, make: Any = None, part: Any = None) -> Outcome:
+    """Put a request to a resident, building it first if `make` came along."""
+    with _lock:
+        residents = _runs[run] = _runs.pop(run, {})
+        while len(_runs) > _RUNS_KEPT:
+            _runs.popitem(last=False)
+    try:
+        if number not in residents:
+            if make is None:
+                return Outcome(absent=True)
+            value = _loaded(part.value) if isinstance(part, Sealed) else part
+            residents.setdefault(number, (make.value(value), threading.Lock()))
+        resident, busy = residents[number]
+        with busy:
+            return Outcome(resident.answer(request.value))
+    except Exception as error:
+        return Outcome(error=error)
+
+
+def forget(run: str) -> None:
+    with _lock:
+        _runs.pop(run, None)
+
+
+def dask_items(part: Any) -> list[Any]:
+    """The Dask futures and collections that `part` is, or holds at its top level."""
+    items = part.values() if type(part) is dict else part if type(part) in (tuple, list) else [part]
+    return [item for item in items if is_future(item) or _is_lazy(item)]
+
+
+def is_future(item: Any) -> bool:
+    return type(item).__module__.startswith("distributed") and hasattr(item, "result")
+
+
+def _is_lazy(item: Any) -> bool:
+    return type(item).__module__.startswith("dask") and hasattr(item, "compute")
+
+
+def _loaded(part: Any) -> Any:
+    def value(item: Any) -> Any:
+        if is_future(item):
+            return item.result()
+        return item.compute(scheduler="synchronous") if _is_lazy(item) else item
+
+    if not dask_items(part):
+        return part
+    if type(part) is dict:
+        return {key: value(item) for key, item in part.items()}
+    return type(part)(map(value, part)) if type(part) in (tuple, list) else value(part)

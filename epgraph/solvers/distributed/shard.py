@@ -1,0 +1,153 @@
+"""One shard on its worker: a small graph of its own, whose prior is the cavity."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.sites import split
+from epgraph.errors import ModelError
+from epgraph.factors.multivariate_normal import MultivariateNormal
+from epgraph.graph import Factor, FactorGraph, Layout, concatenate
+from epgraph.linalg.compiled import chunks
+from epgraph.posterior import Posterior
+from epgraph.solvers.estimators import Sampler, standard_log_density
+
+_INNER_SWEEPS = 30
+_VALUES_AT_ONCE = 2**21
+
+
+class Request(NamedTuple):
+    """Gaussians as (mean, covariance), and all else that decides a reply."""
+
+    cavity: tuple[Array, Array]
+    marginal: tuple[Array, Array]
+    power: float
+    evidence: bool
+    stream: tuple[int, ...]
+    """With the estimator's seed, this picks the random numbers."""
+    chain: Array | None
+
+
+class Reply(NamedTuple):
+    """The moments of cavity × shard."""
+
+    mean: Array
+    cov: Array
+    log_z: float = np.nan
+    unsettled: float = 0.0
+    """The residual of EP inside the shard, if that has not converged yet."""
+    repairs: int = 0
+    effective_draws: float = np.inf
+    chain: Array | None = None
+
+
+class Shard:
+    """`solver` is the EP that runs inside; `estimator` None means that it gives the moments."""
+
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        name: str,
+        shape: tuple[int, ...],
+        estimator: Any,
+        solver: Any,
+        part: Any,
+    ) -> None:
+        self._estimator, self._solver = estimator, solver
+        self._graph = graph = FactorGraph()
+        self._shared = graph.variable(name, shape)
+        graph.add(MultivariateNormal(self._shared.ravel(), 0.0, 1.0))
+        built = build(self._shared, part)
+        if built is None and len(graph.factors) == 1:
+            raise ModelError("build must return the part's factor, or a list of factors")
+        for factor in built if isinstance(built, list | tuple) else [built] * (built is not None):
+            if not isinstance(factor, Factor) or factor.graph is not graph:
+                graph.add(factor)
+        self._layout = Layout(graph.variables.values())
+        self._fit: Posterior | None = None
+
+    def answer(self, request: Request) -> Reply:
+        if self._estimator is None:
+            return self._by_ep(request)
+        if self._layout.size == self._shared.size:
+            return self._by_estimator(request, *request.marginal)
+        if any(variable.domain != "real" for variable in self._layout.variables):
+            raise ModelError("local variables that are not real need moments=None")
+        self._by_ep(request._replace(evidence=False))
+        guess = self._fit[concatenate(self._layout.variables)]  # type: ignore[index]
+        return self._by_estimator(request, guess.mean, guess.cov)
+
+    def _by_ep(self, request: Request) -> Reply:
+        """Starts from its last sites, so near the end it needs one sweep."""
+        prior = MultivariateNormal(self._shared.ravel(), *request.cavity)
+        prior.graph, prior.position = self._graph, 0
+        self._graph.factors[0] = prior
+        run = self._solver.begin(self._graph, self._fit)
+        run.iterate(self._solver.tol, _INNER_SWEEPS, False, "EP", warn=False)
+        log_z = run.loop.evidence()[0] if request.evidence else None
+        unsettled = 0.0 if run.converged else min(run.residuals[-_INNER_SWEEPS:])
+        run.converged = True  # so that the next run is a warm start, with a fresh count
+        self._fit = run.posterior(run.backbone.belief(), None, [None] * len(run.backbone.groups))
+        shared, repairs = self._fit[self._shared], sum(self._fit.diagnostics.repairs.values())
+        log_z = np.nan if log_z is None else log_z
+        return Reply(np.ravel(shared.mean), shared.cov, log_z, unsettled, repairs)
+
+    def _by_estimator(self, request: Request, centre: Array, cov: Array) -> Reply:
+        estimator, root, shared = self._estimator, np.linalg.cholesky(cov), self._shared.size
+        cavity_whiten = np.linalg.inv(np.linalg.cholesky(request.cavity[1]))
+        log_volume = np.log(root.diagonal()).sum() + np.log(cavity_whiten.diagonal()).sum()
+        if request.power != 1 and len(centre) > shared:
+            raise ModelError("a shard with local variables needs power=1")
+
+        def log_ratio(z: Array) -> Array:
+            points = centre + z @ root.T
+            cavity = standard_log_density(
+                (points[:, :shared] - request.cavity[0]) @ cavity_whiten.T
+            )
+            log_factor = request.power * self._log_factor(points)
+            return log_factor + cavity - standard_log_density(z) + log_volume
+
+        if isinstance(estimator, Sampler):
+            rng = np.random.default_rng([estimator.seed, *request.stream])
+            if request.evidence:
+                return Reply(*request.marginal, estimator.log_z(log_ratio, len(centre), rng))
+            last = None if request.chain is None else np.linalg.solve(root, request.chain - centre)
+            found = estimator.estimate(log_ratio, len(centre), rng, last)
+        else:
+            found = estimator.estimate(log_ratio, len(centre))
+        return Reply(
+            (centre + root @ found.mean)[:shared],
+            root[:shared] @ found.cov @ root[:shared].T,
+            found.log_z,
+            effective_draws=found.effective_draws,
+            chain=None if found.last is None else centre + root @ found.last,
+        )
+
+    @functools.cached_property
+    def _parts(self) -> list[tuple[Any, Any, Array]]:
+        """Each Gaussian term and each group of other factors, with its view's matrix and offset."""
+        own = FactorGraph()
+        own.factors = self._graph.factors[1:]
+        terms, groups = split(own.batches())
+        views = [(term, term.residual) for term in terms] + [(g, g.view) for g in groups]
+        return [(part, self._layout.matrix(view), view.offset) for part, view in views]
+
+    def _log_factor(self, points: Array) -> Array:
+        total = np.zeros(len(points))
+        for part, matrix, offset in self._parts:
+            for rows in chunks(len(points), max(1, _VALUES_AT_ONCE // len(offset))):
+                values = (matrix @ points[rows].T).T + offset
+                if hasattr(part, "noise"):
+                    logs = part.noise.log_density(values.reshape(-1, part.noise.size))
+                elif hasattr(part, "log_factor"):
+                    values = values.reshape(-1, part.count, part.width)
+                    logs = part.log_factor(values, np.arange(part.count))
+                else:
+                    logs = part.factor.evaluate(values)
+                if np.isnan(logs).any():
+                    raise ModelError(f"{part.factor.label} returns NaN; it must return -inf there")
+                total[rows] += logs.reshape(len(values), -1).sum(axis=1)
+        return total

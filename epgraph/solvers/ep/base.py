@@ -1,0 +1,105 @@
+"""What every solver that runs the loop to a fixed point has in common."""
+
+import time
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+from epgraph.arrays import require_count
+from epgraph.backbones.backbone import Backbone
+from epgraph.backbones.dense import dense_bytes
+from epgraph.backbones.gaussian import GaussianBackbone
+from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.posterior import Belief, Posterior
+from epgraph.solvers.ep.loop import Loop
+from epgraph.solvers.ep.run import Run
+
+# The dense backbone never squares the condition number, so a small graph that rounding hurts
+# goes there instead.
+_DIGITS_BEFORE_DENSE = 6.0
+_DENSE_BYTES = 4e8
+_DIGITS_BEFORE_WARNING = 12.0
+
+
+class LoopSolver(ABC):
+    """A subclass picks the backbone and the loop."""
+
+    tol: float
+    max_sweeps: int
+    progress: bool | str
+    backbone: str
+    checkpoint: Any = None
+
+    def _check_stopping(self) -> None:
+        require_choice("progress", self.progress, ("auto", True, False))
+        require_count(self.max_sweeps, "max_sweeps")
+        if not self.tol >= 0:
+            raise ModelError(f"tol must not be negative, but is {self.tol!r}")
+
+    @abstractmethod
+    def make_backbone(self, graph: FactorGraph, kind: str) -> Backbone:
+        """The backbone that this solver runs `graph` on."""
+
+    @abstractmethod
+    def make_loop(self, backbone: Backbone) -> Loop:
+        """The loop that this solver runs."""
+
+    def make_belief(self, run: Run) -> Belief:
+        """The answer that this solver gives at the end of a run."""
+        return run.backbone.belief()
+
+    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        """The posterior of `graph`, resuming from `start` if given."""
+        run = self.begin(graph, start)
+        run.checkpoint = self.checkpoint
+        try:
+            run.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
+            posterior = self.finish(run)
+        finally:
+            run.loop.close()
+        if self.checkpoint is not None:
+            posterior.save(self.checkpoint)
+        return posterior
+
+    def begin(self, graph: FactorGraph, start: Posterior | None = None) -> Run:
+        """A run that is ready for its first sweep."""
+        started = time.perf_counter()
+        backbone = self.make_backbone(graph, self.backbone)
+        run = Run(graph, self.make_loop(backbone), started)
+        may_switch = self.backbone == "auto" and _dense_is_cheap(backbone)
+        try:
+            run.begin(start)
+            if not may_switch or getattr(backbone, "lost_digits", 0) < _DIGITS_BEFORE_DENSE:
+                return run
+        except ModelError:
+            if not may_switch:
+                raise
+        run = Run(graph, self.make_loop(self.make_backbone(graph, "dense")), started)
+        run.begin(start)
+        return run
+
+    def finish(self, run: Run) -> Posterior:
+        """The result of a run that has done its sweeps."""
+        lost = getattr(run.backbone, "lost_digits", 0.0)
+        if lost > _DIGITS_BEFORE_WARNING:
+            warnings.warn(
+                f"rounding took about {lost:.0f} of 16 digits: narrow the widest priors, or widen "
+                "the tightest observations",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        log_evidence, log_zs = run.loop.evidence()
+        return run.posterior(self.make_belief(run), log_evidence, log_zs)
+
+
+def _dense_is_cheap(backbone: Backbone) -> bool:
+    if not isinstance(backbone, GaussianBackbone) or backbone.name not in ("sparse", "chain"):
+        return False
+    return dense_bytes(backbone.layout, backbone.terms, backbone.groups) < _DENSE_BYTES
+
+
+def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Raise `ModelError` unless the setting `name` is one of `choices`."""
+    if value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
