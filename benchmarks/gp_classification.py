@@ -21,8 +21,8 @@ import GPy
 def fit():
     kernel = GPy.kern.RBF(2, inputs["variance"], inputs["lengthscale"])
     method = GPy.inference.latent_function_inference.EP(parallel_updates=True)
-    likelihood = GPy.likelihoods.Bernoulli()
-    return GPy.core.GP(inputs["X"], inputs["y"][:, None], kernel, likelihood, inference_method=method)
+    X, y = inputs["X"], inputs["y"][:, None]
+    return GPy.core.GP(X, y, kernel, GPy.likelihoods.Bernoulli(), inference_method=method)
 
 log_evidence = fit().log_likelihood()
 result = {"seconds": min(timeit.repeat(fit, number=1, repeat=2)), "log_evidence": log_evidence}

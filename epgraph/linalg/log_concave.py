@@ -6,20 +6,27 @@ analytic, so a trapezoid rule that walks out from its mode converges geometrical
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.linalg.compiled import kernel
+from epgraph.linalg.blas import at
+from epgraph.linalg.compiled import inlined, kernel
+from epgraph.linalg.elementary import exp, log1p
 
-WIDEST_SD = 300.0
+WIDEST_SD = 50.0
 """The walk takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
 
-_DROP = 21.0
+_DROP = 23.0
 # The step resolves both the peak's width and the bend of g, for an error near 1e-9.
 _STEP_IN_SDS = 0.85
 _STEP_OF_EXP = 0.46
 _STEP_OF_SOFTPLUS = 0.6
+
+# Sites walk side by side, one to a vector lane. These are the rows of their work array.
+_LANES, _FIELDS = 32, 11
+_PULL, _HALF_PRECISION, _B, _SLOPE, _SIGN, _STEP, _RATIO, _GROWTH, _Z, _FIRST, _SECOND = range(11)
 
 
 @kernel
@@ -61,31 +68,61 @@ def _mode(mean: float, var: float, a: float, b: float, softplus: bool) -> float:
 @kernel
 def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: Array) -> None:
     limit = _STEP_OF_SOFTPLUS if softplus else _STEP_OF_EXP
-    for i in range(len(mean)):
-        mode = _mode(mean[i], var[i], a[i], b[i], softplus)
-        at_mode, slope, bend = _g(mode, softplus)
-        step = 1 / math.sqrt((1 / var[i] + b[i] * bend) / _STEP_IN_SDS**2 + 1 / limit**2)
-        pull, half_precision = a[i] - (mode - mean[i]) / var[i], 0.5 / var[i]
-        z, first, second = 1.0, 0.0, 0.0
-        for direction in (-step, step):
-            ratio, growth = math.expm1(direction), 0.0
-            u, log_p = 0.0, 0.0
-            while log_p > -_DROP:
-                u += direction
-                growth += ratio * (1 + growth)  # exp(u) − 1
-                if abs(u) < 8 and not softplus:
-                    rise = at_mode * growth
-                elif abs(u) < 8:
-                    rise = math.log1p(slope * growth)
-                else:
-                    rise = _g(mode + u, softplus)[0] - at_mode
-                log_p = u * (pull - half_precision * u) - b[i] * rise
-                p = math.exp(log_p)
-                z, first, second = z + p, first + p * u, second + p * u * u
-        peak = a[i] * mode - b[i] * at_mode - half_precision * (mode - mean[i]) ** 2
-        out[0, i] = peak + math.log(z * step / math.sqrt(var[i])) - 0.5 * LOG_2PI
-        out[1, i] = mode + first / z
-        out[2, i] = second / z - (first / z) ** 2
+    work = np.zeros((_FIELDS, _LANES))
+    for start in range(0, len(mean), _LANES):
+        for lane in range(_LANES):
+            i = min(start + lane, len(mean) - 1)
+            if i < start + lane:  # spare lanes stand still
+                work[_PULL, lane] = work[_STEP, lane] = work[_RATIO, lane] = np.nan
+                continue
+            mode = _mode(mean[i], var[i], a[i], b[i], softplus)
+            at_mode, slope, bend = _g(mode, softplus)
+            step = 1 / math.sqrt((1 / var[i] + b[i] * bend) / _STEP_IN_SDS**2 + 1 / limit**2)
+            gap, half_precision = mode - mean[i], 0.5 / var[i]
+            pull = a[i] - gap / var[i]
+            peak = a[i] * mode - b[i] * at_mode - half_precision * gap**2
+            out[0, i], out[1, i] = peak - 0.5 * LOG_2PI, mode
+            # softplus(x) = x + softplus(−x): walk on the side where the slope is under a half.
+            sign = -1.0 if softplus and mode > 0 else 1.0
+            if sign < 0:
+                pull, slope = b[i] - a[i] + gap / var[i], bend / slope
+            work[_PULL, lane], work[_HALF_PRECISION, lane] = pull, half_precision
+            work[_B, lane], work[_SLOPE, lane], work[_SIGN, lane] = b[i], slope, sign
+            work[_STEP, lane], work[_RATIO, lane] = step, math.expm1(step)
+        _walk(at(work, 0), softplus)
+        for lane in range(min(_LANES, len(mean) - start)):
+            i, z = start + lane, work[_Z, lane]
+            shift = work[_FIRST, lane] / z
+            out[0, i] += math.log(z * abs(work[_STEP, lane]) / math.sqrt(var[i]))
+            out[1, i] += work[_SIGN, lane] * shift
+            out[2, i] = work[_SECOND, lane] / z - shift**2
+
+
+@inlined
+def _walk(work: Any, softplus: bool) -> None:
+    """Sum each lane's terms, out from its mode one way and then the other, until all are tiny."""
+    pull, half_precision = at(work, _PULL * _LANES), at(work, _HALF_PRECISION * _LANES)
+    b, slope = at(work, _B * _LANES), at(work, _SLOPE * _LANES)
+    step, ratio = at(work, _STEP * _LANES), at(work, _RATIO * _LANES)
+    growth, z = at(work, _GROWTH * _LANES), at(work, _Z * _LANES)
+    first, second = at(work, _FIRST * _LANES), at(work, _SECOND * _LANES)
+    for i in range(_LANES):
+        z[i], first[i], second[i] = 1.0, 0.0, 0.0
+    for _ in range(2):
+        for i in range(_LANES):
+            step[i], ratio[i], growth[i] = -step[i], -ratio[i] / (1 + ratio[i]), 0.0
+        count, going = 0, 1
+        while going:
+            count, going = count + 1, 0
+            for i in range(_LANES):
+                u = count * step[i]
+                growth[i] += ratio[i] * (1 + growth[i])  # exp(u) − 1
+                rise = log1p(slope[i] * growth[i]) if softplus else slope[i] * growth[i]
+                log_p = u * (pull[i] - half_precision[i] * u) - b[i] * rise
+                # A lane that is done adds nothing, so no site's answer depends on its neighbours.
+                p = exp(log_p) if log_p > -_DROP else 0.0
+                z[i], first[i], second[i] = z[i] + p, first[i] + p * u, second[i] + p * u * u
+                going += log_p > -_DROP
 
 
 def log_concave_moments(
