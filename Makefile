@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs bench wheel-check clean
+
+demo: $(VENV)/.core ## Fit and map the bramble canes
+	$(BIN)/epgraph demo
+
+test: $(VENV)/.dev ## Run the tests, the examples and the manual's snippets
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev ## Style, types, and the direction of imports
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev ## Build the manual into site/
+	$(BIN)/mkdocs build --strict --quiet
+
+bench: $(VENV)/.dev ## Measure everything again, and rewrite docs/benchmarks.md
+	$(BIN)/python -m benchmarks $(ONLY)
+
+wheel-check: ## Install a wheel in a clean environment, and use it from outside the checkout
+	PYTHON=$(PYTHON) bash .ci/wheel-check
+
+clean:
+	rm -rf $(VENV) build dist output site
+
+$(VENV)/.core: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.core
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
