@@ -1,7 +1,7 @@
 """Shards on Dask
 
-Logistic regression with 20 features and EP inside each shard, on local clusters of one-thread worker
-processes. Each shard simulates its own rows where it runs, so the driver (which also hosts Dask's
+Logistic regression with 20 features and EP inside each shard, on local clusters of one-thread
+workers. Each shard simulates its own rows where it runs, so the driver (which also hosts Dask's
 scheduler) never holds any. The workers have fitted a small model first, so nothing is compiling.
 Traffic is the pickled size of one request and its reply.
 """

@@ -35,7 +35,7 @@ class Backbone(ABC):
     drift = 0.0
     """How far the backbone's own messages moved in the last sweep, in posterior sds."""
     undamped = False
-    """Whether full steps are exact, as on a tree, so that the default rule must not shorten them."""
+    """Whether full steps are exact, as on a tree, so that the default rule takes them."""
 
     def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
         """Get ready for the first sweep: from these `sites` and `state`, or from scratch."""
@@ -97,6 +97,10 @@ class Backbone(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Free whatever this backbone holds outside the process."""
+
+    def remote_records(self) -> list[dict[str, Any]]:
+        """The records of sites that workers hold, so that the posterior has their cavities."""
+        return []
 
     def details(self) -> dict[str, Any]:
         """What else the diagnostics should show."""

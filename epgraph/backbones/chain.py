@@ -122,13 +122,18 @@ class ChainBackbone(GaussianBackbone):
         self._shift -= (matrix.T @ weighted.reshape(-1)).reshape(self._shift.shape)
         self._observed.append((term, matrix))
 
-    def _solve(self, sites: list[Any]) -> tuple[ChainBelief, float]:
+    def _messages(self, sites: list[Any]) -> tuple[Array, Array]:
+        """The precision and the shift that the terms and these sites put on each step."""
         precision, shift = self._precision.copy() if sites else self._precision, self._shift
         for k, (group, site) in enumerate(zip(self.groups, sites, strict=True)):
             pairs = row_pairs.pairs_within(group.count, group.width)
             weights = np.array(site.precision).reshape(-1)
             row_pairs.scatter_blocks(precision, self._rows[k], *pairs, weights)
             shift = shift + self.site_slope(k, site).reshape(shift.shape)
+        return precision, shift
+
+    def _solve(self, sites: list[Any]) -> tuple[ChainBelief, float]:
+        precision, shift = self._messages(sites)
         moves = self.transitions
         try:
             smoothed = kalman.smooth(

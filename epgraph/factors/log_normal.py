@@ -29,5 +29,8 @@ class LogNormal(Likelihood):
         value = -0.5 * (gap**2 / spread + xp.log(spread) + LOG_2PI) - xp.log(self.y)
         return xp.where(positive, value, -xp.inf)
 
+    def first_site(self) -> tuple[Any, Any]:
+        return self.y, 1 / self.variance
+
     def landmarks(self) -> list[tuple[Any, Any]]:
         return [(self.y, np.sqrt(self.variance)), (0.0, 1e-3 * self.y)]

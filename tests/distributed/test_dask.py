@@ -66,7 +66,7 @@ def test_every_kind_of_part_reaches_build_as_its_value(client, reference, tmp_pa
 
 
 def test_an_exception_on_a_worker_names_its_shard(client):
-    with pytest.raises(ep.InferenceError, match="shard 1 of.*ZeroDivisionError"):
+    with pytest.raises(ep.InferenceError, match=r"shard 1 of.*ZeroDivisionError"):
         g = sharded([1, 0], lambda w, k: Bernoulli(w * (1 / k), 1))
         ep.infer(g, EP(executor=client))
 

@@ -154,7 +154,8 @@ def test_check_factor_tells_right_from_wrong():
 def test_importing_and_fitting_load_no_heavy_library():
     script = (
         "import sys, epgraph as ep; from epgraph.factors import Normal, Poisson\n"
-        "g = ep.FactorGraph(); x = g.variable('x'); g.add(Normal(x, 0, sd=1)); g.add(Poisson(x, 2))\n"
+        "g = ep.FactorGraph(); x = g.variable('x'); g.add(Normal(x, 0, sd=1))\n"
+        "g.add(Poisson(x, 2))\n"
         "ep.infer(g); print(sorted({'jax', 'matplotlib', 'pandas', 'xarray'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -46,7 +46,7 @@ class Run:
                 "start= is the posterior of another graph: the variables and factors must be the "
                 "same, in the same order, though their numbers may differ"
             )
-        saved = state["last"] or [record["site"] for record in state["groups"]]
+        saved = state["last"] or [r["site"] for r in state["groups"] if "remote" not in r]
         sites = [group.family.flat(group.count) for group in groups]
         if _shapes(saved) != _shapes([site.parts for site in sites]):
             raise ModelError(
@@ -123,7 +123,7 @@ class Run:
         repairs.update(backbone.repairs())
         state = {
             "signature": signature(self.graph),
-            "groups": _records(backbone, log_zs),
+            "groups": site_records(backbone, log_zs) + backbone.remote_records(),
             "last": self._last and [site.parts for site in self._last[0]],
             "backbone": self._last[1] if self._last else backbone.state(),
             "loop": None if self.converged else loop.state(),
@@ -150,7 +150,7 @@ def _shapes(sites: list[Any]) -> list[list[tuple[int, ...]]]:
     return [[part.shape for part in parts] for parts in sites]
 
 
-def _records(backbone: Backbone, log_zs: list[Array | None]) -> list[dict[str, Any]]:
+def site_records(backbone: Backbone, log_zs: list[Array | None]) -> list[dict[str, Any]]:
     """Each group's sites, and which entry of which factor each stands for."""
     records = []
     for group, site, log_z in zip(backbone.groups, backbone.sites, log_zs, strict=True):
