@@ -9,8 +9,7 @@ baseline is the fit of the states alone, with the dynamics fixed at the values l
 import epgraph as ep
 from benchmarks.harness import Figure, best_time
 from benchmarks.study_structure import roc_area, rotating_field
-from epgraph.solvers import EP
-from epgraph.solvers.comparison import with_learned_dynamics
+from epgraph.solvers import EP, with_learned_dynamics
 
 
 def run():

@@ -14,9 +14,8 @@ import shapely
 
 import epgraph as ep
 from epgraph import lgcp, plot
-from epgraph.lgcp.spread import contagion, sources_and_sinks
-from epgraph.solvers import EP
-from epgraph.solvers.comparison import predictive_log_ratio
+from epgraph.lgcp import contagion, sources_and_sinks
+from epgraph.solvers import EP, predictive_log_ratio
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("diary", type=Path, help="the table of events, as CSV")

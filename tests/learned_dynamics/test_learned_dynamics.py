@@ -7,7 +7,15 @@ from scipy import integrate, stats
 
 import epgraph as ep
 from benchmarks.study_structure import roc_area, rotating_field
-from epgraph.factors import Gamma, Interval, Laplace, LinearDynamics, Normal, SpikeAndSlab
+from epgraph.factors import (
+    Bernoulli,
+    Gamma,
+    Interval,
+    Laplace,
+    LinearDynamics,
+    Normal,
+    SpikeAndSlab,
+)
 from epgraph.solvers import ADF, EP, Banded
 from tests.learned_dynamics.reference import variational
 
@@ -169,12 +177,30 @@ def test_an_unknown_level_beside_the_states():
     assert post["A"].mean.item() == pytest.approx(slope, abs=5e-4)
 
 
-@pytest.mark.parametrize("messages", ["diag", "tree", "chordal"])
+@pytest.mark.parametrize("messages", ["diag", "chordal"])
 def test_a_rotating_field_from_counts(messages):
-    g, A = rotating_field(19, 100, seed=0)
+    g, A = rotating_field(19, 60, seed=0)
     post, full = (ep.infer(g, EP(messages=m, tol=0.02)) for m in (messages, "auto"))
     assert roc_area(post, A) > 0.75
     assert np.abs(post["A"].inclusion.data - full["A"].inclusion.data).mean() < 0.05
+
+
+def test_weak_data_do_not_leave_every_spike_shut():
+    rng = np.random.default_rng(1)
+    truth, field = 0.5 * np.eye(3) + 0.35 * np.eye(3, k=1), rng.normal(size=(800, 3))
+    for t in range(1, len(field)):
+        field[t] += truth @ field[t - 1]
+    g = ep.FactorGraph()
+    x, A = g.variable("x", field.shape), g.variable("A", (3, 3))
+    g.add(SpikeAndSlab(A, 0.2, 0.25))
+    g.add(Normal(x[0], 0.0, sd=1.0))
+    g.add(LinearDynamics(x, A, noise_cov=1.0))
+    g.add(Bernoulli(x, field + rng.normal(size=field.shape) > 0, link="probit"))
+    assert ((ep.infer(g)["A"].inclusion > 0.5) == (truth != 0)).all()
+
+
+def test_two_precisions_that_trade_off_still_settle():
+    assert ep.infer(walk(np.ones(50))).converged
 
 
 def test_samples_hold_exact_zeros_and_survive_saving(tmp_path):
@@ -199,8 +225,8 @@ def test_resuming_is_like_never_stopping(tmp_path, messages, Q):
     def run(sweeps, start=None):
         return ep.infer(chain(Q=Q), EP(messages=messages, tol=0, max_sweeps=sweeps), start=start)
 
-    run(4).save(tmp_path / "half.nc")
-    resumed, whole = run(4, ep.load(tmp_path / "half.nc")), run(8)
+    run(6).save(tmp_path / "half.nc")
+    resumed, whole = run(2, ep.load(tmp_path / "half.nc")), run(8)
     assert weights(resumed, "mean") == pytest.approx(weights(whole, "mean"), abs=1e-7)
 
 

@@ -13,7 +13,7 @@ The evidence is the variational bound, with EP's estimates of the parts' normali
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix
 from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
 from epgraph.backbones.learned_dynamics.coefficients import CoupledCoefficients
-from epgraph.backbones.learned_dynamics.momentum import Momentum
+from epgraph.backbones.learned_dynamics.estimate import Estimate
 from epgraph.backbones.learned_dynamics.observations import Adjustable, Observations
 from epgraph.backbones.learned_dynamics.precisions import Precisions, Residuals
 from epgraph.backbones.learned_dynamics.regression import Regression, Statistics, Weights
@@ -36,19 +36,10 @@ from epgraph.posterior.product import ProductBelief
 
 # A quadratic this weak leaves the priors alone, and puts a weight that has none at zero.
 _FAINT = 1e-10
+# The first guess says nothing of the dynamics. Spikes would take that for evidence and stay shut,
+# so the states are told of the slabs alone for this many rounds.
+_ROUNDS_WITHOUT_SPIKES = 4
 _ONE_STAGE = ("auto", "parallel", "static", "greedy")
-
-
-class Estimate(NamedTuple):
-    """What the states are told about the parameters, and the momentum that led to it."""
-
-    weights: Weights
-    precisions: Array
-    momentum: Momentum | None = None
-
-    @property
-    def point(self) -> Array:
-        return np.concatenate([self.weights.mean, np.log(self.precisions)])
 
 
 class LearnedDynamicsBackbone(Backbone):
@@ -59,10 +50,11 @@ class LearnedDynamicsBackbone(Backbone):
         dynamics, layout = roles.dynamics, Layout(roles.coefficients.variables.values())
         self._regression = Regression(dynamics, layout)
         terms, groups = split(roles.coefficients.batches())
-        count_switches(layout, groups)
         priors = layout, self._regression, terms, groups
         exact = ExactRows.suits(*priors)
         self._coefficients = ExactRows(*priors) if exact else CoupledCoefficients(*priors)
+        has_spikes = count_switches(layout, groups).any()
+        self._slabs = CoupledCoefficients(*priors) if has_spikes else None
         self._precisions = Precisions(roles.precisions)
         self._noise_matrix = None
         if dynamics.noise is None:
@@ -123,10 +115,8 @@ class LearnedDynamicsBackbone(Backbone):
         self._coefficients.take(faint, np.zeros(len(regression.rows)))
         self._coefficients.begin()
         weights = Weights(self._coefficients.weights().mean, np.zeros_like(faint))
-        self._next = Estimate(weights, self._precisions.mean)
-        if state:
-            momentum = state["momentum"] and Momentum(*state["momentum"])
-            self._next = Estimate(Weights(*state["weights"]), state["precisions"], momentum)
+        first = Estimate(weights, self._precisions.mean)
+        self._next = Estimate.from_arrays(state["estimate"]) if state else first
         self._tell_states()
         self._inner.begin(sites and sites[: self._first_own], state and state["states"])
         if sites is not None:
@@ -182,25 +172,18 @@ class LearnedDynamicsBackbone(Backbone):
             squares = self._statistics.energies(weights, sp.eye_array(regression.n, format="csr"))
             residuals.append(Residuals(self._noise_matrix, regression.transitions, *squares))
         self._precisions.take(residuals)
-        self._move_toward(Estimate(weights, self._precisions.leap(self._used.precisions)))
-
-    def _move_toward(self, update: Estimate) -> None:
-        used, regression = self._used, self._regression
-        sds, last_sds = (
-            np.sqrt(e.weights.covariance[regression.own_pairs]) for e in (update, used)
-        )
-        scale = np.concatenate([sds, self._precisions.shape**-0.5])
-        if not (np.isfinite(update.point).all() and (scale > 0).all()):
+        used = self._used
+        slabs = self._slabs if used.rounds < _ROUNDS_WITHOUT_SPIKES else None
+        if slabs:
+            weights = slabs.without_spikes(*self._quadratic)
+        update = Estimate(weights, self._precisions.leap(used.precisions))
+        try:
+            self._next, distance = used.toward(update, regression, self._precisions.shape)
+        except FloatingPointError:
             raise InferenceError(
                 f"the parameters of {self._roles.dynamics.label} ran away: narrow their priors"
-            )
-        gaps = np.concatenate([(update.point - used.point) / scale, last_sds / sds - 1])
-        self.drift = max(self._inner.drift, np.abs(gaps).max(initial=0.0))
-        groups = np.concatenate([regression.rows, regression.n + np.arange(len(used.precisions))])
-        momentum = used.momentum or Momentum(update.point, np.zeros(len(scale)))
-        point, momentum = momentum.after(used.point, update.point, scale, groups)
-        weights = Weights(point[: len(sds)], update.weights.covariance)
-        self._next = Estimate(weights, np.exp(point[len(sds) :]), momentum)
+            ) from None
+        self.drift = np.inf if slabs else max(self._inner.drift, distance)
 
     # Results.
 
@@ -233,12 +216,7 @@ class LearnedDynamicsBackbone(Backbone):
         return ProductBelief([part.belief() for graph, part in parts if graph.variables])
 
     def state(self) -> dict[str, Any]:
-        return {
-            "states": self._inner.state(),
-            "weights": tuple(self._used.weights),
-            "precisions": self._used.precisions,
-            "momentum": self._used.momentum and tuple(self._used.momentum),
-        }
+        return {"states": self._inner.state(), "estimate": self._used.to_arrays()}
 
     def details(self) -> dict[str, Any]:
         learned = {"coefficients": self._coefficients.name} if len(self._regression.rows) else {}

@@ -12,7 +12,9 @@ from epgraph.backbones.backbone import Backbone
 from epgraph.backbones.learned_dynamics.regression import Regression, Weights
 from epgraph.backbones.sites import GaussianSites
 from epgraph.backbones.sparse import SparseBackbone
+from epgraph.factors import SpikeAndSlab
 from epgraph.factors.noise import GaussianTerm
+from epgraph.families.gaussian import GaussianNatural
 from epgraph.graph import Layout
 
 
@@ -65,3 +67,15 @@ class CoupledCoefficients(Coefficients, SparseBackbone):
     def weights(self) -> Weights:
         joint: Any = self.joint
         return Weights(self._regression.matrix @ joint.mean, joint.blocks(self._both, 2)[:, 0, 1])
+
+    def without_spikes(self, K: Array, g: Array) -> Weights:
+        """The weights if every spike-and-slab prior were its slab, and other sites were rough."""
+        sites = [
+            GaussianNatural(1 / group.factor.variance, np.zeros(group.count))
+            if isinstance(group.factor, SpikeAndSlab)
+            else group.first_sites()
+            for group in self.groups
+        ]
+        self.take(K, g)
+        self.begin(sites)
+        return self.weights()

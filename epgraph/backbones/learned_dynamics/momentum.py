@@ -11,20 +11,31 @@ import numpy as np
 
 from epgraph.arrays import Array
 
+# A step that undoes this share of the last one is a swing, and is halved.
+_SWING = 0.75
+
 
 class Momentum(NamedTuple):
-    """The last plain update, and for how many steps each group has kept its direction."""
+    """The last plain update and its step, and for how long each group has kept its direction."""
 
     last: Array
+    last_step: Array
     streaks: Array
+
+    @classmethod
+    def at_rest(cls, point: Array) -> "Momentum":
+        return cls(point, np.zeros(len(point)), np.zeros(len(point)))
 
     def after(
         self, point: Array, update: Array, scale: Array, groups: Array
     ) -> tuple[Array, "Momentum"]:
         """The point to try next, given the plain `update` from `point`; and the new momentum."""
-        motion = update - self.last
-        agreement = np.bincount(groups, motion * (update - point) / scale**2)
-        streaks = np.where(agreement[groups] > 0, self.streaks + 1, 0)
-        return update + np.maximum(streaks - 1, 0) / (streaks + 2) * motion, Momentum(
-            update, streaks
-        )
+
+        def dot(a: Array, b: Array) -> Array:
+            return np.bincount(groups, a * b / scale**2)[groups]
+
+        step, motion = update - point, update - self.last
+        swinging = dot(step + _SWING * self.last_step, self.last_step) < 0
+        streaks = np.where((dot(motion, step) > 0) & ~swinging, self.streaks + 1, 0)
+        ahead = update + np.maximum(streaks - 1, 0) / (streaks + 2) * motion
+        return np.where(swinging, point + step / 2, ahead), Momentum(update, step, streaks)
