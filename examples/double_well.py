@@ -2,8 +2,8 @@
 
 While it is observed, the particle is plainly in one well and the posterior is near Gaussian.
 Then it goes unseen, and turns up in the other well. In between, the exact posterior has two modes,
-as the crossing may have come at any time. One Gaussian cannot say so: it sits on the barrier,
-where the particle hardly ever is.
+as the crossing may have come at any time. One Gaussian cannot say so: it picks one time for the
+crossing, and is sure of it. EP converges, so nothing in the result reveals the error.
 """
 
 from pathlib import Path
@@ -54,9 +54,8 @@ axes["p"].plot(seen, y, "o", color="C1", markersize=4)
 axes["p"].set(xlabel="time", ylabel="position", title="EP (blue) over the exact posterior (grey)")
 for name, t in (("a", 2), ("b", 5)):
     ours, density = post[x.at(t)[0]], exact[200 * t]
-    near = np.diff(stats.norm.cdf([-0.51, 0.51], ours.mean, ours.sd))[0]
-    exactly = 0.02 * density[np.abs(states) < 0.51].sum()
-    print(f"t = {t}: EP puts {near:.0%} within 0.5 of the barrier; exactly, it is {exactly:.0%}")
+    right, exactly = stats.norm.sf(0, ours.mean, ours.sd), 0.02 * density[states > 0].sum()
+    print(f"t = {t}: the chance of the upper well is {right:.0%} by EP, and {exactly:.0%} exactly")
     axes[name].fill_between(states, density, color="silver")
     axes[name].plot(states, ours.pdf(states))
     axes[name].set(title=f"t = {t}", yticks=[])

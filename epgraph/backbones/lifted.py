@@ -4,13 +4,14 @@ Compiled code that takes such a function is reused for every function of the sam
 model that is rebuilt with other rates, or with other arrays in its closure, compiles nothing.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, linear_util
 
 from epgraph.backbones.degree import polynomial_degree
 from epgraph.tracing import float64
@@ -20,6 +21,13 @@ from epgraph.tracing import float64
 class _Form:
     key: Hashable
     jaxpr: Any = field(compare=False)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
 @jax.tree_util.register_dataclass
@@ -57,23 +65,41 @@ def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
     old = closed.jaxpr
     equations = [eqn.replace(invars=list(map(named, eqn.invars))) for eqn in old.eqns]
     jaxpr = old.replace(constvars=[*old.constvars, *numbers], eqns=equations)
-    form = _Form((str(jaxpr), *_unprinted(jaxpr)), jaxpr)
+    form = _shared(_Form(_key(jaxpr), jaxpr))
     degree = polynomial_degree(jaxpr, [0] * (len(examples) - 1) + [1])
     arrays = [np.asarray(array) for array in closed.consts]
     return Lifted(arrays, np.array(list(numbers.values())), form, degree)
 
 
-def _unprinted(value: Any) -> Iterator[Hashable]:
-    """What the text of a trace leaves out: arrays and callbacks that remain inside it."""
+@functools.lru_cache(maxsize=256)
+def _shared(form: _Form) -> _Form:
+    """One object for equal forms, which every later call can compare at a glance."""
+    return form
+
+
+def _key(value: Any) -> Hashable:
+    """Equal for two traces, or parts of traces, only if they compute the same thing."""
     if isinstance(value, core.ClosedJaxpr):
-        yield from (np.asarray(array).tobytes() for array in value.consts)
-        value = value.jaxpr
+        return _key(value.jaxpr), *(np.asarray(array).tobytes() for array in value.consts)
+    if isinstance(value, core.Jaxpr):
+        return tuple(_steps(value))
     if isinstance(value, tuple | list):
-        for item in value:
-            yield from _unprinted(item)
-    elif isinstance(value, core.Literal):
-        yield np.asarray(value.val).tobytes()
-    elif isinstance(value, core.Jaxpr):
-        for equation in value.eqns:
-            yield equation.params.get("callback")
-            yield from _unprinted([*equation.invars, *equation.params.values()])
+        return tuple(map(_key, value))
+    if isinstance(value, linear_util.WrappedFun):  # a derivative rule, made anew in every trace
+        return value.debug_info.func_src_info
+    return value if isinstance(value, Hashable) else repr(value)
+
+
+def _steps(jaxpr: Any) -> Iterator[Hashable]:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return np.asarray(atom.val).tobytes(), atom.aval
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    for equation in jaxpr.eqns:
+        atoms = map(name, [*equation.invars, *equation.outvars])
+        yield equation.primitive, _key(list(equation.params.items())), *atoms
+    yield tuple(map(name, jaxpr.outvars))

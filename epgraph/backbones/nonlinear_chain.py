@@ -68,7 +68,7 @@ class NonlinearChainBackbone(ChainBackbone):
         elif all(map(has_weight, self.sites)):
             self._linearise(self._filter(self.sites))
         else:
-            # The prior alone may blow up, so the first sweep filters, and makes the sites as it goes.
+            # The prior alone may blow up, so the first sweep is a filter that makes the sites.
             self.sites = [group.family.flat(group.count) for group in self.groups]
             return
         self._catch_up()

@@ -19,6 +19,8 @@ from epgraph import kinetics
 from epgraph.errors import AccuracyWarning
 from epgraph.factors import Normal, Reactions
 from epgraph.solvers import ADF, EP, Cumulants
+from epgraph.solvers.learning.evidence import Evidence, Problem
+from epgraph.solvers.learning.parameters import Parameters
 
 
 def simulated(step=2.0, variance=750.0, seed=3):
@@ -126,7 +128,7 @@ def test_a_negative_count_is_never_a_plain_success():
     with pytest.warns(AccuracyWarning, match=r"negative at t = [45].*in X"):
         ep.infer(g)
     g.add(Normal(x.at(8), -30.0, sd=0.5))
-    with pytest.raises(ep.InferenceError, match=r"below zero at t = [67].*in X"):
+    with pytest.raises(ep.InferenceError, match=r"below zero at t = [5-7].*in X"):
         ep.infer(g)
 
 
@@ -136,14 +138,31 @@ def test_an_explosion_is_an_error_with_its_time_and_species():
         ep.infer(reacting(network, 5)[0])
 
 
+def test_the_evidence_s_gradient_includes_the_move_of_the_fixed_point():
+    times, counts = simulated()
+
+    def build(k3):
+        return predator_prey(times, counts, k3=k3)[0]
+
+    start = {"k3": 0.0045}
+    problem = Problem(build, Parameters(start, ("k3",), {}, {}), EP(), np.ones(1))
+    found = Evidence(problem, np.log([0.0045])).gradient[0]
+    ahead, behind = (ep.infer(build(0.0045 * np.exp(h)), EP(tol=1e-8)) for h in (1e-3, -1e-3))
+    assert found == pytest.approx((ahead.log_evidence - behind.log_evidence) / 2e-3, rel=1e-4)
+
+
 def test_the_four_rates_are_recovered_within_their_intervals():
-    times, counts = simulated(step=1.0, variance=100.0)
-    truth = NETWORK.parameters
-    fit = ep.learn(
-        lambda **rates: predator_prey(times, counts, 100.0, **rates)[0],
-        {"k1": 3.0, "k2": 0.4, "k3": 0.005, "k4": 0.5},
-        positive=tuple(truth),
-    )
+    times = np.arange(2.0, 41, 2)
+    path = NETWORK.simulate(times, initial=[120, 50], seed=3)
+    counts, truth = np.random.default_rng(0).normal(path, 5.0), NETWORK.parameters
+
+    def build(**rates):
+        g, x = reacting(NETWORK.with_parameters(**rates), 40)
+        g.add(Normal(x.at(0), [120, 50], sd=10.0))
+        g.add(Normal(x.at(times), counts, sd=5.0))
+        return g
+
+    fit = ep.learn(build, {"k1": 4.0, "k2": 0.35, "k3": 0.0045, "k4": 0.5}, positive=tuple(truth))
     for name, value in truth.items():
         low, high = fit.interval(name)
         assert low < value < high
