@@ -24,8 +24,7 @@ def diffusion(nodes):
     return lgcp.Mesh(shapely.box(0, 0, side, side), nodes=nodes).diffusion(1e-4)
 
 
-def cost_for_each_state(A, steps):
-    """Seconds for a fit, bytes, and seconds for one exact slice update."""
+def simulated(A, steps):
     rng, g = np.random.default_rng(0), ep.FactorGraph()
     path = rng.normal(0, np.sqrt(0.2), (steps, A.shape[0]))
     path[0] = rng.normal(size=A.shape[0])
@@ -35,7 +34,12 @@ def cost_for_each_state(A, steps):
     g.add(Normal(x[0], 0.0, sd=1.0))
     g.add(LinearDynamics(x, A, noise_cov=0.2))
     g.add(Poisson(x, rng.poisson(0.01 * np.exp(path)), exposure=0.01))
-    start = time.perf_counter()
+    return g
+
+
+def cost_for_each_state(A, steps):
+    """Seconds for a fit, bytes, and seconds for one exact slice update."""
+    g, start = simulated(A, steps), time.perf_counter()
     post = ep.infer(g, EP(messages="diag"))
     seconds = time.perf_counter() - start
     exact = best_time(lambda: post.belief.pair(1).variances, repeats=1)
@@ -43,7 +47,7 @@ def cost_for_each_state(A, steps):
     ep.infer(g, EP(messages="diag", tol=10.0))
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([seconds / path.size, memory / path.size, exact / A.shape[0]])
+    return np.array([seconds / steps, memory / steps, exact]) / A.shape[0]
 
 
 def run():

@@ -14,7 +14,10 @@ from epgraph.arrays import LOG_2PI, Array
 from epgraph.linalg.blas import at
 from epgraph.linalg.compiled import inlined, kernel
 from epgraph.linalg.elementary import exp, log1p
+from epgraph.linalg.zero_counts import look_up
 
+# Below this many sites, making the table would cost more than it saves.
+_TABULATED_FROM = 4096
 WIDEST_SD = 50.0
 """The walk takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
 
@@ -132,5 +135,8 @@ def log_concave_moments(
     # Fresh arrays all have one numba type, so the kernel is compiled once.
     inputs = [np.array(np.broadcast_to(values, mean.shape), float) for values in (mean, var, a, b)]
     out = np.empty((3, len(mean)))
-    _moments(inputs[0], inputs[1], inputs[2], inputs[3], softplus, out)
+    if softplus or len(mean) < _TABULATED_FROM:
+        _moments(inputs[0], inputs[1], inputs[2], inputs[3], softplus, out)
+    else:
+        look_up(inputs[0], inputs[1], inputs[2], inputs[3], _moments, out)
     return out[0], out[1], out[2]

@@ -1,7 +1,7 @@
 """Moments of a Gaussian times exp(−b·eˣ), from a table.
 
 Nearly every cell of a finely divided point process is empty. There the moments depend on two
-numbers only, mean + log b and the variance, and interpolating them takes a tenth of the time of
+numbers only, mean + log b and the variance, and interpolating them takes a third of the time of
 integrating, to the same accuracy.
 """
 

@@ -11,12 +11,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from epgraph.arrays import Array, as_float, require_count
 from epgraph.backbones.sliced import SlicedBackbone
 from epgraph.backbones.sliced.belief import SlicedBelief
-from epgraph.backbones.sliced.model import Part, SlicedModel, by_slice, parts_of
+from epgraph.backbones.sliced.model import Part, SlicedModel, by_slice, moved, parts_of
 from epgraph.backbones.sliced.present import Present
 from epgraph.backbones.sliced.slicing import Slicing, the_dynamics
 from epgraph.backbones.sliced.structures import affordable
@@ -150,7 +149,7 @@ def one_step_ahead(graph: FactorGraph, solver: EP | None = None) -> Predictions:
     for t in range(length):
         place, drive = min(t, 1), model.drive[max(t - 1, 0)]
         data = [
-            _moved(part.take(own[t]), t, place, n)
+            moved(part.take(own[t]), (place - t) * n, 2 * n)
             for part, own in zip(model.parts, members, strict=True)
             if len(own[t])
         ]
@@ -176,21 +175,12 @@ def _first_prior(graph: FactorGraph, slicing: Slicing) -> list[Part]:
         if factor is dynamics or factor.gaussian() is None:
             continue
         for part in parts_of([factor], slicing.rows):
-            part = _moved(part.take(by_slice(part, slicing.shape)[0]), 0, 0, n)
+            part = moved(part.take(by_slice(part, slicing.shape)[0]), 0, 2 * n)
             touched = np.r_[part.rows.field.indices, n + part.rows.static.indices]
             if not covered[touched].all():
                 covered[touched] = True
                 prior.append(part)
     return prior
-
-
-def _moved(part: Part, t: int, place: int, n: int) -> Part:
-    """A part of slice t, on slice `place` of a pair."""
-    field = part.rows.field
-    field = sparse.csr_array(
-        (field.data, field.indices - (t - place) * n, field.indptr), (field.shape[0], 2 * n)
-    )
-    return replace(part, rows=replace(part.rows, field=field))
 
 
 def _present(posterior: Posterior, t: int) -> Present:

@@ -1,5 +1,6 @@
 """Between factors and slices: sites go into the precision, and marginals come back out."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,14 @@ class Assembly:
     sites. Its transpose takes the sites' precisions to `local`, counting couplings twice.
     """
 
-    def __init__(self, model: SlicedModel) -> None:
+    def __init__(self, model: SlicedModel, room: Sequence[tuple[Indices, Indices]] = ()) -> None:
+        """`room` has further pairs of states to keep a coupling for."""
         self.model, self.sites = model, model.sites
         length, self._n = model.slicing.shape
         exact = [_term_products(term) for term in model.terms]
         read = [_site_products(sites) for sites in self.sites]
         keys = [self._keys(i[i != j], j[i != j]) for _, i, j, _ in (*exact, *read)]
+        keys += [self._keys(i, j) for i, j in room]
         self.precision = SlicedPrecision(
             model.transition, length, np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
         )

@@ -46,7 +46,7 @@ class SlicedBackbone(Backbone):
         self.name = f"sliced, {self.structure} messages"
         self.groups, self.sites = [sites.group for sites in model.sites], []
         self.tol = max(tol, _FINEST)
-        self.assembly = Assembly(model)
+        self.assembly = self._assemble()
         self.messages = messages_of(self.structure, self.assembly.precision, tol)
         self.passing = Passing(self.messages)
         self.means = Means(self.messages, statics)
@@ -57,6 +57,9 @@ class SlicedBackbone(Backbone):
         self._walk: Walk | None = None
         self._walking = False
         self._marginals: dict[int, Any] = {}
+
+    def _assemble(self) -> Assembly:
+        return Assembly(self.model)
 
     # Starting and resuming.
 

@@ -5,13 +5,13 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.backbones.sliced import covariances
-from epgraph.backbones.sliced.full import FullMessages
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import Array, SlicedPrecision, Transition
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.backbones.sliced.slicing import Rows, Slicing
+from epgraph.backbones.sliced.structures import messages_of
 from epgraph.graph import FactorGraph, Layout, View
 from epgraph.linalg.compiled import chunks
 from epgraph.linalg.entries import Entries
@@ -92,7 +92,7 @@ class SlicedBelief(Belief):
         )
         precision.local[:] = arrays["local"]
         messages = (
-            FullMessages(precision)
+            messages_of("full", precision, 0.0)
             if arrays["entries"] is None
             else RestrictedMessages(
                 precision, Entries(precision.shape[1], *arrays["entries"]), tol=arrays["tol"]

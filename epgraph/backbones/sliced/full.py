@@ -39,9 +39,7 @@ class FullMessages(Messages):
 
     exact = True
 
-    def __init__(self, precision: SlicedPrecision) -> None:
-        n = precision.shape[1]
-        entries = precision.transition.remembered("full", lambda: Entries(n, *np.tril_indices(n)))
+    def __init__(self, precision: SlicedPrecision, entries: Entries) -> None:
         super().__init__(precision, entries)
         self._pivots: dict[int, DenseFactor] = {}
 

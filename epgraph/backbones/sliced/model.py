@@ -81,6 +81,15 @@ def parts_of(batches: Iterable[Factor], rows: Callable[[View], Rows]) -> list[Pa
     return [*exact, *(Sites(group, rows(group.view)) for group in groups)]
 
 
+def moved(part: Part, shift: int, states: int) -> Part:
+    """The same part, `shift` places along in a field of this many states."""
+    field = part.rows.field
+    field = sparse.csr_array(
+        (field.data, field.indices + shift, field.indptr), (field.shape[0], states)
+    )
+    return replace(part, rows=replace(part.rows, field=field))
+
+
 def by_slice(part: Part, shape: tuple[int, int]) -> list[Indices]:
     """The members in each slice. Those that touch static variables only count to the first."""
     slices = spans(part.rows.field, shape[1], part.width)[0]

@@ -72,22 +72,35 @@ def _message_bytes(length: int, entries: float) -> float:
     return (32.0 * length + 400) * entries
 
 
-def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> Messages:
-    """Messages of this structure, unless they would not fit in memory."""
-    step, (length, n) = precision.transition, precision.shape
+def entries_of(structure: Structure, step: Transition, length: int = 2) -> Entries:
+    """Where the messages' precision has entries, if `length` slices of them fit in memory."""
+    n = step.n
 
     def reserve(entries: float) -> None:
-        what = f"passing {structure} messages between {length:,} slices of {n:,} states"
+        what = f"passing {structure} messages between slices of {n:,} states"
         require_memory(_message_bytes(length, entries), what, _SPARSER)
 
     if structure == "diag":
-        return RestrictedMessages(precision, step.remembered("diag", lambda: Entries(n)), tol=tol)
+        return step.remembered("diag", lambda: Entries(n))
     if structure == "full":
         reserve(n * (n + 1) / 2)
-        return FullMessages(precision)
-    pattern = step.remembered(("pattern", str(structure)), lambda: _pattern(structure, step))
-    reserve(len(pattern.entries))
-    return RestrictedMessages(precision, pattern.entries, pattern.precision, tol)
+        return step.remembered("full", lambda: Entries(n, *np.tril_indices(n)))
+    entries = _chordal(structure, step).entries
+    reserve(len(entries))
+    return entries
+
+
+def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> Messages:
+    step = precision.transition
+    entries = entries_of(structure, step, precision.shape[0])
+    if structure == "full":
+        return FullMessages(precision, entries)
+    complete = np.reciprocal if structure == "diag" else _chordal(structure, step).precision
+    return RestrictedMessages(precision, entries, complete, tol)
+
+
+def _chordal(structure: Structure, step: Transition) -> ChordalPattern:
+    return step.remembered(("pattern", str(structure)), lambda: _pattern(structure, step))
 
 
 def _pattern(structure: Structure, transition: Transition) -> ChordalPattern:

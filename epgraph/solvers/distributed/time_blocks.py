@@ -1,0 +1,292 @@
+"""A field in time slices, across workers: each owns a block of slices, and runs EP on it.
+
+In a round, every block hears a message at each end, sweeps its own sites, and answers with the
+messages that it sends outward. Nothing else travels until the result is collected. A request
+holds all that its answer depends on, so a block that is rebuilt after its worker died only has to
+sweep a few more times.
+"""
+
+import io
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from epgraph.arrays import LOG_2PI, Array
+from epgraph.backbones.backbone import Backbone, Patch
+from epgraph.backbones.sliced.belief import SlicedBelief
+from epgraph.backbones.sliced.block import BlockBackbone, Boundary, End, block_of, joined
+from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.structures import affordable, entries_of
+from epgraph.graph import FactorGraph, Variable
+from epgraph.linalg.cholesky import cholesky
+from epgraph.linalg.compiled import cores
+from epgraph.solvers.distributed.pool import Pool
+from epgraph.solvers.distributed.residents import Recipe
+from epgraph.solvers.ep import run
+
+# Until a block has heard from the past, this share of the noise's precision keeps it proper.
+_FIRST_WEIGHT = 0.01
+_NEARLY_LINEAR = 0.5  # in sds; from here on, rounds are alike enough to be mixed
+_ROUNDS_MIXED = 8
+
+Ends = tuple[Boundary, Boundary]
+
+
+class Request(NamedTuple):
+    round: int
+    before: Boundary
+    after: Boundary
+    accuracy: float
+    """Sweep at least once, and until the residual is down to this."""
+    collect: bool = False
+
+
+class Reply(NamedTuple):
+    ends: tuple[End, End]
+    residual: float
+    counts: dict[str, int]
+    repairs: Counter[str]
+    share: dict[str, Array] | None = None
+    log_evidence: float | None = None
+    records: dict[int, dict[str, Any]] | None = None
+    """Of each group's sites, by the position of its first factor in the graph."""
+
+
+class TimeBlock:
+    """The worker's side."""
+
+    def __init__(self, packed: bytes) -> None:
+        model, solver, self._is_first = cloudpickle.loads(packed)
+        self._backbone = BlockBackbone(model, solver.messages, solver.tol)
+        self._loop, self._most_sweeps = solver.make_loop(self._backbone), solver.max_sweeps
+        self._round: int | None = None
+
+    def answer(self, request: Request) -> Reply:
+        backbone, loop = self._backbone, self._loop
+        if request.round != self._round:
+            backbone.receive(request.before, request.after)
+            if self._round is None:
+                backbone.begin()
+            for _ in range(self._most_sweeps):
+                self._residual = loop.sweep()
+                if self._residual <= request.accuracy:
+                    break
+            self._round = request.round
+        counts = {name: n for name, n in backbone.details().items() if isinstance(n, int)}
+        repairs = loop.repairs + Counter(backbone.repairs())
+        reply = Reply(backbone.ends(), self._residual, counts, repairs)
+        if not request.collect:
+            return reply
+        evidence, log_zs = loop.evidence()
+        positions = (group.factor.position for group in backbone.groups)
+        records = dict(zip(positions, run.site_records(backbone, log_zs), strict=True))
+        return reply._replace(
+            share=backbone.share(self._is_first), log_evidence=evidence, records=records
+        )
+
+
+class TimeBlocks(Backbone):
+    """The driver's side. It has no sites of its own, and a sweep is one round."""
+
+    def __init__(self, graph: FactorGraph, solver: Any) -> None:
+        self._model = model = SlicedModel.of(graph)
+        length, self._tol = model.slicing.shape[0], solver.tol
+        auto = solver.messages == "auto"
+        self._structure = affordable(model.transition, length) if auto else solver.messages
+        self._entries = entries_of(self._structure, model.transition)
+        count = min(_workers(solver.executor), length - 1)
+        self._edges = [(length - 1) * k // count for k in range(count + 1)]
+        self.name = f"sliced in {count} time blocks, {self._structure} messages"
+        self.groups, self.sites = [], []
+        inner = replace(solver, messages=self._structure, executor=None, checkpoint=None)
+        recipes = [
+            Recipe(TimeBlock, _packed((block_of(model, first, last), inner, first == 0)))
+            for first, last in pairwise(self._edges)
+        ]
+        self._pool = Pool(solver.executor, recipes, self._describe)
+        self._round = 0
+
+    def _describe(self, block: int) -> str:
+        return f"the block that starts at slice {self._edges[block]}"
+
+    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+        count, statics = len(self._edges) - 1, self._model.slicing.statics.size
+        flat = Boundary.flat(self._entries, statics)
+        faint = Boundary.flat(self._entries, statics)._replace(
+            corner=_FIRST_WEIGHT * np.eye(statics)
+        )
+        faint.precision[self._entries.diagonal] = (
+            _FIRST_WEIGHT * self._model.transition.Q.diagonal()
+        )
+        self._incoming = [(faint if k else flat, flat) for k in range(count)]
+        self._replies: list[Reply] = []
+        self._history: deque[tuple[Array, list[Ends]]] = deque(maxlen=_ROUNDS_MIXED)
+        self.drift = np.inf
+        if state:
+            self._incoming = [(Boundary(*a), Boundary(*b)) for a, b in state["incoming"]]
+            self.drift = state["drift"]
+        self._next = self._incoming
+        self._new_round()
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "incoming": [tuple(map(tuple, pair)) for pair in self._incoming],
+            "drift": self.drift,
+        }
+
+    def refresh(self, sites: list[Any]) -> None:
+        """The sites are the blocks' own."""
+
+    def marginal(self, patch: Patch) -> Any:
+        raise IndexError("the driver of time blocks has no sites")
+
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        self._new_round()
+        self._ask(collect=False)
+        starts, stops = zip(*(reply.ends for reply in self._replies), strict=True)
+        gaps = [_gap(left, right) for left, right in zip(stops, starts[1:], strict=False)]
+        self.drift = max(*(reply.residual for reply in self._replies), *gaps, 0.0)
+        before = [self._incoming[0][0], *(end.message for end in stops[:-1])]
+        after = [*(end.message for end in starts[1:]), self._incoming[-1][1]]
+        self._next = self._extrapolated(list(zip(before, after, strict=True)))
+        yield from ()
+
+    def _extrapolated(self, sent: list[Ends]) -> list[Ends]:
+        """The mix of recent rounds' messages that would change least (Anderson, 1965).
+
+        Smooth errors of the means otherwise bounce between blocks for many rounds.
+        """
+        changes = []
+        for news, olds, reply in zip(sent, self._incoming, self._replies, strict=True):
+            for new, old, end in zip(news, olds, reply.ends, strict=True):
+                change = new.without(old)
+                changes.append(end.sd * (change.linear - change.times(self._entries, end.mean)))
+        if not self.drift < _NEARLY_LINEAR:
+            self._history.clear()
+        self._history.append((np.concatenate(changes), sent))
+        residuals = np.array([residual for residual, _ in self._history])
+        weights = np.linalg.lstsq((residuals[-1] - residuals[:-1]).T, residuals[-1], rcond=1e-6)[0]
+        weights = np.append(weights, 1 - weights.sum())
+        rounds = [messages for _, messages in self._history]
+        return [
+            (_mixed(weights, [r[k][0] for r in rounds]), _mixed(weights, [r[k][1] for r in rounds]))
+            for k in range(len(sent))
+        ]
+
+    def _new_round(self) -> None:
+        self._round, self._incoming = self._round + 1, self._next
+        self._belief: SlicedBelief | None = None
+
+    def _ask(self, collect: bool) -> None:
+        accuracy = max(self.drift, self._tol)
+        requests = {
+            k: Request(self._round, *pair, accuracy, collect)
+            for k, pair in enumerate(self._incoming)
+        }
+        replies = self._pool.map(requests)
+        self._replies = [replies[k] for k in requests]
+
+    def belief(self) -> SlicedBelief:
+        if self._belief is None:
+            self._ask(collect=True)
+            shares: list[Any] = [reply.share for reply in self._replies]
+            self._belief = joined(self._model, self._structure, self._tol, self._edges[:-1], shares)
+        return self._belief
+
+    def log_normaliser(self) -> float | None:
+        """The blocks' evidences, over the integrals of the slices that they share."""
+        self.belief()
+        evidences = [reply.log_evidence for reply in self._replies]
+        if None in evidences:
+            return None
+        total = float(np.sum(np.array(evidences)))
+        for k, (left, right) in enumerate(pairwise(self._replies)):
+            messages = self._incoming[k + 1][0], self._incoming[k][1]
+            total += self._at_boundary(*messages, left.ends[1].mean, right.ends[0].mean)
+        return total
+
+    def _at_boundary(
+        self, forward: Boundary, backward: Boundary, left: Array, right: Array
+    ) -> float:
+        # The later block scaled `forward` at its own mean; scale it at the earlier block's.
+        rescaled = (right - left) @ (
+            forward.linear - forward.times(self._entries, (right + left) / 2)
+        )
+        both = Boundary(*(a + b for a, b in zip(forward, backward, strict=True)))
+        factor = cholesky(self._entries.matrix(both.precision))
+        logdet = factor.logdet
+        if len(both.corner):
+            logdet += np.linalg.slogdet(both.corner - both.cross @ factor.solve(both.cross.T))[1]
+        return float(rescaled - 0.5 * (len(left) * LOG_2PI - logdet))
+
+    def remote_records(self) -> list[dict[str, Any]]:
+        self.belief()
+        groups = defaultdict(list)
+        for reply in self._replies:
+            for position, record in (reply.records or {}).items():
+                groups[position].append(record)
+        return [_joined_records(records) for records in groups.values()]
+
+    def details(self) -> dict[str, Any]:
+        counts = {
+            name: sum(r.counts[name] for r in self._replies) for name in self._replies[0].counts
+        }
+        blocks = {"blocks": len(self._replies), "retries": self._pool.retries}
+        return {"messages": str(self._structure), **blocks, **counts}
+
+    def repairs(self) -> dict[str, int]:
+        return sum((reply.repairs for reply in self._replies), Counter())
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+def time_block_backbone(graph: FactorGraph, solver: Any) -> Backbone:
+    """One block of slices for each worker of `solver.executor`."""
+    return TimeBlocks(graph, solver)
+
+
+def _mixed(weights: Array, messages: list[Boundary]) -> Boundary:
+    return Boundary(*(np.tensordot(weights, parts, 1) for parts in zip(*messages, strict=True)))
+
+
+def _gap(left: End, right: End) -> float:
+    """How far two blocks disagree on the slice that they share, in sds."""
+    return float(np.max(np.abs([left.mean - right.mean, left.sd - right.sd]) / left.sd))
+
+
+def _joined_records(records: list[dict[str, Any]]) -> dict[str, Any]:
+    whole = records[0] | {"remote": True}
+    whole["site"] = tuple(map(np.concatenate, zip(*(r["site"] for r in records), strict=True)))
+    for name in ("source", "entry", "log_z"):
+        if whole[name] is not None:
+            whole[name] = np.concatenate([record[name] for record in records])
+    return whole
+
+
+def _workers(executor: Any) -> int:
+    if hasattr(executor, "scheduler_info"):
+        return max(1, len(executor.nthreads()))
+    return getattr(executor, "_max_workers", None) or cores()
+
+
+class _WithoutGraph(cloudpickle.Pickler):
+    """Factors and variables refer to their graph, and through it to the data of every block."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, FactorGraph):
+            return type(None), ()
+        if isinstance(value, Variable):
+            return Variable, (None, value.name, value.shape)
+        return super().reducer_override(value)
+
+
+def _packed(value: Any) -> bytes:
+    file = io.BytesIO()
+    _WithoutGraph(file).dump(value)
+    return file.getvalue()
