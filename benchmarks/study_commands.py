@@ -15,12 +15,12 @@ from pathlib import Path
 from benchmarks.harness import Figure, data_folder
 
 STEPS = {
-    "afghan_war_diary": "7D",
+    "afghan_war_diary": "6M",
     "burkitt": "1Y",
-    "clmfires": "1M",
-    "fmd": "7D",
-    "gorillas": "3M",
-    "imdepi": "90D",
+    "clmfires": "1Y",
+    "fmd": "14D",
+    "gorillas": "6M",
+    "imdepi": "365D",
 }
 
 
@@ -30,10 +30,13 @@ def run():
         table = window.with_name(f"{name}.csv")
         rows = len(table.read_text().splitlines()) - 1
         for options in [[], *([["--step", STEPS[name]]] if name in STEPS else [])]:
+            label = " ".join([name, *options])
             summary, seconds = command(table, "--window", window, *options)
+            if summary is None:
+                yield Figure(f"{label}: runs that failed", 1, at_most=0)
+                continue
             accounted = summary["events_used"] + sum(summary["dropped"].values())
             assert accounted == summary["events_read"] == rows, f"{name}: rows were lost"
-            label = " ".join([name, *options])
             ratio = summary["expected_events"] / summary["events_used"]
             what = f"{label}: expected over used, of {rows:,} rows"
             yield Figure(what, ratio, at_least=0.9, at_most=1.1)
@@ -44,6 +47,6 @@ def command(*arguments):
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with tempfile.TemporaryDirectory() as out:
         line = [sys.executable, "-m", "epgraph", "lgcp", *arguments, "--quiet", "--out", out]
-        subprocess.run(line, check=True)
-        summary = json.loads(Path(out, "summary.json").read_text())
+        failed = subprocess.run(line).returncode
+        summary = None if failed else json.loads(Path(out, "summary.json").read_text())
     return summary, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before

@@ -149,6 +149,8 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
                  help="How measurements scatter about the amounts.  [default: normal]"),
     click.option("--noise-sd", type=_Amount(0, min_open=True), metavar="SD",
                  help="The sd of that scatter.  [default: learned for each column]"),
+    click.option("--closure", type=click.Choice(["auto", "gaussian", "linearised"]), default="auto",
+                 help="How the moment equations are closed.  [default: auto]"),
     click.option("--start", metavar="TIME",
                  help="The data's time at the model's time 0.  [default: 0, or the first date]"),
 )  # fmt: skip
@@ -173,7 +175,7 @@ def kinetics(out: Path, quiet: bool, **options: Any) -> None:
     if options["noise"] == "poisson" and options["noise_sd"]:
         raise click.UsageError("Poisson noise has no sd of its own: leave out --noise-sd")
     dialect = {name: options.pop(name) for name in _DIALECT}
-    fitting = {name: options.pop(name) for name in ("learn", "points", "max_sweeps")}
+    fitting = {name: options.pop(name) for name in ("learn", "points", "closure", "max_sweeps")}
     with _console(quiet) as console:
         from epgraph.cli import experiment, paths
 

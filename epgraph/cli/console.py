@@ -44,6 +44,7 @@ class Console:
         self._restore.enter_context(warnings.catch_warnings())
         for category in _OUR_WARNINGS:
             warnings.simplefilter("always", category)
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a chart's font
         warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
         if threading.current_thread() is threading.main_thread():
             usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up on kill

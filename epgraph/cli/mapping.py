@@ -1,5 +1,6 @@
 """`epgraph lgcp` and `epgraph demo`: fit a survey, and write what was found."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from epgraph.cli.console import Console
 from epgraph.cli.report import intensity as report
 from epgraph.cli.results import figure
 from epgraph.cli.survey import Survey
+from epgraph.lgcp.fitting import MARGIN
 from epgraph.plot.pixels import Pixels
 from epgraph.solvers import EP
 
-_MARGIN = 0.1
+_SLOW_IN_TIME = 2000  # nodes
 _SPREADSHEET_ROWS = 1_048_575
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
@@ -30,17 +32,7 @@ def run(
 ) -> None:
     with results.staged(out, survey.files) as scratch:
         with console.stage("Learning the field"):
-            solver = EP(max_sweeps=max_sweeps, progress=False)
-            fit = lgcp.fit(
-                survey.xy,
-                _space(survey.window, grid, mesh),
-                survey.covariates,
-                times=survey.times,
-                step=survey.step,
-                solver=solver,
-            )
-            fit.posterior = results.from_scratch(fit, solver)
-            console.note(_describe(fit.graph))
+            fit = _fit(console, survey, _space(survey.window, grid, mesh), max_sweeps)
         with console.stage(f"Writing to {out}"):
             nodes = fit.intensity.at()
             summary = _summary(fit, survey)
@@ -62,10 +54,29 @@ def run(
 
 
 def _space(window: lgcp.Window, grid: int | None, mesh: int | None) -> Any:
-    margin = _MARGIN * np.sqrt(window.area)
+    margin = MARGIN * np.sqrt(window.area)
     if grid:
         return lgcp.Grid(window, grid, margin=margin)
     return lgcp.Mesh(window, nodes=mesh, margin=margin) if mesh else window
+
+
+def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
+    if survey.step is not None and getattr(space, "size", 0) > _SLOW_IN_TIME:
+        console.note(f"with {space.size:,} nodes at every step, this may take many minutes")
+    warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
+    solver = EP(max_sweeps=max_sweeps, progress=False)
+    fit = lgcp.fit(
+        survey.xy, space, survey.covariates, times=survey.times, step=survey.step, solver=solver
+    )
+    console.note(_describe(fit.graph))
+    if fit.learned_on is not fit.graph.space:
+        console.note(
+            f"its parameters were learned on a coarser mesh of {fit.learned_on.size} nodes"
+        )
+    elif survey.step is None:
+        fit.posterior = results.from_scratch(fit, solver)
+    _warn_of_dropped_rows(console, fit.graph.events, survey)
+    return fit
 
 
 def _describe(graph: Any) -> str:
@@ -77,6 +88,14 @@ def _describe(graph: Any) -> str:
         where = f"a mesh of {space.size:,} nodes, margin included"
     when = "" if graph.steps is None else f", over {len(graph.steps):,} steps"
     return f"the field is on {where}{when}; nodes are {figure(space.spacing)} apart"
+
+
+def _warn_of_dropped_rows(console: Console, events: Any, survey: Survey) -> None:
+    dropped = np.flatnonzero(~events.kept)
+    if len(dropped):
+        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in events.dropped.items() if n)
+        rows = ", ".join(str(survey.rows[i]) for i in dropped[:5]) + ", ..." * (len(dropped) > 5)
+        console.warn(f"{len(dropped):,} of {events.read:,} rows left out ({reasons}): row {rows}")
 
 
 def _summary(fit: Any, survey: Survey) -> dict[str, Any]:

@@ -23,11 +23,12 @@ def run(
     out: Path,
     learn: Sequence[str],
     points: int,
+    closure: str,
     max_sweeps: int,
 ) -> None:
     species, start = experiment.network.species, _starting_values(experiment, learn)
     with results.staged(out, experiment.files) as scratch:
-        solver = EP(max_sweeps=max_sweeps, progress=False)
+        solver = EP(closure=closure, max_sweeps=max_sweeps, progress=False)
         with console.stage(f"Learning {', '.join(start)}" if start else "Following the network"):
             posterior, summary = _fit(experiment, start, solver)
         with console.stage(f"Writing to {out}"):

@@ -1,7 +1,7 @@
 """What `epgraph lgcp` was given, read and reconciled: events, window, step and covariates."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
 from epgraph import io, lgcp
-from epgraph.cli.console import Console
+from epgraph.cli.console import Console, printable
 from epgraph.errors import DataError
 from epgraph.io.dates import duration
 from epgraph.io.geometry import DEGREES, parse_crs, same_crs
@@ -35,6 +35,7 @@ class Survey:
     step: str | float | None = None
     covariates: Any = None
     files: tuple[Path, ...] = ()
+    rows: Sequence[int] | np.ndarray = ()
 
 
 def bramble_canes() -> Survey:
@@ -65,7 +66,9 @@ def read_survey(
         times, length = (None, None) if step is None else _in_steps(console, table, step)
         fields = covariates and _covariates(console, covariates, table, region, others)
     files = tuple(path for path in (events, window, covariates) if path)
-    return Survey(events.name, table.xy, region, times, length, fields, files)
+    return Survey(
+        printable(events.name), table.xy, region, times, length, fields, files, table.rows
+    )
 
 
 def _window(

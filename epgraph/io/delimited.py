@@ -1,7 +1,6 @@
 """Text tables: find the separator, then split the rows."""
 
 import csv
-import functools
 import io
 import itertools
 import re
@@ -15,6 +14,7 @@ from epgraph.errors import DataError
 from epgraph.io import ceilings
 from epgraph.io.layout import HEAD_ROWS, Row, is_value, tabulate
 from epgraph.io.table import Dialect, Table
+from epgraph.limits import require_memory
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t,;]*(?=\n)', re.IGNORECASE)
@@ -22,15 +22,20 @@ _HEAD_CHARACTERS = 100_000
 
 
 def read_delimited(text: str, name: str, dialect: Dialect) -> Table:
-    ceilings.require_shape(text.count("\n"), 0, name)
+    ceilings.require_shape(lines := text.count("\n"), 0, name)
+    require_memory(6.0 * len(text), f"reading {name}", "keep only the columns that you need")
     if declared := _DECLARATION.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = _find_separator(text[:_HEAD_CHARACTERS])
+    content = text.encode()
+
+    def shortcut(start: int, width: int) -> list | None:
+        ceilings.require_shape(lines, width, name)
+        return _even_columns(content, separator, start, width)
+
     usual_limit = csv.field_size_limit(ceilings.FILE_BYTES)  # one cell may hold a whole polygon
     try:
-        content = text.encode()
-        shortcut = functools.partial(_even_columns, content, separator)
         table = tabulate(_rows(content, separator, name), name, dialect, shortcut=shortcut)
     finally:
         csv.field_size_limit(usual_limit)

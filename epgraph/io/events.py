@@ -22,6 +22,7 @@ class Events:
         xy: Locations, of shape (rows, 2), with x or longitude first.
         times: Dates (datetime64, UTC) or numbers, or None if they were not asked for.
         crs: The reference system of `xy`, or None for plain planar coordinates.
+        rows: The number of each row in its file, as a spreadsheet shows it.
         columns: The headings that were read, under "x", "y" and "time".
         notes: What the reader chose, in sentences.
     """
@@ -29,6 +30,7 @@ class Events:
     xy: np.ndarray
     times: np.ndarray | None
     crs: pyproj.CRS | None
+    rows: np.ndarray
     columns: dict[str, str]
     notes: tuple[str, ...]
 
@@ -63,7 +65,7 @@ def read_events(
     if time:
         times, used = columns.times(table, None if time is True else time)
         found["time"] = " + ".join(table.labels[i] for i in used)
-    return Events(xy, times, crs, found, tuple(table.notes))
+    return Events(xy, times, crs, table.rows, found, tuple(table.notes))
 
 
 def placed(

@@ -94,7 +94,8 @@ def _heading_row(head: list[list[str]], filled: list[int], numeric: list[int]) -
 
     def merit(i: int) -> tuple[int, int, bool, int]:
         row = head[i]
-        return familiar_headings(row), sum(map(bool, row)), not _is_units(row, numeric), i
+        named = sum(cell.lower() not in MISSING for cell in row)
+        return familiar_headings(row), named, not _is_units(row, numeric), i
 
     if not numeric:
         return max(filled, key=lambda i: (sum(map(bool, head[i])), -i))

@@ -21,6 +21,7 @@ def test_the_summary_accounts_for_every_row(in_space):
     assert summary["expected_events"] == pytest.approx(297, rel=0.05)
     assert summary["parameters"].keys() == {"mean", "variance", "range", MARKUP}
     assert summary["files"] == sorted(path.name for path in in_space.out.iterdir())
+    assert summary["warnings"][0].endswith("row 299, 300, 301")
     assert "297 used of 300" in in_space.stdout and "Reading events.csv" in in_space.stderr
 
 

@@ -155,12 +155,17 @@ def test_longitude_and_latitude_declare_degrees(save):
     np.testing.assert_allclose(on_the_meridian.xy, [[500_000, 0]], atol=1e-6)
 
 
+def test_a_row_of_gaps_is_not_taken_for_the_headings(save):
+    events = io.read_events(save("a,b,c\nNA,NA,z\n1,2,z\n3,4,z\n"), x="a", y="b")
+    assert events.rows.tolist() == [2, 3, 4]
+
+
 def test_points_may_be_well_known_text(save):
     events = io.read_events(save("WKT,n\nPOINT (1 2),1\n,2\n"))
     np.testing.assert_array_equal(events.xy, [[1, 2], [np.nan, np.nan]])
 
 
-@pytest.mark.parametrize("ceiling", ["ROWS", "COLUMNS", "FILE_BYTES"])
+@pytest.mark.parametrize("ceiling", ["ROWS", "COLUMNS", "CELLS", "FILE_BYTES"])
 def test_input_past_a_limit_is_refused(save, monkeypatch, ceiling):
     monkeypatch.setattr(ceilings, ceiling, 2)
     with pytest.raises(DataError, match="over the limit of 2 "):

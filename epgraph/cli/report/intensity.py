@@ -10,6 +10,7 @@ from epgraph.cli.console import Console
 from epgraph.cli.report import page
 from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
 from epgraph.cli.results import figure
+from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.plot.axes import BLUE, FAINT, INK
 
 _PARAMETERS = (
@@ -108,16 +109,20 @@ def _accounting(summary: dict[str, Any]) -> page.Section:
 
 
 def _check(fit: Any) -> page.Section:
-    check, ax = fit.intensity.check(), page.new_chart()
-    r = check.r
+    draws, level = (99, 0.95) if fit.graph.steps is None else (19, 0.9)  # joint draws are dear
+    try:
+        check = fit.intensity.check(draws=draws, level=level)
+    except (DataError, InferenceError, ModelError) as error:  # the fit is still worth having
+        return page.Section("Predictive check", f"It could not be made: {error}.")
+    r, ax = check.r, page.new_chart()
     ax.fill_between(r, check.low - r, check.high - r, color=BLUE, alpha=0.25, label="simulated")
     ax.plot(r, check.observed - r, color=INK, label="observed")
     ax.set(xlabel="distance r", ylabel="L(r) − r")
     ax.legend(frameon=False)
     outside = np.count_nonzero(check.outside)
     text = (
-        "Clustering at each distance (Besag's L), beside that of patterns simulated from the "
-        f"posterior. The data lie outside the band at {outside} of {len(r)} distances."
+        f"Clustering at each distance (Besag's L), in the {level:.0%} band of {draws} patterns "
+        f"drawn from the posterior. The data lie outside it at {outside} of {len(r)} distances."
     )
     if check.observed[0] > check.high[0]:
         text += " Events cluster more tightly than the fit does: a finer --grid or --mesh may help."

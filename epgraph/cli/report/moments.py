@@ -68,7 +68,8 @@ def _check(experiment: Experiment, posterior: Any, summary: dict[str, Any]) -> p
         sd = summary["parameters"].get(series.noise_name, experiment.noise_sd)
         everything.append(_surprises(series, *posterior.cavity(factor), sd))
         ax.plot(series.times, everything[-1], ".", rasterized=len(series.times) > 999)
-    ax.legend(ax.lines, [literal(series.heading) for series in experiment.series], frameon=False)
+    names = [literal(series.heading[:20]) for series in experiment.series[:8]]
+    ax.figure.legend(ax.lines[:8], names, loc="outside upper right", ncols=4, frameon=False)
     ax.set(xlabel="time", ylabel="error (predictive sds)")
     errors = np.concatenate(everything)
     text = (
@@ -82,4 +83,4 @@ def _check(experiment: Experiment, posterior: Any, summary: dict[str, Any]) -> p
 def _surprises(series: Series, mean: np.ndarray, var: np.ndarray, sd: float | None) -> np.ndarray:
     """Standardised errors. Without an sd the noise is Poisson, whose variance is its mean."""
     noise = np.maximum(mean, 1e-9) if sd is None else sd**2
-    return (series.values - mean) / np.sqrt(var + noise)
+    return (series.values - mean) / np.sqrt(np.where(var >= 0, var, np.nan) + noise)
