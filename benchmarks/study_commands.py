@@ -6,13 +6,12 @@ accounts for every row, and the events that it expects are within 10% of those i
 """
 
 import json
-import resource
-import subprocess
-import sys
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks.harness import Figure, data_folder
+from epgraph.cli import main
 
 STEPS = {
     "afghan_war_diary": "6M",
@@ -44,9 +43,9 @@ def run():
 
 
 def command(*arguments):
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    before = time.process_time()
     with tempfile.TemporaryDirectory() as out:
-        line = [sys.executable, "-m", "epgraph", "lgcp", *arguments, "--quiet", "--out", out]
-        failed = subprocess.run(line).returncode
-        summary = None if failed else json.loads(Path(out, "summary.json").read_text())
-    return summary, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        line = ["lgcp", *map(str, arguments), "--quiet", "--out", out]
+        status = main(line, standalone_mode=False)
+        summary = None if status else json.loads(Path(out, "summary.json").read_text())
+    return summary, time.process_time() - before

@@ -108,7 +108,7 @@ def _model_times(
     times, dated = table.times, table.times.dtype.kind == "M"
     if np.isnan(times).all():
         raise DataError(f"the column {table.time_heading!r} has no times: name another with --time")
-    origin = np.nanmin(times) if dated else 0.0
+    origin: Any = np.nanmin(times) if dated else 0.0
     if start is not None:
         given = io.read_measurements({"--start": [start]}, time="--start", dates=dialect["dates"])
         if given.times.dtype != times.dtype or np.isnan(origin := given.times[0]):
@@ -206,7 +206,7 @@ def _initial(
                 f"{network.species[i]} has no initial amount, so it starts at its first "
                 f"measurement, {means[i]:g}, with an sd of {sds[i]:g}"
             )
-    for i in np.flatnonzero(~(means >= 0)):
-        name = network.species[i]
+    if not (means >= 0).all():
+        name = network.species[np.argmin(means >= 0)]
         raise DataError(f"{name} needs an initial amount of 0 or more: give --set {name}=AMOUNT")
     return means, sds

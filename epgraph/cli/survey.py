@@ -60,7 +60,10 @@ def read_survey(
         table = io.read_events(events, x=x, y=y, time=time or step is not None, crs=crs, **dialect)
         columns = ", ".join(f"{role} from {heading!r}" for role, heading in table.columns.items())
         console.note(*table.notes, f"{len(table):,} rows; {columns}")
-        others = {**dialect, "sheet": None}  # the sheet that was named is the events'
+        others: dict[str, Any] = {
+            **dialect,
+            "sheet": None,
+        }  # the sheet that was named is the events'
         region = _window(console, table, window, io.Dialect(**others))
         console.note(_units(region))
         times, length = (None, None) if step is None else _in_steps(console, table, step)

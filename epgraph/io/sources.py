@@ -83,7 +83,7 @@ def _from_frame(source: Any, dialect: Dialect) -> Table:
     except (TypeError, ValueError) as error:
         kind = type(source).__name__
         raise DataError(f"expected a path or a data frame, not this {kind} ({error})") from None
-    ceilings.require_shape(*frame.shape, "the table")
+    ceilings.require_shape(len(frame), len(frame.columns), "the table")
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         names = [name or "time" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)

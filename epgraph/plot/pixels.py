@@ -32,7 +32,7 @@ class Pixels:
 
     def __init__(self, space: Space, longest: int) -> None:
         window, edges = space.window, getattr(space, "edges", None)
-        self.bounds = tuple(map(float, window.geometry.bounds))
+        self.bounds: tuple[float, float, float, float] = window.geometry.bounds
         self.aspect = aspect(window)
         self._nodes = len(space.points)
         if edges is not None and not window.geographic:

@@ -51,7 +51,8 @@ def graph(model: FactorGraph, *, ax: Axes | None = None) -> Axes:
 
 def _layout(skeleton: networkx.Graph) -> dict[Any, np.ndarray]:
     """Each connected part laid along its longest direction, one under another."""
-    places, top = {}, 0.0
+    places: dict[Any, np.ndarray] = {}
+    top = 0.0
     for part in networkx.connected_components(skeleton):
         piece = networkx.Graph()
         piece.add_nodes_from(node for node in skeleton if node in part)  # a set's order varies
@@ -80,7 +81,8 @@ def _draw_factor(ax: Axes, at: np.ndarray, kind: str, count: int, font: float) -
     _write(ax, at + np.array([0, 0.27]), kind, 0.9 * font, INK)
     if count != 1:
         half = max(0.45, 0.042 * len(kind))
-        corner, look = (at[0] - half, at[1] - 0.38), {"fc": "white", "ec": FAINT, "zorder": 1}
+        corner = (at[0] - half, at[1] - 0.38)
+        look: dict[str, Any] = {"fc": "white", "ec": FAINT, "zorder": 1}
         ax.add_patch(FancyBboxPatch(corner, 2 * half, 0.78, boxstyle="round,pad=0.06", **look))
         _write(ax, at - (0, 0.28), f"× {count:,}", 0.8 * font, INK)
 

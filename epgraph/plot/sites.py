@@ -34,7 +34,7 @@ def site(factor: Likelihood, cavity: Any, index: Any = 0, *, ax: Axes | None = N
         raise DataError(f"the cavity has variance {var}, so it is not a density that can be drawn")
     log_z, new_mean, new_var = (m[0] for m in one.moments(np.array([mean]), np.array([var])))
     before, after = norm(mean, np.sqrt(var)), norm(new_mean, np.sqrt(new_var))
-    x = np.unique([np.linspace(*density.interval(0.9998), 400) for density in (before, after)])
+    x = np.unique([d.mean() + d.std() * np.linspace(-3.7, 3.7, 400) for d in (before, after)])
     log_factor = one.evaluate(x[:, None])[:, 0]
     tilted = np.exp(before.logpdf(x) + log_factor - log_z)
     ax = axes_or_new(ax)

@@ -66,7 +66,8 @@ def _check(experiment: Experiment, posterior: Any, summary: dict[str, Any]) -> p
     factors = posterior.graph.factors[-len(experiment.series) :]
     for series, factor in zip(experiment.series, factors, strict=True):
         sd = summary["parameters"].get(series.noise_name, experiment.noise_sd)
-        everything.append(_surprises(series, *posterior.cavity(factor), sd))
+        mean, var = posterior.cavity(factor)
+        everything.append(_surprises(series, mean, var, sd))
         ax.plot(series.times, everything[-1], ".", rasterized=len(series.times) > 999)
     names = [literal(series.heading[:20]) for series in experiment.series[:8]]
     ax.figure.legend(ax.lines[:8], names, loc="outside upper right", ncols=4, frameon=False)
