@@ -20,6 +20,10 @@ def signal_or_clutter(x, y):
     return jnp.logaddexp(norm.logpdf(y, x, 1.0), norm.logpdf(y, 0.0, 10**0.5)) + jnp.log(0.5)
 
 
+def report(name, mean, sd, log_evidence):
+    print(f"{name:8} mean {mean:.4f}  sd {sd:.4f}  log evidence {log_evidence:.4f}")
+
+
 g = ep.FactorGraph()
 x = g.variable("x")
 g.add(Normal(x, 0.0, sd=10.0))
@@ -33,15 +37,13 @@ evidence = np.trapezoid(exact, grid)
 exact /= evidence
 mean = np.trapezoid(grid * exact, grid)
 sd = np.trapezoid((grid - mean) ** 2 * exact, grid) ** 0.5
-print(f"{'exact':8} mean {mean:.4f}  sd {sd:.4f}  log evidence {np.log(evidence):.4f}")
+report("exact", mean, sd, np.log(evidence))
 
 figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
 axes.fill_between(grid, exact, color="0.85", label="exact")
 for name, solver in {"EP": EP(), "ADF": ADF(), "Laplace": LaplaceApproximation()}.items():
     post = ep.infer(g, solver)
-    print(
-        f"{name:8} mean {post[x].mean:.4f}  sd {post[x].sd:.4f}  log evidence {post.log_evidence:.4f}"
-    )
+    report(name, post[x].mean, post[x].sd, post.log_evidence)
     axes.plot(grid, post[x].pdf(grid), label=name)
 axes.set(xlim=(mean - 5 * sd, mean + 5 * sd), xlabel="x", ylabel="posterior density")
 axes.legend()
