@@ -34,6 +34,8 @@ class Backbone(ABC):
     """The natural parameters of each group's sites."""
     drift = 0.0
     """How far the backbone's own messages moved in the last sweep, in posterior sds."""
+    starts_with_marginals = False
+    """Whether `marginal` may be asked before the first sweep, so that its move can be measured."""
     undamped = False
     """Whether full steps are exact, as on a tree, so that the default rule takes them."""
 

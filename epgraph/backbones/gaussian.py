@@ -28,6 +28,7 @@ class GaussianBackbone(Backbone):
     groups: list[GaussianSites]  # type: ignore[assignment]
     matrices: list[Matrix]
     offsets: list[Array]
+    starts_with_marginals = True
     lost_digits = 0.0
     """An estimate of the decimal digits that rounding took from the last factorisation."""
 

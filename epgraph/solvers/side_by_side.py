@@ -68,6 +68,7 @@ class Comparison:
             means.legend()
         evidence.set(xlabel="log evidence")
         evidence.ticklabel_format(axis="x", useOffset=False)
+        evidence.locator_params(axis="x", nbins=4)
         seconds.set(xlabel="seconds")
         return axes
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from epgraph.errors import ModelError
 
+_SEED = 0.2
+
 
 class Rule(Protocol):
     """Any object with this method is a rule."""
@@ -63,8 +65,8 @@ class MeanParameter(Stepped):
 class MirrorDescent(Stepped):
     """Move the site's own mean parameters by `step` times the mismatch (SNEP).
 
-    Only a proper site has mean parameters. A flat one, as at the start, takes a natural step; an
-    update that would leave the family is skipped, so a negative site is never reached.
+    Only a proper site has mean parameters, so a negative one is never reached. A flat one, as at
+    the start, takes a natural step, or failing that begins as a share of its marginal.
     """
 
     def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
@@ -74,5 +76,4 @@ class MirrorDescent(Stepped):
         if proper.all():
             return new
         first = Natural(min(self.step, 1.0)).update(family, site, cavity, moments)
-        new = new.where(proper, first)
-        return new * np.where(family.is_proper(new), 1.0, np.nan)
+        return new.where(proper, first.where(family.is_proper(first), _SEED * (cavity + site)))

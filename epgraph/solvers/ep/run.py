@@ -37,6 +37,8 @@ class Run:
         """From scratch, or from where an earlier run on a graph of this structure stopped."""
         if start is None:
             self.backbone.begin()
+            if self.backbone.starts_with_marginals:
+                self.loop.largest_move()
             return
         if not isinstance(start, Posterior) or "groups" not in start.state:
             raise ModelError("start= takes a posterior from a solver with sites, such as EP")
