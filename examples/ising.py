@@ -21,9 +21,8 @@ seen = truth ^ (np.random.default_rng(0).random(truth.shape) < 0.2)
 evidence = np.log(np.where(seen[..., None] == [0, 1], 0.8, 0.2))
 post = ep.infer(mrf.grid(truth.shape, evidence, 0.6 * AGREE, domain=2))
 white = post["x"].probabilities[..., 1]
-print(
-    f"wrong pixels: {np.mean(seen != truth):.1%} seen, {np.mean((white > 0.5) != truth):.1%} restored"
-)
+before, after = np.mean(seen != truth), np.mean((white > 0.5) != truth)
+print(f"wrong pixels: {before:.1%} seen, {after:.1%} restored")
 
 couplings = np.linspace(0.2, 0.7, 11)
 magnetisation = []

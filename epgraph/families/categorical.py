@@ -26,9 +26,8 @@ class Probabilities(Parameters):
 
     def __add__(self, other: Self) -> Self:
         scale = np.maximum(self.parts[0], other.parts[0])
-        return type(self)(
-            scale, sum(p.parts[1] * np.exp(p.parts[0] - scale) for p in (self, other))
-        )
+        first, second = (p.parts[1] * np.exp(p.parts[0] - scale) for p in (self, other))
+        return type(self)(scale, first + second)
 
     def __sub__(self, other: Self) -> Self:
         return self + -other

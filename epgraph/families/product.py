@@ -42,13 +42,13 @@ class Joined(Parameters):
 
 
 @functools.cache
-def _joined_type(kinds: tuple[tuple[type[Parameters], int], ...]) -> type[Joined]:
+def _joined_type(kinds: Any) -> type[Joined]:
     return type("Joined", (Joined,), {"kinds": kinds})
 
 
 def _join(pieces: Sequence[Parameters], widths: Sequence[int]) -> Any:
-    kind = _joined_type(tuple((type(piece), len(piece.parts)) for piece in pieces))
-    return kind(
+    kinds: Any = tuple((type(piece), len(piece.parts)) for piece in pieces)
+    return _joined_type(kinds)(
         *(
             part.reshape(len(part) // width, width, *part.shape[1:])
             for piece, width in zip(pieces, widths, strict=True)
@@ -71,7 +71,7 @@ class Product(Family):
         pieces = zip(self.families, *(argument.split() for argument in arguments), strict=True)
         return [getattr(family, method)(*own) for family, *own in pieces]
 
-    def _by_member(self, flags: list[Array]) -> Array:
+    def _by_member(self, flags: list[Array]) -> Any:
         return np.vstack([f.reshape(-1, w).T for f, w in zip(flags, self.widths, strict=True)])
 
     def flat(self, count: int) -> Joined:

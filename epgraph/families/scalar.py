@@ -46,7 +46,8 @@ class ScalarFamily(Family):
 
     def log_kernel(self, natural: Parameters, x: Array) -> Array:
         """The unnormalised log density. The last axis of `x` runs over the members."""
-        return sum(a * t for a, t in zip(natural.parts, self.statistics(x), strict=True))
+        pairs = zip(natural.parts, self.statistics(x), strict=True)
+        return np.asarray(sum(a * t for a, t in pairs))
 
     def bulk(self, natural: Parameters) -> tuple[Array, Array]:
         """Roughly, the centre and spread of proper members, on the scale of `unconstrained`."""

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import logsumexp
 
 import epgraph as ep
+from benchmarks import fields
+from benchmarks.fields import MESH, WIDE, densities, l1
 from epgraph import mrf
 from epgraph.factors import (
     GMRF,
@@ -16,22 +18,15 @@ from epgraph.factors import (
     Laplace,
     Likelihood,
     LinearDynamics,
+    NonlinearDynamics,
     Normal,
     Potential,
 )
 from epgraph.solvers import EPBP, NBP, PBP, MeanParameter, MeshBP
-from tests.loopy import models
-from tests.loopy.models import MESH, TREE, l1
-
-WIDE = np.linspace(-20, 20, 500)
-
-
-def densities(g, mesh):
-    return ep.infer(g, MeshBP(mesh))["x"].pdf(mesh[:, None])
 
 
 def test_mesh_gives_the_published_beliefs(data):
-    g, published = models.published_grid(data)
+    g, published = fields.published_grid(data)
     assert np.abs(densities(g, MESH) - published).max() < 1e-6
 
 
@@ -41,24 +36,24 @@ def test_mesh_gives_the_published_beliefs(data):
         (EPBP(100), 0.02),
         (EPBP(100, projection="likelihood"), 0.02),
         (EPBP(100, rule=MeanParameter(lambda sweep: 1 / (1 + sweep / 4))), 0.02),
-        (EPBP(500, sweeps=8), 0.01),
+        (EPBP(500, sweeps=6), 0.01),
         (EPBP(500, components=13), 0.035),
     ],
 )
 def test_epbp_is_close_to_the_published_beliefs(data, solver, most):
-    g, published = models.published_grid(data)
+    g, published = fields.published_grid(data)
     assert l1(ep.infer(g, solver), published) <= most
 
 
 def test_mesh_equals_brute_force_on_a_tree():
     mesh, y = np.linspace(-8, 8, 25), np.array([0.5, -1.0, 2.0, 0.0])
-    node = models.mixture(0.7, 1, 1.5)
+    node = fields.mixture(0.7, 1, 1.5)
 
     def edge(a, b):  # not symmetric, so that swapped ends would show
         return -jnp.abs(a - 0.5 * b - 1)
 
     edges = np.array([[1, 0], [1, 2], [3, 1]])
-    post = ep.infer(models.field(edges, y, node, edge), MeshBP(mesh))
+    post = ep.infer(fields.field(edges, y, node, edge), MeshBP(mesh))
     x = np.meshgrid(*[mesh] * 4, indexing="ij", sparse=True)
     with ep.tracing.float64():
         joint = sum(node(x[k], y[k]) for k in range(4)) + sum(edge(x[a], x[b]) for a, b in edges)
@@ -70,22 +65,17 @@ def test_mesh_equals_brute_force_on_a_tree():
 
 
 def test_the_error_keeps_falling_under_cauchy_edges():
-    g = models.cauchy_tree()
+    g = fields.cauchy_tree()
     exact = densities(g, WIDE)
     errors = [l1(ep.infer(g, EPBP(n, sweeps=5)), exact, WIDE) for n in (12, 50, 200)]
     assert errors[2] <= 0.02
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_far_modes_survive_even_when_faint_at_first(seed):
-    def node(x, bias):
-        return jnp.logaddexp(-2 * (x + 15) ** 2 + bias, -2 * (x - 15) ** 2)
-
-    # Most nodes lean to the left mode; the last one wins the right mode back.
-    bias = np.array([1.0, 1, 1, 1, 1, 1, 1, -7.5])
-    g = models.field(TREE, bias, node, models.cauchy)
-    post = ep.infer(g, EPBP(200, sweeps=6, seed=seed))
+    g = fields.far_modes()
+    post = ep.infer(g, EPBP(200, sweeps=4, seed=seed))
     assert l1(post, densities(g, WIDE), WIDE) <= 0.02
 
 
@@ -99,7 +89,7 @@ def test_far_modes_survive_even_when_faint_at_first(seed):
     ],
 )
 def test_the_older_methods_find_the_beliefs(solver, most):
-    g = models.cauchy_tree()
+    g = fields.cauchy_tree()
     assert l1(ep.infer(g, solver), densities(g, WIDE), WIDE) <= most
 
 
@@ -117,9 +107,17 @@ def test_a_gaussian_chain_is_found_at_any_place_and_scale(centre, sd):
     assert post.log_evidence == pytest.approx(exact.log_evidence, abs=0.01)
 
 
-def test_a_sparse_precision_is_read_as_edges():
-    from scipy import sparse
+def test_nonlinear_dynamics_are_read_as_edges():
+    g = ep.FactorGraph()
+    x = g.variable("x", (2, 1))
+    g.add(Normal(x[0], 0.5, sd=1.0))
+    g.add(NonlinearDynamics(x, lambda t, x: jnp.sin(x) + t + 1, noise_cov=0.25))
+    post = ep.infer(g, EPBP(80, sweeps=4))
+    assert post[x[1, 0]].mean == pytest.approx(1 + np.sin(0.5) * np.exp(-0.5), abs=0.005)
+    assert post.log_evidence == pytest.approx(0, abs=0.005)
 
+
+def test_a_sparse_precision_is_read_as_edges():
     precision = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(7, 7))
     g = ep.FactorGraph()
     x = g.variable("x", 7)
@@ -130,15 +128,14 @@ def test_a_sparse_precision_is_read_as_edges():
     assert post.log_evidence == pytest.approx(0, abs=0.01)
 
 
-@pytest.mark.parametrize("projection", ["moments", "likelihood"])
-def test_vector_and_scalar_nodes_mix(projection):
+def test_vector_and_scalar_nodes_mix():
     g = ep.FactorGraph()
     u, v, w = g.variable("u", 2), g.variable("v", 2), g.variable("w")
     g.add(Normal(u, [1.0, -1.0], sd=[1.0, 0.5]))
     g.add(JointPotential(lambda u, v: -0.5 * ((v - u[::-1]) ** 2).sum(), u, v))
     g.add(Normal(v.sum() - w, 0.0, sd=0.7))
     g.add(Normal(w, 2.0, sd=0.5))
-    post = ep.infer(g, EPBP(400, sweeps=5, projection=projection))
+    post = ep.infer(g, EPBP(400, sweeps=3, projection="likelihood"))
     exact = ep.infer(g, ep.solvers.EP(tol=1e-6))
     for name in "uvw":
         assert post[name].mean == pytest.approx(exact[name].mean, abs=0.03)

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import epgraph as ep
+from benchmarks import fields
 from epgraph import mrf
 from epgraph.factors import Interval, Normal, Potential, Table
 from epgraph.solvers import EPBP, NBP, PBP, MeshBP
-from tests.loopy import models
 
 MESH = np.linspace(-8, 8, 161)
 SOLVERS = [
@@ -105,7 +105,7 @@ def test_beliefs_with_no_finite_integral_are_not_passed_off():
     with pytest.raises(ep.ModelError, match=r"nothing constrains x\[0\]"):
         ep.infer(mrf.chain(1, rising), EPBP(30))
     with pytest.warns(ep.AccuracyWarning) as caught:
-        ep.infer(mrf.chain(2, rising, models.laplace), EPBP(30))
+        ep.infer(mrf.chain(2, rising, fields.laplace), EPBP(30))
     assert "improper" in str([warning.message for warning in caught])
     held_by_its_edge = mrf.chain(2, edge=lambda a, b: -0.5 * ((a - 50) ** 2 + (b - a) ** 2))
     assert ep.infer(held_by_its_edge, EPBP(60))["x"].mean == pytest.approx([50, 50], abs=0.02)

@@ -40,11 +40,12 @@ class FactorisedBackbone(Backbone):
         stores = make_stores(graph, families or {})
         real = [v for name, v in graph.variables.items() if name not in stores]
         self.diagonal = Store(Gaussian(), real) if real and messages == "diag" else None
-        self.stores = list(dict.fromkeys(stores.values())) + [self.diagonal] * bool(self.diagonal)
+        self.stores = [store for store in dict.fromkeys([*stores.values(), self.diagonal]) if store]
         self.joint: JointPart | None = None
         self._folded: list[Any] = []
 
-        on_real, groups = [], []
+        on_real = []
+        groups: list[Any] = []
         for batch in graph.batches():
             if any(variable.name in stores for variable in batch.variables):
                 groups.append(mixed_sites(batch, stores, self.diagonal))

@@ -16,7 +16,7 @@ from epgraph.linalg.compiled import kernel
 # A hub needs a colour for each of its factors. Past this many, some are updated in parallel.
 _COLOURS = 32
 # Each level of a tree is a stage of its own, with a fixed cost.
-_DEEPEST_TREE = 2000
+_DEEPEST_TREE = 1000
 
 
 class Order(NamedTuple):
@@ -53,9 +53,16 @@ def _forest_depths(incidence: sparse.csr_array) -> np.ndarray | None:
     trees, tree = csgraph.connected_components(graph, directed=False)
     if incidence.nnz != items + links - trees:
         return None
-    roots = np.unique(tree[:items], return_index=True)[1]
-    distance = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
-    depth = distance[:items].astype(np.int64) // 2
+
+    def distance_from_least(score: np.ndarray) -> np.ndarray:
+        order = np.argsort(score, kind="stable")
+        roots = order[np.unique(tree[order], return_index=True)[1]]
+        steps = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
+        return steps[:items].astype(np.int64) // 2
+
+    # A root halfway between the two ends of the longest path needs the fewest levels.
+    one_end = distance_from_least(-distance_from_least(np.arange(items)))
+    depth = distance_from_least(np.maximum(one_end, distance_from_least(-one_end)))
     return depth if depth.max() <= _DEEPEST_TREE else None
 
 

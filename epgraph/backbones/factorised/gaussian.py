@@ -45,7 +45,7 @@ def take_gaussian(store: Store, terms: list[GaussianTerm]) -> tuple[list[Any], l
         folded.append(term)
     if folded:
         forms = [information_form(term, store.layout) for term in folded]
-        precision = sum(form[0] for form in forms)
+        precision = sum((form[0] for form in forms[1:]), forms[0][0])
         store.base.precision[:-1] = precision.diagonal()
         store.base.shift[:-1] = sum(form[1] for form in forms)
         coupled = [t for t, form in zip(folded, forms, strict=True) if sp.triu(form[0], 1).nnz]

@@ -30,7 +30,7 @@ class Weighted(NamedTuple):
 
     def expect(self, values: Array) -> Array:
         """The expectation, in each problem, of values given at the points."""
-        return np.bincount(self.problem, self.weight * values, len(self.log_z))
+        return np.bincount(self.problem, self.weight * values, len(self.log_z)).astype(float)
 
     def mean_and_cov(self, values: Array) -> tuple[Array, Array]:
         """Of vectors given at the points, shaped (count, length)."""

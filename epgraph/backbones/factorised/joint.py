@@ -35,7 +35,7 @@ class JointPart:
     def __init__(self, layout: Layout, batches: list[Factor], mixed: list[Any]) -> None:
         self.backbone = gaussian_backbone(layout, batches, [_Messages(group) for group in mixed])
         self.own = len(self.backbone.groups) - len(mixed)
-        self.groups = [*self.backbone.groups[: self.own], *mixed]
+        self.groups: list[Any] = [*self.backbone.groups[: self.own], *mixed]
 
     def share(self, sites: list[Any]) -> list[Any]:
         """The Gaussian part of every group's sites."""

@@ -48,7 +48,7 @@ class Projection(NamedTuple):
     def usable(self, cavity: GaussianNatural, marginal: GaussianMoments) -> Array:
         """Which sites have no improper cavity."""
         share = (cavity.precision * marginal.var).reshape(-1, self.slopes.shape[2])
-        return (share > -FLAT).all(axis=1)
+        return share.min(axis=1) > -FLAT
 
     def cavity(
         self, members: Array, cavity: GaussianNatural, marginal: GaussianMoments

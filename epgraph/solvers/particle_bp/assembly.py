@@ -76,8 +76,7 @@ def _edges(
     for (term, slopes, elements), edges in zip(parts, edge_of, strict=True):
         for alike in members(kind[edges]):
             alike = alike[np.argsort(edges[alike], kind="stable")]
-            repeats = np.count_nonzero(edges[alike] == edges[alike[0]])
-            by_edge = elements[alike].reshape(-1, repeats)
+            by_edge = elements[alike].reshape(-1, np.count_nonzero(edges[alike] == edges[alike[0]]))
             products[kind[edges[alike[0]]]].append(_part(term, slopes, by_edge))
     return [
         (Potentials(product), np.column_stack(np.divmod(pairs[alike], size)))

@@ -144,10 +144,11 @@ def _table(
     """One factor at every (centre, point)."""
     import jax
 
-    axes = range(len(points))
+    def along(slope: Any, coordinates: Any) -> Any:
+        return sum(slope[d] * coordinates[d] for d in range(len(coordinates)))
+
     arguments = [
-        sum((slope[0, d] * points[d] for d in axes), offset)[None, :]
-        + sum(slope[1, d] * centres[d] for d in axes)[:, None]
+        (along(slope[0], points) + offset)[None, :] + along(slope[1], centres)[:, None]
         for slope, offset in zip(slopes, offsets, strict=True)
     ]
     return jax.vmap(jax.vmap(lambda *values: function(*values, *data)))(*arguments)

@@ -1,6 +1,5 @@
 """A whole run of belief propagation on points: the sweeps, the verdict, and the result."""
 
-import dataclasses
 import time
 import warnings
 from abc import ABC, abstractmethod
@@ -93,12 +92,10 @@ class Propagation(ABC):
 
     def _settings(self) -> str:
         """All that must be the same for one run to go on from another."""
-        plain = int | float | str | np.ndarray | None
         values = [
-            np.ravel(value).tolist() if isinstance(value, plain) else type(value).__name__
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if field.name not in ("sweeps", "seed")
-            for value in [getattr(self, field.name)]
+            type(value).__name__ if hasattr(value, "__dict__") else np.ravel(value).tolist()
+            for name, value in vars(self).items()
+            if name not in ("sweeps", "seed")
         ]
         return f"{type(self).__name__}{values}"
 

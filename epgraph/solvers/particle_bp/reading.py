@@ -16,6 +16,7 @@ from epgraph.backbones.factorised.gaussian import information_form
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm
+from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
 from epgraph.factors.potential import JointPotential, Potential
 from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
 from epgraph.solvers.particle_bp.assembly import Term, assemble
@@ -50,6 +51,8 @@ def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Term]:
         scalars = [view[:, k] for view in flat for k in range(view.shape[1])]
         function = _on_scalars(batch.scalar_log_density(), batch.shapes)
         yield _term(function, batch, scalars, layout, batch.data)
+    elif isinstance(batch, NonlinearDynamics) and not batch.noise.is_singular:
+        yield _transitions(batch, layout)
     elif (gaussian := batch.gaussian()) is not None and not gaussian.noise.is_singular:
         yield from _gaussian_terms(gaussian, layout)
     else:
@@ -95,6 +98,18 @@ def _on_scalars(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]])
         return function(*values, *rest)
 
     return log_density
+
+
+def _transitions(dynamics: NonlinearDynamics, layout: Layout) -> Term:
+    f, noise, dim, steps = dynamics.f, dynamics.noise, dynamics.dim, dynamics.steps - 1
+
+    def log_density(before: Any, after: Any, t: Any, whitener: Any, constant: Any) -> Any:
+        return constant - 0.5 * ((whitener @ (after - f(t, before))) ** 2).sum()
+
+    views = [ends[:, k] for ends in (dynamics.x[:-1], dynamics.x[1:]) for k in range(dim)]
+    whiteners = np.broadcast_to(noise.whitener, (steps, dim, dim))
+    data = np.arange(steps), whiteners, np.full(steps, noise.log_constant)
+    return _term(_on_scalars(log_density, [(dim,), (dim,)]), dynamics, views, layout, data)
 
 
 def _quadratic(value: Any, precision: Any, shift: Any, constant: Any) -> Any:

@@ -5,8 +5,10 @@ import numpy as np
 
 import epgraph as ep
 from epgraph.factors import Potential
+from epgraph.solvers import MeshBP
 
 MESH = np.linspace(-5, 15, 200)
+WIDE = np.linspace(-20, 20, 500)
 TREE = np.array([[0, 1], [0, 2], [1, 3], [1, 4], [1, 5], [2, 6], [2, 7]])
 
 
@@ -50,6 +52,20 @@ def published_grid(data):
 def cauchy_tree(seed=0):
     y = np.random.default_rng(seed).normal(0, 1.5, 8)
     return field(TREE, y, mixture(0.7, 1, 1.5), cauchy)
+
+
+def far_modes():
+    """Modes 60 sds apart. Most nodes lean to the left one; the last node wins the right one back."""
+
+    def node(x, bias):
+        return jnp.logaddexp(-2 * (x + 15) ** 2 + bias, -2 * (x - 15) ** 2)
+
+    return field(TREE, np.array([1.0, 1, 1, 1, 1, 1, 1, -7.5]), node, cauchy)
+
+
+def densities(g, mesh):
+    """The reference beliefs, over (mesh, node)."""
+    return ep.infer(g, MeshBP(mesh))["x"].pdf(mesh[:, None])
 
 
 def l1(posterior, densities, mesh=MESH):
