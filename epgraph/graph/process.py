@@ -9,6 +9,7 @@ import numpy as np
 from epgraph.arrays import Array, as_float, require_count
 from epgraph.errors import DataError, ModelError
 from epgraph.graph.variable import Variable
+from epgraph.graph.view import View
 
 _UNITS = ("W", "D", "h", "m", "s", "ms")
 
@@ -48,6 +49,11 @@ class Process:
     def grid(self) -> Array:
         """201 evenly spaced times, at which `post[name]` and `post.sample` give the path."""
         return np.linspace(self.t0, self.t1, 201)
+
+    @property
+    def loc(self) -> "_Components":
+        """`x.loc["prey"]` is that species at the times of `grid`, as in `post["x", "prey"]`."""
+        return _Components(self)
 
     def at(self, times: Any) -> "Snapshot":
         """The state at one time, shaped (dim,), or at many, shaped (len(times), dim).
@@ -119,6 +125,18 @@ class Snapshot(Variable):
         super().__init__(process.graph, process.name, (*times.shape, process.dim), "real")
         self.process = process
         self.times = times.reshape(-1)
+
+
+@dataclass(frozen=True)
+class _Components:
+    process: Process
+
+    def __getitem__(self, label: str) -> View:
+        x, labels = self.process, self.process.labels or ()
+        if label not in labels:
+            known = ", ".join(labels) or "none that are named"
+            raise ModelError(f"'{x.name}' has no species {label!r}; it has {known}")
+        return x.at(x.grid)[:, labels.index(label)]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,16 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import epgraph as ep
-from epgraph.factors import Bernoulli, Diffusion, MultivariateNormal, Normal, PathLoss, Poisson
+from epgraph.errors import AccuracyWarning
+from epgraph.factors import (
+    Bernoulli,
+    Diffusion,
+    JointPotential,
+    MultivariateNormal,
+    Normal,
+    PathLoss,
+    Poisson,
+)
 from epgraph.solvers import ADF, EP, MeanParameter
 from tests.diffusion.references import COV, MEAN, A, B, condition, linear_graph, linear_prior
 
@@ -129,9 +138,26 @@ def test_a_quadratic_path_loss_has_the_cameron_martin_closed_form(solver):
     assert post.log_evidence == pytest.approx(evidence, abs=1e-6)
 
 
+def test_a_path_loss_with_too_few_pieces_says_so():
+    def fit(pieces):
+        g = ep.FactorGraph()
+        x = g.process("x", 1, 0, 32)
+        g.add(Normal(x.at(0), 0.0, sd=0.5))
+        g.add(Diffusion(x, lambda t, x: 20 * jnp.sin(12 * t) - x, 1.0))
+        g.add(PathLoss(x, lambda t, x: x[0] ** 4 / 2, pieces=pieces))
+        return ep.infer(g)["x"]
+
+    with pytest.warns(AccuracyWarning, match="more than pieces"):
+        coarse = fit(16)
+    fine, finer = fit(200), fit(400)
+    assert np.abs((coarse.mean - finer.mean) / finer.sd).max() > 0.01
+    assert np.abs((fine.mean - finer.mean) / finer.sd).max() < 0.01
+
+
 def test_likelihoods_on_affine_views_reach_the_dense_backbone_s_fixed_point():
     def observe(g, states):
         g.add(Poisson(states.sum(axis=1) / 2 + 1, [3, 0, 7, 2, np.nan, 1]))
+        g.add(JointPotential(lambda s: -jnp.cosh(s[0] - s[1]) - s[0] ** 2, states[3]))
         return g.add(Bernoulli(states[:, 0], [1, 0, 1, 1, 0, 1], link="probit"))
 
     g, x = linear_graph()
@@ -177,3 +203,5 @@ def test_a_saved_posterior_answers_at_any_time_without_the_model(tmp_path):
     loaded = ep.load(tmp_path / "path.nc")
     assert_exact(loaded, x.at(ASKED), *exact())
     assert_allclose(loaded["x"].mean[-1], exact()[0][-2:], atol=1e-6)
+    with pytest.raises(ep.ModelError, match="does not match"):
+        loaded[linear_graph(1.0, 7.0)[1].at(2)]

@@ -52,8 +52,8 @@ def test_a_ricker_population_is_near_its_exact_posterior(solver):
     mean, sd = filtered if solver == ADF() else smoothed
     post = ep.infer(g, solver)
     assert np.abs((post[x[:, 0]].mean - mean) / sd).max() < 0.1
-    assert_allclose(post[x[:, 0]].sd, sd, rtol=0.05)
-    assert post.log_evidence == pytest.approx(evidence, abs=0.2)
+    assert_allclose(post[x[:, 0]].sd, sd, rtol=0.1)
+    assert post.log_evidence == pytest.approx(evidence, abs=0.05)
 
 
 @pytest.mark.parametrize("closure", ["linearised", "gaussian"])

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import epgraph as ep
 from benchmarks.study_diffusion_closures import (
@@ -64,6 +65,9 @@ def test_a_closure_s_paths_have_its_own_marginals_and_survive_saving(tmp_path):
     loaded = ep.load(tmp_path / "path.nc")
     assert_allclose(loaded.sample(3, seed=0)["x"], post.sample(3, seed=0)["x"])
     assert list(loaded.to_xarray()["x_component"]) == ["X", "Y"]
+    assert_allclose(loaded["x", "Y"].mean, post["x"].mean[:, 1])
+    with pytest.raises(ep.ModelError, match="no species 'Z'; it has X, Y"):
+        post["x", "Z"]
 
 
 def test_adf_ends_where_its_smoother_does_and_is_wider_before():
@@ -111,6 +115,19 @@ def test_a_conserved_total_stays_exact_under_observations():
     assert_allclose(post.sample(5, seed=0)["x"] @ [1, 2], 100, atol=1e-5)
 
 
+def test_a_rate_that_is_no_polynomial_recovers_a_hidden_species():
+    laws = {"-> M": "20 / (1 + (P / 100)^2.5)", "M -> M + P": 4, "M ->": 1, "P ->": 0.2}
+    network, times = kinetics.Network(laws, initial=[0, 0]), np.arange(1.0, 201)
+    truth = network.simulate(times)
+    g, x = reacting(network, 200)
+    g.add(Normal(x.at(times)[:, 1], np.random.default_rng(0).normal(truth[:, 1], 3), sd=3.0))
+    hidden = ep.infer(g)[x.at(times)[:, 0]]
+    assert np.sqrt(np.mean(((hidden.mean - truth[:, 0]) / hidden.sd) ** 2)) == pytest.approx(
+        1, abs=0.15
+    )
+    assert hidden.sd.mean() < 0.9 * truth[:, 0].std()
+
+
 def test_observations_after_a_reset_say_nothing_of_the_time_before():
     network = kinetics.Network({"-> X": 1, "X ->": 0.1}, initial=[0], events={25: {"X": 50}})
     g, x = reacting(network, 50)
@@ -130,6 +147,20 @@ def test_a_negative_count_is_never_a_plain_success():
     g.add(Normal(x.at(8), -30.0, sd=0.5))
     with pytest.raises(ep.InferenceError, match=r"below zero at t = [5-7].*in X"):
         ep.infer(g)
+
+
+def test_an_epidemic_from_one_case_falls_back_on_the_rate_equations_with_a_warning():
+    def rates(t, x):
+        return np.array([-1.7 / 763 * x[0], 1.7 / 763 * x[0] - 0.5]) * x[1]
+
+    network = kinetics.Network({"S + I -> 2 I": 1.7 / 763, "I ->": 0.5}, initial=[762, 1])
+    g, x = reacting(network, 14)
+    with pytest.warns(AccuracyWarning, match=r"after t = [56].*linear noise"):
+        post = ep.infer(g)
+    expected = solve_ivp(rates, (0, 14), [762, 1], rtol=1e-9, atol=1e-9).y[:, -1]
+    assert_allclose(post[x.at(14)].mean, expected, rtol=1e-4)
+    with pytest.raises(ep.InferenceError, match=r"after t = [56]"):
+        ep.infer(g, EP(closure="linearised"))
 
 
 def test_an_explosion_is_an_error_with_its_time_and_species():

@@ -6,6 +6,7 @@ Source: Cseke, Schnoerr, Opper and Sanguinetti (2016).
 """
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -53,6 +54,8 @@ class DiffusionBackbone(Backbone):
         """Whether the evidence is stationary in the sites, which holds only without a closure."""
         # All closures are exact for a linear model, and then this one is the cheapest.
         self.closure = "linearised" if closure == "auto" or self.stationary else closure
+        self._may_retreat = closure == "auto"
+        self._retreated_from: Breakdown | None = None
         self._solution: Solution | None = None
         self._filtering: FilterSweep | None = None
         self._filtered: Path | None = None
@@ -88,7 +91,7 @@ class DiffusionBackbone(Backbone):
     def _resumes(self, state: dict[str, Any]) -> bool:
         point = Path(Mesh(state["edges"]), state["mean"], state["cov"])
         ours, theirs = self.timeline.mesh.edges, point.mesh.edges
-        if ours[-1] != theirs[-1] or not np.isin(ours, theirs).all():
+        if state["retreated"] or ours[-1] != theirs[-1] or not np.isin(ours, theirs).all():
             return False
         with contextlib.suppress(Breakdown, Improper):
             self._start_at(point, Relaxation(*state["relaxation"]))
@@ -99,11 +102,23 @@ class DiffusionBackbone(Backbone):
         return self.closure != "linearised" or self.model.system.drift.degree > 1
 
     def _start(self) -> None:
-        if self._needs_filter:
-            self._start_at(self._filter(), Relaxation())
+        if not self._needs_filter:
+            self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Relaxation())
+            self._relinearise()
             return
-        self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Relaxation())
-        self._relinearise()
+        try:
+            self._start_at(self._filter(), Relaxation())
+        except Breakdown as failure:
+            self._retreat(failure)
+            self._start()
+
+    def _retreat(self, failure: Breakdown) -> None:
+        """Fall back on the linear noise approximation, whose mean follows the rate equations."""
+        if not self._may_retreat:
+            raise self._retreated_from or failure
+        self._may_retreat, self._retreated_from = False, failure
+        self.model.system = dataclasses.replace(self.model.system, blur=0.0)
+        del self._closed
 
     def _start_at(self, point: Path, relaxation: Relaxation) -> None:
         if self.closure == "linearised":
@@ -130,7 +145,11 @@ class DiffusionBackbone(Backbone):
             if self._solution is None:
                 discrete = self.sites[: len(self.timeline.discrete)]
                 if self._needs_filter and not all(map(has_weight, discrete)):
-                    yield from self._filter_stages()
+                    try:
+                        yield from self._filter_stages()
+                    except Breakdown as failure:
+                        self._retreat(failure)
+                        yield from self._filter_stages()
                 self._start()
             yield from super().stages(schedule)
             self._relinearise()
@@ -209,6 +228,8 @@ class DiffusionBackbone(Backbone):
 
     def belief(self) -> DiffusionBelief:
         path = self.solution.path
+        if self._retreated_from:
+            faults.warn_of_retreat(self.model, self._retreated_from)
         faults.check_counts(self.model, path)
         for group in self.timeline.paths:
             if (error := group.error(path)) > _PATH_SITE_ERROR:
@@ -230,7 +251,14 @@ class DiffusionBackbone(Backbone):
     def state(self) -> dict[str, Any]:
         mesh, mean, cov = self.smoother.point
         pace = getattr(self.smoother, "relaxation", Relaxation())
-        return {"edges": mesh.edges, "mean": mean, "cov": cov, "relaxation": (pace.step, pace.last)}
+        return {
+            "edges": mesh.edges,
+            "mean": mean,
+            "cov": cov,
+            "relaxation": (pace.step, pace.last),
+            "retreated": self._retreated_from is not None,
+        }
 
     def details(self) -> dict[str, Any]:
-        return {"closure": str(self.closure), "cells": len(self.solution.path.mesh)}
+        closure = "linear noise" if self._retreated_from else str(self.closure)
+        return {"closure": closure, "cells": len(self.solution.path.mesh)}

@@ -19,8 +19,19 @@ def explained(model: Model, failure: Breakdown) -> InferenceError:
     return InferenceError(
         f"the moment equations break down after t = {model.state.describe(failure.time)}, in "
         f"{model.names[failure.component]}: a moment blows up, a variance turns negative, or the "
-        "drift or covariance is not finite there. Check the rates, add observations near that "
-        "time, or try another closure"
+        "drift or covariance is not finite there. Check the rates, or add observations near that "
+        "time; EP with closure='auto' withstands the most"
+    )
+
+
+def warn_of_retreat(model: Model, failure: Breakdown) -> None:
+    warnings.warn(
+        f"the Gaussian closure breaks down after t = {model.state.describe(failure.time)}, in "
+        f"{model.names[failure.component]}, so this result is from the cruder linear noise "
+        "approximation, which ignores extinction and what the spread does to the mean. "
+        "Observations before that time would avoid this",
+        AccuracyWarning,
+        stacklevel=6,
     )
 
 

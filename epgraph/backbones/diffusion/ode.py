@@ -55,7 +55,10 @@ def solve(
             now.at, now.goal, now.change, change, None, error, order, now.pace
         )
         kept = jax.tree.map(functools.partial(jnp.where, keep), (change, memory), now[2:4])
-        return _Progress(at, jnp.minimum(goal, 1.0), kept[0], kept[1], pace, now.steps + 1)
+        # Steps that are short because the solution explodes are no sign of stiffness.
+        exploding = jnp.abs(change).max() > 1.005 * jnp.abs(now.change).max() + 1
+        steps = now.steps + ~(keep & exploding)
+        return _Progress(at, jnp.minimum(goal, 1.0), kept[0], kept[1], pace, steps)
 
     def going(now: _Progress) -> Array:
         return (now.at < 1) & (now.goal - now.at > _SHORTEST * now.at + 1e-30)

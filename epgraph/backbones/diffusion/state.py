@@ -91,12 +91,19 @@ class State:
         """A time of the common clock, for a message."""
         return self.first.describe(float(f"{time:.6g}") + self.local(self.first, 0.0))
 
+    def _require_same_span(self, process: Process) -> None:
+        """A loaded posterior is asked through a rebuilt process, which must keep the same time."""
+        ours = self.processes[process.name]
+        if any(getattr(ours, k) != getattr(process, k) for k in ("t0", "t1", "epoch", "unit")):
+            raise ModelError(f"{process!r} does not match this posterior's {ours!r}")
+
     def entries(self, view: View) -> Entries:
         parts = []
         for variable, matrix in view.terms.items():
             matrix = sp.coo_array(matrix)
             column, time = matrix.col, np.full(matrix.nnz, np.nan)
             if isinstance(variable, Snapshot):
+                self._require_same_span(variable.process)
                 moment, column = np.divmod(matrix.col, variable.process.dim)
                 time = self.clock(variable.process, variable.times[moment])
             parts.append(

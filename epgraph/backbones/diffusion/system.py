@@ -41,6 +41,8 @@ class System:
     assemble: Lifted
     lowest: Any
     loss: Lifted | None
+    blur: Any = 1.0
+    """The share of the covariance that averages see. 0 is the linear noise approximation."""
 
     @property
     def is_linear(self) -> bool:
@@ -48,6 +50,7 @@ class System:
 
     def linearise(self, time: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
         """The average drift, its average slope and the average noise covariance."""
+        cov = self.blur * cov
         drift, slope = linearise(*self.drift.at(time), mean, cov)
         noise = average(*self.noise.at(time), mean, cov)
         return drift, slope, self.assemble(jnp.maximum(noise, self.lowest))
