@@ -34,6 +34,10 @@ class Entries:
         i, j = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
         return np.maximum(i, j) * self.n + np.minimum(i, j)
 
+    def holds(self, rows: ArrayLike, columns: ArrayLike) -> bool:
+        """Whether all of these entries are in the pattern."""
+        return bool(np.isin(self._key(rows, columns), self._keys).all())
+
     def find(self, rows: ArrayLike, columns: ArrayLike) -> NDArray[np.intp]:
         """Where the given entries, of either triangle, stand in the list."""
         keys = self._key(rows, columns)

@@ -18,7 +18,7 @@ from epgraph.linalg.entries import Entries
 from epgraph.posterior import Belief
 from epgraph.posterior.marginal import GaussianMarginal
 
-_STATES_AT_ONCE = 2**20
+_STATES_AT_ONCE = 2**22
 
 
 class SlicedBelief(Belief):

@@ -18,7 +18,7 @@ from epgraph.backbones.sliced.precision import Array, Indefinite, SlicedPrecisio
 from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.compiled import in_parallel, kernel
 
-_SAMPLE_ACCURACY = 1e-6
+_SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
 
 
 class Preconditioner(Protocol):
@@ -77,7 +77,8 @@ class NodeChains:
 class SliceSweeps:
     """Block elimination through time, given the factored pivot of every slice.
 
-    Exact with the pivots of full messages; symmetric Gauss-Seidel with J's diagonal blocks.
+    Exact with the pivots of full messages, and close with chordal ones; symmetric
+    Gauss-Seidel with J's diagonal blocks.
     """
 
     def __init__(self, precision: SlicedPrecision, pivots: Sequence[Any]) -> None:
@@ -140,8 +141,11 @@ class ConjugateGradients:
             error, met = self._iterate(x, residual, accuracy, reduction, self._PATIENCE)
             if met:
                 return error
-            self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
+            self._turn_to_slices()
         return self._iterate(x, residual, accuracy, reduction, self._MOST_STEPS)[0]
+
+    def _turn_to_slices(self) -> None:
+        self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
 
     def solve(self, rhs: Array, reduction: float = 1e-9) -> Array:
         x = np.zeros(self._precision.shape)
@@ -183,10 +187,12 @@ class ConjugateGradients:
         A draw y of the preconditioner P becomes one of J as (P⁻¹J)^(−1/2) y, and the root is a
         Chebyshev polynomial on the spectrum, which a solve from a random start reveals.
         """
+        if not self._precision.transition.independent_noise and not self._by_slices:
+            self._turn_to_slices()
         probe = np.random.default_rng(0).standard_normal((1, *self._precision.shape))
-        self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], 1e-12)
+        self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], 1e-8)
         low, high = 0.8 * self._spectrum[0], 1.05 * self._spectrum[1]
-        degree = int(np.sqrt(high / low) * np.log(1 / _SAMPLE_ACCURACY) / 2) + 1
+        degree = int(np.log(1 / _SAMPLE_ACCURACY) / (2 * np.arctanh(np.sqrt(low / high)))) + 1
         weights = Chebyshev.interpolate(lambda value: value**-0.5, degree, (low, high)).coef
 
         def shifted(y: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.pairs import Pair
@@ -111,10 +112,25 @@ class RestrictedMessages(Messages):
         return self._logdets.sum() - sum(slice_logdet(t) for t in range(1, self.pairs))
 
     def pivots(self) -> Sequence[Any] | None:
-        precision = self.precision
-        if precision.transition.independent_noise and not len(precision.keys):
+        precision, step = self.precision, self.precision.transition
+        if step.independent_noise and not len(precision.keys):
             return None  # the slices' own blocks are close to diagonal, and add little
-        size = cholesky(precision.block(self.pairs // 2)).analysis.size
+        noise = sparse.coo_array(step.Q)
+        # Messages that can carry the noise's precision are close to the exact ones.
+        close = not self._diagonal and self.entries.holds(noise.row, noise.col)
+        try:
+            return self._factored(self._given_past if close else precision.block)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _given_past(self, t: int) -> sparse.csr_array:
+        """The precision of slice t, given the past and x[t+1]."""
+        block = self.entries.matrix(self.with_local(self.forward[t], t))
+        block = block if t else block + self.precision.coupling_matrix(0)
+        return block + self.precision.transition.AtQA if t < self.pairs else block
+
+    def _factored(self, block: Callable[[int], sparse.csr_array]) -> Sequence[Any] | None:
+        size = cholesky(block(self.pairs // 2)).analysis.size
         if 8.0 * size * (self.pairs + 1) > memory_budget() / 2:
             return None
-        return [cholesky(precision.block(t)) for t in range(self.pairs + 1)]
+        return [cholesky(block(t)) for t in range(self.pairs + 1)]
