@@ -1,7 +1,7 @@
 """Message structures: accuracy against time.
 
 Poisson counts of the rotating field (Cseke, Zammit-Mangion, Heskes and Sanguinetti, 2016, section
-4.2) with 1,008 nodes, 50 steps, w = 0.4 and σ² = 1. Its coupling is too strong for the shortcut.
+4.2) with 1,008 nodes, 50 steps, w = 0.4 and σ² = 1.
 Each fit runs on all cores to the default tolerance, and is compared with full messages. An error
 is the largest over all states: of a mean, in sds, or of an sd, as a share of it.
 """

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import Part, Sites, SlicedModel, Term
-from epgraph.backbones.sliced.precision import Array, Indices, SlicedPrecision
+from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
 from epgraph.backbones.sliced.slicing import Rows
 from epgraph.backbones.sliced.weak import pairs_within_rows
 from epgraph.limits import require_memory

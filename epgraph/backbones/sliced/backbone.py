@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epgraph.arrays import LOG_2PI
+from epgraph.arrays import LOG_2PI, Array
 from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.belief import SlicedBelief
@@ -15,7 +15,7 @@ from epgraph.backbones.sliced.covariances import summed_over_pairs
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.passing import Passing
-from epgraph.backbones.sliced.precision import Array, Indefinite, Transition
+from epgraph.backbones.sliced.precision import Indefinite, Transition
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
 from epgraph.errors import InferenceError, ModelError
@@ -72,7 +72,7 @@ class SlicedBackbone(Backbone):
     def _start(self) -> None:
         messages, means, kept = self.messages, self.means, self._kept
         means.mean[:], means.response[:] = kept.get("mean", 0.0), kept.get("response", 0.0)
-        if np.shape(kept.get("forward")) == messages.forward.shape:
+        if "forward" in kept and kept["forward"].shape == messages.forward.shape:
             messages.forward[:], messages.backward[:] = kept["forward"], kept["backward"]
         else:
             messages.restart()

@@ -4,11 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced import covariances
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair
-from epgraph.backbones.sliced.precision import Array, SlicedPrecision, Transition
+from epgraph.backbones.sliced.precision import SlicedPrecision, Transition
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.backbones.sliced.slicing import Rows, Slicing
 from epgraph.backbones.sliced.structures import messages_of

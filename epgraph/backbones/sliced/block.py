@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel, moved
-from epgraph.backbones.sliced.precision import Array, SlicedPrecision
+from epgraph.backbones.sliced.precision import SlicedPrecision
 from epgraph.backbones.sliced.slicing import spans
 from epgraph.backbones.sliced.structures import Structure, entries_of, messages_of
 from epgraph.linalg.entries import Entries
@@ -33,8 +34,8 @@ class Boundary(NamedTuple):
     @classmethod
     def flat(cls, entries: Entries, statics: int) -> "Boundary":
         n = entries.n
-        shapes = len(entries), (statics, n), (statics, statics), n + statics
-        return cls(*map(np.zeros, shapes))
+        shapes = (len(entries),), (statics, n), (statics, statics), (n + statics,)
+        return cls(*(np.zeros(shape) for shape in shapes))
 
     def without(self, other: "Boundary") -> "Boundary":
         return Boundary(*(a - b for a, b in zip(self, other, strict=True)))

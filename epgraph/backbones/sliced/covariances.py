@@ -7,11 +7,12 @@ reaches further has no marginal to ask, and is solved for exactly.
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
-from epgraph.backbones.sliced.precision import Array, Indices
+from epgraph.backbones.sliced.precision import Indices
 from epgraph.backbones.sliced.slicing import spans
 from epgraph.backbones.sliced.weak import pairs_within_rows
 from epgraph.errors import ModelError

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
-from epgraph.backbones.sliced.precision import Array, Indefinite, Indices, SlicedPrecision
+from epgraph.backbones.sliced.precision import Indefinite, Indices, SlicedPrecision
 from epgraph.linalg.entries import Entries
 
 

@@ -13,8 +13,9 @@ from numpy.polynomial import Chebyshev
 from scipy import linalg, sparse
 from scipy.linalg.blas import daxpy
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import Messages
-from epgraph.backbones.sliced.precision import Array, Indefinite, SlicedPrecision, shares
+from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision, shares
 from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.compiled import in_parallel, kernel
 
@@ -157,16 +158,19 @@ class ConjugateGradients:
     ) -> tuple[float, bool]:
         work = np.empty_like(residual)
         direction = self.preconditioner.solve(residual, np.empty_like(residual))
-        sizes, lengths = [np.vdot(residual, direction)], []
+        sizes = [float(np.vdot(residual, direction))]
+        lengths: list[float] = []
         lowest, met = self._spectrum[0], False
         while len(lengths) < most and sizes[-1] > 0:
-            curvature = np.vdot(direction, self._precision.multiply(direction, work))
+            curvature = float(np.vdot(direction, self._precision.multiply(direction, work)))
             if not curvature > 0:
                 raise Indefinite
             lengths.append(sizes[-1] / curvature)
             daxpy(direction.ravel(), x.ravel(), a=lengths[-1])
             daxpy(work.ravel(), residual.ravel(), a=-lengths[-1])
-            sizes.append(max(np.vdot(residual, self.preconditioner.solve(residual, work)), 0.0))
+            sizes.append(
+                max(float(np.vdot(residual, self.preconditioner.solve(residual, work))), 0.0)
+            )
             goal = max(accuracy**2, reduction**2 * np.dot(lengths, sizes[:-1]))
             if sizes[-1] <= goal * lowest:
                 self._spectrum = _ritz_range(np.array(lengths), np.array(sizes))

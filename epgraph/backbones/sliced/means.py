@@ -9,9 +9,10 @@ complement, and R Cov(β) Rᵀ is what it adds to the field's.
 import numpy as np
 from scipy import linalg
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.messages import Messages
-from epgraph.backbones.sliced.precision import Array, Indefinite
+from epgraph.backbones.sliced.precision import Indefinite
 from epgraph.backbones.sliced.slicing import Rows
 
 # An inner solve need only stay well ahead of the sites, which move again in the next sweep.

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
-from epgraph.backbones.sliced.precision import Array, Indices, SlicedPrecision
+from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
 from epgraph.backbones.sliced.weak import WeakPair
 from epgraph.linalg.entries import Entries
 

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.backbones.sites import GaussianSites, gaussian_sites, split
-from epgraph.backbones.sliced.precision import Array, Indices, Transition
+from epgraph.backbones.sliced.precision import Indices, Transition
 from epgraph.backbones.sliced.slicing import WAY_OUT, Rows, Slicing, spans, the_dynamics
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm

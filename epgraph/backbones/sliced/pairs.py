@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from epgraph.backbones.sliced.precision import Array, Indices, Transition
+from epgraph.arrays import Array
+from epgraph.backbones.sliced.precision import Indices, Transition
 from epgraph.linalg.cholesky import analyse
 from epgraph.linalg.entries import Entries
 

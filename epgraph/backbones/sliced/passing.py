@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
-from epgraph.backbones.sliced.precision import Array
 from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.linalg.compiled import chunks, cores, in_parallel, short_row_kernel
 from epgraph.linalg.entries import Entries
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Built = TypeVar("Built")
 
@@ -125,7 +125,11 @@ class SlicedPrecision:
 
     def set_transition(self, transition: Transition) -> None:
         self.transition = transition
-        self._steps = tuple(map(unsigned, (transition.A, transition.Q, transition.A.T.tocsr())))
+        self._steps = (
+            unsigned(transition.A),
+            unsigned(transition.Q),
+            unsigned(transition.A.T.tocsr()),
+        )
 
     def coupled(self, t: int) -> slice:
         """Which couplings lie in slice t."""

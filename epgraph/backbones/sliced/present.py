@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg, sparse
 
-from epgraph.arrays import LOG_2PI
+from epgraph.arrays import LOG_2PI, Array
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.model import Term
-from epgraph.backbones.sliced.precision import Array
 from epgraph.backbones.sliced.slicing import Rows
 from epgraph.linalg.cholesky import cholesky
 

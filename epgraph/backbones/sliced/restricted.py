@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.pairs import Pair
-from epgraph.backbones.sliced.precision import Array, Indefinite, SlicedPrecision
+from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision
 from epgraph.backbones.sliced.weak import WeakCoupling, WeakPair
 from epgraph.limits import memory_budget
 from epgraph.linalg.cholesky import cholesky

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.backbones.backbone import Changes, Patch
 from epgraph.backbones.sliced.assembly import Assembly, slope
 from epgraph.backbones.sliced.messages import RIGHT
 from epgraph.backbones.sliced.model import by_slice, rows_of
 from epgraph.backbones.sliced.passing import BOTH, Passing
-from epgraph.backbones.sliced.precision import Array, Indefinite, Indices
+from epgraph.backbones.sliced.precision import Indefinite, Indices
 
 
 class SliceSites(NamedTuple):
@@ -61,7 +62,7 @@ class Walk:
     def marginal(self, patch: Patch) -> tuple[Array, Array]:
         """How far these sites' means have been pulled, and their covariances given the statics."""
         own = self._slices[self._t][patch.group]
-        which, count = np.searchsorted(own.members, patch.index), len(own.members)
+        which, count = np.searchsorted(own.members, np.asarray(patch.index)), len(own.members)
         blocks = own.reader @ self._passing.messages.covariance
         return (own.field @ self._shift).reshape(count, -1)[which], blocks.reshape(count, -1)[which]
 

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from epgraph.backbones.sliced.precision import Array, Indices
+from epgraph.arrays import Array
+from epgraph.backbones.sliced.precision import Indices
 from epgraph.errors import ModelError
 from epgraph.factors import LinearDynamics
 from epgraph.graph import FactorGraph, Layout, View

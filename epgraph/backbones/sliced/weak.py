@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from epgraph.backbones.sliced.precision import Array, Transition, ones, unsigned
+from epgraph.arrays import Array
+from epgraph.backbones.sliced.precision import Transition, ones, unsigned
 from epgraph.linalg.compiled import short_row_kernel
 from epgraph.linalg.entries import Entries
 
@@ -110,7 +111,7 @@ class WeakCoupling:
         floor[1] = 1 / (given * keep**2)  # the noise's part, in the units of uᵀS⁻¹u
         variances += floor
         doubtful = np.flatnonzero(doubts > 2 * tol * variances)
-        system = (*self._layout, S, scale, slack, 2 * tol)
+        system: tuple = (*self._layout, S, scale, slack, 2 * tol)
         if len(doubtful) > n:
             return None
         if not _mend(doubtful, *self._both, floor.ravel(), variances.ravel(), *system):
@@ -242,7 +243,7 @@ def _mend(
                     continue
                 step = residual[j] * scale[j] ** 2
                 form += residual[j] * step
-                budget -= np.int64(start[j + 1] - start[j])
+                budget -= np.int64(start[j + 1] - start[j])  # type: ignore[assignment]
                 for p in range(start[j], start[j + 1]):
                     other = column[p]
                     if seen_by[other] != case + 1:
