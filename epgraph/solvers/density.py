@@ -154,7 +154,7 @@ class JointDensity:
             cases = [[view.evaluate(values) for view in field.views[1:]] for values in tried]
             cases = cases[:1] if field.has_fixed_correlation else cases
             excess = np.array([field.excess(part.torus, *case) for case in cases])
-            if dropped := np.count_nonzero(excess > 1e-12):
+            if dropped := int(np.count_nonzero(excess > 1e-12)):
                 repairs[f"{field.label}: negative eigenvalues dropped, of {len(cases)} draws"] = (
                     dropped
                 )

@@ -8,9 +8,10 @@ from epgraph.factors import LinearDynamics, MultivariateNormal, Normal
 
 A = np.array([[0.8, 0.3], [-0.2, 0.7]])
 Q = np.array([[0.6, 0.2], [0.2, 0.5]])
+FIRST = Q + np.eye(2)
 
 
-def gaussian_chain(steps=8, noise=Q, first=Q + np.eye(2)):
+def gaussian_chain(steps=8, noise=Q, first=FIRST):
     """A chain seen through its first component, and its exact answer by dense algebra."""
     y = np.random.default_rng(1).normal(size=steps)
     y[steps // 2] = np.nan

@@ -42,7 +42,7 @@ class _Chain(NamedTuple):
 
 
 def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callable[..., Any]:
-    """A compiled run of `count` transitions: one call for each would cost more than a small model."""
+    """A compiled run of `count` transitions: a call apiece would outweigh a small model."""
     tune = dual_averaging_adaptation(settings.target_accept)[1]
 
     def run(constants: Any, chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
