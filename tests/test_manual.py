@@ -17,7 +17,8 @@ PAGES = [
     page for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if BLOCK.search(page.read_text())
 ]
 # These examples read a file that the user supplies.
-ARGUMENTS = {}
+DIARY = ["spacetime/afghan_war_diary.csv", "spacetime/afghan_war_diary_window.geojson"]
+ARGUMENTS = {"afghan_war_diary": [*DIARY, "--nodes", "200"], "helmand": DIARY[:1]}
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,7 @@ Moments = tuple[Array, Array, Array]
 _QUADRATURE_CHUNK = 2048
 # NaN further than this many sds from the cavity is overflow at a point of no weight.
 _NAN_MATTERS_WITHIN = 12.0
-_OWN_ATTRIBUTES = {"graph", "position", "shape", "source", "entry"}
+_OWN_ATTRIBUTES = {"graph", "position", "members", "shape", "source", "entry"}
 
 
 class Likelihood(Factor):

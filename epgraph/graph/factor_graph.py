@@ -26,6 +26,8 @@ class Factor:
     graph: FactorGraph | None = None
     position: int | None = None
     """Its place in `graph.factors`."""
+    members: tuple[int, ...] = ()
+    """For a batch of several factors, the places of them all."""
 
     @property
     def variables(self) -> tuple[Any, ...]:
@@ -36,7 +38,8 @@ class Factor:
     @property
     def label(self) -> str:
         """Its name in messages and diagnostics, such as `Poisson#2(x)`."""
-        number = "" if self.position is None else f"#{self.position}"
+        places = self.members or ([] if self.position is None else [self.position])
+        number = _listed([f"#{place}" for place in places[:7]], 6, len(places)) if places else ""
         return f"{type(self).__name__}{number}({_listed([v.name for v in self.variables], 4)})"
 
     @property
@@ -142,8 +145,12 @@ class FactorGraph:
         for factor in self.factors:
             key = factor.batch_key()
             kinds[factor.position if key is None else (type(factor), key)].append(factor)
-        merged = (type(factors[0]).merged(factors) for factors in kinds.values())
-        return [batch for batch in merged if batch.count]
+        batches = []
+        for factors in kinds.values():
+            batches.append(type(factors[0]).merged(factors))
+            if len(factors) > 1:
+                batches[-1].members = tuple(factor.position or 0 for factor in factors)
+        return [batch for batch in batches if batch.count]
 
     def to_networkx(self) -> networkx.Graph:
         """The bipartite graph of variable names and factor labels.
@@ -186,6 +193,7 @@ class UnknownName(ModelError, KeyError):
     __str__ = ModelError.__str__
 
 
-def _listed(names: list[str], most: int) -> str:
-    more = f", and {len(names) - most:,} more" if len(names) > most else ""
+def _listed(names: list[str], most: int, total: int | None = None) -> str:
+    total = total or len(names)
+    more = f", and {total - most:,} more" if total > most else ""
     return ", ".join(names[:most]) + more if names else "none"

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr
 
 from epgraph.arrays import Array, Matrix, dense
@@ -136,7 +136,8 @@ class _Refit:
         found = np.isfinite(log_p)
         if found.sum() < 4:
             raise InferenceError(f"{entry!r} has no Laplace approximation away from the mode")
-        correction = CubicSpline(_NODES[found], (log_p + 0.5 * _NODES**2)[found], bc_type="natural")
+        # Monotone pieces: a spline would overshoot beside a node of almost no density.
+        correction = PchipInterpolator(_NODES[found], (log_p + 0.5 * _NODES**2)[found])
         within = np.clip(_GRID, _NODES[found][0], _NODES[found][-1])
         log_p = correction(within) + correction(within, 1) * (_GRID - within) - 0.5 * _GRID**2
         return np.exp(log_p - log_p.max())
