@@ -21,24 +21,25 @@ seen = slice(20, None, 20)
 spread = np.log1p(750 / truth[seen] ** 2)
 counts = truth[seen] * np.random.default_rng(0).lognormal(-spread / 2, np.sqrt(spread))
 
-g = ep.FactorGraph()
-x = g.process("x", 2, 0, 40)
-g.add(MultivariateNormal(x.at(0), [120, 50], 100 * np.eye(2)))
-g.add(Reactions(x, network))
-g.add(LogNormal(x.at(times[seen]), counts, variance=750))
-free = ep.infer(g)
-
 trough = 200 + truth[200:350, 0].argmin()
 window = slice(trough - 15, trough + 16)
 start, end = times[window][[0, -1]]
 level = truth[window, 0].mean()
-g.add(PathLoss(x.during(start, end), lambda t, x: 1e-4 * (x[0] - level) ** 4))
-constrained = ep.infer(g)
+
+
+def infer(weight):
+    g = ep.FactorGraph()
+    x = g.process("x", 2, 0, 40)
+    g.add(MultivariateNormal(x.at(0), [120, 50], 100 * np.eye(2)))
+    g.add(Reactions(x, network))
+    g.add(LogNormal(x.at(times[seen]), counts, variance=750))
+    g.add(PathLoss(x.during(start, end), lambda t, x: weight * (x[0] - level) ** 4))
+    return x, ep.infer(g)
+
 
 figure, axes = plt.subplots(1, 2, figsize=(11, 3.6), sharey=True, layout="constrained")
-for ax, title, post in zip(
-    axes, ("counts", "counts and constraint"), (free, constrained), strict=True
-):
+for ax, title, weight in zip(axes, ("counts", "counts and constraint"), (0.0, 1e-4), strict=True):
+    x, post = infer(weight)
     path = post[x.at(times)]
     print(
         f"{title}: log evidence {post.log_evidence:.2f} after {post.diagnostics.sweeps} sweeps; "

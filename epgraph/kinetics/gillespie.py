@@ -92,7 +92,7 @@ def _evaluate(program: Any, registers: np.ndarray, rates: np.ndarray) -> None:
     rates[:] = program(registers)
 
 
-@overload(_evaluate, jit_options=_BORROWING, strict=False)
+@overload(_evaluate, jit_options=_BORROWING, strict=False)  # type: ignore[arg-type]
 def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
     def evaluate(program: Any, registers: Any, rates: Any) -> None:
         lines = program.instructions

@@ -19,8 +19,8 @@ _SHORTEST = 1e-13
 
 
 class _Progress(NamedTuple):
-    at: Array
-    goal: Array
+    at: Any
+    goal: Any
     change: Array
     memory: Any
     pace: Any
@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
 
 
 def solve(
-    field: Callable[[Array, Array], Array], start: Array, scale: Array, stiff: bool
+    field: Callable[[Any, Array], Array], start: Array, scale: Array, stiff: bool
 ) -> tuple[Array, Array]:
     """y(1), where y' = field(s, y) and y(0) = start, and the outcome.
 

@@ -134,7 +134,7 @@ def _along(cell: Cells, position: Array) -> tuple[Array, Site | None]:
 def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Array, ...]:
     """Fill a block's rows with `cross(n, state)`, which names the cell and the row it fills."""
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         n, state, states, *_ = carry
         cell, row, reached, outcome = cross(n, state)
         kept = jnp.where(outcome == ode.SOLVED, reached, state)

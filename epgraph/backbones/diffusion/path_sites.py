@@ -29,6 +29,7 @@ class PathSites(SiteGroup):
     """`edges` are the times at which marginals may have a kink."""
 
     family: MultivariateGaussian
+    _wanted: GaussianNatural | None
 
     def __init__(self, factor: PathLoss, model: Model, edges: Array) -> None:
         self.factor, self._model, self._loss = factor, model, model.loss([factor])
@@ -43,8 +44,8 @@ class PathSites(SiteGroup):
         """The mesh, cut wherever the loss itself changes quickly in time."""
         mean, cov, _ = self._model.initial
         while len(mesh) < _MOST_PIECES:
-            _, *probe = Path.constant(mesh, mean, cov + 0.01 * np.diag(mean**2 + 1))
-            value, site = self._expected(mesh.times, *probe, checked=False)
+            probe = Path.constant(mesh, mean, cov + 0.01 * np.diag(mean**2 + 1))
+            value, site = self._expected(mesh.times, probe.mean, probe.cov, checked=False)
             values = np.nan_to_num(np.dstack([value, site.shift]), posinf=0, neginf=0)[:-1]
             rough = (np.abs(tail(values)) / (np.abs(values).max((0, 1)) + 1e-300)).max(1)
             finer = mesh.refined(1e7 * np.r_[rough, 0] * mesh.widths / mesh.widths.sum())
@@ -122,11 +123,7 @@ class PathSites(SiteGroup):
         shape = (len(self.mesh) - 1, NODES)
         rough = Site(*(tail(part.reshape(shape + part.shape[1:])) for part in rate.parts[::-1]))
         middles = (self.mesh.edges + self.mesh.widths / 2)[:-1]
-        pull = rough.about(path.at(middles)[0]).shift
-        return (
-            float(
-                (np.abs(pull) * path.unit()[path.mesh.cell(middles)]).max(1) @ self.mesh.widths[:-1]
-            )
-            / (2 * NODES - 1)
-            / np.sqrt(len(middles))
-        )
+        pull = np.abs(rough.about(path.at(middles)[0]).shift)
+        moves = (pull * path.unit()[path.mesh.cell(middles)]).max(1) * self.mesh.widths[:-1]
+        # The last Legendre polynomial integrates to this share of its height, at most.
+        return float(moves.max() / (2 * NODES - 1))

@@ -74,7 +74,7 @@ class State:
             )
         if not dated:
             return 0.0
-        return float((process.epoch - self.first.epoch) / np.timedelta64(1, process.unit))  # type: ignore[call-overload]
+        return float((process.epoch - self.first.epoch) / np.timedelta64(1, process.unit))  # type: ignore[call-overload,operator]
 
     def clock(self, process: Process, times: Any) -> Any:
         """Times of a process, on the common clock."""
