@@ -4,6 +4,7 @@ import csv
 from importlib import resources
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
 def brambles() -> np.ndarray:
@@ -29,7 +30,7 @@ def earthquakes() -> dict[str, np.ndarray]:
     The columns are `time` (UTC), `longitude`, `latitude`, `depth` (km), `magnitude` and `type`
     ("earthquake", "explosion" or "quarry blast").
     """
-    types = {"time": "datetime64[ms]", "type": str}
+    types: dict[str, DTypeLike] = {"time": "datetime64[ms]", "type": str}
     return {
         name: column.astype(types.get(name, float)) for name, column in _read("earthquakes").items()
     }

@@ -13,4 +13,6 @@ from .model import PointProcess as PointProcess
 from .raster import Raster as Raster
 from .simulation import simulate as simulate
 from .space import Space as Space
+from .spread import contagion as contagion
+from .spread import sources_and_sinks as sources_and_sinks
 from .window import Window as Window

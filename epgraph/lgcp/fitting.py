@@ -154,6 +154,8 @@ def _default_space(window: Window, timed: bool) -> Space:
     margin = MARGIN * np.sqrt(window.area)
     if timed:  # every node costs dearly, and a mesh spends none on the corners of a box
         return Mesh(window, _NODES_IN_TIME, margin=margin)
+    if window.area < window.planar.envelope.area / 4:  # most of a grid would miss the window
+        return Mesh(window, _CELLS**2, margin=margin)
     longer_side = _CELLS * window.extent / np.sqrt(window.planar.envelope.area)
     return Grid(window, round(min(longer_side, _CELLS**2)), margin=margin)
 

@@ -14,6 +14,8 @@ from epgraph.lgcp.events import bin_in_steps
 from epgraph.lgcp.field import Field
 from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.steps import Steps, as_times
+from epgraph.posterior import Posterior
+from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.filtering import Filter
 
 
@@ -31,7 +33,8 @@ class Frontier:
     def after(cls, graph: DynamicProcess, field: Field) -> "Frontier":
         """The end of a fitted model."""
         assert graph.steps is not None
-        return cls(graph, field, graph.steps, graph.level[-1], Filter(graph, field.posterior))
+        running = Filter(graph, field.posterior, like(field.posterior))
+        return cls(graph, field, graph.steps, graph.level[-1], running)
 
     def forecast(self, count: int, covariates: Any, inputs: Any) -> "Frontier":
         """The next `count` steps, with nothing seen in them."""
@@ -93,3 +96,9 @@ class Frontier:
         if "effects" not in variables:
             return x
         return x + (values.reshape(x.size, -1) @ variables["effects"]).reshape(x.shape)
+
+
+def like(posterior: Posterior) -> EP:
+    """A solver that passes the kind of messages with which `posterior` was fitted."""
+    messages = posterior.diagnostics.details.get("messages")
+    return EP(messages=messages if messages in ("diag", "tree", "chordal", "full") else "auto")

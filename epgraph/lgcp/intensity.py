@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import logsumexp
 
 from epgraph.arrays import require_count
 from epgraph.errors import ModelError
@@ -14,7 +15,7 @@ from epgraph.graph import View
 from epgraph.lgcp import pairs
 from epgraph.lgcp.answers import Check, Count, Estimate, tails
 from epgraph.lgcp.field import Field
-from epgraph.lgcp.frontier import Frontier
+from epgraph.lgcp.frontier import Frontier, like
 from epgraph.lgcp.in_time import DynamicProcess
 from epgraph.lgcp.model import PointProcess
 from epgraph.lgcp.simulation import simulate
@@ -86,7 +87,8 @@ class Intensity:
 
     def simulate(self, seed: int | None = None) -> Any:
         """New events from one draw of the intensity: locations, and times if there are steps."""
-        return next(self._patterns(1, seed))
+        rng = np.random.default_rng(seed)
+        return simulate(self.space, next(self._fields(1, rng)), rng, self.steps)
 
     def check(
         self, r: ArrayLike | None = None, draws: int = 99, level: float = 0.95, seed: int | None = 0
@@ -104,7 +106,7 @@ class Intensity:
         if r.ndim != 1 or not np.all(np.diff(r, prepend=0) > 0):
             raise ModelError("r must be positive distances in increasing order")
         low, high = tails(level)
-        patterns = (p if self.steps is None else p[0] for p in self._patterns(draws, seed))
+        patterns = self._pooled_patterns(draws, seed)
         replicates = np.array([pairs.l_function(xy, window, r) for xy in patterns])
         envelope = np.quantile(replicates, [low, 0.5, high], axis=0, method="weibull")
         return Check(r, pairs.l_function(self._graph.events.xy, window, r), replicates, *envelope)
@@ -135,6 +137,7 @@ class Intensity:
     def one_step_ahead(self, solver: Any = None) -> np.ndarray:
         """The log probability of each step's counts, given only the steps before it."""
         self._require_fitted("one_step_ahead")
+        solver = like(self._by_ep.posterior) if solver is None else solver
         return one_step_ahead(self._dynamic(), solver).log_probability
 
     def __repr__(self) -> str:
@@ -175,12 +178,18 @@ class Intensity:
             raise ModelError("this intensity has no time steps: leave out step")
         return self.steps.select(step)
 
-    def _patterns(self, draws: int, seed: int | None) -> Iterator[Any]:
+    def _fields(self, draws: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        for batch in self._draws(self._field.view, draws, rng):
+            yield from batch + self._field.skew
+
+    def _pooled_patterns(self, draws: int, seed: int | None) -> Iterator[np.ndarray]:
+        """Replicates of all steps' events together, with few more than pair counts will use."""
         rng = np.random.default_rng(seed)
-        view = self._field.view
-        for fields in self._draws(view, draws, rng):
-            for field in fields + self._field.skew:
-                yield simulate(self.space, field, rng, self.steps)
+        thinning = min(1.2 * pairs.MOST_POINTS / self._graph.events.used, 1)
+        shares = thinning * (np.ones(1) if self.steps is None else self.steps.shares)
+        for field in self._fields(draws, rng):
+            pooled = logsumexp(np.atleast_2d(field), axis=0, b=shares[:, None])
+            yield simulate(self.space, pooled, rng)
 
     def _draws(self, view: View, draws: int, seed: Any) -> Iterator[np.ndarray]:
         """Joint draws of a view, in batches that fit in memory."""

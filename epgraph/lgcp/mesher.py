@@ -211,7 +211,9 @@ def _coarsened(polygon: shapely.Polygon, detail: float) -> shapely.Polygon:
 
 
 def _lattice(shape: shapely.Geometry, edge: float) -> np.ndarray:
-    """The points of a hexagonal lattice that fall in `shape`."""
+    """The points of a hexagonal lattice that fall in `shape`; each island has its own."""
+    if shape.geom_type != "Polygon":
+        return np.concatenate([_lattice(part, edge) for part in shapely.get_parts(shape)])
     low, high = np.reshape(shape.bounds, (2, 2))
     pitch = np.array([edge, _HEXAGON * edge])
     counts = np.ceil((high - low) / pitch) + 1

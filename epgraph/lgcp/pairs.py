@@ -17,19 +17,18 @@ from scipy.spatial import KDTree
 from epgraph.lgcp.events import Binned
 from epgraph.lgcp.window import Window
 
-_MOST_POINTS = 4000  # random thinning leaves K as it is, and counting pairs is quadratic
+MOST_POINTS = 2000  # random thinning leaves K as it is, and counting pairs is quadratic
 _PIXELS = 256
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.1, 6.0
 
 
 def pair_correlation(xy: np.ndarray, window: Window, radii: np.ndarray) -> np.ndarray:
     """Pairs seen over pairs expected by chance, in the rings between consecutive `radii`."""
-    points = window.project(xy)
-    if len(points) < 2:
+    if len(xy) < 2:
         return np.zeros(len(radii) - 1)
-    if len(points) > _MOST_POINTS:
-        points = points[np.lexsort(points.T)]
-        points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
+    if len(xy) > MOST_POINTS:
+        xy = np.random.default_rng(0).choice(xy[np.lexsort(xy.T)], MOST_POINTS, replace=False)
+    points = window.project(xy)
     tree = KDTree(points)
     within = tree.count_neighbors(tree, radii * (1 + 1e-7)) - len(points)
     within[radii == 0] = 0  # repeated locations belong to the first ring

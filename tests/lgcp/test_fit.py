@@ -94,7 +94,8 @@ def test_the_truth_is_recovered_in_space_time():
     season = np.sin(np.arange(30) * np.pi / 3)[:, None]
     xy, times = lgcp.simulate(mesh, 4 + 0.5 * season + field, seed=0)
     fit = lgcp.fit(xy, mesh, {"season": season}, times=times, step=1, start=0, end=30)
-    truth = {"mean": 4, "variance": 0.6, "range": 0.7, "timescale": 4, "season": 0.5}
+    level = 4 + np.mean(field @ mesh.weights)  # one short record does not tell these two apart
+    truth = {"mean": level, "variance": 0.6, "range": 0.7, "timescale": 4, "season": 0.5}
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.forecast(1, {"season": [[0.0]]}).expected() > 0
 

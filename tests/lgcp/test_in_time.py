@@ -101,7 +101,8 @@ def test_filtering_new_steps_is_close_to_refitting():
 
     quiet = start.update([], [])
     assert quiet.steps.edges.tolist() == [6, 7]
-    assert quiet.expected() < start.forecast().expected() / 3
+    silent = lgcp.dynamic(XY[~new], TIMES[~new], MESH, 1, A, 0.3, mean=4.0, start=0, end=7)
+    assert quiet.expected() == pytest.approx(solved(silent).expected()[6:], rel=0.01)
     with pytest.warns(DataWarning, match="outside the period"):
         start.update(XY, TIMES)
 
@@ -125,7 +126,7 @@ def test_answers_by_step_and_date():
 @pytest.mark.parametrize(("name", "step"), [("clmfires", "1M"), ("fmd", 7), ("imdepi", 30)])
 def test_real_tables_fit_with_defaults(data, name, step):
     xy, window, times = pattern(data / "spacetime", name)
-    graph = lgcp.dynamic(xy, times, lgcp.Mesh(window, 400), step)
+    graph = lgcp.dynamic(xy, times, lgcp.Mesh(window, 150), step)
     intensity = lgcp.Intensity(graph, ep.infer(graph))
     assert graph.events.used == len(xy)
     assert intensity.expected().sum() == pytest.approx(len(xy), rel=0.1)

@@ -76,6 +76,14 @@ def test_edge_length_grading_and_margin():
     assert np.all(wide.weights[wide.points[:, 0] < -0.1] == 0)
 
 
+def test_small_plots_far_apart():
+    plots = shapely.box(0, 0, 0.01, 0.01) | shapely.box(100, 100, 100.01, 100.01)
+    mesh = lgcp.Mesh(plots, 60, margin=0.001)
+    assert mesh.size == pytest.approx(60, rel=0.2)
+    assert mesh.weights[mesh.points[:, 0] < 1].sum() == pytest.approx(1e-4)
+    assert mesh.basis([[0, 0], [100.005, 100.002]]).sum() == pytest.approx(2)
+
+
 def test_partial_cells_are_weighted_by_area():
     grid = lgcp.Grid([(0, 0), (1, 0), (0, 1)], 2)
     assert grid.points.tolist() == [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75]]
