@@ -159,6 +159,17 @@ def test_a_solver_that_does_not_converge_is_reported():
     assert "did not converge" in text and not fit.converged
 
 
+def test_a_noisy_evidence_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ep.InferenceError, match="jumps between neighbouring values"):
+        ep.learn(lambda mean: level_and_noise(mean + rng.normal(0, 0.3), 3.0), {"mean": 0.0})
+
+
+def test_a_search_shows_its_progress_if_asked(capsys):
+    ep.learn(counts, {"mean": 0.0}, solver=EP(progress=True))
+    assert "learn" in capsys.readouterr().err
+
+
 def test_a_fault_in_build_reaches_the_user():
     with pytest.raises(ep.DataError, match="sd"):
         ep.learn(level_and_noise, {"mean": 0, "variance": 0})

@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,11 +90,11 @@ class Evidence:
         vars(same).pop("gradient", None)
         return same
 
-    def moved(self, step: Array) -> "Evidence":
+    def moved(self, step: Array) -> Self:
         """The evidence one step away: from these sites if that works, or else from scratch."""
         for start in (self.posterior, None) if self._run else (None,):
             try:
-                there = Evidence(self.problem, self.position + step, start)
+                there = type(self)(self.problem, self.position + step, start)
             except _BREAKDOWNS as error:
                 reason = str(error)
             else:
@@ -117,6 +117,18 @@ class Evidence:
                 return (ahead - behind) / (2 * nudge)
         raise Failed(f"{self.problem.parameters.labels[unit.argmax()]!r} cannot move: {reason}")
 
+    def is_rough(self) -> bool:
+        """Whether the slope depends on the step that it is measured over, as noise makes it."""
+        if self._expectation:
+            return False
+        step = np.full(len(self.position), _NUDGE)
+        try:
+            far_behind, behind, ahead, far_ahead = self.nearby(-2 * step, -step, step, 2 * step)
+        except Failed:
+            return False
+        near, far = (ahead - behind) / (2 * _NUDGE), (far_ahead - far_behind) / (4 * _NUDGE)
+        return bool(abs(near - far) > 0.1 * (1 + abs(far)))
+
     def nearby(self, *steps: Array) -> Array:
         """The values, after these steps, of a function that has the same slope here."""
         places = [self.coordinates + self.problem.scales * step for step in steps]
@@ -134,12 +146,12 @@ class Evidence:
 
     @cached_property
     def _expectation(self) -> Expectation | None:
-        return self._run and expectation_of(self._run.loop)
+        return expectation_of(self._run.loop) if self._run and _is_stationary(self._run) else None
 
     def _stand_ins(self) -> Iterator[Callable[[FactorGraph], float | None]]:
         solver, run = self.problem.solver, self._run
         if run is None or not _is_stationary(run):
-            yield lambda graph: _solve(solver, graph, run and self.posterior)[0].log_evidence
+            yield lambda graph: _solve(solver, graph, self.posterior)[0].log_evidence
             return
         if self._expectation:
             yield self._expectation.of

@@ -10,13 +10,14 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import ConvergenceWarning, InferenceError
 from epgraph.graph import FactorGraph
+from epgraph.solvers.ep.progress import Progress
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.learning.evidence import Evidence, Problem
 from epgraph.solvers.learning.fit import Fit
 from epgraph.solvers.learning.integration import integrated
 from epgraph.solvers.learning.parameters import Parameters
 from epgraph.solvers.learning.point import Failed
-from epgraph.solvers.learning.search import Search, Summit
+from epgraph.solvers.learning.search import ARRIVED, Search, Summit
 
 # A positive parameter changes by at most e² in a step, and is unidentified if its sd is e⁵.
 _LONGEST_LOG, _WIDEST_LOG = 2.0, 5.0
@@ -54,9 +55,16 @@ def learn(
     first = np.where(parameters.is_log, 1.0, np.maximum(np.abs(parameters.start), 1.0))
     first = np.where(np.isnan(parameters.scales), first, parameters.scales)
     problem = Problem(build, parameters, EP() if solver is None else solver, first)
-    summit, steps = _climb(Evidence(problem, parameters.start / first))
+    with Progress(getattr(problem.solver, "progress", "auto"), "learn", ARRIVED) as bar:
+        summit, steps = _climb(Evidence(problem, parameters.start / first), bar.show)
 
     top = cast(Evidence, summit.point)
+    if top.is_rough():
+        raise InferenceError(
+            f"the evidence from {type(problem.solver).__name__} jumps between neighbouring values "
+            "of the parameters, so it has no slope to follow: use a solver that does not sample, "
+            "such as EP(), and draw no random numbers inside build"
+        )
     posterior = top.as_result()
     for complaint in _complaints(top, summit):
         warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
@@ -83,7 +91,7 @@ def learn(
     )
 
 
-def _climb(point: Evidence) -> tuple[Summit, int]:
+def _climb(point: Evidence, show: Callable[[int, float], None]) -> tuple[Summit, int]:
     """Search; and again in new units, if those that suited the start are far off at the end."""
     steps, scales, is_log = 0, _scales_at(point), point.problem.parameters.is_log
     for _ in range(4):
@@ -93,7 +101,7 @@ def _climb(point: Evidence) -> tuple[Summit, int]:
         except Failed as failure:
             raise InferenceError(f"{failure}; start from another value") from failure
         longest = np.where(is_log, _LONGEST_LOG / scales, np.inf)
-        search = Search(point, longest, np.where(is_log, _WIDEST_LOG / scales, _WIDEST))
+        search = Search(point, longest, np.where(is_log, _WIDEST_LOG / scales, _WIDEST), show)
         summit = search.run()
         point, steps = cast(Evidence, summit.point), steps + search.steps
         scales = np.where(summit.blocked, scales, _scales_at(point))

@@ -6,6 +6,7 @@ checks the claim to have arrived and gives the standard errors. The function is 
 progress is counted in standard deviations. Coordinates are in units of their rough scales.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from epgraph.solvers.learning.point import Failed, Point
 _MOST_STEPS = 200
 _FIRST_RADIUS = 3.0
 # The Newton step, in standard deviations, at which to measure the curvature, and at which to stop.
-_NEAR, _ARRIVED = 0.05, 5e-3
+_NEAR, ARRIVED = 0.05, 5e-3
 # An evidence from a run with a tolerance can be off by about this much.
 _NOISE = 1e-5
 # A coordinate is at its bound when the function fails this much further on.
@@ -40,7 +41,14 @@ class Summit:
 class Search:
     """`longest` caps each coordinate's move in one step; beyond `widest`, its sd means flat."""
 
-    def __init__(self, start: Point, longest: np.ndarray, widest: np.ndarray) -> None:
+    def __init__(
+        self,
+        start: Point,
+        longest: np.ndarray,
+        widest: np.ndarray,
+        show: Callable[[int, float], None] = lambda step, remaining: None,
+    ) -> None:
+        self._show = show
         self.point, self.longest, self.widest = start, longest, widest
         self.covariance = np.eye(len(longest))
         self.blocked = np.zeros(len(longest), bool)
@@ -55,7 +63,7 @@ class Search:
                 self.point, self.covariance, ~self.blocked, self.longest, self.widest
             )
             self.covariance = curvature.covariance
-            self._climb(_ARRIVED, most=3)
+            self._climb(ARRIVED, most=3)
             moved = curvature.distance(self.point.position - measured_at.position)
             remaining = np.linalg.norm((self.point.gradient @ curvature.axes)[~curvature.flat])
             if self._has_ridge(curvature):
@@ -77,6 +85,7 @@ class Search:
     def _step(self) -> bool:
         """One step uphill. False if there is none to be found."""
         self.steps += 1
+        self._show(self.steps, self._remaining())
         here = self.point
         step = self.covariance @ here.gradient
         step /= max(1.0, np.abs(step / np.minimum(self.radius, self.longest)).max())
