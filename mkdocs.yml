@@ -1,0 +1,59 @@
+site_name: epgraph
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [attr_list, tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+nav:
+  - index.md
+  - Start:
+      - first-model.md
+      - ep-in-pictures.md
+      - command-line.md
+      - coming-from.md
+  - Models:
+      - models.md
+      - gaussian-processes.md
+      - state-space.md
+      - point-patterns.md
+      - space-time.md
+      - diffusions.md
+      - reaction-networks.md
+      - loopy-graphs.md
+      - distributed.md
+  - Inference:
+      - solvers.md
+      - messages.md
+      - learning.md
+      - structure-learning.md
+      - samplers.md
+      - troubleshooting.md
+      - extending.md
+  - Reference:
+      - api.md
+      - reading-files.md
+      - plotting.md
+      - file-format.md
+      - sparse.md
+      - architecture.md
+      - limits.md
+      - methods-compared.md
+      - benchmarks.md
