@@ -52,7 +52,7 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def fingerprint(value: Any, depth: int = _DEPTH) -> Hashable:
+def fingerprint(value: Any, depth: int = _DEPTH) -> Any:
     """A key that is equal for two values only if they would compute the same thing."""
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | np.generic):
         return type(value), value
@@ -79,7 +79,8 @@ def fingerprint(value: Any, depth: int = _DEPTH) -> Hashable:
 
 
 def _values_read(function: types.FunctionType) -> list[Any]:
-    names, codes = set(), [function.__code__]
+    names: set[str] = set()
+    codes = [function.__code__]
     while codes:
         code = codes.pop()
         names.update(code.co_names)

@@ -64,7 +64,7 @@ class MeanFieldBackbone(GaussianBackbone):
     def _conjugate_gradients(self, times: Any, slope: Array, diagonal: Array) -> Array:
         """Most of the Newton step; the next sweep starts where this one ends."""
         step, direction = np.zeros_like(slope), slope / diagonal
-        size = slope @ direction
+        size = float(slope @ direction)
         enough = max(_REDUCTION**2 * size, _SOLVED**2)
         for _ in range(_MOST_ITERATIONS):
             if size <= enough:
@@ -74,7 +74,7 @@ class MeanFieldBackbone(GaussianBackbone):
             if not curvature > 1e-15 * (direction**2 @ diagonal):
                 raise Improper(f"'{self.layout.describe(int(np.abs(direction).argmax()))}'")
             step, slope = step + size / curvature * direction, slope - size / curvature * bent
-            size, previous = slope @ (slope / diagonal), size
+            size, previous = float(slope @ (slope / diagonal)), size
             direction = slope / diagonal + size / previous * direction
         return step
 

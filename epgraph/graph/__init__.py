@@ -2,7 +2,8 @@
 
 from epgraph.graph.factor_graph import Factor, FactorGraph
 from epgraph.graph.layout import Layout
+from epgraph.graph.stacking import concatenate
 from epgraph.graph.variable import SparseVariable, Variable
-from epgraph.graph.view import View, concatenate
+from epgraph.graph.view import View
 
 __all__ = ["Factor", "FactorGraph", "Layout", "SparseVariable", "Variable", "View", "concatenate"]

@@ -141,7 +141,7 @@ class FactorGraph:
 
     def batches(self) -> list[Factor]:
         """The factors as solvers take them: merged by kind, without the unobserved entries."""
-        kinds: dict[Hashable, list[Factor]] = defaultdict(list)
+        kinds: dict[Any, list[Factor]] = defaultdict(list)
         for factor in self.factors:
             key = factor.batch_key()
             kinds[factor.position if key is None else (type(factor), key)].append(factor)

@@ -47,7 +47,7 @@ class Window:
         self._seen += 1
 
     def means(self) -> list[Array]:
-        return [sum(totals) / self.count for totals in zip(*self._blocks, strict=True)]
+        return [np.sum(totals, axis=0) / self.count for totals in zip(*self._blocks, strict=True)]
 
 
 class Averaging:

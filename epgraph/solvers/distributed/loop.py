@@ -128,7 +128,7 @@ class ShardLoop(Loop):
         return self._averaging.add(self.backbone.sites, gaps, self._sampled, self._tol)
 
     def average(self) -> list[Any] | None:
-        return self._averaging and self._averaging.average(self.backbone.sites)
+        return self._averaging.average(self.backbone.sites) if self._averaging else None
 
     # The asynchronous schedule.
 

@@ -103,7 +103,7 @@ class Run:
 
     def _warn(self, failure: str, best_residual: float, tol: float) -> None:
         repairs = sum(self.loop.repairs.values())
-        advice = "try power=0.5, or a smaller step" if repairs else "raise max_sweeps"
+        advice = "try a tighter prior, or EP(power=0.5)" if repairs else "raise max_sweeps"
         warnings.warn(
             f"{failure}: its best state is "
             f"{best_residual:.2g} sd from a fixed point (tol={tol:g})"
