@@ -14,7 +14,7 @@ import shapely
 import epgraph as ep
 from benchmarks.harness import Figure, data_folder
 from epgraph import lgcp
-from epgraph.lgcp.spread import contagion
+from epgraph.lgcp import contagion
 from epgraph.solvers import EP, one_step_ahead, predictive_log_ratio, with_learned_dynamics
 
 START, END, HELD_OUT = pd.Timestamp("2006-05-01"), pd.Timestamp("2009-11-30"), 52

@@ -5,8 +5,9 @@ the average of its neighbours on the clockwise side, with noise of variance 1.
 Counts are Poisson with exposure 2: the median count is 2, and the mean about 5. Every link of the
 lattice is a candidate in both directions, under a spike and slab (p = 0.5, variance 0.25); each
 node's noise precision is unknown too, under Gamma(1, 1). Links between different nodes are ranked
-by inclusion probability, and the area under the ROC curve is the mean over three simulated fields
-of 91 nodes, fitted to 0.01 sd. The last row has fewer events: its mean count is 2.
+by inclusion probability. The area under the ROC curve is a mean over simulated fields of 91 nodes,
+fitted to 0.01 sd: eight in the rows with a target of 0.95, since single fields differ by a few
+hundredths, and two in the others. The last row has fewer events: its mean count is 2.
 """
 
 import numpy as np
@@ -43,9 +44,9 @@ def rotating_field(n, steps, seed, kept=0.4, mean_count=None):
     g = ep.FactorGraph()
     x = g.variable("x", (steps, n))
     unknown, precision = g.sparse_variable("A", pattern), g.variable("q", n, "positive")
+    g.add(Gamma(precision, 1.0, 1.0))
     g.add(Normal(x[0], 0.0, sd=1.5))
     g.add(SpikeAndSlab(unknown, p=0.5, variance=0.25))
-    g.add(Gamma(precision, 1.0, 1.0))
     g.add(LinearDynamics(x, unknown, noise_precision=precision))
     g.add(Poisson(x, rng.poisson(exposure * np.exp(field)), exposure))
     return g, A
@@ -61,7 +62,8 @@ def roc_area(post, A):
 
 
 def mean_area(messages, steps, **options):
-    fields = [rotating_field(91, steps, seed, **options) for seed in range(3)]
+    seeds = range(8 if steps == 200 and not options else 2)
+    fields = [rotating_field(91, steps, seed, **options) for seed in seeds]
     return np.mean([roc_area(ep.infer(g, EP(messages=messages, tol=0.01)), A) for g, A in fields])
 
 

@@ -14,7 +14,7 @@ import shapely
 
 import epgraph as ep
 from epgraph import lgcp, plot
-from epgraph.lgcp.spread import contagion, sources_and_sinks
+from epgraph.lgcp import contagion, sources_and_sinks
 from epgraph.solvers import EP, predictive_log_ratio
 
 parser = argparse.ArgumentParser(description=__doc__)

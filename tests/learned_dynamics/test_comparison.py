@@ -5,7 +5,7 @@ from scipy import linalg, stats
 
 import epgraph as ep
 from epgraph import lgcp
-from epgraph.lgcp.spread import contagion, sources_and_sinks
+from epgraph.lgcp import contagion, sources_and_sinks
 from epgraph.solvers import EP, predictive_log_ratio, with_learned_dynamics
 from tests.learned_dynamics.test_learned_dynamics import CORRELATED, SD, chain, series, walk
 
