@@ -167,7 +167,7 @@ def _write_map(path: Path, graph: Any, nodes: Any, title: str) -> None:
     left, right = picture.subplots(1, 2)
     events = None if over_time else graph.events.xy
     plot.field(space, mean, log=True, events=events, label=report.unit(graph), ax=left)
-    plot.field(space, log_sd, cmap="viridis", label="sd of the log intensity", ax=right)
+    plot.field(space, log_sd, cmap="YlGnBu_r", label="sd of the log intensity", ax=right)
     suffix = ", averaged over time" if over_time else ""
     left.set_title(f"Intensity{suffix}")
     right.set_title(f"Uncertainty{suffix}")

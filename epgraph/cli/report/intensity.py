@@ -80,7 +80,7 @@ def _maps(fit: Any, nodes: Any) -> page.Section:
     log_mean, log_sd = np.atleast_2d(np.log(nodes.mean), nodes.log_sd)
     layers = [
         Layer("Intensity", unit(graph), log_mean, "magma", log=True),
-        Layer("Uncertainty", "sd of the log intensity", log_sd, "viridis"),
+        Layer("Uncertainty", "sd of the log intensity", log_sd, "YlGnBu_r"),
     ]
     maps = atlas(graph.space, layers, events.xy, step, captions)
     return page.Section("Where events are expected", text, atlas=maps, wide=True)
@@ -109,9 +109,8 @@ def _accounting(summary: dict[str, Any]) -> page.Section:
 
 
 def _check(fit: Any) -> page.Section:
-    draws, level = (99, 0.95) if fit.graph.steps is None else (19, 0.9)  # joint draws are dear
     try:
-        check = fit.intensity.check(draws=draws, level=level)
+        check = fit.intensity.check(level=0.95)
     except (DataError, InferenceError, ModelError) as error:  # the fit is still worth having
         return page.Section("Predictive check", f"It could not be made: {error}.")
     r, ax = check.r, page.new_chart()
@@ -121,7 +120,7 @@ def _check(fit: Any) -> page.Section:
     ax.legend(frameon=False)
     outside = np.count_nonzero(check.outside)
     text = (
-        f"Clustering at each distance (Besag's L), in the {level:.0%} band of {draws} patterns "
+        "Clustering at each distance (Besag's L), in the 95% band of patterns "
         f"drawn from the posterior. The data lie outside it at {outside} of {len(r)} distances."
     )
     if check.observed[0] > check.high[0]:
