@@ -7,7 +7,8 @@ noise correlations, with one draw of each. KL is the symmetric divergence of the
 from exact ones under Gaussian readings, as a geometric mean over the twelve. The Q-Q error is the
 mean distance from the diagonal of the whitened residuals' 50 quantiles under Poisson counts;
 sampling alone gives about 0.015. *Table 1* (the short version, section 4.1): the excess over full
-messages in squared error for each step, on three draws; its figures are 0.018 for diagonal, 0.017
+messages in squared error for each step, on three draws; the expected excess is the squared distance
+from full messages' means, which is far less noisy. The published figures are 0.018 for diagonal, 0.017
 for tree and 0.000 for chordal messages. *Rotation* (section 4.2): 362 nodes and 50 steps, for w of
 0.1, 0.5 and 0.9 and σ² of 0.5 and 2. *Disc* (the short version, section 4.2): diffusion on a mesh
 of 362 nodes, for 100 steps.
@@ -61,29 +62,36 @@ def table(rng, n=64):
     for _ in range(3):
         A = space_time.averaging(n, 5, 0.0)
         field = space_time.Field.draw(A, np.linalg.inv(noise), n, rng, first_cov=noise)
-        g, row = field.with_counts(rng), []
+        g, row, means = field.with_counts(rng), [], []
         for messages in structures.values():
             x = fit(g, messages)["x"]
+            means.append(x.mean)
+            apart = np.sum((x.mean - means[0]) ** 2) / n
             below = (field.path <= x.quantile(levels[:, None, None])).mean(axis=(1, 2))
-            row.append([np.sum((x.mean - field.path) ** 2) / n, *(levels - below)])
+            row.append([np.sum((x.mean - field.path) ** 2) / n, apart, *(levels - below)])
         scores.append(row)
     full, *others = np.mean(scores, axis=0)
     yield Figure("Table 1: squared error for each step, full", full[0])
     for name, score in zip(list(structures)[1:], others, strict=True):
         yield Figure(f"Table 1: excess squared error, {name}", score[0] - full[0])
-        yield Figure(f"Table 1: change in quantile bias, {name}", np.abs(score - full)[1:].mean())
+        yield Figure(f"Table 1: expected excess, {name}", score[1])
+        yield Figure(f"Table 1: change in quantile bias, {name}", np.abs(score - full)[2:].mean())
 
 
 def rotation(rng):
-    errors, sweeps = [], []
+    errors, sweeps, cases = [], [], []
     for w, variance in product((0.1, 0.5, 0.9), (0.5, 2.0)):
         field = space_time.rotating(rng, 362, w, variance)
-        post = fit(field.with_counts(rng), "diag")
+        cases.append((field.with_counts(rng), field.path))
+        post = fit(cases[-1][0], "diag")
         errors.append(space_time.quantile_error(post, field.path))
         sweeps.append(post.diagnostics.sweeps)
     yield Figure("rotation: most sweeps, diag", max(sweeps))
     yield Figure("rotation: worst Q-Q error at σ² = 0.5, diag", max(errors[::2]), at_most=0.05)
     yield Figure("rotation: worst Q-Q error at σ² = 2, diag", max(errors[1::2]), at_most=0.05)
+    g, path = cases[np.argmax(errors)]
+    error = space_time.quantile_error(fit(g, "full"), path)
+    yield Figure("rotation: Q-Q error of that worst case, full", error)
 
 
 def disc(rng):

@@ -150,12 +150,25 @@ class SlicedBackbone(Backbone):
                 "epgraph.solvers.one_step_ahead to filter"
             )
         self._schedule = schedule
-        if not self._current or (not self.groups and self.drift >= self.tol):
+        if not self._current:
             self.refresh(self.sites)
+        elif not self.groups and self.drift >= self.tol:
+            self._settle()
         if self.groups and schedule == "sequential":
             yield from self._slice_by_slice()
         elif self.groups:
             yield [Patch(group) for group in range(len(self.groups))]
+
+    def _settle(self) -> None:
+        """With no sites the means are final already, and only the messages still move."""
+        try:
+            self._pass(1)
+        except Indefinite as failure:
+            raise ModelError(
+                f"nothing constrains {self._describe(failure)}: "
+                "give it a prior, such as a wide Normal"
+            ) from None
+        self.drift = max(self.means.error, float(self.passing.residuals.max()))
 
     def _slice_by_slice(self) -> Iterator[list[Patch]]:
         self._walk = self._walk or Walk(self.assembly, self.passing)
