@@ -8,10 +8,10 @@ from exact ones under Gaussian readings, as a geometric mean over the twelve. Th
 mean distance from the diagonal of the whitened residuals' 50 quantiles under Poisson counts;
 sampling alone gives about 0.015. *Table 1* (the short version, section 4.1): the excess over full
 messages in squared error for each step, on three draws; the expected excess is the squared distance
-from full messages' means, which is far less noisy. The published figures are 0.018 for diagonal, 0.017
-for tree and 0.000 for chordal messages. *Rotation* (section 4.2): 362 nodes and 50 steps, for w of
-0.1, 0.5 and 0.9 and σ² of 0.5 and 2. *Disc* (the short version, section 4.2): diffusion on a mesh
-of 362 nodes, for 100 steps.
+from full messages' means, which is far less noisy. The published figures are 0.018 for diagonal,
+0.017 for tree and 0.000 for chordal messages. *Rotation* (section 4.2): 362 nodes and 50 steps, for
+w of 0.1, 0.5 and 0.9 and σ² of 0.5 and 2. *Disc* (the short version, section 4.2): diffusion on a
+mesh of 362 nodes, for 100 steps.
 """
 
 from itertools import pairwise, product
