@@ -5,6 +5,7 @@ conditioned whatever the prior, and is only as large as the prior's rank.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from epgraph.backbones.whitening import trusted_cholesky, whiten
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import FactorGraph, Layout
 from epgraph.limits import require_memory
-from epgraph.linalg.compiled import chunks
+from epgraph.linalg.compiled import chunks, single_threaded_blas
 from epgraph.posterior.gaussian import GaussianBelief
 
 _ENTRIES_AT_ONCE = 2**22
@@ -34,10 +35,13 @@ class DenseBelief(GaussianBelief):
         super().__init__(layout, mean)
         self.root = root
 
+    def _times_root(self, matrix: Matrix) -> Array:
+        return matrix @ self.root
+
     def blocks(self, matrix: Matrix, size: int) -> Array:
         out = np.empty((matrix.shape[0] // size, size, size))
         for part in chunks(len(out), max(1, _ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
-            rows = matrix[part.start * size : part.stop * size] @ self.root
+            rows = self._times_root(matrix[part.start * size : part.stop * size])
             rows = rows.reshape(part.stop - part.start, size, -1)
             if size == 1:
                 out[part] = np.einsum("nir,nir->ni", rows, rows)[:, None]
@@ -61,6 +65,15 @@ class DenseBelief(GaussianBelief):
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
         return cls(Layout(graph[name] for name in arrays["names"]), arrays["mean"], arrays["root"])
+
+
+class _Triangular(DenseBelief):
+    """The backbone's own Gaussian. Its root is upper triangular, which halves a product's cost."""
+
+    def _times_root(self, matrix: Matrix) -> Array:
+        if not self.root.size:
+            return matrix @ self.root
+        return la.blas.dtrmm(1.0, self.root, dense(matrix).T, trans_a=True).T
 
 
 def dense_bytes(layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[Any]) -> float:
@@ -88,6 +101,21 @@ class DenseBackbone(GaussianBackbone):
         self.offsets = [matrix @ frame.origin + offset for matrix, offset in views]
         self._prior = (np.arange(frame.basis.shape[1]) < frame.rank).astype(float)
 
+    def _threads(self) -> AbstractContextManager[Any]:
+        """NumPy and SciPy each have a pool of BLAS threads. On mid-sized work they only fight."""
+        work = sum(len(matrix) for matrix in self.matrices) * len(self._prior) ** 2
+        return single_threaded_blas() if 1e6 < work < 1e9 else nullcontext()
+
+    def refresh(self, sites: list[Any]) -> None:
+        with self._threads():
+            super().refresh(sites)
+
+    def marginal(self, patch: Patch) -> Any:
+        if self._visit or patch.group in self._marginals:
+            return super().marginal(patch)
+        with self._threads():
+            return super().marginal(patch)
+
     def _solve(self, sites: list[Any]) -> tuple[DenseBelief, float]:
         size = len(self._prior)
         upper = self._factor(sites)
@@ -98,7 +126,7 @@ class DenseBackbone(GaussianBackbone):
             mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
         log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
         log_height = self._frame.log_height - 0.5 * self._prior @ mean**2
-        return DenseBelief(self.layout, mean, root), float(log_height + log_volume)
+        return _Triangular(self.layout, mean, root), float(log_height + log_volume)
 
     def _factor(self, sites: list[Any]) -> Array:
         """R with Rᵀ R the precision of z."""

@@ -18,7 +18,12 @@ LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = b"LLRNTN"
 _ADDRESS = ir.IntType(8).as_pointer()
 
 
-@intrinsic
+def untyped_intrinsic(definition: Any) -> Any:
+    """numba's `intrinsic`, whose own annotation counts the typing context as an argument."""
+    return intrinsic(definition)
+
+
+@untyped_intrinsic
 def at(_: Any, array: Any, offset: Any) -> Any:
     """A pointer to `array[offset]`. The caller of the kernel must keep the array alive."""
 

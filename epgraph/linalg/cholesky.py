@@ -198,7 +198,7 @@ def cholesky(matrix: Any, factoriser: str | None = None) -> Cholesky:
 
 
 @functools.lru_cache(maxsize=8)
-def _analyse(indptr: bytes, indices: bytes, index: type, threads: int) -> Analysis:
+def _analyse(indptr: bytes, indices: bytes, index: type[np.integer], threads: int) -> Analysis:
     starts, columns = np.frombuffer(indptr, index).copy(), np.frombuffer(indices, index).copy()
     shape = (len(starts) - 1,) * 2
     return Analysis(sparse.csr_array((np.ones(len(columns)), columns, starts), shape), threads)

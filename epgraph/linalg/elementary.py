@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
+from epgraph.linalg.blas import untyped_intrinsic
 from epgraph.linalg.compiled import inlined
 
 _LOG_2 = math.log(2.0)
@@ -19,7 +19,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(8, -1, -1))
 
 
-@intrinsic
+@untyped_intrinsic
 def _reinterpret(_: Any, value: Any) -> Any:
     """A float's bits as an integer, or an integer's as a float."""
     result = types.int64 if value == types.float64 else types.float64

@@ -56,7 +56,10 @@ def smooth(
     rank = L.shape[-1]
     A, L = (np.array(m if m.ndim == 3 else m[None], float, order="C") for m in (A, L))
     drive = np.array(np.broadcast_to(drive, (steps - 1, n)), float, order="C")
-    precision, shift = np.require(precision, float, "CW"), np.require(shift, float, "CW")
+    precision, shift = (
+        np.require(precision, float, ["C", "W"]),
+        np.require(shift, float, ["C", "W"]),
+    )
     gains, roots = np.empty((steps - 1, n, n)), np.empty((steps - 1, n, rank))
     controls, offsets = np.empty((steps - 1, rank, n + 1)), np.empty((steps - 1, n))
     future, pull = precision[-1].copy(), shift[-1].copy()

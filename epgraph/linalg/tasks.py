@@ -65,7 +65,8 @@ def _cut(
     total = subtree_sums(parent, cost)
     roots: list[int] = np.flatnonzero(parent < 0).tolist()
     best: tuple[list[list[int]], list[list[int]]] = ([roots], [])
-    shortest, top = cost.sum(), []
+    top: list[int] = []
+    shortest = cost.sum()
     for _ in range(8 * (threads - 1) if shortest > _STAGE_COST else 0):
         shares, time = _deal(roots, total, threads)
         levels = _levels(top, parent)

@@ -65,13 +65,14 @@ class Search:
             self.covariance = curvature.covariance
             self._climb(ARRIVED, most=3)
             moved = curvature.distance(self.point.position - measured_at.position)
-            remaining = np.linalg.norm((self.point.gradient @ curvature.axes)[~curvature.flat])
+            slopes = self.point.gradient @ curvature.axes
+            remaining = float(np.linalg.norm(slopes[~curvature.flat]))
             if self._has_ridge(curvature):
                 return Summit(self.point, curvature, self.blocked, 0.0)
             settled = max(moved, remaining) <= 2 * _NEAR
             if settled and not self._release() and not self._leave_plateau(curvature):
                 break
-        return Summit(self.point, curvature, self.blocked, float(max(moved / 4, remaining)))
+        return Summit(self.point, curvature, self.blocked, max(moved / 4, remaining))
 
     def _remaining(self) -> float:
         gradient = self.point.gradient
@@ -120,11 +121,13 @@ class Search:
 
     def _block(self, step: np.ndarray) -> bool:
         """Hold still the coordinates that cannot go on. False if all of them can."""
-        return self._hold([i for i in np.flatnonzero(step) if self._is_at_bound(i, step)], True)
+        return self._hold(
+            [i for i in np.flatnonzero(step).tolist() if self._is_at_bound(i, step)], True
+        )
 
     def _release(self) -> bool:
         """Free the coordinates whose bounds no longer bind. False if there are none."""
-        held, uphill = np.flatnonzero(self.blocked), self.point.gradient
+        held, uphill = np.flatnonzero(self.blocked).tolist(), self.point.gradient
         return self._hold([i for i in held if not self._is_at_bound(i, uphill)], False)
 
     def _hold(self, indices: list[int], blocked: bool) -> bool:
