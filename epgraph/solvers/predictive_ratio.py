@@ -57,7 +57,7 @@ def with_learned_dynamics(posterior: Posterior, graph: FactorGraph | None = None
         factors.append(
             standing_for(each, Normal(each.view, each.y, precision=fixed(each.views[1])))
         )
-    return part_of(graph, roles.states.variables, sorted(factors, key=lambda f: f.position))
+    return part_of(graph, roles.states.variables, sorted(factors, key=lambda f: f.position or 0))
 
 
 def predictive_log_ratio(first: Posterior, second: Posterior, solver: EP | None = None) -> Array:

@@ -19,13 +19,13 @@ _MOST_UNSURE = 0.999
 
 
 class Residuals(NamedTuple):
-    """`count` residuals for each precision in `matrix @ precisions`, and their expected squares.
+    """`repeats` residuals for each precision in `matrix @ precisions`, and their expected squares.
 
     The squares come in two parts, of which `unsure` is due to the states' covariance.
     """
 
     matrix: Matrix
-    count: int
+    repeats: int
     settled: Array
     unsure: Array
 
@@ -68,11 +68,11 @@ class Precisions:
     def take(self, residuals: Sequence[Residuals]) -> None:
         self.shape, self.rate = self._prior_shape.copy(), self._prior_rate.copy()
         self._unsure, self._log_scale = np.zeros(self.layout.size), 0.0
-        for matrix, count, settled, unsure in residuals:
-            self.shape += 0.5 * count * matrix.sign().sum(axis=0)
+        for matrix, repeats, settled, unsure in residuals:
+            self.shape += 0.5 * repeats * matrix.sign().sum(axis=0)
             self.rate += 0.5 * (matrix.T @ (settled + unsure))
             self._unsure += 0.5 * (matrix.T @ unsure)
-            self._log_scale += 0.5 * count * float((np.log(matrix.data) - LOG_2PI).sum())
+            self._log_scale += 0.5 * repeats * float((np.log(matrix.data) - LOG_2PI).sum())
 
     @property
     def mean(self) -> Array:

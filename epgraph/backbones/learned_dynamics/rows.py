@@ -178,7 +178,7 @@ class RowsBelief(GaussianBelief):
 
     def deviations(self, n: int, rng: np.random.Generator) -> Array:
         rows, draws = self.rows, np.empty((n, self.layout.size))
-        for own, precision in map(rows.row, np.flatnonzero(np.diff(rows.starts))):
+        for own, precision in map(rows.row, np.flatnonzero(np.diff(rows.starts)).tolist()):
             row = _draw_row(precision, rows.linear[own], rows.log_odds[own], n, rng)
             draws[:, rows.places[own]] = row
         return draws - self.mean
