@@ -1,7 +1,7 @@
 """Bouncy particle sampler: the cost of an event
 
 The local sampler on a square lattice, with Gaussian factors between neighbours and a Poisson count
-at every node. The cost is the time of 3 million events, warm-up and draws included, per event;
+at every node. The cost is the time of 3 million events, warm-up included, per event;
 reading the graph and finding a starting point are left out. An event *times* each term that shares
 a coordinate with it.
 """
@@ -30,7 +30,7 @@ def run():
     ep.infer(lattice(3), BouncyParticle(1000))
     costs = []
     for side in (32, 100, 316):
-        details = ep.infer(lattice(side), BouncyParticle(3_000_000)).diagnostics.details
+        details = ep.infer(lattice(side), BouncyParticle(3_000_000, draws=4)).diagnostics.details
         events = details["bounces"] + details["refreshments"]
         costs.append(details["flight_seconds"] / events)
         yield Figure(f"{side**2:,} nodes, time per event", 1e6 * costs[-1], "µs")

@@ -3,9 +3,9 @@
 One graph (64 × 64 cells, a lattice Matérn prior) goes to every solver. The error is the root mean
 square distance of the means from those of a stored run of 40,000 HMC draws, in posterior sds; it
 includes that run's own noise. Full Laplace is run on every 257th cell, and its time scaled up.
-NumPyro's NUTS has the same density, written with stencils, and one chain. No time includes compiling.
-NUTS is stopped before it is as accurate as EP, so the first ratio is a lower bound; the second
-extends its error as 1/√draws.
+NumPyro's NUTS has the same density, written with stencils, and one chain. No time includes
+compiling. NUTS is stopped before it is as accurate as EP, so the first ratio is a lower bound; the
+second extends its error as 1/√draws.
 """
 
 import time

@@ -4,8 +4,8 @@ The two simulations and the bramble canes of Teng, Nathoo and Johnson (2017), an
 pattern in an irregular mask, which stands in for their lesions. HMC is theirs (100 leapfrog steps
 on average; 150 + 400 iterations) on a `StationaryField`: Matérn for the simulations, and power
 exponential with power 0.51 for the brambles. VB is theirs too, on a lattice with its range fixed by
-minimum contrast. The other methods are `lgcp.fit` on a lattice or a mesh, whose smoothness stops at 2.
-A line gives μ, 1/σ² and d½ (where the correlation is a half), each ± its sd; then the expected
+minimum contrast. The other methods are `lgcp.fit` on a lattice or a mesh, whose smoothness stops at
+2. A line gives μ, 1/σ² and d½ (where the correlation is a half), each ± its sd; then the expected
 number of events, from each cell's mean and sd; then CPU time. Its figure is the distance of the
 field's means from HMC's, in HMC's sds (root mean square); the picture shows HMC's own noise.
 """

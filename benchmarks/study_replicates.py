@@ -1,10 +1,10 @@
 """Bias of the hyperparameters over simulated point patterns
 
 The two simulations of Teng, Nathoo and Johnson (2017): one field, and independent patterns from it.
-They draw 1,000 patterns; this draws 4, and leaves HMC to [one of them](#study_methods). A line gives
-the bias of μ, 1/σ², d½ and the expected number of events, each with its root mean square error in
-brackets. Its figure is the root mean square error of the field. Some of the bias belongs to that one
-field, whose own mean and variance are not quite those that it was drawn with.
+They draw 1,000 patterns; this draws 4, and leaves HMC to [one of them](#study_methods). A line
+gives the bias of μ, 1/σ², d½ and the expected number of events, each with its root mean square
+error in brackets. Its figure is the root mean square error of the field. Some of the bias belongs
+to that one field, whose own mean and variance are not quite those that it was drawn with.
 """
 
 import warnings

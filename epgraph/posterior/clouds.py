@@ -29,7 +29,8 @@ class Steps:
 
     @classmethod
     def of_variable(cls, variable: Variable, entries: Array) -> Self:
-        return cls(variable.name, *entries.shape, np.argsort(entries, None).reshape(variable.shape))
+        steps, dim = entries.shape
+        return cls(variable.name, steps, dim, np.argsort(entries, None).reshape(variable.shape))
 
     @classmethod
     def of_process(cls, process: Process, times: Array) -> Self:

@@ -108,7 +108,8 @@ class JointDensity:
         import jax.numpy as jnp
 
         position = jnp.asarray(position)
-        x, total = jnp.zeros(self.layout.size, position.dtype), 0.0
+        x: Any = jnp.zeros(self.layout.size, position.dtype)
+        total = 0.0
         for part, where in zip(self.parts, self.slices, strict=True):
             views = part.factor.views[1:] if isinstance(part, Field) else ()
             known = self.layout.split(x) if views else {}
@@ -181,7 +182,7 @@ class JointDensity:
         open_ = np.isinf(low)
         fields = self._fields(open_)
         self._add_intervals(low, high)
-        generated = [*self._subspaces(open_, np.isinf(low) & np.isinf(high)), *fields]
+        generated: list[Any] = [*self._subspaces(open_, np.isinf(low) & np.isinf(high)), *fields]
         rest = np.ones(self.layout.size, bool)
         for part in generated:
             rest[part.entries] = False

@@ -223,7 +223,7 @@ def walk():
 def test_collapse_is_reported_and_guiding_cures_it():
     g, x = walk()
     g.add(Normal(x[3], 1.0, sd=1e-4))
-    with pytest.warns(AccuracyWarning, match=r"collapsed.*step 3.*Normal.*guided"):
+    with pytest.warns(AccuracyWarning, match=r"collapsed.*step 3.*Normal#2.*guided"):
         assert not ep.infer(g, ParticleFilter(1000, 0)).converged
     assert ep.infer(g, ParticleFilter(1000, 0, proposal="guided")).converged
     g.add(Interval(x[2], low=100))
@@ -235,6 +235,7 @@ def test_collapse_is_reported_and_guiding_cures_it():
     ("extra", "message"),
     [
         (lambda g, x: Poisson(x[1] - x[3], 2), r"Poisson#2.*different steps.*EP or HMC"),
+        (lambda g, x: Normal(x[1], x[3], 1.0), r"Normal#2.*different steps"),
         (lambda g, x: Poisson(x + g.variable("b"), 2), r"Poisson#2.*'b'.*EP or HMC"),
         (lambda g, x: LinearDynamics(x, 1.0, 1.0), r"LinearDynamics#2.*already"),
     ],

@@ -1,5 +1,6 @@
 """A particle in flight: it warms up for so many events, then is observed at even times."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -47,7 +48,7 @@ class CompiledFlight:
         self.state = np.column_stack([start, rng.standard_normal(len(start))])
         self.tally = np.zeros(4, dtype=np.int64)
         self.size, self._refresh, self._rng = len(start), refresh, rng
-        self._kernel = run_local if local else run_global
+        self._kernel: Callable[..., float] = run_local if local else run_global
         self._graph: tuple = (energy.terms,)
         if local:
             lists = energy.incidence

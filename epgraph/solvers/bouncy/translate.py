@@ -1,9 +1,10 @@
 """The built-in factors as terms of an energy, for which event times or bounds are known."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array
 from epgraph.factors.binomial import Bernoulli, Binomial
 from epgraph.factors.counts import NegativeBinomial, Poisson
 from epgraph.factors.inner_product import InnerProduct
@@ -21,9 +22,9 @@ def translate(factor: Factor, layout: Layout) -> Energy | None:
     if any(variable.domain != "real" for variable in factor.variables):
         return None
 
-    def on(kind: int, view: View, *parameters: Array | float, length: int = 1) -> Energy:
+    def on(kind: int, view: View, p: Any = 0.0, q: Any = 0.0, length: int = 1) -> Energy:
         rows = sp.csr_array(layout.matrix(view))
-        return Energy.of(kind, rows, view.offset, *parameters, length=length)
+        return Energy.of(kind, rows, view.offset, p, q, length)
 
     if (term := factor.gaussian()) is not None:
         if term.noise.is_singular:

@@ -1,5 +1,5 @@
 """Particle filters and smoothers, for chains and discretised diffusions."""
 
-from epgraph.solvers.smc.solver import METHODS, ParticleFilter, ParticleSmoother
+from epgraph.solvers.smc.solver import ParticleFilter, ParticleSmoother
 
-__all__ = ["METHODS", "ParticleFilter", "ParticleSmoother"]
+__all__ = ["ParticleFilter", "ParticleSmoother"]

@@ -47,7 +47,7 @@ class DiscreteChain:
         self.repairs: Counter[str] = Counter()
         self._root = root = factor.noise.root
         if self.has_density:
-            upper = np.linalg.qr(root.T, mode="r")
+            upper = np.linalg.qr(root.T).R
             self._root = upper.T * np.sign(upper.diagonal())
         if isinstance(factor, LinearDynamics):
             transposed, drive = np.ascontiguousarray(dense(factor.A).T), factor.drive
@@ -92,7 +92,7 @@ class DiscretisedDiffusion:
         roots, floored = floored_roots(np.ascontiguousarray(cov), floor)
         self.repairs["singular noise raised to 1e-10 of its size"] += floored
         if self.factor.counts:
-            self.repairs["negative amounts taken as zero"] += np.count_nonzero(states < 0)
+            self.repairs["negative amounts taken as zero"] += int((states < 0).sum())
         return Move(mean, roots)
 
     def describe(self, t: int) -> str:

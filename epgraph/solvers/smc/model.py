@@ -26,6 +26,7 @@ from epgraph.solvers.smc.observations import (
     LossObservation,
     Observation,
     SpansSteps,
+    as_added,
     localised,
 )
 
@@ -71,7 +72,7 @@ class GraphModel:
         return Guide(np.sum(precisions, axis=0), np.sum(shifts, axis=0), all(exact))
 
     def describe(self, t: int) -> str:
-        labels = [seen.factor.label for seen in self._observations if seen.observes(t)]
+        labels = [seen.label(t) for seen in self._observations if seen.observes(t)]
         return f"{self.chain.describe(t)} ({', '.join(labels or [self.chain.factor.label])})"
 
     def refusal(self, factor: Factor, reason: str) -> ModelError:
@@ -106,14 +107,16 @@ class GraphModel:
         try:
             if (term := factor.gaussian()) is not None:
                 if term.noise.is_singular:
-                    return self._start_from(term)
+                    self._start_from(term)
+                    return None
                 return GaussianObservation(term, self.locator)
             if isinstance(factor, Likelihood):
                 return ElementwiseObservation(factor, self.locator)
             if isinstance(factor, JointPotential):
                 return JointObservation(factor, self.locator)
-        except SpansSteps:
-            raise self.refusal(factor, "it ties states of different steps together") from None
+        except SpansSteps as spans:
+            culprit = as_added(factor, spans.args[0])
+            raise self.refusal(culprit, "it ties states of different steps together") from None
         if isinstance(factor, PathLoss):
             return LossObservation(factor, self.chain.times, self.locator)
         raise self.refusal(factor, "it is not an observation of one step's state")
@@ -161,6 +164,7 @@ def _grid(dynamics: Dynamics, others: list[Factor], step: float | None) -> Array
     for factor in others:
         if isinstance(factor, PathLoss):
             knots.append([factor.start, factor.end])
-        knots += [snapshot.times for view in factor.views for snapshot in view.variables]
+        snapshots: list[Any] = [variable for view in factor.views for variable in view.variables]
+        knots += [snapshot.times for snapshot in snapshots]
     times = np.unique(np.clip(np.concatenate(knots), process.t0, process.t1))
     return time_grid(times, step or (process.t1 - process.t0) / _DEFAULT_STEPS)

@@ -1,10 +1,9 @@
 """The factors that weigh the states of a chain, sorted by the step that each belongs to."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.factors.likelihood import Likelihood
@@ -12,26 +11,24 @@ from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
 from epgraph.factors.potential import JointPotential
 from epgraph.graph import Factor, View
+from epgraph.posterior.clouds import Steps
 from epgraph.solvers.smc.chains import over_particles
 from epgraph.solvers.smc.moves import Guide, Move
 
 
 class SpansSteps(Exception):
-    """A factor ties states of different steps together."""
+    """The element of a factor, given as the argument, ties different steps together."""
 
 
-class Locator(Protocol):
-    steps: int
-    dim: int
-
-    def matrix(self, view: View) -> sp.csr_array:
-        """The view's matrix over all the states, step after step."""
+def as_added(batch: Any, element: int) -> Factor:
+    """The factor that the user added, of which `batch` holds this element."""
+    return batch.graph.factors[batch.source[element]] if hasattr(batch, "source") else batch
 
 
 class Observation:
     """Elements of one factor, each on the state of one step."""
 
-    def __init__(self, factor: Factor, steps: Array, locator: Locator) -> None:
+    def __init__(self, factor: Factor, steps: Array, locator: Steps) -> None:
         self.factor = factor
         self._order = np.argsort(steps, kind="stable")
         self._starts = np.searchsorted(steps[self._order], np.arange(locator.steps + 1)).tolist()
@@ -42,6 +39,9 @@ class Observation:
     def observes(self, t: int) -> bool:
         return self._starts[t + 1] > self._starts[t]
 
+    def label(self, t: int) -> str:
+        return as_added(self.factor, self._order[self._starts[t]]).label
+
     def log_weight(self, t: int, states: Array) -> Array:
         raise NotImplementedError
 
@@ -49,7 +49,7 @@ class Observation:
         return None
 
 
-def localised(views: list[View], count: int, locator: Locator) -> tuple[Array, list[Array]]:
+def localised(views: list[View], count: int, locator: Steps) -> tuple[Array, list[Array]]:
     """The step of each of `count` elements, and each view's matrices (count, rows, dim) there."""
     first, last = np.full(count, locator.steps), np.zeros(count, int)
     blocks = []
@@ -64,14 +64,14 @@ def localised(views: list[View], count: int, locator: Locator) -> tuple[Array, l
         np.add.at(block, (entries.row, component), entries.data)
         blocks.append(block.reshape(count, -1, locator.dim))
     if (first < last).any():
-        raise SpansSteps
+        raise SpansSteps(int(np.argmax(first < last)))
     return last, blocks
 
 
 class GaussianObservation(Observation):
     """Rows r, each standard normal: r = matrix·state + offset."""
 
-    def __init__(self, term: GaussianTerm, locator: Locator) -> None:
+    def __init__(self, term: GaussianTerm, locator: Steps) -> None:
         noise, residual = term.noise, term.residual
         if noise.is_diagonal:
             steps, (blocks,) = localised([residual], residual.size, locator)
@@ -103,7 +103,7 @@ class GaussianObservation(Observation):
 
 
 class ElementwiseObservation(Observation):
-    def __init__(self, batch: Likelihood, locator: Locator) -> None:
+    def __init__(self, batch: Likelihood, locator: Steps) -> None:
         steps, blocks = localised(list(batch.views), batch.count, locator)
         super().__init__(batch, steps, locator)
         self._batch = batch.take(self._order)
@@ -137,7 +137,7 @@ class ElementwiseObservation(Observation):
 
 
 class JointObservation(Observation):
-    def __init__(self, batch: JointPotential, locator: Locator) -> None:
+    def __init__(self, batch: JointPotential, locator: Steps) -> None:
         steps, self._blocks = localised(list(batch.views), batch.count, locator)
         super().__init__(batch, steps, locator)
         self._batch = batch
@@ -158,7 +158,7 @@ class JointObservation(Observation):
 class LossObservation(Observation):
     """A `PathLoss`, by the trapezoid rule."""
 
-    def __init__(self, factor: PathLoss, times: Array, locator: Locator) -> None:
+    def __init__(self, factor: PathLoss, times: Array, locator: Steps) -> None:
         inside = np.diff(times) * ((times[:-1] >= factor.start) & (times[1:] <= factor.end))
         self._times, self._lengths = times, np.convolve(inside, [0.5, 0.5])
         super().__init__(factor, np.flatnonzero(self._lengths), locator)
