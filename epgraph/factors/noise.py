@@ -55,11 +55,11 @@ class Noise:
         stored = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
         if matrix.ndim < 2 or stored == np.count_nonzero(diagonal):
             return np.array(diagonal)
-        asymmetry = abs(matrix - matrix.T)
-        if asymmetry.max() > np.sqrt(self._epsilon) * diagonal.max():
-            row, column = divmod(int(asymmetry.argmax()), n)
-            raise ModelError(f"{self.what} is not symmetric: see entry ({row}, {column})")
-        if asymmetry.max() > 0:
+        if not _is_exactly_symmetric(matrix):
+            asymmetry = abs(matrix - matrix.T)
+            if asymmetry.max() > np.sqrt(self._epsilon) * diagonal.max():
+                row, column = divmod(int(asymmetry.argmax()), n)
+                raise ModelError(f"{self.what} is not symmetric: see entry ({row}, {column})")
             matrix = (matrix + matrix.T) / 2
         if self.by_covariance and sp.issparse(matrix):
             require_memory(40.0 * n**2, self.what, "give a sparse precision, not a covariance")
@@ -170,3 +170,11 @@ class GaussianTerm:
             return sp.diags_array(np.tile(precision, rows), format="csr")
         block = sp.csr_array(precision)
         return block if rows == 1 else sp.kron(sp.eye_array(rows), block, format="csr")
+
+
+def _is_exactly_symmetric(matrix: Matrix) -> bool:
+    if not sp.issparse(matrix):
+        return bool(la.issymmetric(matrix))
+    mirror = matrix.T.tocsr()
+    parts = ("indptr", "indices", "data")
+    return all(np.array_equal(getattr(matrix, part), getattr(mirror, part)) for part in parts)

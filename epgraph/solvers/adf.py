@@ -15,6 +15,7 @@ from epgraph.backbones.backbone import Backbone, Patch
 from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.sites import Tilted
 from epgraph.errors import ModelError
+from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.loop import Loop
@@ -41,7 +42,7 @@ class ADF:
         if start is not None:
             raise ModelError("ADF makes one pass from the prior, so it takes no start=")
         started = time.perf_counter()
-        backbone = choose_backbone(graph, messages=self.messages, closure=self.closure)
+        backbone = self._backbone(graph)
         backbone.begin([group.family.flat(group.count) for group in backbone.groups])
         pairs = zip(backbone.groups, backbone.sites, strict=True)
         free = [site for group, site in pairs if not getattr(group, "fixed", False)]
@@ -53,6 +54,18 @@ class ADF:
         run.converged = not loop.repairs
         belief = backbone.belief() if self.smooth else backbone.filtered_belief()
         return run.posterior(belief, loop.log_evidence(), [None] * len(backbone.groups))
+
+    def _backbone(self, graph: FactorGraph) -> Backbone:
+        backbone = choose_backbone(graph, messages=self.messages, closure=self.closure)
+        dynamics = [factor for factor in graph.factors if isinstance(factor, LinearDynamics)]
+        if backbone.name.startswith("sliced") and self.messages in ("auto", "full"):
+            backbone = choose_backbone(graph, kind="dense" if len(graph.variables) > 1 else "chain")
+        if dynamics and backbone.name in ("dense", "sparse") and not self.smooth:
+            raise ModelError(
+                f"ADF cannot filter {dynamics[0].label}, since the graph is more than one chain "
+                "observed step by step: use ADF(smooth=True), EP, or one_step_ahead"
+            )
+        return backbone
 
 
 class _OnePass(Loop):

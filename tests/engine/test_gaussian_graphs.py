@@ -222,3 +222,15 @@ def test_filtering_uses_only_the_past():
         assert_allclose(filtered["x"].sd[t], past.sd[t], atol=1e-10)
     with pytest.raises(ep.ModelError, match="smooth=True"):
         filtered.sample(1)
+
+
+def test_filtering_takes_a_large_sparse_state_and_refuses_what_is_no_chain():
+    g = ep.FactorGraph()
+    x = g.variable("x", (3, 70))
+    g.add(LinearDynamics(x, 0.5, noise_cov=1.0))
+    g.add(Normal(x[0], 0.0, sd=1.0))
+    g.add(Normal(x[2], 1.0, sd=1.0))
+    assert_allclose(ep.infer(g, ADF())["x"].var[1], 1.25)
+    g.add(Normal(x[0, 0] - g.variable("level"), 0.0, sd=1.0))
+    with pytest.raises(ep.ModelError, match="smooth=True"):
+        ep.infer(g, ADF())
