@@ -19,12 +19,18 @@ from epgraph.solvers import EP, predictive_log_ratio
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("diary", type=Path, help="the table of events, as CSV")
-diary = pd.read_csv(parser.parse_args().diary, parse_dates=["date"])
+parser.add_argument("--nodes", type=int, default=150)
+parser.add_argument("--start", default="2006-05-01")
+options = parser.parse_args()
+diary = pd.read_csv(options.diary, parse_dates=["date"])
 
 region = shapely.box(64, 31.3, 66, 32.8)
 inside = shapely.intersects_xy(region, diary.longitude, diary.latitude)
-events = diary[inside & diary.date.between("2006-05-01", "2009-11-29")]
-xy, mesh = events[["longitude", "latitude"]], lgcp.Mesh(region, nodes=150, crs="EPSG:4326")
+events = diary[inside & diary.date.between(options.start, "2009-11-29")]
+xy, mesh = (
+    events[["longitude", "latitude"]],
+    lgcp.Mesh(region, nodes=options.nodes, crs="EPSG:4326"),
+)
 
 solver = EP(messages="chordal", tol=0.01)
 connected = ep.infer(contagion(xy, events.date, mesh, "7D"), solver)

@@ -18,7 +18,10 @@ PAGES = [
 ]
 # These examples read a file that the user supplies.
 DIARY = ["spacetime/afghan_war_diary.csv", "spacetime/afghan_war_diary_window.geojson"]
-ARGUMENTS = {"afghan_war_diary": [*DIARY, "--nodes", "200"], "helmand": DIARY[:1]}
+ARGUMENTS = {
+    "afghan_war_diary": [*DIARY, "--nodes", "200"],
+    "helmand": [DIARY[0], "--nodes", "30", "--start", "2009-06-01"],
+}
 
 
 @pytest.fixture(autouse=True)
