@@ -180,9 +180,10 @@ class _Model:
     def build(self, /, **parameters: float) -> PointProcess:
         binned, mean = self.binned, parameters["mean"]
         effects = [parameters[name] for name in self.design.names]
-        field = binned.space.matern(parameters["variance"], parameters["range"], self.smoothness)
+        matern = parameters["variance"], parameters["range"], self.smoothness
         if binned.steps is None:
-            return spatial_graph(binned, self.design, mean, effects, field)
+            return spatial_graph(binned, self.design, mean, effects, *matern)
+        field = binned.space.matern(*matern)
         rate = 1 / parameters["timescale"]
         A = np.exp(-rate) * sp.eye_array(binned.space.size, format="csr")
         noise = field / -np.expm1(-2 * rate)

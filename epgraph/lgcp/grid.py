@@ -57,6 +57,14 @@ class Grid(Space):
         """A uniform planar point in each of the cells `nodes`."""
         return self.planar[nodes] + rng.uniform(-0.5, 0.5, (len(nodes), 2)) * self._width
 
+    def _log_smoother(self, kappa2: float) -> float:
+        """A lattice's eigenvectors are cosine waves, so there is nothing to factorise."""
+        along_x, along_y = (
+            (2 * np.sin(np.pi * np.arange(count) / (2 * count)) / width) ** 2
+            for count, width in zip(self.shape, self._width, strict=True)
+        )
+        return np.log1p(np.add.outer(along_x, along_y) / kappa2).sum()
+
     def _corners(self) -> np.ndarray:
         index = np.indices(self.shape).reshape(2, -1, 1)
         x, y = self.edges

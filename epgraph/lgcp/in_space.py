@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epgraph.arrays import LOG_2PI
 from epgraph.factors import GMRF, Normal
 from epgraph.lgcp.covariates import Design
 from epgraph.lgcp.events import Binned, bin_in_space
@@ -43,12 +44,19 @@ def spatial(
     """
     binned = bin_in_space(xy, space)
     range = np.sqrt(space.window.area) / 5 if range is None else range
-    precision = space.matern(variance, range, smoothness)
-    return spatial_graph(binned, Design.of(covariates, binned), mean, effects, precision)
+    return spatial_graph(
+        binned, Design.of(covariates, binned), mean, effects, variance, range, smoothness
+    )
 
 
 def spatial_graph(
-    binned: Binned, design: Design, mean: Any, effects: Any, precision: Any
+    binned: Binned,
+    design: Design,
+    mean: Any,
+    effects: Any,
+    variance: float,
+    range: float,
+    smoothness: int,
 ) -> PointProcess:
     """`spatial`, from events that are binned already."""
     graph = PointProcess(binned, design)
@@ -61,6 +69,9 @@ def spatial_graph(
     if design.names and effects is None:
         level = level + graph._unknown_trend()
     # Unknown effects enter through the prior, so every site stays on a single node.
-    graph.add(GMRF(x, precision, level))
+    prior = graph.add(GMRF(x, binned.space.matern(variance, range, smoothness), level))
+    # The space knows the determinant at less cost than a factorisation of the precision.
+    log_determinant = binned.space.matern_log_determinant(variance, range, smoothness)
+    prior.noise.log_constant = (log_determinant - x.size * LOG_2PI) / 2
     graph._observe(x)
     return graph

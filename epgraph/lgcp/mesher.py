@@ -9,6 +9,7 @@ so that the window's unit, origin and winding do not change the mesh.
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
@@ -266,7 +267,7 @@ def _triangulate(
     ends = np.cumsum([len(ring) for ring in rings])
     following = np.arange(ends[-1]) + 1
     following[ends - 1] = np.append(0, ends[:-1])
-    mesh = cdt.Triangulation(
+    mesh: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
     )
     mesh.insert_vertices(points)

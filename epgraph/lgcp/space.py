@@ -86,14 +86,20 @@ class Space(ABC):
         `smoothness` ν is 1 or 2. Within a range of the space's edge the variance rises, to
         double at the edge itself: a margin moves that effect out of the window.
         """
-        if smoothness not in (1, 2):
-            raise ModelError(f"smoothness must be 1 or 2, not {smoothness!r}")
-        order = int(smoothness) + 1
-        kappa2 = 8 * smoothness / positive(range, "range") ** 2
-        scale = kappa2 / (4 * np.pi * smoothness * positive(variance, "variance"))
+        order, kappa2, scale = _matern_constants(variance, range, smoothness)
         pattern, terms = self._second_order if order == 2 else self._third_order
         values = sum(math.comb(order, k) / kappa2**k * term for k, term in enumerate(terms))
         return sp.csr_array((scale * values, pattern.indices.copy(), pattern.indptr.copy()))
+
+    def matern_log_determinant(self, variance: float, range: float, smoothness: int = 1) -> float:
+        """The log determinant of `matern`, which is scale × M (I + M⁻¹K / κ²)^(ν+1)."""
+        order, kappa2, scale = _matern_constants(variance, range, smoothness)
+        return float(np.log(scale * self.mass).sum() + order * self._log_smoother(kappa2))
+
+    def _log_smoother(self, kappa2: float) -> float:
+        """log det (I + M⁻¹K / κ²)."""
+        factor = cholesky(sp.diags_array(self.mass) + self.stiffness / kappa2)
+        return factor.logdet - np.log(self.mass).sum()
 
     def sample_matern(
         self, variance: float, range: float, smoothness: int = 1, seed: Any = None
@@ -166,3 +172,12 @@ class Space(ABC):
     @abstractmethod
     def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A planar point for each of `nodes`, drawn with density in proportion to its basis."""
+
+
+def _matern_constants(variance: float, range: float, smoothness: int) -> tuple[int, float, float]:
+    """The operator's power, κ², and the scale of the precision."""
+    if smoothness not in (1, 2):
+        raise ModelError(f"smoothness must be 1 or 2, not {smoothness!r}")
+    kappa2 = 8 * smoothness / positive(range, "range") ** 2
+    scale = kappa2 / (4 * np.pi * smoothness * positive(variance, "variance"))
+    return int(smoothness) + 1, kappa2, scale

@@ -87,7 +87,9 @@ class Window:
         """Points of that plane in the user's coordinates."""
         if not self.geographic:
             return planar
-        return self._wrapped(np.column_stack(self._projection(*planar.T, inverse=True)))
+        return self._wrapped(
+            np.column_stack(self._projection(planar[:, 0], planar[:, 1], inverse=True))
+        )
 
     def nearest(self, planar: np.ndarray) -> np.ndarray:
         """The point of the window nearest to each point, in the plane."""

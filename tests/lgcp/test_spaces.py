@@ -144,6 +144,13 @@ def test_a_sliver_and_a_window_over_half_the_mesh():
         assert mesh.diffusion(0.1).min() >= 0
 
 
+@pytest.mark.parametrize("smoothness", [1, 2])
+def test_the_log_determinant_of_the_precision(smoothness):
+    for space in lgcp.Grid(SQUARE, (7, 4), margin=0.2), lgcp.Mesh(blob(1), 80):
+        exact = np.linalg.slogdet(space.matern(2.5, 0.4, smoothness).toarray())[1]
+        assert space.matern_log_determinant(2.5, 0.4, smoothness) == pytest.approx(exact)
+
+
 def test_the_grid_prior_is_the_lattice_formula():
     path = np.diag([1, 2, 2, 2, 1]) - np.eye(5, k=1) - np.eye(5, k=-1)
     k = 8 / (0.3 * 5) ** 2
