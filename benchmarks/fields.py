@@ -55,7 +55,7 @@ def cauchy_tree(seed=0):
 
 
 def far_modes():
-    """Modes 60 sds apart. Most nodes lean to the left one; the last node wins the right one back."""
+    """Modes 60 sds apart. Most nodes lean to the left one; the last wins the right one back."""
 
     def node(x, bias):
         return jnp.logaddexp(-2 * (x + 15) ** 2 + bias, -2 * (x - 15) ** 2)

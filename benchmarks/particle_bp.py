@@ -6,7 +6,8 @@ distance from `MeshBP`, and EPBP gets the fewest particles with which it matches
 
 Denoising uses the truncated Laplace edge, 30 particles, 5 components and 10 sweeps. Its bare cost
 is NumPy's time for the same number of values of the edge potential, in blocks that fit the cache,
-with nothing else done. Each first call is timed in a fresh process.
+with nothing else done; a second baseline also sums them into messages, by SciPy's `logsumexp`.
+Each first call is timed in a fresh process.
 """
 
 import json
@@ -16,6 +17,7 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
 import epgraph as ep
 from benchmarks import fields
@@ -69,6 +71,18 @@ def bare_cost(evaluations):
     return best_time(evaluate)
 
 
+def bare_messages():
+    """Both messages of all 4,900 edges, ten times over, as a script would write them."""
+    rng = np.random.default_rng(0)
+    points, (centres, log_weights) = rng.random((490, 1, 30)), rng.random((2, 490, 5, 1))
+
+    def evaluate():
+        for _ in range(200):
+            logsumexp(log_weights - np.minimum(np.abs(points - centres), 0.2) / 0.03, axis=1)
+
+    return best_time(evaluate)
+
+
 def in_a_fresh_process(side):
     command = [sys.executable, "-m", "benchmarks.particle_bp", str(side)]
     return json.loads(subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout)
@@ -96,6 +110,7 @@ def run():
     yield Figure("denoising 50 × 50: warm", warm, "s")
     yield Figure(f"bare cost of its {evaluations / 1e6:.0f} million evaluations", bare, "s")
     yield Figure("denoising 50 × 50 over its bare cost", warm / bare, "×", at_most=5)
+    yield Figure("the same, over its messages alone in SciPy", warm / bare_messages(), "×")
     small, large = in_a_fresh_process(50), in_a_fresh_process(500)
     yield Figure("denoising 50 × 50: first call", small["seconds"], "s")
     yield Figure("denoising 500 × 500: first call", large["seconds"], "s")

@@ -3,7 +3,7 @@
 The 5 × 5 grid and its beliefs are those published by Lienart, Teh and Doucet (2015). The trees have
 8 nodes and Cauchy edges, and their reference is `MeshBP` on 500 points. A distance is the mean over
 nodes of ∫ |belief − reference|, averaged over three seeds, after 20 sweeps on the grid and 6 on a
-tree.
+tree. The smallest distances are limited by the meshes of the references.
 """
 
 from dataclasses import replace

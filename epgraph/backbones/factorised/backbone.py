@@ -31,6 +31,7 @@ class FactorisedBackbone(Backbone):
     """
 
     name = "factorised"
+    starts_with_marginals = True
 
     def __init__(
         self, graph: FactorGraph, messages: Any = "auto", families: Mapping[str, Any] | None = None

@@ -15,7 +15,7 @@ import numpy as np
 from epgraph.errors import InferenceError, ModelError
 from epgraph.limits import require_memory
 from epgraph.solvers.particle_bp.field import Block, Field, spans
-from epgraph.solvers.particle_bp.weights import leave_one_out, normalised, resample
+from epgraph.solvers.particle_bp.weights import leave_one_out, normalised, thin
 
 _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
 
@@ -197,13 +197,13 @@ class ThinnedMessages(Messages):
         return found
 
     def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
-        chance = 0.5 * (weights + found.weights[block.receiver])
-        chosen = resample(chance, self.components, self.rng.random(len(chance)))
-        rows, outgoing = np.arange(len(chance))[:, None], self.field.reverse[block.messages]
-        centres = found.points[block.receiver[:, None], :, chosen]
-        self._centres[outgoing, : block.dimension] = centres.transpose(0, 2, 1)
-        log_weights = self.log_weights[outgoing[:, None], chosen]
-        self._log_shares[outgoing] = log_weights - np.log(self.components * chance[rows, chosen])
+        shifts, outgoing = self.rng.random(len(weights)), self.field.reverse[block.messages]
+        centres, shares = thin(
+            weights, found.weights, found.points, block.receiver, self.components, shifts
+        )
+        self._centres[outgoing, : block.dimension] = centres
+        with np.errstate(divide="ignore"):
+            self._log_shares[outgoing] = np.log(shares)
 
     def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.thinned:

@@ -18,6 +18,9 @@ from epgraph.tracing import compiled, float64
 _LARGE_CALL, _SMALL_CALL = 2**17, 2**14
 # Compiling for another shape takes longer than this many evaluations.
 _WORTH_PADDING = 2**21
+# Up to this many, a mixture's terms are summed faster one by one than as an axis.
+_FEW_TERMS = 8
+_LOWEST = np.finfo(float).min
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class Potentials:
         width = self._widths.setdefault(centres.shape[2], count)
         folds = -(-count // width)
         wasted = len(rows) * (folds * width - count) * per_point
-        if count == width or wasted > _WORTH_PADDING:
+        if count == width or wasted > _WORTH_PADDING or len(rows) * count > _SMALL_CALL:
             return self._by_chunks(rows, flip, points, centres, log_weights)
         # Fold long rows and pad short ones, into the shape that is compiled already.
         points = points[:, :, np.minimum(np.arange(folds * width), count - 1)]
@@ -94,13 +97,16 @@ class Potentials:
         cost = points.shape[2] * centres.shape[2] * self._repeats
         size = max(1, (_LARGE_CALL if len(rows) * cost > 4 * _SMALL_CALL else _SMALL_CALL) // cost)
         result = np.empty((len(rows), points.shape[2]))
-        with float64():
+        with float64(), np.errstate(divide="ignore"):
             for chunk in chunks(len(rows), size):
                 count = chunk.stop - chunk.start
                 padded = np.minimum(np.arange(size), count - 1) + chunk.start
                 at = chunk if count == size else padded
-                values = self._chunk(rows[at], flip[at], points[at], centres[at], log_weights[at])
-                result[chunk] = np.asarray(values)[:count]
+                taken = (array[at] for array in (rows, flip, points, centres, log_weights))
+                top, total = self._chunk(*taken)
+                result[chunk] = np.asarray(top)[:count]
+                if total is not None:
+                    result[chunk] += np.log(np.asarray(total)[:count])
         return result
 
     def _chunk(self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any) -> Any:
@@ -122,6 +128,8 @@ class Potentials:
 
 
 def _mixture_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
+    """A function that gives the mixture as exp(top) · total; NumPy takes logs faster than XLA."""
+
     def mixture(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
         import jax
         import jax.numpy as jnp
@@ -130,10 +138,13 @@ def _mixture_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]
             over_repeats = jax.vmap(functools.partial(_table, function), (0, 0, 0, None, None))
             terms = terms + jax.vmap(over_repeats)(slopes, offsets, data, points, centres).sum(1)
         if terms.shape[1] == 1:
-            return terms[:, 0]
-        top = terms.max(axis=1)
-        top = jnp.where(top == -jnp.inf, 0.0, top)
-        return top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1))
+            return terms[:, 0], None
+        if terms.shape[1] > _FEW_TERMS:
+            top = jnp.maximum(terms.max(axis=1), _LOWEST)
+            return top, jnp.exp(terms - top[:, None]).sum(axis=1)
+        each = [terms[:, j] for j in range(terms.shape[1])]
+        top = functools.reduce(jnp.maximum, each, _LOWEST)
+        return top, sum(jnp.exp(term - top) for term in each)
 
     return mixture
 

@@ -45,7 +45,9 @@ class Sampler(Placement):
     def __init__(self, messages: Messages, rng: np.random.Generator, stratified: bool) -> None:
         super().__init__(messages)
         self.rng, self.stratified, self._hinted = rng, stratified, False
-        self.knots = _KNOTS if self.field.size <= _LARGE else _KNOTS_IF_LARGE
+        # A table must be finer than the sampling error, or it would be what limits accuracy.
+        fineness = min(1 + messages.components // 128, 4) if self.field.width == 1 else 1
+        self.knots = _KNOTS * fineness if self.field.size <= _LARGE else _KNOTS_IF_LARGE
         self.proposal = Fit.spherical(self.field.size, self.field.width)
         self.defensive = Fit.spherical(self.field.size, self.field.width)
         self.modes = [Fit.spherical(self.field.size, self.field.width) for _ in range(PIECES)]

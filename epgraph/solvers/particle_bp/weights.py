@@ -7,13 +7,37 @@ from epgraph.linalg.compiled import kernel
 
 def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weights that sum to one along each row, and each row's log total. An empty row stays zero."""
-    top = log_weights.max(axis=1)
-    empty = top == -np.inf
-    weights = log_weights - np.where(empty, 0.0, top)[:, None]
-    np.exp(weights, out=weights)
-    total = np.einsum("ri->r", weights) + empty
-    weights /= total[:, None]
-    return weights, top + np.log(total)
+    weights, top = _below_top(np.ascontiguousarray(log_weights))
+    np.exp(weights, out=weights)  # NumPy's is vectorised, and a kernel's is not
+    return weights, top + np.log(_divide_by_totals(weights))
+
+
+@kernel
+def _below_top(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shifted, tops = np.empty_like(values), np.empty(len(values))
+    for r in range(len(values)):
+        top = -np.inf
+        for i in range(values.shape[1]):
+            top = values[r, i] if values[r, i] > top else top
+        tops[r] = top
+        top = top if top > -np.inf else 0.0
+        for i in range(values.shape[1]):
+            shifted[r, i] = values[r, i] - top
+    return shifted, tops
+
+
+@kernel
+def _divide_by_totals(weights: np.ndarray) -> np.ndarray:
+    totals = np.empty(len(weights))
+    for r in range(len(weights)):
+        total = 0.0
+        for i in range(weights.shape[1]):
+            total += weights[r, i]
+        totals[r] = total if total > 0 else 1.0
+        scale = 1 / totals[r]
+        for i in range(weights.shape[1]):
+            weights[r, i] *= scale
+    return totals
 
 
 def effective_size(weights: np.ndarray) -> np.ndarray:
@@ -86,3 +110,31 @@ def resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray:
                 reached += weights[r, i]
             chosen[r, j] = i
     return chosen
+
+
+@kernel
+def thin(
+    weights: np.ndarray,
+    beliefs: np.ndarray,
+    points: np.ndarray,
+    owner: np.ndarray,
+    count: int,
+    shifts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stand-ins for mixtures on points[owner[r]]: `count` centres each, and their weights.
+
+    A point's chance is the average of its weight and its share of beliefs[owner[r]].
+    """
+    chance = np.empty_like(weights)
+    for r in range(len(weights)):
+        for i in range(weights.shape[1]):
+            chance[r, i] = 0.5 * (weights[r, i] + beliefs[owner[r], i])
+    chosen = resample(chance, count, shifts)
+    centres, shares = np.empty((len(weights), points.shape[1], count)), np.empty(chosen.shape)
+    for r in range(len(weights)):
+        for j in range(count):
+            i = chosen[r, j]
+            shares[r, j] = weights[r, i] / (count * chance[r, i])
+            for axis in range(points.shape[1]):
+                centres[r, axis, j] = points[owner[r], axis, i]
+    return centres, shares
