@@ -212,5 +212,5 @@ class ChainBackbone(GaussianBackbone):
 def _moved(local: LocalGaussian, A: Array, drive: Array, noise_root: Array) -> LocalGaussian:
     root = np.hstack([A @ local.root, noise_root])
     if root.shape[1] > 4 * len(root):
-        root = np.linalg.qr(root.T, mode="r").T
+        root = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return LocalGaussian(A @ local.mean + drive, root)

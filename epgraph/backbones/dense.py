@@ -143,6 +143,9 @@ class DenseBackbone(GaussianBackbone):
             precision += adding[-1].T @ adding[-1]
             if negative.any():
                 precision -= taking[-1].T @ taking[-1]
+        # With eigenvalues between 1 and the trace, the condition number needs no estimate.
+        if self._prior.all() and not any(map(len, taking)) and 0 < precision.trace() < 1e8:
+            return la.cholesky(precision, check_finite=False)
         upper = trusted_cholesky(precision, 1e-9)
         return self._factor_by_qr(adding, taking) if upper is None else upper
 
