@@ -26,9 +26,9 @@ g = mrf.grid(image.shape)
 g.add(Normal(g.x, noisy, sd=0.1))
 g.add(Potential(lambda step: -jnp.minimum(abs(step), 0.2) / 0.03, g.ends[0] - g.ends[1]))
 
-# Such edges give EP negative sites, and it does not settle: take its best state after a few sweeps.
+# Such edges give EP negative sites, and it does not settle: take it after as many sweeps.
 with warnings.catch_warnings(action="ignore", category=ep.ConvergenceWarning):
-    plain = ep.infer(g, EP(messages="diag", max_sweeps=6))
+    plain = ep.infer(g, EP(messages="diag", max_sweeps=10))
 
 pictures = {
     "original": image,

@@ -20,7 +20,7 @@ _LARGE_CALL, _SMALL_CALL = 2**17, 2**14
 _WORTH_PADDING = 2**21
 # Up to this many, a mixture's terms are summed faster one by one than as an axis.
 _FEW_TERMS = 8
-_LOWEST = np.finfo(float).min
+_LOWEST: Any = np.finfo(float).min
 
 
 @dataclass(frozen=True)
