@@ -16,7 +16,7 @@ table = datasets.earthquakes()
 xy = np.column_stack([table["longitude"], table["latitude"]])
 rows = window.contains(xy) & (table["type"] == "earthquake")
 
-mesh = lgcp.Mesh(window, nodes=700)
+mesh = lgcp.Mesh(window, nodes=500)
 A = 0.98 * mesh.diffusion(5.0)  # km² a day
 g = lgcp.dynamic(xy[rows], table["time"][rows], mesh, step="1D", A=A, noise_variance=0.2)
 intensity = lgcp.Intensity(g, ep.infer(g, EP(messages="diag")))
@@ -27,7 +27,8 @@ tomorrow = intensity.forecast(1).count(san_jacinto, seed=0)
 print(f"San Jacinto fault, the next day: {tomorrow}; P(over 30) = {tomorrow.exceedance(30):.2f}")
 
 Path("output").mkdir(exist_ok=True)
-figure, ax = plt.subplots(figsize=(5.4, 4.6), layout="constrained")
+figure, ax = plt.subplots(figsize=(5.4, 4.6))
+figure.subplots_adjust(right=0.82, top=0.92)
 movie = PillowWriter(fps=2)
 with movie.saving(figure, "output/earthquakes.gif", dpi=70):
     for step, rate in enumerate(1e3 * intensity.at().mean):

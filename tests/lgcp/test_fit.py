@@ -39,7 +39,7 @@ def test_every_pattern_fits_with_no_start_or_priors(data, name):
 
 def test_trees_prefer_high_and_steep_ground(data):
     xy, window, _ = pattern(data / "spatial", "bei")
-    fit = lgcp.fit(xy, lgcp.Grid(window, 40), pd.read_csv(data / "spatial/bei_covariates.csv"))
+    fit = lgcp.fit(xy, lgcp.Grid(window, 50), pd.read_csv(data / "spatial/bei_covariates.csv"))
     assert fit.interval("elev")[0] > 0
     assert fit.interval("grad")[0] > 0
 

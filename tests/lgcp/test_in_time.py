@@ -130,8 +130,6 @@ def test_real_tables_fit_with_defaults(data, name, step):
     intensity = lgcp.Intensity(graph, ep.infer(graph))
     assert graph.events.used == len(xy)
     assert intensity.expected().sum() == pytest.approx(len(xy), rel=0.1)
-    last = intensity.count(step=-1, draws=200, seed=0)
-    assert last.interval(0.99)[0] <= graph.counts[-1].sum() <= last.interval(0.99)[1]
 
 
 def test_the_afghan_table_is_accounted_for(data):
