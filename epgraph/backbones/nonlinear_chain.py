@@ -35,6 +35,7 @@ class NonlinearChainBackbone(ChainBackbone):
     """The backbone of a graph whose one variable follows a `NonlinearDynamics`."""
 
     name = "nonlinear chain"
+    starts_with_marginals = False
 
     def __init__(self, graph: FactorGraph, closure: Any = "auto") -> None:
         if closure not in ("auto", "linearised", "gaussian", Cumulants(2)):

@@ -9,7 +9,7 @@ from epgraph.arrays import require_count
 class Cumulants:
     """The closure that neglects every cumulant above `order`. Order 2 is `"gaussian"`.
 
-    Orders 3 to 5 follow the skew of the marginals, and give their means and variances more
+    Orders 3 to 5 follow the skew of the marginals, and give their means and the evidence more
     accurately, at several times the cost. They are for a few components only.
     """
 
