@@ -26,9 +26,10 @@ g = mrf.grid(image.shape)
 g.add(Normal(g.x, noisy, sd=0.1))
 g.add(Potential(lambda step: -jnp.minimum(abs(step), 0.2) / 0.03, g.ends[0] - g.ends[1]))
 
-# Such edges give EP negative sites, and it does not settle: take it after as many sweeps.
+# Such edges leave EP with improper cavities unless power < 1. It gets ten sweeps too, which is
+# too few to converge.
 with warnings.catch_warnings(action="ignore", category=ep.ConvergenceWarning):
-    plain = ep.infer(g, EP(messages="diag", max_sweeps=10))
+    plain = ep.infer(g, EP(messages="diag", power=0.5, max_sweeps=10))
 
 pictures = {
     "original": image,
