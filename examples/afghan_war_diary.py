@@ -40,8 +40,9 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.2), layout="constraine
 rate = intensity.at(step=busiest).mean
 plot.field(mesh, rate, log=True, label="events a week in a square degree", ax=left)
 left.set_title(f"the week from {g.steps.edges[busiest].astype('datetime64[D]')}")
-right.plot(g.steps.edges[:-1], g.counts.sum(axis=1), ".", color="grey", label="seen")
-right.plot(g.steps.edges[:-1], expected, label="expected")
+weeks, shares = g.steps.edges[:-1], g.steps.shares  # the last week is cut short
+right.plot(weeks, g.counts.sum(axis=1) / shares, ".", color="grey", label="seen")
+right.plot(weeks, expected / shares, label="expected")
 right.set_ylabel("events a week")
 right.legend()
 Path("output").mkdir(exist_ok=True)

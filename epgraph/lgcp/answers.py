@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from epgraph.errors import ModelError
 
@@ -63,7 +63,8 @@ class Count:
 
     def exceedance(self, events: ArrayLike) -> np.ndarray:
         """The probability of more than this many events."""
-        return stats.poisson.sf(np.expand_dims(events, -1), self.rates).mean(axis=-1)
+        bar = np.floor(np.expand_dims(events, -1))
+        return np.where(bar < 0, 1.0, special.pdtrc(np.maximum(bar, 0), self.rates)).mean(axis=-1)
 
     def quantile(self, q: float) -> int:
         """The least number of events that is not passed with probability `q`."""
