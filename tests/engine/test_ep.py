@@ -102,6 +102,19 @@ def test_improper_cavities_are_repaired_and_counted(schedule, rule):
         assert post.diagnostics.repairs["StudentT#1(x)"] > 0
 
 
+def test_one_stuck_site_does_not_cost_the_others_their_progress():
+    def fit(stuck):
+        g = counts_on_a_chain()
+        if stuck:
+            z = g.variable("z")
+            g.add(f.Normal(z, 0.0, sd=10**0.5))
+            g.add(f.StudentT(z, [-3, 3], 4, 0.5))
+        with warnings.catch_warnings(action="ignore"):
+            return ep.infer(g, EP(Natural(1.0), "sequential", max_sweeps=12))
+
+    assert_allclose(fit(True)["x"].mean, fit(False)["x"].mean, atol=1e-3)
+
+
 def test_two_far_modes_are_a_warning():
     g = scalar(lambda x: f.Potential(lambda x: -((abs(x) - 3) ** 2) * 8, x), sd=10.0)
     with pytest.warns(ep.AccuracyWarning, match="Potential#1.*far from Gaussian"):

@@ -38,6 +38,8 @@ class Proposal(NamedTuple):
     """The sites that stay as they are, for want of a proper cavity or a finite update."""
     mismatch: float
     """The largest undamped gap between moments and marginal, in posterior sds."""
+    unmatched: bool
+    """Whether some site had no moments to compare, for want of a proper cavity."""
 
 
 class Loop:
@@ -56,17 +58,20 @@ class Loop:
         self.repairs: Counter[str] = Counter()
         self.worst: SiteGroup | None = None
         """The group with the largest mismatch in the last sweep."""
-        self._worst_mismatch = 0.0
+        self.distance = np.inf
+        """The last residual, over the sites that had a proper cavity."""
+        self._worst_mismatch, self._unmatched = 0.0, False
         self._marginals: list[Any] | None = None
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
-        self._worst_mismatch = 0.0
-        residual = max(self.update_all(), self.largest_move(), self.backbone.drift)
-        if self.rule is None and self.pace.stalled(residual) and self.worst and residual > _NOISE:
+        self._worst_mismatch, self._unmatched = 0.0, False
+        self.distance = max(self.update_all(), self.largest_move(), self.backbone.drift)
+        stalled = self.rule is None and self.pace.stalled(self.distance)
+        if stalled and self.worst and self.distance > _NOISE:
             self.repairs.update(self.worst.labels(np.arange(self.worst.count)))
         self.sweeps += 1
-        return residual
+        return np.inf if self._unmatched else self.distance
 
     def update_all(self) -> float:
         """Go through the backbone's stages. Returns the largest mismatch met."""
@@ -121,7 +126,10 @@ class Loop:
         if skipped.any():
             new = site.where(skipped, new)
         mismatch = float(np.abs(gaps).max(initial=0.0))
-        return Proposal(patch, site, new, skipped, np.inf if np.isnan(mismatch) else mismatch)
+        unmatched = not np.isfinite(mismatch)
+        if unmatched:
+            mismatch = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0.0))
+        return Proposal(patch, site, new, skipped, mismatch, unmatched)
 
     def rule_for(self, patch: Patch, gaps: Array) -> Rule:
         if self.rule is not None:
@@ -137,6 +145,7 @@ class Loop:
             return
         for proposal in proposals:
             self._count_repairs(proposal.patch, proposal.skipped)
+            self._unmatched |= proposal.unmatched
         for halvings in range(_HALVINGS):
             share = 0.5**halvings
             changes = [

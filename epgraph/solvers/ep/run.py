@@ -77,13 +77,13 @@ class Run:
                 self.converged = residual < tol
                 if self.converged:
                     break
-                if residual <= best_residual:
-                    best, best_residual = self._snapshot(), residual
+                if self.loop.distance <= best_residual:
+                    best, best_residual = self._snapshot(), self.loop.distance
                 self._save_checkpoint()
         if (average := self.loop.average()) is not None:
             self._fall_back_on((average, self.backbone.state()))
             best_residual = self.residuals[-1]
-        elif best is not None and best_residual < self.residuals[-1] and not self.converged:
+        elif best is not None and best_residual < self.loop.distance and not self.converged:
             self._fall_back_on(best)
         if warn and not self.converged:
             self._warn(f"{what} did not converge in {max_sweeps} sweeps", best_residual, tol)
@@ -107,6 +107,7 @@ class Run:
         warnings.warn(
             f"{failure}: its best state is "
             f"{best_residual:.2g} sd from a fixed point (tol={tol:g})"
+            + (", apart from sites with improper cavities" if np.isinf(self.residuals[-1]) else "")
             + (f", furthest at {self.loop.worst.factor.label}" if self.loop.worst else "")
             + (f", after {repairs:,} skipped or shortened updates" if repairs else "")
             + f"; {advice}, or see docs/troubleshooting.md",
