@@ -55,7 +55,7 @@ class Steps:
             return cls(edges[: max(count, 1) + 1], last, length, months)
         count = np.count_nonzero((last - edges) / length > -_ON_THE_EDGE)
         gaps = np.diff(np.unique(times))
-        gap: Any = max(np.median(gaps), 1e-6 * length) if gaps.size else 2 * length
+        gap = np.maximum(np.median(gaps), 1e-6 * length) if gaps.size else 2 * length
         stop = min(last + gap, edges[count])
         return cls(edges[: count + 1], stop, length, months)
 
