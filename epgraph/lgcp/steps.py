@@ -51,9 +51,9 @@ class Steps:
         )
         edges = _edges(first, length, months, int(span) + 3)
         if end is not None:
-            count = np.count_nonzero((last - edges) / length > _ON_THE_EDGE)
+            count = int(np.count_nonzero((last - edges) / length > _ON_THE_EDGE))
             return cls(edges[: max(count, 1) + 1], last, length, months)
-        count = np.count_nonzero((last - edges) / length > -_ON_THE_EDGE)
+        count = int(np.count_nonzero((last - edges) / length > -_ON_THE_EDGE))
         gaps = np.diff(np.unique(times))
         gap = np.maximum(np.median(gaps), 1e-6 * length) if gaps.size else 2 * length
         stop = min(last + gap, edges[count])
