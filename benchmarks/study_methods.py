@@ -118,7 +118,7 @@ def against_hmc(title, pattern, power, panel):
     panel.loglog(
         reference.seconds, np.mean(1 / diagnostics.ess["x"]) ** 0.5, "k*", label="HMC's own noise"
     )
-    panel.set(title=title, xlabel="CPU seconds", ylabel="distance from HMC (sds)")
+    panel.set(xlim=(1, 100), title=title, xlabel="CPU seconds", ylabel="distance from HMC (sds)")
 
 
 def run():
