@@ -131,7 +131,7 @@ def _along(cell: Cells, position: Array) -> tuple[Array, Site | None]:
     return time, jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), cell.running)
 
 
-def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Array, ...]:
+def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Any, ...]:
     """Fill a block's rows with `cross(n, state)`, which names the cell and the row it fills."""
 
     def step(carry: Any) -> Any:
