@@ -1,10 +1,10 @@
 """Particle smoothers: error against time
 
-The four studies of Lienart (2017, section 3.3), on 5 data sets each, with bootstrap proposals. The
-error is the mean distance of the smoothed means from the exact ones, which come from the Kalman
-smoother or from a mesh. The table is for the thesis's numbers of particles and components; the
-picture goes on to 4 and 16 times as many particles, with the default components. Times are CPU
-time.
+The four studies of Lienart (2017, section 3.3), on 5 data sets each, with bootstrap proposals,
+except that the two-filter smoother always guides its backward pass. The error is the mean distance
+of the smoothed means from the exact ones, which come from the Kalman smoother or from a mesh. The
+table is for the thesis's numbers of particles and components; the picture goes on to 4 and 16 times
+as many particles, with the default components. Times are CPU time.
 
 ![Error against time](images/particle_smoothers.png)
 """
