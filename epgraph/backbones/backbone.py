@@ -63,7 +63,7 @@ class Backbone(ABC):
         for a single forward pass from flat sites.
         """
         if schedule not in ("auto", "parallel"):
-            raise ModelError(f"the {self.name} backbone has no {schedule!r} schedule")
+            raise ModelError(f"the {self.name} backbone has no {schedule!r} schedule: use 'auto'")
         yield [Patch(group) for group in range(len(self.groups))]
 
     @abstractmethod

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix, dense
 from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
@@ -83,6 +84,8 @@ class GaussianBackbone(Backbone):
     # leaves that one.
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        if schedule in ("static", "greedy") and self.name == "chain":
+            schedule = "parallel"  # they order the messages between steps, which are exact here
         if schedule not in ("sequential", "filter"):
             yield from super().stages(schedule)
             return
@@ -122,6 +125,19 @@ class GaussianBackbone(Backbone):
         precision = change.precision.reshape(width, width)
         local.absorb(matrix, precision, change.shift.reshape(-1) - precision @ self._offset(patch))
         self.sites[patch.group][patch.index] = natural
+
+
+class StackedBackbone(GaussianBackbone):
+    """One whose coordinates are the layout's own, so that all its matrices are sparse."""
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
+    ) -> None:
+        super().__init__(layout, terms, groups)
+        self.matrices = [sp.csr_array(layout.matrix(group.view)) for group in groups]
+        self.offsets = [group.view.offset for group in groups]
+        self._residuals = [sp.csr_array(layout.matrix(term.residual)) for term in terms]
+        self._mean = np.zeros(layout.size)
 
 
 def terms_at(

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix
 from epgraph.backbones.backbone import Improper
-from epgraph.backbones.gaussian import GaussianBackbone, Visit, terms_at
+from epgraph.backbones.gaussian import StackedBackbone, Visit, terms_at
 from epgraph.backbones.sites import GaussianSites
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm
@@ -25,17 +25,13 @@ _REDUCTION = 1e-3
 _SOLVED = 1e-10
 
 
-class MeanFieldBackbone(GaussianBackbone):
+class MeanFieldBackbone(StackedBackbone):
     name = "mean field"
 
     def __init__(
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
     ) -> None:
         super().__init__(layout, terms, groups)
-        self.matrices = [sp.csr_array(layout.matrix(group.view)) for group in groups]
-        self.offsets = [group.view.offset for group in groups]
-        self._residuals = [sp.csr_array(layout.matrix(term.residual)) for term in terms]
-        self._mean = np.zeros(layout.size)
         self._diagonal = sum(map(precision_diagonal, terms, self._residuals), self._mean)
 
     def _solve(self, sites: list[Any]) -> tuple[DiagonalBelief, float]:

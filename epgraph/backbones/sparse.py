@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix
 from epgraph.backbones.backbone import Improper, Patch
-from epgraph.backbones.gaussian import GaussianBackbone, Visit, terms_at
+from epgraph.backbones.gaussian import StackedBackbone, Visit, terms_at
 from epgraph.backbones.local import LocalGaussian
 from epgraph.backbones.sites import GaussianSites
 from epgraph.backbones.sparse_belief import SparseBelief
@@ -36,7 +36,7 @@ def wide_rows(matrix: Matrix) -> Array:
     return wide & (wide.sum() <= _MOST_WIDE_ROWS)
 
 
-class SparseBackbone(GaussianBackbone):
+class SparseBackbone(StackedBackbone):
     name = "sparse"
     joint: SparseBelief
 
@@ -44,9 +44,6 @@ class SparseBackbone(GaussianBackbone):
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
     ) -> None:
         super().__init__(layout, terms, groups)
-        self.matrices = [sp.csr_array(layout.matrix(group.view)) for group in groups]
-        self.offsets = [group.view.offset for group in groups]
-        self._residuals = [sp.csr_array(layout.matrix(term.residual)) for term in terms]
         self._wide_sites = [
             wide_rows(matrix) if group.width == 1 else np.zeros(group.count, dtype=bool)
             for matrix, group in zip(self.matrices, groups, strict=True)
@@ -59,7 +56,6 @@ class SparseBackbone(GaussianBackbone):
         self._starts, self._columns, values = row_pairs.as_rows(self._analysis.pattern)
         self._exact = self._on_pattern(exact, np.zeros(len(values)))
         self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
-        self._mean = np.zeros(layout.size)
 
     def _exact_precision(self) -> tuple[Matrix, list[Array], list[Array]]:
         """The terms' precision; and the wide rows that are left out of it, with their weights."""

@@ -185,7 +185,7 @@ class DelegatedSites(VectorSites):
     def tilt(
         self, index: Index, cavity: GaussianNatural, marginal: GaussianMoments, power: float
     ) -> Tilted:
-        raise ModelError(f"this solver cannot take {self.factor.label}: use EP")
+        raise ModelError(f"this solver cannot take {self.factor.label}: use EP, with full messages")
 
 
 def is_delegated(factor: Factor) -> bool:

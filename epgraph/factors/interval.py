@@ -11,14 +11,14 @@ from epgraph.linalg.truncated import truncated_moments
 
 
 class Interval(Likelihood):
-    """1 where low ≤ view ≤ high, and 0 elsewhere."""
+    """1 where low ≤ view ≤ high, and 0 elsewhere. A bound of None is no bound."""
 
     low: Array
     high: Array
 
     def __init__(self, view: View, low: Any = -np.inf, high: Any = np.inf) -> None:
         self._attach((view,))
-        bounds = {"low": low, "high": high}
+        bounds = {"low": -np.inf if low is None else low, "high": np.inf if high is None else high}
         self._set_data(
             {k: as_float(v, f"{self.label}: {k}", nan=True, inf=True) for k, v in bounds.items()}
         )

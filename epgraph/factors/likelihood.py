@@ -47,6 +47,9 @@ class Likelihood(Factor):
 
     def __init__(self, view: View, **data: Any) -> None:
         self._attach((view,))
+        for name, values in data.items():
+            if values is None:  # NumPy would make it NaN, and so switch the whole factor off
+                raise ModelError(f"{self.label}: {name} is None; for 'not observed', write NaN")
         self._set_data({k: as_float(v, f"{self.label}: {k}", nan=True) for k, v in data.items()})
 
     def _attach(self, views: Sequence[View]) -> None:
@@ -65,7 +68,10 @@ class Likelihood(Factor):
                 raise ValueError
         except ValueError:
             listed = ", ".join(f"{name} is {shape}" for name, shape in (shapes | given).items())
-            raise ModelError(f"{self.label}: the shapes do not match: {listed}") from None
+            raise ModelError(
+                f"{self.label}: the shapes do not match: {listed}. The views or one argument "
+                "must have the whole shape, and the rest broadcast to it"
+            ) from None
         self._views = tuple(view.broadcast_to(self.shape) for view in self._views)
         self._names = tuple(data)
         for name, values in data.items():
@@ -285,6 +291,8 @@ def require_views(factor: Factor, views: Sequence[Any]) -> None:
         raise ModelError(
             f"{type(factor).__name__} attaches to a variable or a view of one, "
             f"but got {wrong[0] if wrong else 'none'}"
+            + ": write B @ x for a product, and np.stack([a, b]) to join views"
+            * bool({"ndarray", "list", "tuple"} & set(wrong))
         )
 
 

@@ -31,6 +31,9 @@ class LinearDynamics(Factor):
         B: Any = None,
     ) -> None:
         require_views(self, (x,))
+        dim = int(np.prod(x.shape[1:]))
+        if isinstance(A, View) and not isinstance(A, SparseVariable) and A.shape in ((), (dim,)):
+            A = A * np.eye(dim)
         parameters = {"A": A, "B": B, "noise_precision": noise_precision}
         self.unknown = {name: v for name, v in parameters.items() if isinstance(v, View)}
         """The parameters that are variables, by name, in the order of `views[1:]`."""

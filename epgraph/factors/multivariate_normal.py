@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array, as_float, require_count
+from epgraph.arrays import Array, as_float, dense, require_count
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import GaussianTerm, Noise
@@ -29,6 +29,9 @@ class _Correlated(Factor):
         if self.mean.shape == (view.size,):
             self.mean = self.mean.reshape(view.shape)
         try:
+            if view.ndim == 1 and self.mean.shape[1:] == view.shape:
+                view = view.broadcast_to(self.mean.shape)  # a row for each observation
+                self.views = (view,)
             self.mean = np.broadcast_to(self.mean, view.shape)
         except ValueError:
             raise ModelError(
@@ -48,7 +51,8 @@ class _Correlated(Factor):
 class MultivariateNormal(_Correlated):
     """N(view; mean, cov). `cov` may be singular, which confines the view to a subspace.
 
-    `mean` may be a view. Entries where it is NaN are not observed.
+    `mean` may be a view. Entries where it is NaN are not observed. If `cov` fits the last axis
+    of a view or a mean with several rows, each row is an independent draw.
     """
 
     def __init__(self, view: View, mean: Any, cov: Any) -> None:
@@ -63,14 +67,38 @@ class MultivariateNormal(_Correlated):
         rows = observed.any(axis=1)
         columns = observed.any(axis=0)
         if not observed[rows][:, columns].all():
-            raise ModelError(
-                f"{self.label}: the rows have NaN in different places; add a factor for each row"
-            )
+            self._keep_ragged(observed)
+            return
         kept = np.flatnonzero(observed).reshape(rows.sum(), columns.sum())
         self.views, self.mean = (self.views[0].ravel()[kept],), self.mean.reshape(-1)[kept]
         if kept.size:
             cov = self.noise.given[np.ix_(*[columns] * self.noise.given.ndim)]
             self.noise = Noise(self.noise.what, kept.shape[1], cov=cov)
+
+    def _keep_ragged(self, observed: Array) -> None:
+        """Rows with gaps in different places: each entry, given those before it in its row."""
+        cov = dense(self.noise.given)
+        cov = cov if cov.ndim == 2 else np.diag(cov)
+        places = np.arange(observed.size).reshape(observed.shape)
+        patterns, which = np.unique(observed, axis=0, return_inverse=True)
+        kept, blocks, variances = [], [], []
+        for k in np.flatnonzero(patterns.any(axis=1)):
+            columns, rows = patterns[k], places[which.reshape(-1) == k]
+            try:
+                root = np.linalg.cholesky(cov[np.ix_(columns, columns)])
+            except np.linalg.LinAlgError:
+                raise ModelError(
+                    f"{self.label}: cov is singular, and the rows have NaN in different places; "
+                    "add a factor for each row"
+                ) from None
+            innovations = np.tril(np.linalg.inv(root / root.diagonal()))
+            kept.append(rows[:, columns].reshape(-1))
+            blocks.append(sp.kron(sp.eye_array(len(rows)), sp.csr_array(innovations), "csr"))
+            variances.append(np.tile(root.diagonal() ** 2, len(rows)))
+        entries, operator = np.concatenate(kept), sp.block_diag(blocks, format="csr")
+        self.views = (operator @ self.views[0].ravel()[entries],)
+        self.mean = operator @ self.mean.reshape(-1)[entries]
+        self.noise = Noise(self.noise.what, len(entries), cov=np.concatenate(variances))
 
     @property
     def count(self) -> int:

@@ -48,6 +48,11 @@ class View:
         box[()] = self
         return box
 
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        from epgraph.graph.numpy_functions import AFFINE
+
+        return AFFINE.get(function, function.__wrapped__)(*args, **kwargs)
+
     @property
     def size(self) -> int:
         """The number of entries."""
@@ -133,6 +138,8 @@ class View:
         """The entries in one dimension."""
         return self.reshape(self.size)
 
+    flatten = ravel
+
     @property
     def T(self) -> View:
         """The transpose."""
@@ -175,6 +182,12 @@ class View:
         return View(terms, left.offset + right.offset, shape)
 
     def __mul__(self, other: Any) -> View:
+        # For these classes `*` is the matrix product, so either reading could be a silent mistake.
+        if isinstance(other, sp.spmatrix | np.matrix):
+            raise ModelError(
+                f"* between a {type(other).__name__} and {self!r} is ambiguous: write @ for the "
+                "matrix product, or use an array to scale entry by entry"
+            )
         constant = dense(self._constant(other))
         view = self.broadcast_to(self._common_shape(constant.shape))
         scale = np.broadcast_to(constant, view.shape).reshape(-1)
@@ -187,6 +200,9 @@ class View:
     def __truediv__(self, other: Any) -> View:
         with np.errstate(divide="ignore"):
             return self * (1 / dense(self._constant(other)))
+
+    def __pos__(self) -> View:
+        return self
 
     def __neg__(self) -> View:
         return self * -1.0

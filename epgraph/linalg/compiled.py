@@ -43,7 +43,8 @@ def short_row_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A helper of kernels that allocates nothing, and so is spared counting references."""
-    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    options: dict[str, Any] = {**_OPTIONS, "_nrt": False, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def cores() -> int:

@@ -100,3 +100,32 @@ def test_the_graph_describes_itself():
     assert post["x<"].quantile([[0.5], [0.8413447461]]) == pytest.approx(
         np.array([[0, 1, 2], [1, 2, 3]])
     )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda v: np.dot(np.arange(8.0).reshape(4, 2), v),
+        lambda v: np.dot(v, [1.0, 2.0, 3.0]) + np.dot(2.0, v[:, 0]),
+        lambda v: np.diff(v, 2) + np.diff(v, axis=0),
+        lambda v: np.sum(v, axis=0) - np.mean(+v),
+        lambda v: np.roll(v, 1, axis=1) - np.flip(v),
+        lambda v: np.tile(np.transpose(v), 2).flatten(),
+        lambda v: np.stack([v[0, 1], 2 * v[1, 2], 5.0]),
+        lambda v: np.concatenate([v, np.ones((2, 1)), v + 1], axis=1),
+        lambda v: np.vstack([v[0], np.repeat(v[1, :1], 3)]),
+    ],
+)
+def test_numpys_affine_functions_give_views(function):
+    value = np.random.default_rng(0).normal(size=(2, 3))
+    view = function(ep.FactorGraph().variable("x", (2, 3)))
+    assert np.shape(view) == function(value).shape
+    assert_allclose(view.evaluate({"x": value}), function(value))
+
+
+def test_a_star_that_could_mean_either_product_is_refused():
+    x = ep.FactorGraph().variable("x", 3)
+    with pytest.raises(ep.ModelError, match="write @"):
+        sp.csr_matrix(np.eye(3)) * x
+    with pytest.raises(ep.ModelError, match="write @"):
+        x * sp.csr_matrix(np.eye(3))
