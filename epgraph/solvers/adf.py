@@ -47,8 +47,10 @@ class ADF:
         pairs = zip(backbone.groups, backbone.sites, strict=True)
         free = [site for group, site in pairs if not getattr(group, "fixed", False)]
         if any(part.any() for site in free for part in site.parts):
-            raise ModelError("ADF needs a proper Gaussian prior on every variable: use EP()")
-        loop = _OnePass(backbone)
+            raise ModelError(
+                "ADF needs a proper prior from its own family on every variable: use EP()"
+            )
+        loop = (_FactorisedPass if backbone.name == "factorised" else _OnePass)(backbone)
         run = Run(graph, loop, started)
         loop.sweep()
         run.converged = not loop.repairs
@@ -91,4 +93,24 @@ class _OnePass(Loop):
             x = finals[k][index].mean
             ratio = family.log_density(tilted.moments, x) - family.log_density(cavity, x)
             total += (tilted.log_height + ratio).sum()
+        return float(total) if np.isfinite(total) else None
+
+
+class _FactorisedPass(_OnePass):
+    """Every step sees a normalised belief, so the evidence is the prior's times the steps' Z."""
+
+    def __init__(self, backbone: Backbone) -> None:
+        super().__init__(backbone)
+        self._log_prior: Any = backbone.log_normaliser()
+        for k, group in enumerate(backbone.groups):
+            if getattr(group, "fixed", False):  # never updated, but its constant counts
+                self.tilt(Patch(k), backbone.marginal(Patch(k)))
+
+    def log_evidence(self) -> float | None:
+        from epgraph.backbones.factorised.gaussian import CouplingSites
+
+        # A coupling is only a part of a Gaussian factor, and has no Z of its own.
+        if self.repairs or any(isinstance(g, CouplingSites) for g in self.backbone.groups):
+            return None
+        total = sum((tilted.log_height.sum() for *_, tilted in self._made), self._log_prior)
         return float(total) if np.isfinite(total) else None

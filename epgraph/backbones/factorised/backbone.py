@@ -206,7 +206,7 @@ class FactorisedBackbone(Backbone):
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
         if schedule not in ("auto", "sequential", "parallel", "filter"):
-            raise ModelError(f"the {self.name} backbone has no {schedule!r} schedule")
+            raise ModelError(f"the {self.name} backbone has no {schedule!r} schedule: use 'auto'")
         self._total_up(self.sites)  # sheds the rounding of all the small changes
         if self.joint:
             yield from self.joint.stages(schedule)

@@ -10,6 +10,7 @@ from epgraph.backbones.factorised.projection import ViewCavity, project
 from epgraph.backbones.factorised.sites import Integral, PortedSites, ProductSites
 from epgraph.backbones.factorised.stores import Port, Store
 from epgraph.backbones.sites import GaussianSites, Tilted
+from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.families import GaussianMoments
 from epgraph.families.product import Joined
@@ -37,7 +38,10 @@ def take_gaussian(store: Store, terms: list[GaussianTerm]) -> tuple[list[Any], l
             flat, precision = term.residual.ravel(), term.precision().diagonal()
             wide = (sp.csr_array(store.layout.matrix(flat)) != 0).sum(axis=1) > 2
             if wide.any():
-                groups.append(NoiseSites(store, term.factor, flat[wide], 1 / precision[wide]))
+                owner: Any = term.factor
+                if isinstance(owner, Likelihood):
+                    owner = owner.take(np.flatnonzero(wide))
+                groups.append(NoiseSites(store, owner, flat[wide], 1 / precision[wide]))
             if wide.all():
                 continue
             noise = Noise(term.noise.what, int((~wide).sum()), precision=precision[~wide])
