@@ -106,7 +106,7 @@ def run():
     yield from error_against_time()
     g = noisy_image(50)
     evaluations = ep.infer(g, DENOISER).diagnostics.evaluations
-    warm, bare = best_time(lambda: ep.infer(g, DENOISER)), bare_cost(evaluations)
+    warm, bare = best_time(lambda: ep.infer(g, DENOISER), warm_up=False), bare_cost(evaluations)
     yield Figure("denoising 50 × 50: warm", warm, "s")
     yield Figure(f"bare cost of its {evaluations / 1e6:.0f} million evaluations", bare, "s")
     yield Figure("denoising 50 × 50 over its bare cost", warm / bare, "×", at_most=5)

@@ -10,9 +10,10 @@ from scipy import sparse
 from epgraph.backbones.factorised.colouring import members, passing_order
 from epgraph.errors import ModelError
 from epgraph.solvers.particle_bp.potentials import Potentials
+from epgraph.solvers.particle_bp.weights import sum_spans
 
 DOMAINS = ("real", "positive", "unit")
-_VALUES_PER_BLOCK = 2**17
+_VALUES_PER_BLOCK = 2**18
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,8 @@ class Block:
 
     def sum_by_node(self, values: np.ndarray) -> np.ndarray:
         """Add up rows that are given per message."""
-        count = len(self.messages)
-        adder = sparse.csr_array(
-            (np.ones(count), np.arange(count), self.starts), (len(self), count)
-        )
-        sums = adder @ values.reshape(count, math.prod(values.shape[1:]))
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        sums = sum_spans(np.ascontiguousarray(flat), self.starts)
         return sums.reshape(len(self), *values.shape[1:])
 
 

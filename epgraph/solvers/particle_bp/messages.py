@@ -15,7 +15,13 @@ import numpy as np
 from epgraph.errors import InferenceError, ModelError
 from epgraph.limits import require_memory
 from epgraph.solvers.particle_bp.field import Block, Field, spans
-from epgraph.solvers.particle_bp.weights import leave_one_out, normalised, thin
+from epgraph.solvers.particle_bp.weights import (
+    leave_one_out,
+    normalised,
+    put_normalised,
+    sum_spans,
+    thin,
+)
 
 _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
 
@@ -62,7 +68,9 @@ class Messages:
         self.weights[block.nodes] = found.weights
         self.spoken[block.nodes] = True
         weights, log_total = normalised(found.without)
-        self.log_weights[self.field.reverse[block.messages]] = found.without - log_total[:, None]
+        put_normalised(
+            self.log_weights, self.field.reverse[block.messages], found.without, log_total
+        )
         self._sent(block, found, weights)
 
     def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
@@ -74,6 +82,8 @@ class Messages:
 
     def log_belief(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
         """Unnormalised. Unless `strict`, a potential that overflows counts as zero."""
+        if not self.spoken[self.field.source[block.messages]].any():
+            return self.own(block, points, strict)
         incoming = self.incoming(block, points, strict)
         return self.own(block, points, strict) + block.sum_by_node(incoming)
 
@@ -88,7 +98,9 @@ class Messages:
                 continue
             nowhere = np.zeros((len(rows), self.field.width, 1))
             flip = np.zeros(len(rows), dtype=bool)
-            values = potentials.log_mixture(rows, flip, points[owner], nowhere, nowhere[:, 0])
+            one_each = (last - first == 1).all()
+            at = points if one_each else points.take(owner, axis=0)
+            values = potentials.log_mixture(rows, flip, at, nowhere, nowhere[:, 0])
             if (fault := _first_fault(values, strict)) is not None:
                 row, i = fault
                 where = points[owner[row], : block.dimension, i]
@@ -96,16 +108,13 @@ class Messages:
                     f"{potentials.label} on the node {self.field.name(nodes[rows[row]])} is "
                     f"{_spelled(values[row, i])} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
                 )
-            present = last > first
-            if len(rows) > present.sum():
-                values = np.add.reduceat(values, starts[:-1][present])
-            total[present] += values
+            total += values if one_each else sum_spans(values, starts)
         return total
 
     def incoming(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
         """Each message into the block, at the points of the node that receives it."""
         heard = self.spoken[self.field.source[block.messages]]
-        at = points[block.receiver[heard]]
+        at = points.take(block.receiver[heard], axis=0)
         if heard.all():
             return self.read(block.messages, at, strict)
         values = np.zeros((len(heard), points.shape[2]))
@@ -115,14 +124,18 @@ class Messages:
     def read(self, messages: np.ndarray, points: np.ndarray, strict: bool = True) -> np.ndarray:
         """The log of each message at its own row of points."""
         field, points = self.field, self.padded(points)
-        values = np.empty((len(messages), points.shape[2]))
-        kinds = field.kind[messages]
-        for kind in np.flatnonzero(np.bincount(kinds)):
-            at = slice(None) if len(field.on_edges) == 1 else kinds == kind
-            chosen = messages[at]
-            values[at] = field.on_edges[kind].log_mixture(
-                field.row[chosen], field.flip[chosen], points[at], *self._mixtures(chosen)
-            )
+
+        def of_kind(kind: int, chosen: np.ndarray, at: np.ndarray) -> np.ndarray:
+            rows, flip = field.row[chosen], field.flip[chosen]
+            return field.on_edges[kind].log_mixture(rows, flip, at, *self._mixtures(chosen))
+
+        if len(field.on_edges) == 1 and len(messages):
+            values = of_kind(0, messages, points)
+        else:
+            values, kinds = np.empty((len(messages), points.shape[2])), field.kind[messages]
+            for kind in np.unique(kinds):
+                alike = kinds == kind
+                values[alike] = of_kind(kind, messages[alike], points[alike])
         if (fault := _first_fault(values, strict)) is not None:
             message = messages[fault[0]]
             where = points[fault[0], : field.dimension[field.target[message]], fault[1]]
@@ -207,7 +220,7 @@ class ThinnedMessages(Messages):
 
     def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.thinned:
-            return self._centres[messages], self._log_shares[messages]
+            return self._centres.take(messages, axis=0), self._log_shares.take(messages, axis=0)
         return super()._mixtures(messages)
 
     def finish(self, log_volume: np.ndarray) -> None:

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from epgraph.errors import ModelError
-from epgraph.linalg.compiled import chunks
+from epgraph.linalg.compiled import chunks, kernel
+from epgraph.solvers.particle_bp.weights import log_sum_columns
 from epgraph.tracing import compiled, float64
 
 # Evaluations in one call: the first fits the cache, and the second costs about as much as the call.
 _LARGE_CALL, _SMALL_CALL = 2**17, 2**14
 # Compiling for another shape takes longer than this many evaluations.
 _WORTH_PADDING = 2**21
-# Up to this many, a mixture's terms are summed faster one by one than as an axis.
-_FEW_TERMS = 8
-_LOWEST: Any = np.finfo(float).min
+# XLA is up to twice as fast on rows that fill its vector lanes.
+_LANES = 8
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,14 @@ class Part:
 
     def take(self, rows: np.ndarray, flip: np.ndarray) -> tuple[Any, ...]:
         """The arrays of some edges, with the receiving end first."""
-        slopes = self.slopes[rows]
-        slopes = np.where(flip[:, None, None, None, None], slopes[:, :, :, ::-1], slopes)
-        return slopes, self.offsets[rows], tuple(array[rows] for array in self.data)
+        slopes = self.slopes.take(rows, axis=0)
+        if flip.any():
+            _swap_ends(slopes, flip)
+        data = tuple(array.take(rows, axis=0) for array in self.data)
+        return slopes, self.offsets.take(rows, axis=0), data
 
     def table(self, taken: tuple[Any, ...], points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """The log potential over (edge, centre, point), computed by NumPy."""
+        """The log potential over (centre, edge, point), computed by NumPy."""
         slopes, offsets, data = taken
         at_points = np.einsum("erad,edi->aeri", slopes[..., 0, :], points)
         at_centres = np.einsum("erad,edj->aerj", slopes[..., 1, :], centres)
@@ -53,7 +55,18 @@ class Part:
         arguments = at_points[..., None, :] + at_centres[..., None]
         with np.errstate(all="ignore"):
             values = self.function(*arguments, *(array[..., None, None] for array in data))
-            return np.broadcast_to(values, arguments.shape[1:]).sum(axis=1)
+            return np.broadcast_to(values, arguments.shape[1:]).sum(axis=1).swapaxes(0, 1)
+
+
+@kernel
+def _swap_ends(slopes: np.ndarray, flip: np.ndarray) -> None:
+    width = slopes.shape[4]
+    flat = slopes.reshape(len(flip), -1)
+    for first in range(0, flat.shape[1], 2 * width):
+        for k in range(first, first + width):
+            for r in range(len(flip)):
+                near, far = flat[r, k], flat[r, k + width]
+                flat[r, k], flat[r, k + width] = (far, near) if flip[r] else (near, far)
 
 
 class Potentials:
@@ -65,7 +78,7 @@ class Potentials:
         self.evaluations = 0
         self._repeats = sum(part.offsets.shape[1] for part in parts)
         self._widths = {1: 32}  # the points in a row of the compiled form, by the centres in it
-        self._mixture = compiled(_mixture_of(tuple(p.function for p in parts if not p.in_numpy)))
+        self._terms = compiled(_terms_of(tuple(p.function for p in parts if not p.in_numpy)))
 
     def log_mixture(
         self,
@@ -94,32 +107,45 @@ class Potentials:
     def _by_chunks(
         self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any
     ) -> np.ndarray:
-        cost = points.shape[2] * centres.shape[2] * self._repeats
+        count = points.shape[2]
+        width = -(-count // _LANES) * _LANES if count > _LANES else count
+        cost = width * centres.shape[2] * self._repeats
         size = max(1, (_LARGE_CALL if len(rows) * cost > 4 * _SMALL_CALL else _SMALL_CALL) // cost)
-        result = np.empty((len(rows), points.shape[2]))
-        with float64(), np.errstate(divide="ignore"):
-            for chunk in chunks(len(rows), size):
-                count = chunk.stop - chunk.start
-                padded = np.minimum(np.arange(size), count - 1) + chunk.start
-                at = chunk if count == size else padded
-                taken = (array[at] for array in (rows, flip, points, centres, log_weights))
-                top, total = self._chunk(*taken)
-                result[chunk] = np.asarray(top)[:count]
-                if total is not None:
-                    result[chunk] += np.log(np.asarray(total)[:count])
+        result, sums = np.empty((len(rows), count)), np.empty((size, width))
+
+        def start(chunk: slice) -> Any:
+            arrays = [array[chunk] for array in (rows, flip, centres, log_weights)]
+            if len(arrays[0]) < size:
+                arrays = [array.take(np.arange(size), axis=0, mode="clip") for array in arrays]
+            return self._chunk(_filled_out(points[chunk], size, width), *arrays)
+
+        pieces = chunks(len(rows), size)
+        with float64():
+            started = map(start, pieces)
+            ahead = next(started, None)
+            for chunk in pieces:
+                # XLA works on the next chunk in its own thread, while this one is summed.
+                current, ahead = ahead, next(started, None)
+                terms, used = np.asarray(current), chunk.stop - chunk.start
+                if len(terms) > 1:
+                    log_sum_columns(terms.reshape(len(terms), -1), sums[:used].reshape(-1))
+                result[chunk] = (sums if len(terms) > 1 else terms[0])[:used, :count]
         return result
 
-    def _chunk(self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any) -> Any:
+    def _chunk(self, points: Any, rows: Any, flip: Any, centres: Any, log_weights: Any) -> Any:
+        """Every term of some mixtures, in logs, over (centre, row, point)."""
         import jax
 
-        terms, traced = log_weights[:, :, None], []
+        terms, traced = log_weights.T[:, :, None], []
         for part in self.parts:
             if part.in_numpy:
                 terms = terms + part.table(part.take(rows, flip), points, centres)
             else:
                 traced.append(part.take(rows, flip))
+        if not traced:
+            return np.ascontiguousarray(terms)
         try:
-            return self._mixture(traced, points, centres, terms)
+            return self._terms(traced, points, centres, terms)
         except jax.errors.JAXTypeError as error:
             raise ModelError(
                 f"{self.label}: write log_density with jax.numpy, not numpy or math, and with "
@@ -127,26 +153,40 @@ class Potentials:
             ) from error
 
 
-def _mixture_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
-    """A function that gives the mixture as exp(top) · total; NumPy takes logs faster than XLA."""
+def _filled_out(points: np.ndarray, size: int, width: int) -> np.ndarray:
+    """Points repeated up to `size` rows of `width`, and aligned so that XLA need not copy them."""
+    memory = np.empty(size * points.shape[1] * width + _LANES)
+    first = -(memory.ctypes.data // memory.itemsize) % _LANES
+    filled = memory[first : first - _LANES].reshape(size, points.shape[1], width)
+    _copy_and_repeat(np.ascontiguousarray(points), filled)
+    return filled
 
-    def mixture(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
+
+@kernel
+def _copy_and_repeat(points: np.ndarray, filled: np.ndarray) -> None:
+    rows, dimension, count = points.shape
+    for r in range(len(filled)):
+        row = min(r, rows - 1)
+        for a in range(dimension):
+            for i in range(count):
+                filled[r, a, i] = points[row, a, i]
+            for i in range(count, filled.shape[2]):
+                filled[r, a, i] = points[row, a, count - 1]
+
+
+def _terms_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
+    """A function that adds the log potentials to `terms`. A kernel sums them faster than XLA."""
+
+    def add(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
         import jax
-        import jax.numpy as jnp
 
         for function, (slopes, offsets, data) in zip(functions, parts, strict=True):
             over_repeats = jax.vmap(functools.partial(_table, function), (0, 0, 0, None, None))
-            terms = terms + jax.vmap(over_repeats)(slopes, offsets, data, points, centres).sum(1)
-        if terms.shape[1] == 1:
-            return terms[:, 0], None
-        if terms.shape[1] > _FEW_TERMS:
-            top = jnp.maximum(terms.max(axis=1), _LOWEST)
-            return top, jnp.exp(terms - top[:, None]).sum(axis=1)
-        each = [terms[:, j] for j in range(terms.shape[1])]
-        top = functools.reduce(jnp.maximum, each, _LOWEST)
-        return top, sum(jnp.exp(term - top) for term in each)
+            tables = jax.vmap(over_repeats)(slopes, offsets, data, points, centres)
+            terms = terms + tables.sum(axis=1).swapaxes(0, 1)
+        return terms
 
-    return mixture
+    return add
 
 
 def _table(

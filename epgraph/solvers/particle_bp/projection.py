@@ -65,9 +65,10 @@ class ProjectedSampler(Sampler):
         family, sites, rows, owner = self._sites_of(block)
         site, old = sites[rows], self.proposal.take(block.nodes, block.dimension)
         cavity = _product(block, site)[owner] - site
-        log_tilted = np.vstack([found.own + found.log_volume, found.incoming])
-        log_tilted[len(block) :] += log_cell[block.receiver]
-        _add_gaussians(log_tilted, *_as_vectors(cavity), free, old.mean, owner)
+        own = found.own + found.log_volume
+        log_tilted = _log_tilted(
+            own, found.incoming, log_cell, *_as_vectors(cavity), free, old.mean, owner
+        )
         weights = normalised(log_tilted)[0]
         mean, cov = resolved_moments(old, free, log_cell, owner, weights)
         if self.projection == "likelihood":
@@ -134,26 +135,41 @@ def _as_vectors(natural: GaussianNatural) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _add_gaussians(
-    log_weights: np.ndarray,
+def _log_tilted(
+    own: np.ndarray,
+    incoming: np.ndarray,
+    log_cell: np.ndarray,
     precision: np.ndarray,
     shift: np.ndarray,
     points: np.ndarray,
     origin: np.ndarray,
     owner: np.ndarray,
-) -> None:
-    """Add each row's log Gaussian at its node's points. The origin is nearby, to save digits."""
+) -> np.ndarray:
+    """Each site's factor times its cavity, as log masses. The origin is nearby, to save digits."""
+    nodes, dimension, count = points.shape
+    masses = np.empty((len(owner), count))
     for r in range(len(owner)):
-        x, centre = points[owner[r]], origin[owner[r]]
-        for a in range(len(centre)):
-            slope = shift[r, a]
-            for b in range(len(centre)):
-                slope -= precision[r, a, b] * centre[b]
-                half, u, v = 0.5 * precision[r, a, b], centre[a], centre[b]
-                for i in range(x.shape[1]):
-                    log_weights[r, i] -= half * (x[a, i] - u) * (x[b, i] - v)
-            for i in range(x.shape[1]):
-                log_weights[r, i] += slope * (x[a, i] - centre[a])
+        n = owner[r]
+        if r < nodes:
+            for i in range(count):
+                masses[r, i] = own[r, i]
+        else:
+            message = np.uint64(r - nodes)
+            for i in range(count):
+                masses[r, i] = incoming[message, i] + log_cell[n, i]
+        for a in range(dimension):
+            slope, u = shift[r, a], origin[n, a]
+            for b in range(dimension):
+                slope -= precision[r, a, b] * origin[n, b]
+            half = 0.5 * precision[r, a, a]
+            for i in range(count):
+                gap = points[n, a, i] - u
+                masses[r, i] += gap * (slope - half * gap)
+            for b in range(a):
+                cross, v = precision[r, a, b], origin[n, b]
+                for i in range(count):
+                    masses[r, i] -= cross * (points[n, a, i] - u) * (points[n, b, i] - v)
+    return masses
 
 
 def _maximum_likelihood(

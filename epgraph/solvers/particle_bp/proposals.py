@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epgraph.families.scalar import constrained
+from epgraph.linalg.compiled import kernel
 from epgraph.solvers.particle_bp.weights import moments, normalised
 
 _SEARCH_POINTS = 64  # for each dimension
@@ -62,15 +63,33 @@ class Fit:
 
     def density(self, points: np.ndarray) -> np.ndarray:
         # Polynomial tails cannot underflow, so this one quantity needs no logs.
-        spread = 2 + self.standardised(points) ** 2
-        axes = spread * np.sqrt(spread) * np.einsum("naa->na", self.scale)[:, :, None]
-        return 1 / axes.prod(axis=1)
+        arrays = points, self.mean, self.scale
+        return _density(*(np.ascontiguousarray(array) for array in arrays))
 
     def differs(self, other: "Fit", ratio: float, shift: float) -> np.ndarray:
         """Where `other` is wider or narrower by `ratio` along an axis, or `shift` scales away."""
         stretch = np.einsum("naa->na", other.scale) / np.einsum("naa->na", self.scale)
         moved = np.abs(self.standardised(other.mean[:, :, None])[:, :, 0])
         return ~((stretch < ratio) & (stretch > 1 / ratio) & (moved < shift)).all(axis=1)
+
+
+@kernel
+def _density(points: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    nodes, dimension, count = points.shape
+    density, z = np.ones((nodes, count)), np.empty((dimension, count))
+    for n in range(nodes):
+        for a in range(dimension):
+            centre, inverse = mean[n, a], 1 / scale[n, a, a]
+            for i in range(count):
+                z[a, i] = (points[n, a, i] - centre) * inverse
+            for b in range(a):
+                slope = scale[n, a, b] * inverse
+                for i in range(count):
+                    z[a, i] -= slope * z[b, i]
+            for i in range(count):
+                spread = 2 + z[a, i] * z[a, i]
+                density[n, i] *= inverse / (spread * np.sqrt(spread))
+    return density
 
 
 def lattice(shifts: np.ndarray, count: int) -> np.ndarray:
@@ -86,7 +105,7 @@ def lattice(shifts: np.ndarray, count: int) -> np.ndarray:
             ratio = (1 + ratio) ** (1 / dimension)
         strides = ratio ** -np.arange(1.0, dimension)
         levels[:, 1:] = (strides[:, None] * steps + shifts[:, 1:, None]) % 1
-    return np.clip(levels, 1e-9, 1 - 1e-9)
+    return np.clip(levels, 1e-9, 1 - 1e-9, out=levels)
 
 
 def placed(free: np.ndarray, domain: str) -> tuple[np.ndarray, np.ndarray | float]:
@@ -104,10 +123,31 @@ def resolved_moments(
     Without this floor, the next proposal would collapse onto it.
     """
     mean, cov = moments(points, owner, weights)
-    heaviest = weights.argmax(axis=1)
-    share = weights[np.arange(len(owner)), heaviest]
-    cell = np.exp(log_volume[owner, heaviest] / points.shape[1] - fit.log_width[owner])
-    return mean, cov + ((share**2 * cell) ** 2)[:, None, None] * fit.cov[owner]
+    _widen(cov, fit.cov, fit.log_width, log_volume, owner, weights)
+    return mean, cov
+
+
+@kernel
+def _widen(
+    cov: np.ndarray,
+    fit_cov: np.ndarray,
+    log_width: np.ndarray,
+    log_volume: np.ndarray,
+    owner: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    dimension = cov.shape[1]
+    for r in range(len(owner)):
+        node, heaviest, share = owner[r], 0, 0.0
+        for i in range(weights.shape[1]):
+            share = max(share, weights[r, i])
+        for i in range(weights.shape[1]):  # a second pass, so that neither needs a branch
+            heaviest = max(heaviest, i * (weights[r, i] == share))
+        cell = np.exp(log_volume[node, heaviest] / dimension - log_width[node])
+        floor = (share**2 * cell) ** 2
+        for a in range(dimension):
+            for b in range(dimension):
+                cov[r, a, b] += floor * fit_cov[node, a, b]
 
 
 def locate(
@@ -122,15 +162,18 @@ def locate(
     count, dimension = start.mean.shape
     size = _SEARCH_POINTS * dimension**2 * effort
     levels = lattice(np.full((1, dimension), 0.5), size)
+    standard = Fit.spherical(1, dimension)
+    standard_volume = -np.log(size * standard.density(standard.quantiles(levels)))
     fit, rows = start.take(np.arange(count)), np.arange(count)
     found = np.zeros(count, dtype=bool)
     for _ in range(_SEARCH_ROUNDS):
         old = fit.take(rows)
         points = old.quantiles(levels)
         values = log_density(rows, points)
-        seen = values.max(axis=1) > -np.inf
-        log_volume = -np.log(size * old.density(points))
-        weights = normalised(_flattened(values) + log_volume)[0]
+        ordered = np.sort(values, axis=1)
+        seen = ordered[:, -1] > -np.inf
+        log_volume = standard_volume + dimension * old.log_width[:, None]
+        weights = normalised(_flattened(values, ordered, log_volume))[0]
         mean, cov = resolved_moments(old, points, log_volume, np.arange(len(rows)), weights)
         mean[~seen], cov[~seen] = old.mean[~seen], old.cov[~seen] / 4  # look closer
         new = Fit.from_moments(mean, cov)
@@ -144,13 +187,18 @@ def locate(
     return fit, found
 
 
-def _flattened(values: np.ndarray) -> np.ndarray:
-    """Where a density is too sharp for its points, its best quarter, scaled to lie within 2."""
-    ordered = np.sort(values, axis=1)
-    finite = (ordered > -np.inf).sum(axis=1)
-    top = np.where(finite > 0, ordered[:, -1], 0.0)
-    rank = np.minimum(finite, values.shape[1] // 4).clip(1)
-    drop = np.where(finite > 0, top - ordered[np.arange(len(values)), -rank], 0.0)
-    below, drop = values - top[:, None], drop[:, None]
-    # The rest are cut off: flattened too, a heavy tail would have no finite integral.
-    return np.where((drop > 2) & (below < -drop), -np.inf, below * (2 / np.maximum(drop, 2)))
+@kernel
+def _flattened(values: np.ndarray, ordered: np.ndarray, log_volume: np.ndarray) -> np.ndarray:
+    """Log masses. A density too sharp for its points keeps its best quarter, scaled to within 2."""
+    masses, count = np.empty_like(values), values.shape[1]
+    for r in range(len(values)):
+        least = count - count // 4
+        while least < count and ordered[r, least] == -np.inf:
+            least += 1
+        top, low = (ordered[r, -1], ordered[r, least]) if least < count else (0.0, 0.0)
+        # The rest are cut off: flattened too, a heavy tail would have no finite integral.
+        cut, scale = (low, 2 / (top - low)) if top - low > 2 else (-np.inf, 1.0)
+        for i in range(count):
+            mass = (values[r, i] - top) * scale + log_volume[r, i]
+            masses[r, i] = mass if values[r, i] >= cut else -np.inf
+    return masses
