@@ -54,6 +54,9 @@ class Binomial(LogConcave):
             return constant + special.xlogy(self.y, x) + special.xlog1py(failures, -x)
         if self.link == "probit":
             return constant + self.y * special.log_ndtr(x) + failures * special.log_ndtr(-x)
+        if xp is np:  # several times faster, but its corners would spoil JAX's curvature at 0
+            corner = self.y * np.minimum(x, 0.0) - failures * np.maximum(x, 0.0)
+            return constant + corner - self.trials * np.log1p(np.exp(-np.abs(x)))
         return constant - self.y * xp.logaddexp(0.0, -x) - failures * xp.logaddexp(0.0, x)
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:

@@ -143,7 +143,7 @@ def test_check_factor_tells_right_from_wrong():
         assert ep.check_factor(right).worst < 1e-6
     with pytest.raises(ep.ModelError, match=r"the sd of entry 0 of Exponential\(x\)"):
         ep.check_factor(Exponential(x, 1.0, slip=1e-4))
-    with pytest.raises(ep.ModelError, match="mean -149.3.* and sd 3"):
+    with pytest.raises(ep.ModelError, match=r"mean -149\.3.* and sd 3"):
         ep.check_factor(NaiveProbit(x, 1, "probit"))
     wrong = Tilt(jnp.sum, x)
     wrong.slip = 1e-3

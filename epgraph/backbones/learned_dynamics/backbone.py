@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
 from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
-from epgraph.backbones.learned_dynamics.coefficients import CoupledCoefficients
+from epgraph.backbones.learned_dynamics.coefficients import CoupledCoefficients, Problem
 from epgraph.backbones.learned_dynamics.estimate import Estimate
 from epgraph.backbones.learned_dynamics.observations import Adjustable, Observations
 from epgraph.backbones.learned_dynamics.precisions import Precisions, Residuals
@@ -50,11 +50,11 @@ class LearnedDynamicsBackbone(Backbone):
         dynamics, layout = roles.dynamics, Layout(roles.coefficients.variables.values())
         self._regression = Regression(dynamics, layout)
         terms, groups = split(roles.coefficients.batches())
-        priors = layout, self._regression, terms, groups
-        exact = ExactRows.suits(*priors)
-        self._coefficients = ExactRows(*priors) if exact else CoupledCoefficients(*priors)
+        problem = Problem(layout, self._regression, terms, groups)
+        exact = ExactRows.suits(problem)
+        self._coefficients = ExactRows(problem) if exact else CoupledCoefficients(problem)
         has_spikes = count_switches(layout, groups).any()
-        self._slabs = CoupledCoefficients(*priors) if has_spikes else None
+        self._slabs = CoupledCoefficients(problem) if has_spikes else None
         self._precisions = Precisions(roles.precisions)
         self._noise_matrix = None
         if dynamics.noise is None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,15 @@ from epgraph.factors import SpikeAndSlab
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families.gaussian import GaussianNatural
 from epgraph.graph import Layout
+
+
+class Problem(NamedTuple):
+    """The coefficients, how they enter the dynamics, and their Gaussian and other priors."""
+
+    layout: Layout
+    regression: Regression
+    terms: Sequence[GaussianTerm]
+    groups: Sequence[GaussianSites]
 
 
 class Coefficients(Backbone, ABC):
@@ -38,13 +47,8 @@ class CoupledCoefficients(Coefficients, SparseBackbone):
 
     name = "EP"
 
-    def __init__(
-        self,
-        layout: Layout,
-        regression: Regression,
-        terms: Sequence[GaussianTerm],
-        groups: Sequence[GaussianSites],
-    ) -> None:
+    def __init__(self, problem: Problem) -> None:
+        layout, regression, terms, groups = problem
         self.layout, self.terms, self.groups = layout, list(terms), list(groups)
         self._regression = regression
         left, right = regression.pairs

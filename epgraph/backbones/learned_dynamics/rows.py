@@ -13,13 +13,12 @@ from scipy.special import logit, softmax
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
 from epgraph.backbones.backbone import Improper, Patch
 from epgraph.backbones.inclusion import InclusionBelief
-from epgraph.backbones.learned_dynamics.coefficients import Coefficients
-from epgraph.backbones.learned_dynamics.regression import Regression, Weights
+from epgraph.backbones.learned_dynamics.coefficients import Coefficients, Problem
+from epgraph.backbones.learned_dynamics.regression import Weights
 from epgraph.backbones.learned_dynamics.subsets import sum_over_subsets
 from epgraph.backbones.sites import GaussianSites
 from epgraph.errors import ModelError
 from epgraph.factors import SpikeAndSlab
-from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import FactorGraph, Layout
 from epgraph.linalg import row_pairs
 from epgraph.posterior import Belief
@@ -54,12 +53,8 @@ class ExactRows(Coefficients):
     name = "exact rows"
 
     @staticmethod
-    def suits(
-        layout: Layout,
-        regression: Regression,
-        terms: Sequence[GaussianTerm],
-        groups: Sequence[GaussianSites],
-    ) -> bool:
+    def suits(problem: Problem) -> bool:
+        layout, regression, terms, groups = problem
         matrix = regression.matrix
         own = matrix.shape[0] == matrix.nnz == len(np.unique(matrix.indices)) == layout.size
         if not (own and regression.independent_noise and (matrix.data == 1).all()):
@@ -76,13 +71,8 @@ class ExactRows(Coefficients):
             and np.bincount(regression.rows).max(initial=0) <= MOST_COEFFICIENTS
         )
 
-    def __init__(
-        self,
-        layout: Layout,
-        regression: Regression,
-        terms: Sequence[GaussianTerm],
-        groups: Sequence[GaussianSites],
-    ) -> None:
+    def __init__(self, problem: Problem) -> None:
+        layout, regression, terms, groups = problem
         self.layout, self._regression = layout, regression
         self.groups, self.sites = [], []
         precision, linear = np.zeros((2, layout.size))
