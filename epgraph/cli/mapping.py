@@ -17,7 +17,6 @@ from epgraph.lgcp.fitting import MARGIN
 from epgraph.plot.pixels import Pixels
 from epgraph.solvers import EP
 
-_SLOW_IN_TIME = 2000  # nodes
 _SPREADSHEET_ROWS = 1_048_575
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
@@ -61,8 +60,6 @@ def _space(window: lgcp.Window, grid: int | None, mesh: int | None) -> Any:
 
 
 def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
-    if survey.step is not None and getattr(space, "size", 0) > _SLOW_IN_TIME:
-        console.note(f"with {space.size:,} nodes at every step, this may take many minutes")
     warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
     solver = EP(max_sweeps=max_sweeps, progress=False)
     fit = lgcp.fit(
@@ -75,6 +72,13 @@ def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
         )
     elif survey.step is None:
         fit.posterior = results.from_scratch(fit, solver)
+    if fit.stride > 1:
+        console.note(f"the field changes slowly, so learning took {fit.stride} steps at a time")
+    if fit.noise == "independent":
+        console.note(
+            "Matérn noise would take too long at this size, so the map is of a field that diffuses, "
+            "with independent noise, matched to those parameters; its intervals may be too narrow"
+        )
     _warn_of_dropped_rows(console, fit.graph.events, survey)
     return fit
 

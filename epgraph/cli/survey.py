@@ -17,6 +17,7 @@ from epgraph.errors import DataError
 from epgraph.io.dates import duration
 from epgraph.io.geometry import DEGREES, parse_crs, same_crs
 from epgraph.io.headings import SECONDS_IN, seconds_per_unit
+from epgraph.io.table import Dialect
 from epgraph.io.windows import reproject_window, window_and_crs
 
 _SECONDS_IN_A_STEP = {
@@ -64,7 +65,7 @@ def read_survey(
             **dialect,
             "sheet": None,
         }  # the sheet that was named is the events'
-        region = _window(console, table, window, io.Dialect(**others))
+        region = _window(console, table, window, Dialect(**others))
         console.note(_units(region))
         times, length = (None, None) if step is None else _in_steps(console, table, step)
         fields = covariates and _covariates(console, covariates, table, region, others)
@@ -75,7 +76,7 @@ def read_survey(
 
 
 def _window(
-    console: Console, events: io.Events, path: Path | None, dialect: io.Dialect
+    console: Console, events: io.Events, path: Path | None, dialect: Dialect
 ) -> lgcp.Window:
     if path is None:
         console.note(

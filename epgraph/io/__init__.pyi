@@ -7,5 +7,4 @@ from .frames import read_measurements as read_measurements
 from .frames import read_table as read_table
 from .geotiff import write_geotiff as write_geotiff
 from .spreadsheets import write_csv as write_csv
-from .table import Dialect as Dialect
 from .windows import read_window as read_window

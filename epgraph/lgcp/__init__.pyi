@@ -7,12 +7,9 @@ from .grid import Grid as Grid
 from .in_space import spatial as spatial
 from .in_time import dynamic as dynamic
 from .intensity import Intensity as Intensity
-from .mesh import DualCells as DualCells
 from .mesh import Mesh as Mesh
-from .model import PointProcess as PointProcess
 from .raster import Raster as Raster
 from .simulation import simulate as simulate
-from .space import Space as Space
 from .spread import contagion as contagion
 from .spread import sources_and_sinks as sources_and_sinks
 from .window import Window as Window

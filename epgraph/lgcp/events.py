@@ -9,7 +9,7 @@ Illian, Lindgren, Sørbye and Rue, 2016).
 import os
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,14 @@ class Binned:
     def on(self, space: Space) -> "Binned":
         """The same events in another space over the same window."""
         return _binned(space, self.events, self.steps)
+
+    def merged(self, stride: int) -> "Binned":
+        """The same events in steps `stride` times as long, on a clock that counts the old ones."""
+        assert self.steps is not None
+        assert self.events.step is not None
+        end = len(self.steps) - 1 + min(self.steps.shares[-1], 1)
+        steps = Steps.covering(np.zeros(1), stride, 0, end)
+        return _binned(self.space, replace(self.events, step=self.events.step // stride), steps)
 
 
 def bin_in_space(xy: Any, space: Space) -> Binned:

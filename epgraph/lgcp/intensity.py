@@ -25,6 +25,7 @@ from epgraph.solvers.inference import infer
 
 _SAMPLED_AT_ONCE = 5_000_000  # numbers
 _LARGE_MODEL, _SMALL_VIEW = 100_000, 2000
+MOST_DRAWN = 100_000  # nodes × steps, beyond which a check over time does not draw the field
 
 
 class Intensity:
@@ -96,7 +97,8 @@ class Intensity:
         """Set the events' L-function against that of patterns simulated from the posterior.
 
         By default `r` runs from the spacing of the nodes, below which the model is smooth by
-        construction, to a quarter of the window. Events of all steps are pooled.
+        construction, to a quarter of the window. Events of all steps are pooled. Beyond
+        100,000 nodes × steps, the patterns come from the posterior mean: a narrower envelope.
         """
         self._require_fitted("check")
         window, spacing = self.space.window, self.space.spacing
@@ -187,6 +189,12 @@ class Intensity:
         rng = np.random.default_rng(seed)
         thinning = min(1.2 * pairs.MOST_POINTS / self._graph.events.used, 1)
         shares = thinning * (np.ones(1) if self.steps is None else self.steps.shares)
+        if self.steps is not None and self._field.view.size > MOST_DRAWN:
+            pooled = np.log(shares @ np.where(self.space.weights > 0, self._node_means, 1))
+            yield from (
+                simulate(self.space, pooled, rng) for _ in range(require_count(draws, "draws"))
+            )
+            return
         for field in self._fields(draws, rng):
             pooled = logsumexp(np.atleast_2d(field), axis=0, b=shares[:, None])
             yield simulate(self.space, pooled, rng)

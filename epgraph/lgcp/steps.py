@@ -174,6 +174,8 @@ def _step_length(step: Any, dated: bool) -> tuple[Any, int]:
     import pandas as pd
 
     text = f"1{step}" if calendar and not calendar[1] else step
+    if isinstance(text, str):  # pandas is dropping these two spellings
+        text = re.sub(r"(?<![A-Za-z])[dw]\b", lambda unit: unit[0].upper(), text)
     try:
         if not re.search("[A-Za-z:]", str(text)):
             raise ValueError("no unit")

@@ -2,12 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.linalg import solve_discrete_lyapunov
 
 import epgraph as ep
 from epgraph import lgcp
 from epgraph.errors import ModelError
 from epgraph.io import datasets
+from epgraph.lgcp import fitting
 from epgraph.lgcp.priors import penalised_complexity
+from epgraph.lgcp.surrogate import diffusion_like
 from tests.lgcp.real import pattern
 
 SQUARE = (0, 0, 1, 1)
@@ -129,3 +132,31 @@ def test_the_priors_have_their_stated_tails():
 def test_bad_settings_are_named(options, words):
     with pytest.raises(ModelError, match=words):
         lgcp.fit([[0.5, 0.5]], lgcp.Grid(SQUARE, 4), **options)
+
+
+@pytest.mark.parametrize(("range_", "timescale"), [(0.1, 50), (0.2, 20), (0.3, 3)])
+def test_the_matched_diffusion_has_the_variance_and_the_memory(range_, timescale):
+    grid = lgcp.Grid(SQUARE, 21)
+    A, noise, _ = (matrix.toarray() for matrix in diffusion_like(grid, 2.0, range_, timescale))
+    settled, middle = solve_discrete_lyapunov(A, np.linalg.inv(noise)), grid.size // 2
+    assert settled[middle, middle] == pytest.approx(2.0, rel=0.25)
+    correlation = (A @ settled)[middle, middle] / settled[middle, middle]
+    assert -1 / np.log(correlation) == pytest.approx(timescale, rel=0.25)
+
+
+def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_noise(monkeypatch):
+    monkeypatch.setattr(fitting, "_FEWEST_NODES", 25)
+    monkeypatch.setattr(fitting, "_SEARCH_BUDGET", 3e4)
+    monkeypatch.setattr(fitting, "_MATERN_BUDGET", 1e4)
+    mesh, rho = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), np.exp(-1 / 60)
+    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(203)]
+    for t in range(1, 203):
+        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
+    xy, times = lgcp.simulate(mesh, 3 + np.array(field), seed=0)
+    fit = lgcp.fit(xy, mesh, times=times, step=1, start=0, end=203)
+    assert (fit.stride > 1, fit.noise, fit.converged) == (True, "independent", True)
+    assert fit.learned_on is mesh  # a coarser one would lower the variance
+    truth = {"mean": 3, "variance": 0.6, "timescale": 60}
+    assert holds(fit, truth) == dict.fromkeys(truth, True)
+    assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
+    assert "independent noise" in repr(fit)

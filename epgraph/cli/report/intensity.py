@@ -11,6 +11,7 @@ from epgraph.cli.report import page
 from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
 from epgraph.cli.results import figure
 from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.lgcp.intensity import MOST_DRAWN
 from epgraph.plot.axes import BLUE, FAINT, INK
 
 _PARAMETERS = (
@@ -119,9 +120,11 @@ def _check(fit: Any) -> page.Section:
     ax.set(xlabel="distance r", ylabel="L(r) − r")
     ax.legend(frameon=False)
     outside = np.count_nonzero(check.outside)
+    large = fit.graph.steps is not None and fit.graph.counts.size > MOST_DRAWN
+    source = "posterior mean" if large else "posterior"
     text = (
         "Clustering at each distance (Besag's L), in the 95% band of patterns "
-        f"drawn from the posterior. The data lie outside it at {outside} of {len(r)} distances."
+        f"drawn from the {source}. The data lie outside it at {outside} of {len(r)} distances."
     )
     if check.observed[0] > check.high[0]:
         text += " Events cluster more tightly than the fit does: a finer --grid or --mesh may help."
