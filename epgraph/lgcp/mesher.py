@@ -49,6 +49,11 @@ class Mesher:
         shape = shape if shape.is_valid else shape.buffer(0)
         self.shape = shapely.normalize(shapely.normalize(shape).simplify(10.0**-_DIGITS))
         self.density = density
+        self._require_resolved(np.sqrt(self.shape.area))
+        self.margin_area = 0.0
+        if self.margin > 0:
+            rough = self.shape.simplify(self.margin / 10)
+            self.margin_area = max(rough.buffer(self.margin).area - self.shape.area, 0)
         # The area that a uniform mesh with as many nodes, and the shortest edges, would cover.
         self.effective_area = self.shape.area
         if density is not None:
@@ -61,7 +66,9 @@ class Mesher:
     def with_edge(self, edge: float) -> Triangulation:
         """Planar points and triangles, with the shortest edges about `edge` long."""
         edge = float(f"{edge / self.window.extent:.{_DIGITS}g}")
-        nodes = self.effective_area / _HEXAGON / edge / edge
+        nodes = (
+            (self.effective_area + self.margin_area / _MARGIN_GROWTH**2) / _HEXAGON / edge / edge
+        )
         require_at_most(nodes, MAX_NODES, "nodes", "use a longer edge")
         return self._in_the_plane(*self._relaxed(*self._seeds(edge), edge))
 
@@ -74,7 +81,8 @@ class Mesher:
         return self._in_the_plane(*mesh)
 
     def _seeded_with(self, nodes: float) -> Triangulation:
-        edge = np.sqrt(self.effective_area / _HEXAGON / nodes)
+        area = max(self.effective_area, self.margin_area / _MARGIN_GROWTH**2)
+        edge = np.sqrt(area / _HEXAGON / nodes)
         tried = []
         for _ in range(8):
             outline, rings, inner = self._seeds(edge)
@@ -87,6 +95,7 @@ class Mesher:
 
     def _seeds(self, edge: float) -> tuple[shapely.Geometry, list[np.ndarray], np.ndarray]:
         """The outline, the nodes around each of its rings, and the nodes inside."""
+        self._require_resolved(edge)
         outline = self._outline(edge)
         rings = [
             self._along(shapely.get_coordinates(ring), edge)
@@ -98,6 +107,14 @@ class Mesher:
             kept = _thinned(inner, (edge / size) ** 2)
             inner, size = inner[kept], size[kept]
         return outline, rings, inner[_distance_to(outline, inner, edge) > 0.55 * size]
+
+    def _require_resolved(self, length: float) -> None:
+        if not length > 5 * 10.0**-_DIGITS:
+            raise DataError(
+                f"the window spans {self.window.extent:g} but has an area of only "
+                f"{self.window.area:g}, too little to mesh so finely: check for a stray part, "
+                "or move distant plots closer together"
+            )
 
     def _outline(self, edge: float) -> shapely.Geometry:
         """A polygon that covers the window and its margin, with no detail finer than `edge`."""

@@ -232,3 +232,20 @@ def test_weights_in_a_region(make):
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def two_plots(apart):
+    return SQUARE | affinity.translate(SQUARE, apart, apart)
+
+
+@pytest.mark.parametrize("margin", [0, 100, 2000])
+def test_tiny_distant_plots_get_the_nodes_asked_for_whatever_the_margin(margin):
+    mesh = lgcp.Mesh(two_plots(1000), 300, margin=margin)
+    assert (mesh.size, mesh.weights.sum()) == (pytest.approx(300, rel=0.1), pytest.approx(2))
+
+
+def test_a_mesh_that_is_out_of_reach_is_refused_at_once():
+    with pytest.raises(DataError, match="distant plots"):
+        lgcp.Mesh(two_plots(1e9), 300)
+    with pytest.raises(ModelError, match="longer edge"):
+        lgcp.Mesh(SQUARE, edge=0.01, margin=1000)
