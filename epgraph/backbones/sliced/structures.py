@@ -16,7 +16,7 @@ from epgraph.linalg.chordal import ORDERINGS, ChordalPattern
 from epgraph.linalg.entries import Entries
 
 # Slices × states³ for full messages, and slices × states^1.5 for chordal ones on a mesh.
-_FULL_WORK = 1e10
+_FULL_WORK = 1e9
 _CHORDAL_WORK = 3e6
 _SPARSER = 'use messages="tree" or "diag"'
 
