@@ -25,6 +25,12 @@ class _Amount(click.FloatRange):
         return number
 
 
+class _Count(click.IntRange):
+    """Named so that a fault reads "is not a valid whole number"."""
+
+    name = "whole number"
+
+
 class _Assignment(click.ParamType):
     name = "name=value"
 
@@ -46,7 +52,7 @@ class _LearningCommand(click.Command):
         for word in args:
             if spread[-2:-1] == ["--learn"] and word.isidentifier() and not Path(word).is_file():
                 spread.append("--learn")
-            spread.append(word)
+            spread += word.split("=", 1) if word.startswith("--learn=") else [word]
         return super().parse_args(ctx, spread)
 
 
@@ -67,7 +73,7 @@ _shared = _options(
     click.option("--encoding", metavar="NAME", help="The code page of text, such as cp1251."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--missing", metavar="TEXT", multiple=True, help="This too means no value."),
-    click.option("--max-sweeps", type=click.IntRange(1), default=200, metavar="N",
+    click.option("--max-sweeps", type=_Count(1), default=200, metavar="N",
                  help="Give up after this many sweeps of EP.  [default: 200]"),
     click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="Where results go."),
     _quiet,
@@ -97,8 +103,8 @@ def main(quiet: bool) -> None:
 @main.command()
 @click.argument("events", type=_FILE)
 @click.option("--window", type=_FILE, help="Where events were looked for: GeoJSON, WKT, vertices.")
-@click.option("--grid", type=click.IntRange(2), metavar="N", help="N cells along the longer side.")
-@click.option("--mesh", type=click.IntRange(10), metavar="NODES", help="A mesh of triangles.")
+@click.option("--grid", type=_Count(2), metavar="N", help="N cells along the longer side.")
+@click.option("--mesh", type=_Count(10), metavar="NODES", help="A mesh of triangles.")
 @click.option("--step", metavar="STEP", help="Fit over time, in steps such as 7D, 1M, 1Y or 10.")
 @click.option("--covariates", type=_FILE, help="A table of x, y and what was measured there.")
 @click.option("--x", metavar="COL", help="The column of x or longitude.")
@@ -136,7 +142,7 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
 @_options(
     click.option("--until", type=_Amount(0, min_open=True), metavar="T",
                  help="The last time.  [default: that of the data]"),
-    click.option("--points", type=click.IntRange(2, 1_000_000), default=101, metavar="N",
+    click.option("--points", type=_Count(2, 1_000_000), default=101, metavar="N",
                  help="Times to report, from 0 to T.  [default: 101]"),
     click.option("--learn", multiple=True, metavar="RATE...", help="Parameters to learn."),
     click.option("--set", "values", type=_Assignment(_Amount()), multiple=True,

@@ -47,7 +47,8 @@ class Experiment:
         """The model at these values of rates and noise. Its last factors are the series."""
         sds = [parameters.pop(series.noise_name, self.noise_sd) for series in self.series]
         g = ep.FactorGraph()
-        x = g.process("x", len(self.network.species), 0.0, self.until)
+        end = max([self.until, *(series.times.max() for series in self.series)])
+        x = g.process("x", len(self.network.species), 0.0, end)
         g.add(factors.MultivariateNormal(x.at(0.0), self.initial, np.diag(self.initial_sd**2)))
         g.add(factors.Reactions(x, self.network.with_parameters(**parameters)))
         for series, sd in zip(self.series, sds, strict=True):
@@ -181,8 +182,6 @@ def _until(series: Sequence[Series], until: float | None) -> float:
     last = max(float(one.times.max()) for one in series)
     if until is None and last == 0:
         raise DataError("the data end at time 0: give the last time with --until")
-    if until is not None and until < last:
-        raise DataError(f"the data go on to time {last:g}, past --until {until:g}: leave it out")
     return until or last
 
 

@@ -1,5 +1,6 @@
 """A user's function of time and state, checked when the factor is made."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,7 @@ def state_function(
 
     if not callable(function):
         raise ModelError(f"{what} must be a function of (t, x), not {function!r}")
+    _require_two_arguments(function, what)
 
     def shaped(t: Any, x: Any) -> Any:
         value = jnp.asarray(function(t, x), dtype=float)
@@ -38,6 +40,17 @@ def state_function(
         ) from error
     _require_indices_within(shaped, what, dim, time)
     return shaped
+
+
+def _require_two_arguments(function: Callable, what: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return
+    try:
+        signature.bind("t", "x")
+    except TypeError:
+        raise ModelError(f"{what} must be a function of (t, x), but takes {signature}") from None
 
 
 def _require_indices_within(function: StateFunction, what: str, dim: int, time: float) -> None:

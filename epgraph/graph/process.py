@@ -61,6 +61,8 @@ class Process:
         Times may come in any order and may repeat. At the time of an event, the state is the
         one after it.
         """
+        if np.size(times) == 0:
+            raise DataError(f"'{self.name}'.at needs at least one time, and was given none")
         return Snapshot(self, self.clock(times))
 
     def during(self, start: Any, end: Any) -> "Stretch":

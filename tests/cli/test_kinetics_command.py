@@ -48,6 +48,13 @@ def test_one_dated_measurement_matches_the_jump_process(folder, noise, likelihoo
     assert "'notes'" in run.summary["warnings"][0]
 
 
+def test_data_after_the_last_reported_time_still_count(folder):
+    command = "kinetics model.txt one.csv --noise-sd 5 --out o"
+    whole = epgraph(folder, f"{command} --points 11").table("moments.csv")
+    part = epgraph(folder, f"{command} --until 5 --points 6").table("moments.csv")
+    np.testing.assert_allclose(part, whole[:6], rtol=1e-6)
+
+
 def test_rates_and_noise_are_learned(folder):
     times = np.arange(1.0, 61)
     amounts = Network.from_text(MODEL).simulate(times, seed=1)[:, 0]
@@ -67,7 +74,7 @@ def test_rates_and_noise_are_learned(folder):
         ("--until 5 --points 100000000", "not in the range"),
         ("--until 5 --set deaht=1", "deaht"),
         ("--until 5 --set X=-1", "--set X=AMOUNT"),
-        ("one.csv --until 5", "past --until 5"),
+        ("one.csv --learn=birth k", "cannot learn 'k'"),
         ("one.csv --learn k", "the parameters are birth, death"),
         ("one.csv --observe Y=x", "'Y'"),
         ("one.csv --start 3", "--start must be a date"),

@@ -22,6 +22,8 @@ from tests.diffusion.references import linear_graph
         (lambda x: x.graph.process("y", 1, "1/2/20", "3/4/20"), ep.DataError, "'1/2/20'"),
         (lambda x: Diffusion(x.at(0), None, 1.0), ep.ModelError, "a whole process"),
         (lambda x: Diffusion(x, lambda t, x: x[0], 1.0), ep.ModelError, r"shape \(2,\)"),
+        (lambda x: Diffusion(x, lambda x: -x, 1.0), ep.ModelError, "but takes"),
+        (lambda x: x.at([]), ep.DataError, "at least one time"),
         (lambda x: Diffusion(x, lambda t, x: np.sin(x), 1.0), ep.ModelError, "jax.numpy"),
         (lambda x: Diffusion(x, lambda t, x: x if t > 1 else -x, 1.0), ep.ModelError, "where"),
         (lambda x: Diffusion(x, lambda t, x: x * x[2], 1.0), ep.ModelError, "past the end"),

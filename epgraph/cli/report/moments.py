@@ -42,7 +42,7 @@ def _paths(experiment: Experiment, posterior: Any) -> page.Section:
     species = experiment.network.species
     measured = [series.species for series in experiment.series]
     panels = list(dict.fromkeys(map(tuple, [*measured, *([i] for i in range(len(species)))])))
-    times = np.linspace(0, experiment.until, 301)
+    times = np.linspace(0, posterior.graph["x"].t1, 301)
     path, charts = posterior.graph["x"].at(times), []
     for panel in panels[:_MOST_PANELS]:
         name, ax = " + ".join(species[i] for i in panel), page.new_chart()
