@@ -76,7 +76,7 @@ def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
         console.note(f"the field changes slowly, so learning took {fit.stride} steps at a time")
     if fit.noise == "independent":
         console.note(
-            "Matérn noise would take too long at this size, so the map is of a field that diffuses, "
+            "Matérn noise is too slow at this size, so the map is of a field that diffuses, "
             "with independent noise, matched to those parameters; its intervals may be too narrow"
         )
     _warn_of_dropped_rows(console, fit.graph.events, survey)
