@@ -16,7 +16,7 @@ from epgraph import mrf
 from epgraph.factors import Normal, Potential
 from epgraph.solvers import EP, EPBP
 
-down, across = np.indices((50, 50)) / 50
+down, across = np.indices((32, 32)) / 32
 image = 0.15 + 0.2 * across
 image[(down - 0.4) ** 2 + (across - 0.4) ** 2 < 0.07] = 0.9
 image[(down > 0.6) & (down < 0.9) & (across > 0.5) & (across < 0.9)] = 0.6

@@ -24,7 +24,7 @@ white = post["x"].probabilities[..., 1]
 before, after = np.mean(seen != truth), np.mean((white > 0.5) != truth)
 print(f"wrong pixels: {before:.1%} seen, {after:.1%} restored")
 
-couplings = np.linspace(0.2, 0.7, 11)
+couplings = np.linspace(0.2, 0.68, 9)
 magnetisation = []
 for coupling in couplings:
     g = mrf.grid((4, 4), [0.0, 0.01], coupling * AGREE, domain=2, periodic=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 import epgraph as ep
 from epgraph import mrf
-from epgraph.factors import Laplace, StudentT
+from epgraph.factors import Laplace, Potential
 from epgraph.solvers import EP, EPBP, NBP, PBP, MeshBP
 
 
@@ -29,12 +29,12 @@ grid.add(Laplace(grid.ends[0] - grid.ends[1], 0.0, scale=2.0))
 
 branches = nx.Graph([(0, 1), (0, 2), (1, 3), (1, 4), (1, 5), (2, 6), (2, 7)])
 tree = mrf.from_networkx(branches, node, node_data=(rng.normal(2, 2, 8),))
-tree.add(StudentT(tree.ends[0] - tree.ends[1], 0.0, df=1, scale=1.0))  # Cauchy
+tree.add(Potential(lambda step: -jnp.log1p(step**2), tree.ends[0] - tree.ends[1]))  # Cauchy
 
 mesh = np.linspace(-8, 12, 200)
 solvers = {
     "EPBP": EPBP(50, sweeps=5),
-    "PBP": PBP(50, sweeps=5),
+    "PBP": PBP(50, sweeps=5, steps=10),
     "NBP": NBP(25, sweeps=5),
     "EP": EP(messages="diag", tol=0.02),
 }

@@ -34,7 +34,7 @@ def measured(a, b, distance):
 g = mrf.from_networkx(network, edge=measured, edge_data=("range",), dim=2)
 g.add(Normal(g.x.loc[list(beacons)], list(beacons.values()), sd=0.005))
 g.add(Normal(g.x.loc[list(sensors)], 0.5, sd=0.5))
-post = ep.infer(g, EPBP(500, components=60, sweeps=10))
+post = ep.infer(g, EPBP(500, components=60, sweeps=6))
 
 figure, panel = plt.subplots(figsize=(5.5, 6), layout="constrained")
 nx.draw_networkx_edges(network, place, ax=panel, edge_color="0.8")
