@@ -36,6 +36,8 @@ class Backbone(ABC):
     """How far the backbone's own messages moved in the last sweep, in posterior sds."""
     starts_with_marginals = False
     """Whether `marginal` may be asked before the first sweep, so that its move can be measured."""
+    threaded_blas = False
+    """Whether it works by large matrix products. Otherwise BLAS threads only get in the way."""
     undamped = False
     """Whether full steps are exact, as on a tree, so that the default rule takes them."""
 

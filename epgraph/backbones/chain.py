@@ -69,6 +69,7 @@ class ChainBackbone(GaussianBackbone):
     """`terms` are the Gaussian factors other than the dynamics. `transitions` may be replaced."""
 
     name = "chain"
+    threaded_blas = True
     joint: ChainBelief
 
     def __init__(

@@ -84,6 +84,7 @@ def dense_bytes(layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[
 
 class DenseBackbone(GaussianBackbone):
     name = "dense"
+    threaded_blas = True
     joint: DenseBelief
 
     def __init__(

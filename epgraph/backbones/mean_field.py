@@ -27,6 +27,7 @@ _SOLVED = 1e-10
 
 class MeanFieldBackbone(StackedBackbone):
     name = "mean field"
+    threaded_blas = True
 
     def __init__(
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]

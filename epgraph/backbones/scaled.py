@@ -66,6 +66,7 @@ class ScaledBackbone(Backbone):
         self._diagonals: dict[int, Array] = {}
         self._precision = np.ones(layout.size)
         self._inner = self._build()
+        self.threaded_blas = self._inner.threaded_blas
         self.name = f"{self._inner.name} with scales"
 
     def _build(self) -> GaussianBackbone:

@@ -58,6 +58,10 @@ class Parameters:
         """A copy that shares no memory."""
         return type(self)(*(np.array(part) for part in self.parts))
 
+    def frozen(self) -> Self:
+        """A copy that will only be read."""
+        return type(self)(*(part if not any(part.strides) else part.copy() for part in self.parts))
+
     def where(self, keep: Array, other: Self) -> Self:
         """These parameters for the members in `keep`, and `other`'s for the rest."""
         pairs = zip(self.parts, other.parts, strict=True)

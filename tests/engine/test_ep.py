@@ -332,7 +332,7 @@ def test_a_function_whose_captured_value_changed_is_not_stale():
 
 def test_a_large_batch_in_pieces_equals_each_site_alone(monkeypatch):
     monkeypatch.setenv("EPGRAPH_THREADS", "2")
-    y = np.arange(40_000) % 4
+    y = np.arange(70_000) % 4
     g = ep.FactorGraph()
     x = g.variable("x", len(y))
     g.add(f.GMRF(x, sp.eye_array(len(y))))

@@ -11,13 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import linalg, sparse
-from scipy.linalg.blas import daxpy
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision, shares
 from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.compiled import in_parallel, kernel
+from epgraph.linalg.vectors import add_scaled, dot
 
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
 
@@ -158,26 +158,24 @@ class ConjugateGradients:
     ) -> tuple[float, bool]:
         work = np.empty_like(residual)
         direction = self.preconditioner.solve(residual, np.empty_like(residual))
-        sizes = [float(np.vdot(residual, direction))]
+        sizes = [dot(residual, direction)]
         lengths: list[float] = []
         lowest, met = self._spectrum[0], False
         while len(lengths) < most and sizes[-1] > 0:
-            curvature = float(np.vdot(direction, self._precision.multiply(direction, work)))
+            curvature = dot(direction, self._precision.multiply(direction, work))
             if not curvature > 0:
                 raise Indefinite
             lengths.append(sizes[-1] / curvature)
-            daxpy(direction.ravel(), x.ravel(), a=lengths[-1])
-            daxpy(work.ravel(), residual.ravel(), a=-lengths[-1])
-            sizes.append(
-                max(float(np.vdot(residual, self.preconditioner.solve(residual, work))), 0.0)
-            )
+            add_scaled(x, lengths[-1], direction)
+            add_scaled(residual, -lengths[-1], work)
+            sizes.append(max(dot(residual, self.preconditioner.solve(residual, work)), 0.0))
             goal = max(accuracy**2, reduction**2 * np.dot(lengths, sizes[:-1]))
             if sizes[-1] <= goal * lowest:
                 self._spectrum = _ritz_range(np.array(lengths), np.array(sizes))
                 lowest = min(lowest, self._spectrum[0])
                 if met := bool(sizes[-1] <= goal * lowest):
                     break
-            daxpy(direction.ravel(), work.ravel(), a=sizes[-1] / sizes[-2])
+            add_scaled(work, sizes[-1] / sizes[-2], direction)
             direction, work = work, direction
         self.steps += len(lengths)
         error = np.sqrt(sizes[-1] / lowest)

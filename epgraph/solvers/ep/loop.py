@@ -21,7 +21,7 @@ from epgraph.solvers.ep.pace import Pace
 from epgraph.solvers.ep.rules import Natural, Rule
 
 # Large patches go in pieces that fit the cache, and the pieces share the cores.
-_PIECE = 16384
+_PIECE = 65536
 _HALVINGS = 20
 _HALVINGS_FOR_CAVITIES = 4
 _CAVITY_SLACK = 1e-8
@@ -186,7 +186,7 @@ class Loop:
         """How far any site's marginal has moved since this was last asked."""
         groups, before = self.backbone.groups, self._marginals
         self._marginals = now = [
-            self.backbone.marginal(Patch(k)).copy() for k in range(len(groups))
+            self.backbone.marginal(Patch(k)).frozen() for k in range(len(groups))
         ]
         if before is None:
             return np.inf if groups else 0.0

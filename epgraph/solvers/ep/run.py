@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from epgraph.arrays import Array
 from epgraph.backbones.backbone import Backbone
 from epgraph.errors import ConvergenceWarning, ModelError
 from epgraph.graph import FactorGraph
+from epgraph.linalg.compiled import single_threaded_blas
 from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop
@@ -69,7 +71,8 @@ class Run:
     ) -> None:
         """Sweep until the residual is below `tol`; failing that, go back to the best state."""
         best, best_residual, self.converged = None, np.inf, False
-        with Progress(progress, what, tol) as bar:
+        blas = nullcontext() if self.backbone.threaded_blas else single_threaded_blas()
+        with blas, Progress(progress, what, tol) as bar:
             for _ in range(max_sweeps):
                 residual = self.loop.sweep()
                 self.residuals.append(residual)

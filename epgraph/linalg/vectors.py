@@ -1,0 +1,36 @@
+"""Sums over long vectors, on the kernels' own threads.
+
+BLAS would start threads of its own for these, which go on spinning while the kernels need the cores.
+"""
+
+from epgraph.arrays import Array
+from epgraph.linalg.compiled import chunks, in_parallel, kernel
+
+# Pieces do not depend on the number of threads, so neither do the sums.
+_PIECE = 2**18
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two contiguous arrays of one size."""
+    a, b = a.reshape(-1), b.reshape(-1)
+    return sum(in_parallel(lambda part: _dot(a[part], b[part]), chunks(len(a), _PIECE)))
+
+
+def add_scaled(target: Array, scale: float, source: Array) -> None:
+    """target += scale · source, for contiguous arrays of one size."""
+    a, b = target.reshape(-1), source.reshape(-1)
+    in_parallel(lambda part: _add_scaled(a[part], scale, b[part]), chunks(len(a), _PIECE))
+
+
+@kernel
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def _add_scaled(target: Array, scale: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += scale * source[i]
