@@ -6,6 +6,7 @@ import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.families.family import Family, Parameters, per_member
+from epgraph.linalg.compiled import kernel
 
 # A gap in the means below this share of their size is rounding, not disagreement.
 _ROUNDING = 8 * np.finfo(float).eps
@@ -100,16 +101,22 @@ class Gaussian(Family):
         return natural.precision < 0
 
     def difference(self, moments: GaussianMoments, reference: GaussianMoments) -> Array:
-        gaps = np.empty((2, len(moments)))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            sd = np.sqrt(reference.var)
-            gaps[0] = _mean_gap(moments, reference) / sd
-            gaps[1] = np.sqrt(moments.var) / sd - 1
-        return gaps
+        parts = moments.mean, moments.var, reference.mean, reference.var
+        return _scalar_gaps(*(np.require(part, float, ["C", "W"]) for part in parts))
 
     def log_density(self, moments: GaussianMoments, x: Array) -> Array:
         """The log density of each member at its own `x`."""
         return -0.5 * ((x - moments.mean) ** 2 / moments.var + np.log(moments.var) + LOG_2PI)
+
+
+@kernel
+def _scalar_gaps(mean: Array, var: Array, base_mean: Array, base_var: Array) -> Array:
+    gaps = np.empty((2, len(mean)))
+    for i in range(len(mean)):
+        gap, per_sd = mean[i] - base_mean[i], 1 / np.sqrt(base_var[i])
+        gaps[0, i] = 0.0 if abs(gap) < _ROUNDING * abs(base_mean[i]) else gap * per_sd
+        gaps[1, i] = np.sqrt(var[i]) * per_sd - 1
+    return gaps
 
 
 def _reciprocal(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """Sums over long vectors, on the kernels' own threads.
 
-BLAS would start threads of its own for these, which go on spinning while the kernels need the cores.
+BLAS would start its own threads for these, which go on spinning while the kernels need the cores.
 """
 
 from epgraph.arrays import Array

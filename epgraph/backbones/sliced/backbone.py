@@ -26,6 +26,7 @@ _SCHEDULES = ("auto", "parallel", "static", "sequential", "greedy")
 _BYTES_A_STATE, _BYTES_A_STATIC = 300, 64
 _FINEST = 1e-10  # in sds; rounding decides beyond it
 _MOST_PASSES = 100
+_LARGE = 10**5  # states
 _LARGEST_KEPT_MESSAGES = 2e8  # bytes; larger ones are passed afresh when a run resumes
 
 
@@ -107,10 +108,16 @@ class SlicedBackbone(Backbone):
             self._gathered = self.passing.once(self.messages.blocks())
         elif before is not None:
             self.passing.greedily(before, self.tol)
+        elif self.groups and self._schedule == "auto" and self._is_large_and_weak():
+            self.passing.one_way(self.messages.blocks())
         else:
             self._pass(_MOST_PASSES if self._schedule == "static" else 1)
         self._solve()
         self.sites, self._begun = sites, True
+
+    def _is_large_and_weak(self) -> bool:
+        """Whether the sites take longer to settle than messages passed only one way a sweep."""
+        return self.means.field.size >= _LARGE and not self.messages.events()["exact"]
 
     def _pass(self, most: int) -> None:
         for _ in range(most):

@@ -1,6 +1,7 @@
 """The order in which pairs of slices are visited, and how far they are from agreeing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -66,25 +67,36 @@ class Passing:
         self.visit(0, BOTH)
         self.visit(pairs - 1, BOTH)
 
-    def once(self, blocks: int = 1) -> Array:
+    def one_way(self, blocks: int, visit: Callable[[int], Any] | None = None) -> Any:
         """One visit to each pair, sending both ways; each call runs against the last one.
 
-        Returns the sum of the pairs' covariances on the step's entries. It is all that a sweep
-        needs while the dynamics are being learned, since they will move again.
+        Returns the sum of what `visit(t)` returns, if that is given in place of the plain visit.
         """
-        messages, self._turns = self.messages, self._turns + 1
-        entries = messages.precision.transition.entries
+        self._turns += 1
+        runs, between = _blocks(self.messages.pairs, blocks, self._turns)
 
-        def total(pairs: Sequence[int]) -> Array:
-            covariance = np.zeros(len(entries))
+        def total(pairs: Sequence[int]) -> Any:
+            if visit is not None:
+                return sum(map(visit, pairs))
             for t in pairs:
-                pair = self._note(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
-                covariance += pair.covariance_at(entries.rows, entries.columns)
-            return covariance
+                self.visit(t, BOTH)
+            return 0
 
-        runs, between = _blocks(messages.pairs, blocks, self._turns)
         with single_threaded_blas():
-            return np.sum(in_parallel(total, runs), axis=0) + total(between)
+            return sum(in_parallel(total, runs)) + total(between)
+
+    def once(self, blocks: int = 1) -> Array:
+        """`one_way`, and the sum of the pairs' covariances on the step's entries.
+
+        It is all that a sweep needs while the dynamics are being learned, since they move again.
+        """
+        messages, entries = self.messages, self.messages.precision.transition.entries
+
+        def covariance(t: int) -> Array:
+            pair = self._note(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
+            return pair.covariance_at(entries.rows, entries.columns)
+
+        return self.one_way(blocks, covariance)
 
     def greedily(self, before: Array, tol: float) -> None:
         """After the precision's `local` has changed from `before`: largest residual first.

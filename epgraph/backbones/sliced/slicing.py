@@ -43,6 +43,8 @@ def spans(rows: sparse.csr_array, n: int, rows_each: int = 1) -> tuple[Indices, 
     """The first and last slice that each run of rows touches; 0 if it touches none."""
     starts = rows.indptr[::rows_each]
     used = np.flatnonzero(np.diff(starts))
+    if len(used) == rows.nnz == len(starts) - 1:  # one entry each
+        return (rows.indices // n,) * 2
     first, last = np.zeros((2, len(starts) - 1), np.int64)
     if len(used):
         first[used] = np.minimum.reduceat(rows.indices, starts[used]) // n

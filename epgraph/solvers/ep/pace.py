@@ -12,6 +12,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.backbone import Patch
+from epgraph.linalg.compiled import short_row_kernel
 
 _OVERSHOOT = -0.5
 _RECOVERY = 1.3
@@ -39,12 +40,9 @@ class Pace:
                 shape = len(gaps), len(self._steps[patch.group])
                 self._gaps[patch.group] = np.zeros(shape, np.float32)
         memory: Any = self._gaps[patch.group]
-        last, steps = memory[:, patch.index], self._steps[patch.group][patch.index]
-        gaps = np.clip(np.nan_to_num(gaps), -1e9, 1e9).astype(np.float32)
-        ratio = (gaps * last).sum(axis=0) / ((last * last).sum(axis=0) + np.float32(1e-26))
-        change = np.where(ratio < _OVERSHOOT, 1 / (1 - np.clip(ratio, -2, 0)), _RECOVERY)
-        steps = np.clip(steps * change, _SHORTEST, self._ceiling)
-        memory[:, patch.index], self._steps[patch.group][patch.index] = gaps, steps
+        last, steps = memory[:, patch.index].copy(), self._steps[patch.group][patch.index].copy()
+        _adapt(np.require(gaps, float, ["C", "W"]), last, steps, self._ceiling)
+        memory[:, patch.index], self._steps[patch.group][patch.index] = last, steps
         return steps
 
     def stalled(self, residual: float) -> bool:
@@ -60,3 +58,16 @@ class Pace:
     def state(self) -> dict[str, Any]:
         stall = self._ceiling, self._best, self._waited
         return {"steps": self._steps, "gaps": self._gaps, "stall": stall}
+
+
+@short_row_kernel
+def _adapt(gaps: Array, last: Array, steps: Array, ceiling: float) -> None:
+    """Update each site's step, and put its `gaps` in place of its `last`."""
+    for site in range(len(steps)):
+        along, length = 0.0, 1e-26
+        for k in range(len(gaps)):
+            gap = 0.0 if np.isnan(gaps[k, site]) else min(max(gaps[k, site], -1e9), 1e9)
+            along, length = along + gap * last[k, site], length + last[k, site] ** 2
+            last[k, site] = gap
+        change = 1 / (1 - max(along / length, -2.0)) if along < _OVERSHOOT * length else _RECOVERY
+        steps[site] = min(max(steps[site] * change, _SHORTEST), ceiling)
