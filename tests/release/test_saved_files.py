@@ -1,0 +1,142 @@
+"""Files saved by a release must open in every later one.
+
+`tests/fixtures/` holds one for each kind of belief. They are never rewritten: run this file as a
+script to add those that are missing, as after a new kind or a new format version.
+"""
+
+import importlib
+import json
+import pkgutil
+import re
+import warnings
+from pathlib import Path
+
+import h5py
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import epgraph as ep
+from epgraph import factors as f
+from epgraph import solvers as s
+from epgraph.posterior import Belief
+from epgraph.posterior.storage import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent.parent / "fixtures"
+FILES = sorted(FOLDER.glob("v*-*.nc"))
+
+
+def chain(noise=0.4):
+    g = ep.FactorGraph()
+    x = g.variable("x", 3, labels=["a", "b", "c"])
+    g.add(f.Normal(x[0], 1.0, sd=1.0))
+    g.add(f.LinearDynamics(x, 0.9, noise_cov=noise))
+    g.add(f.Poisson(x, [2, 30, 4]))
+    return g
+
+
+def field(learned=False):
+    g, A = ep.FactorGraph(), sp.diags_array([0.2, 0.5, 0.2], offsets=[-1, 0, 1], shape=(3, 3))
+    x = g.variable("x", (5, 3))
+    if learned:
+        A = g.sparse_variable("A", A)
+        g.add(f.SpikeAndSlab(A, 0.5, 0.2))
+    g.add(f.Normal(x[0], 0.0, sd=1.0))
+    g.add(f.LinearDynamics(x, A, noise_cov=0.3))
+    g.add(f.Poisson(x, np.arange(15).reshape(5, 3) % 4))
+    return g
+
+
+def other_domains():
+    g = ep.FactorGraph()
+    x, tau = g.variable("x"), g.variable("tau", domain="positive")
+    g.add(f.Normal(x, 0.0, sd=1.0))
+    g.add(f.Gamma(tau, 3.0, 2.0))
+    g.add(f.Normal(x, [0.3, 1.1], precision=tau))
+    return g
+
+
+def states():
+    g = ep.FactorGraph()
+    g.add(f.Table([0.0, 1.0, 0.5], g.variable("k", domain=3)))
+    g.add(f.Beta(g.variable("p", domain="unit"), 2.0, 3.0))
+    return g
+
+
+def path():
+    g = ep.FactorGraph()
+    x = g.process("x", 1, "2020-01-01", "2020-01-04")
+    g.add(f.Normal(x.at("2020-01-01"), 0.0, sd=1.0))
+    g.add(f.Diffusion(x, lambda t, x: -0.5 * x, lambda t, x: jnp.eye(1)))
+    g.add(f.Poisson(x.at("2020-01-03"), 3))
+    return g
+
+
+def sparse_regression():
+    g = ep.FactorGraph()
+    w = g.variable("w", 2)
+    g.add(f.SpikeAndSlab(w, 0.5, 1.0))
+    g.add(f.Normal(np.array([[1.0, 0.2], [0.1, 1.0]]) @ w, [2.0, 0.1], sd=0.3))
+    return g
+
+
+RESULTS = {
+    "dense": lambda: ep.infer(chain(), s.EP(backbone="dense")),
+    "sparse": lambda: ep.infer(chain(), s.EP(backbone="sparse")),
+    "chain": lambda: ep.infer(chain()),
+    "unfinished": lambda: ep.infer(chain(), s.EP(max_sweeps=1)),
+    "filtered": lambda: ep.infer(chain(), s.ADF()),
+    "sliced": lambda: ep.infer(field(), s.EP(messages="diag")),
+    "sliced-chordal": lambda: ep.infer(field(), s.EP(messages="chordal")),
+    "learned-dynamics": lambda: ep.infer(field(learned=True)),
+    "inclusion": lambda: ep.infer(sparse_regression()),
+    "diffusion": lambda: ep.infer(path()),
+    "factorised": lambda: ep.infer(other_domains(), s.EP(messages="diag")),
+    "states": lambda: ep.infer(states()),
+    "variational": lambda: ep.infer(other_domains(), s.Variational(mean_field=True)),
+    "simplified-laplace": lambda: ep.infer(chain(), s.LaplaceApproximation("simplified")),
+    "full-laplace": lambda: ep.infer(chain(), s.LaplaceApproximation("full")),
+    "mixture": lambda: ep.learn(chain, {"noise": 1.0}, ["noise"], integrate=True).posterior,
+    "particle-bp": lambda: ep.infer(chain(), s.EPBP(20)),
+    "samples": lambda: ep.infer(chain(), s.HMC(50, 0)),
+    "particles": lambda: ep.infer(chain(), s.ParticleSmoother(100, "ffbs")),
+}
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+def test_a_saved_file_gives_the_answers_that_it_gave_when_written(file, tmp_path):
+    post = ep.load(file)
+    with xr.open_dataset(file) as written:
+        xr.testing.assert_allclose(post.to_xarray(), written, rtol=1e-7)
+        assert post.log_evidence == written.attrs.get("log_evidence")
+        post.save(tmp_path / "again.nc")
+        xr.testing.assert_allclose(ep.load(tmp_path / "again.nc").to_xarray(), written, rtol=1e-7)
+
+
+def test_a_saved_run_still_resumes():
+    post = ep.infer(chain(), start=ep.load(FOLDER / "v1-unfinished.nc"))
+    assert_allclose(post["x"].mean, ep.infer(chain())["x"].mean, atol=1e-3)
+
+
+def test_every_kind_of_belief_has_a_file():
+    for module in pkgutil.walk_packages(ep.__path__, "epgraph."):
+        if re.match(r"epgraph\.(posterior|backbones|solvers)", module.name):
+            importlib.import_module(module.name)
+    saved = set()
+    for file in FILES:
+        with h5py.File(file) as opened:
+            document = json.dumps(json.loads(opened["epgraph/document"][:].tobytes()))
+        saved.update(re.findall(r'\{"belief": \["([^"]+)"', document))
+    assert {
+        kind for kind, cls in Belief.kinds.items() if cls.__module__.startswith("epgraph")
+    } <= saved
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for name, result in RESULTS.items():
+        if not (file := FOLDER / f"v{FORMAT_VERSION}-{name}.nc").exists():
+            result().save(file)
