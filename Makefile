@@ -17,7 +17,7 @@ lint: $(VENV)/.dev ## Style, types, and the direction of imports
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev ## Build the manual into site/
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev ## Measure everything again, and rewrite docs/benchmarks.md
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -1,5 +1,7 @@
 site_name: epgraph
 use_directory_urls: false
+hooks: [docs/api_hook.py]
+exclude_docs: "*.py"
 theme:
   name: material
   font: false

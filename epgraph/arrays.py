@@ -21,7 +21,7 @@ def as_float(value: Any, what: str, *, nan: bool = False, inf: bool = False) -> 
     """A float64 copy of `value`. Masked entries and pandas' NA become NaN."""
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
             value = value.astype(float).to_numpy()
         if np.iscomplexobj(value):

@@ -56,7 +56,8 @@ def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
     numbers: dict[Any, float] = {}
 
     def named(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != float:
+        kind: Any = atom.aval
+        if not isinstance(atom, core.Literal) or kind.shape or kind.dtype != float:
             return atom
         variable = core.Var(atom.aval)
         numbers[variable] = float(atom.val)
