@@ -89,6 +89,20 @@ class MCMC(Sampler):
     def estimate(
         self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
     ) -> Estimate:
+        # Ellipses narrower than the target stick in its tails, so they are drawn a little wide.
+        wide = np.sqrt(1 + 1 / np.sqrt(size))
+        found = self._chain(
+            lambda u: log_ratio(wide * u) - 0.5 * (wide**2 - 1) * (u**2).sum(axis=1),
+            size,
+            rng,
+            None if last is None else last / wide,
+        )
+        last = None if found.last is None else wide * found.last
+        return found._replace(mean=wide * found.mean, cov=wide**2 * found.cov, last=last)
+
+    def _chain(
+        self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
+    ) -> Estimate:
         burn_in = _BURN_IN if last is None else 0
         starts = rng.standard_normal((256, size)) if last is None else last[None]
         heights = log_ratio(starts)

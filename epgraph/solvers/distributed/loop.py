@@ -52,7 +52,8 @@ class ShardLoop(Loop):
         self._gaps: dict[int, Array] = {}
         self._averaging = Averaging() if any(self._sampled) else None
         self._for_evidence = False
-        self.stationary = self._averaging is None
+        self.noisy = self._averaging is not None
+        self.stationary = not self.noisy
 
     # Step 3.
 
@@ -117,7 +118,7 @@ class ShardLoop(Loop):
         # All shards' noise adds up in a covariance of width² entries, which must stay definite.
         draws = self._draws[[self._numbers[patch.group, m] for m in indices(patch, group.count)]]
         rule = MeanParameter()
-        rule.step = np.minimum(np.maximum(draws / group.width, 0.75) / (5 * group.count), 0.5)
+        rule.step = np.minimum(np.maximum(draws / group.width, 0.75) / (5 * group.count), 0.2)
         return rule
 
     def sweep(self) -> float:

@@ -45,6 +45,9 @@ class Proposal(NamedTuple):
 class Loop:
     """Sweeps over a backbone's sites. `rule` None is the self-adapting default."""
 
+    noisy = False
+    """Whether moments are sampled, so that the residual never settles."""
+
     def __init__(
         self,
         backbone: Backbone,
@@ -67,7 +70,7 @@ class Loop:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
         self._worst_mismatch, self._unmatched = 0.0, False
         self.distance = max(self.update_all(), self.largest_move(), self.backbone.drift)
-        stalled = self.rule is None and self.pace.stalled(self.distance)
+        stalled = self.rule is None and not self.noisy and self.pace.stalled(self.distance)
         if stalled and self.worst and self.distance > _NOISE:
             self.repairs.update(self.worst.labels(np.arange(self.worst.count)))
         self.sweeps += 1
