@@ -22,7 +22,8 @@ import epgraph as ep
 from benchmarks.harness import ROOT, Figure, Unavailable, best_time, data_folder
 from epgraph import lgcp
 from epgraph.io import datasets
-from epgraph.lgcp import pairs, priors
+from epgraph.lgcp.fitting import pair_correlation as pairs
+from epgraph.lgcp.fitting import priors
 
 SQUARE = (0, 0, 1, 1)
 

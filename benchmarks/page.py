@@ -27,7 +27,7 @@ def hardware():
     import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_info
 
-    from epgraph.linalg.compiled import cores
+    from epgraph.compiling.kernels import cores
 
     processor = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, IndexError):

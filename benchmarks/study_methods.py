@@ -24,8 +24,8 @@ from benchmarks.harness import ROOT, Figure
 from benchmarks.point_patterns import CELLS, SIDE, Answer, half_distance
 from epgraph import lgcp
 from epgraph.factors import Gamma, Normal, Poisson
-from epgraph.lgcp.events import bin_in_space
-from epgraph.lgcp.pairs import minimum_contrast
+from epgraph.lgcp.fitting.pair_correlation import minimum_contrast
+from epgraph.lgcp.models.events import bin_in_space
 from epgraph.solvers import EP, LaplaceApproximation, Variational
 
 MARGIN = 0.1

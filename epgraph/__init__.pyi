@@ -19,10 +19,10 @@ from .graph import View as View
 from .graph import concatenate as concatenate
 from .io.results import load as load
 from .posterior import Posterior as Posterior
-from .solvers.density import joint_density as joint_density
+from .solvers.comparison import compare as compare
 from .solvers.inference import infer as infer
 from .solvers.learning import Fit as Fit
 from .solvers.learning import learn as learn
-from .solvers.side_by_side import compare as compare
+from .solvers.mcmc.density import joint_density as joint_density
 
 __version__: str

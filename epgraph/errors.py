@@ -16,6 +16,10 @@ class InferenceError(RuntimeError):
     """The computation broke down, and has no result worth returning."""
 
 
+class Improper(ArithmeticError):
+    """These sites leave the approximation without a normaliser; the message says where."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run stopped before it met its tolerance; the result is its best state."""
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.backbones.backbone import Backbone
-from epgraph.backbones.dense import DenseBackbone
-from epgraph.backbones.gaussian import GaussianBackbone
-from epgraph.backbones.sites import GaussianSites, split
+from epgraph.backbones.base import Backbone
+from epgraph.backbones.gaussian.base import GaussianBackbone
+from epgraph.backbones.gaussian.dense import DenseBackbone
 from epgraph.errors import ModelError
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, Layout
+from epgraph.sites.scalar import GaussianSites, split
 
 GAUSSIAN_BACKBONES = ("dense", "sparse", "chain")
 _DENSE_UP_TO = 64
@@ -38,19 +38,19 @@ def choose_backbone(
         if graph.processes or not all_real or messages not in ("auto", "full"):
             raise ModelError(f"backbone={kind!r} is for real variables and full messages")
     elif graph.processes:
-        from epgraph.backbones.diffusion import DiffusionBackbone
+        from epgraph.backbones.continuous import DiffusionBackbone
 
         return DiffusionBackbone(graph, closure)
     elif "NonlinearDynamics" in kinds:
-        from epgraph.backbones.nonlinear_chain import NonlinearChainBackbone
+        from epgraph.backbones.wrappers.linearised.backbone import NonlinearChainBackbone
 
         return NonlinearChainBackbone(graph, closure)
     elif any(factor.unknown for factor in dynamics):
-        from epgraph.backbones.learned_dynamics import LearnedDynamicsBackbone
+        from epgraph.backbones.wrappers.coefficients import LearnedDynamicsBackbone
 
         return LearnedDynamicsBackbone(graph, messages, tol)
     elif families or not all_real or (messages == "diag" and not dynamics):
-        from epgraph.backbones.factorised import FactorisedBackbone
+        from epgraph.backbones.wrappers.mixed.backbone import FactorisedBackbone
 
         return FactorisedBackbone(graph, messages, families)
     elif messages not in ("auto", "full") and not dynamics:
@@ -90,7 +90,7 @@ def gaussian_backbone(
     terms, groups = split(batch for batch in batches if batch not in dynamics)
     groups += more_groups
     if kind == "chain" or (kind == "auto" and dynamics):
-        from epgraph.backbones.chain import ChainBackbone, NotAChain, Transitions
+        from epgraph.backbones.gaussian.chain import ChainBackbone, NotAChain, Transitions
 
         try:
             if len(dynamics) != 1 or not _covers(layout, dynamics[0]):
@@ -108,7 +108,7 @@ def joint_backbone(
 ) -> GaussianBackbone:
     """The sparse or dense backbone for these terms and sites."""
     if kind == "sparse" or (kind == "auto" and _is_sparse(layout, terms, groups)):
-        from epgraph.backbones.sparse import SparseBackbone
+        from epgraph.backbones.gaussian.sparse import SparseBackbone
 
         return SparseBackbone(layout, terms, groups)
     return DenseBackbone(layout, terms, groups)

@@ -130,7 +130,8 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
     dialect = {name: options.pop(name) for name in _DIALECT}
     fitting = {name: options.pop(name) for name in ("grid", "mesh", "max_sweeps")}
     with _console(quiet) as console:
-        from epgraph.cli import mapping, survey
+        from epgraph.cli.lgcp import inputs as survey
+        from epgraph.cli.lgcp import run as mapping
 
         found = survey.read_survey(console, dialect, **options)
         mapping.run(console, found, out, **fitting)
@@ -183,7 +184,8 @@ def kinetics(out: Path, quiet: bool, **options: Any) -> None:
     dialect = {name: options.pop(name) for name in _DIALECT}
     fitting = {name: options.pop(name) for name in ("learn", "points", "closure", "max_sweeps")}
     with _console(quiet) as console:
-        from epgraph.cli import experiment, paths
+        from epgraph.cli.kinetics import inputs as experiment
+        from epgraph.cli.kinetics import run as paths
 
         found = experiment.read_experiment(console, dialect, **options)
         paths.run(console, found, out, **fitting)
@@ -200,6 +202,7 @@ def demo(out: Path, quiet: bool) -> None:
       epgraph demo --out brambles
     """
     with _console(quiet) as console:
-        from epgraph.cli import mapping, survey
+        from epgraph.cli.lgcp import inputs as survey
+        from epgraph.cli.lgcp import run as mapping
 
         mapping.run(console, survey.bramble_canes(), out, grid=64)

@@ -10,7 +10,7 @@ from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.likelihood import Moments
 from epgraph.graph import View
-from epgraph.linalg.truncated import truncated_moments
+from epgraph.numerics.truncated import truncated_moments
 
 _LINKS = ("logit", "probit", "identity")
 

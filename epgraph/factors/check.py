@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.potential import JointPotential
 from epgraph.graph import Factor
-from epgraph.linalg import cubature
-from epgraph.linalg.quadrature import adaptive_nodes, node_moments
-from epgraph.tracing import float64_if_loaded
+from epgraph.numerics import cubature
+from epgraph.numerics.quadrature import adaptive_nodes, node_moments
 
 _SDS = (1.0, 0.3, 3.0, 1e-2, 1e-4, 100.0)
 _SDS_AWAY = (0.0, -1.0, 1.0, -5.0, 5.0, -50.0, 50.0)

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 from epgraph.arrays import Array, namespace
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
-from epgraph.linalg.log_concave import WIDEST_SD, log_concave_moments
+from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
 
 
 class LogConcave(Likelihood):

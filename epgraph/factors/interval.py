@@ -7,7 +7,7 @@ import numpy as np
 from epgraph.arrays import Array, as_float, namespace, require
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
-from epgraph.linalg.truncated import truncated_moments
+from epgraph.numerics.truncated import truncated_moments
 
 
 class Interval(Likelihood):

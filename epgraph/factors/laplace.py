@@ -8,7 +8,7 @@ from scipy.special import erf, erfcx
 from epgraph.arrays import Array, namespace
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
-from epgraph.linalg.truncated import truncated_moments
+from epgraph.numerics.truncated import truncated_moments
 
 
 class Laplace(Likelihood):

@@ -20,13 +20,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from epgraph import tracing
 from epgraph.arrays import Array, Index, as_float, require
+from epgraph.compiling import tracing
+from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Factor, View, concatenate
-from epgraph.linalg.compiled import chunks
-from epgraph.linalg.cubature import standard_rule
-from epgraph.linalg.quadrature import LogFactor, tilted_moments
+from epgraph.numerics.cubature import standard_rule
+from epgraph.numerics.quadrature import LogFactor, tilted_moments
 
 Moments = tuple[Array, Array, Array]
 """log Z, mean and variance of cavity × factor."""

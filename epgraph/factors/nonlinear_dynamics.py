@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import namespace
+from epgraph.compiling.tracing import float64
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import Noise
 from epgraph.factors.state_function import state_function
 from epgraph.graph import Factor, View
-from epgraph.tracing import float64
 
 
 class NonlinearDynamics(Factor):

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from epgraph import tracing
 from epgraph.arrays import Array, Index, as_float
+from epgraph.compiling import tracing
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood, require_views
 from epgraph.graph import Factor, View, concatenate

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from epgraph.compiling.tracing import float64
 from epgraph.errors import ModelError
-from epgraph.tracing import float64
 
 StateFunction = Callable[[Any, Any], Any]
 

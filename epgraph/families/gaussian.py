@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
+from epgraph.compiling.kernels import kernel
 from epgraph.families.family import Family, Parameters, per_member
-from epgraph.linalg.compiled import kernel
 
 # A gap in the means below this share of their size is rounding, not disagreement.
 _ROUNDING = 8 * np.finfo(float).eps

@@ -301,6 +301,13 @@ def picking(columns: Array, width: int) -> Matrix:
     return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
 
 
+def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
+    """The column and value of each row's only entry, or None if some row has more or fewer."""
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    return (matrix.indices, matrix.data) if (np.diff(matrix.indptr) == 1).all() else None
+
+
 def scale_rows(scale: Array, matrix: Matrix) -> Matrix:
     """`diag(scale) @ matrix`."""
     if not sp.issparse(matrix):

@@ -15,7 +15,7 @@ into a factor graph (Gillespie, 2000; Cseke, Schnoerr, Opper and Sanguinetti, 20
 (3, 2)
 """
 
-from epgraph.kinetics.events import Event
-from epgraph.kinetics.network import Network
+from epgraph.kinetics.network.events import Event
+from epgraph.kinetics.network.network import Network
 
 __all__ = ["Event", "Network"]

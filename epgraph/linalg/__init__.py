@@ -1,0 +1,1 @@
+"""Linear algebra for Gaussians: sparse Cholesky, the Kalman smoother, chordal completion."""

@@ -18,12 +18,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from epgraph.compiling.kernels import chunks, cores, in_parallel, single_threaded_blas
 from epgraph.errors import ModelError
-from epgraph.linalg import multifrontal, substitution
 from epgraph.linalg.cholmod import cholmod_panels
-from epgraph.linalg.compiled import chunks, cores, in_parallel, single_threaded_blas
-from epgraph.linalg.fronts import find_fronts, require_factor_memory
-from epgraph.linalg.tasks import plan_tasks
+from epgraph.linalg.multifrontal import factorisation as multifrontal
+from epgraph.linalg.multifrontal import substitution
+from epgraph.linalg.multifrontal.fronts import find_fronts, require_factor_memory
+from epgraph.linalg.multifrontal.tasks import plan_tasks
 
 _ASYMMETRY = 1e-10
 

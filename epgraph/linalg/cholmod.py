@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.errors import import_extra
-from epgraph.linalg.fronts import Fronts
+from epgraph.linalg.multifrontal.fronts import Fronts
 
 
 def cholmod_panels(matrix: sparse.csr_array, fronts: Fronts) -> np.ndarray | None:

@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from epgraph.linalg.compiled import kernel
+from epgraph.compiling.kernels import kernel
 from epgraph.linalg.entries import Entries
-from epgraph.linalg.ordering import fill_reducing_order
+from epgraph.linalg.multifrontal.ordering import fill_reducing_order
 
 Indices = NDArray[np.int64]
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
+from epgraph.compiling.kernels import inlined, short_row_kernel
 from epgraph.linalg.blas import PLAIN, TRANSPOSED, at, gemm
-from epgraph.linalg.compiled import inlined, short_row_kernel
 
 _BLAS_FROM = 12
 

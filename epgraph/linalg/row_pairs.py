@@ -7,7 +7,7 @@ Both touch only the entries (j, k) where one row has j and the other has k.
 import numpy as np
 
 from epgraph.arrays import Array, Matrix
-from epgraph.linalg.compiled import inlined, short_row_kernel
+from epgraph.compiling.kernels import inlined, short_row_kernel
 
 Rows = tuple[Array, Array, Array]
 """A CSR matrix's three arrays, in the types that the kernels are compiled for."""

@@ -4,7 +4,7 @@ BLAS would start its own threads for these, which go on spinning while the kerne
 """
 
 from epgraph.arrays import Array
-from epgraph.linalg.compiled import chunks, in_parallel, kernel
+from epgraph.compiling.kernels import chunks, in_parallel, kernel
 
 # Pieces do not depend on the number of threads, so neither do the sums.
 _PIECE = 2**18

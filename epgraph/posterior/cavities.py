@@ -12,7 +12,7 @@ from epgraph.arrays import Array
 from epgraph.errors import InferenceError, ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import Factor, FactorGraph
-from epgraph.posterior.diagonal import DiagonalBelief
+from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 
 if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior

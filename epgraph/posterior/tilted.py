@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array, as_float
+from epgraph.compiling.kernels import chunks
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.limits import require_memory
-from epgraph.linalg.compiled import chunks
-from epgraph.linalg.quadrature import node_moments, tilted_nodes
+from epgraph.numerics.quadrature import node_moments, tilted_nodes
+from epgraph.posterior.beliefs.tabulated import TabulatedMarginal
 from epgraph.posterior.marginal import Marginal
-from epgraph.posterior.tabulated import TabulatedMarginal
 
 _GRID = 3 * np.sinh(np.linspace(-2.3, 2.3, 1201))
 

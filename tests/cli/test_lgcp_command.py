@@ -9,7 +9,7 @@ import tifffile
 import epgraph as ep
 from epgraph import io
 from epgraph.cli.console import Console
-from epgraph.cli.survey import read_survey
+from epgraph.cli.lgcp.inputs import read_survey
 from tests.cli.running import MARKUP, epgraph
 
 

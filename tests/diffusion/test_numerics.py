@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from epgraph.backbones.averages import average, expand
-from epgraph.backbones.diffusion.mesh import Mesh, tail
-from epgraph.backbones.lifted import lift
-from epgraph.tracing import float64
+from epgraph.backbones.continuous.mesh import Mesh, tail
+from epgraph.compiling.traced_function import lift
+from epgraph.compiling.tracing import float64
+from epgraph.numerics.gaussian_averages import average, expand
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from epgraph.compiling.tracing import float64
 from epgraph.errors import DataWarning, ModelError
 from epgraph.kinetics import Network
-from epgraph.kinetics.syntax import parse_formula
-from epgraph.tracing import float64
+from epgraph.kinetics.network.syntax import parse_formula
 
 LOTKA_VOLTERRA = {"-> X": 5, "X -> 2 X": 0.3, "X + Y -> 2 Y": 0.004, "Y ->": 0.6}
 EPIDEMIC = """

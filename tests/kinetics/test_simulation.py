@@ -5,8 +5,8 @@ from scipy import linalg, stats
 
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.kinetics import Network
-from epgraph.kinetics.expressions import ARITY, apply, name
-from epgraph.kinetics.gillespie import _interpreter, assemble
+from epgraph.kinetics.network.expressions import ARITY, apply, name
+from epgraph.kinetics.simulation.gillespie import _interpreter, assemble
 
 CASES = ["00001", "00002", "00003", "00006", "00007", "00011", "00020", "00022", "00024"]
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import epgraph as ep
-from epgraph.backbones.learned_dynamics.subsets import sum_over_subsets
+from epgraph.backbones.wrappers.coefficients.subsets import sum_over_subsets
 from epgraph.factors import Bernoulli, Normal, SpikeAndSlab
 from epgraph.solvers import EP, HMC
 from tests.learned_dynamics.reference import enumerate_subsets

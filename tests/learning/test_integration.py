@@ -7,8 +7,8 @@ from scipy import stats
 
 import epgraph as ep
 from epgraph.factors import Normal
+from epgraph.posterior.beliefs.mixture import MixtureMarginal
 from epgraph.posterior.marginal import Marginal
-from epgraph.solvers.learning.mixture import MixtureMarginal
 
 Y = np.random.default_rng(1).normal(1.0, 1.5, 15)
 PRIOR = stats.lognorm(0.7)

@@ -8,9 +8,9 @@ import epgraph as ep
 from epgraph import lgcp
 from epgraph.errors import ModelError
 from epgraph.io import datasets
-from epgraph.lgcp import fitting
-from epgraph.lgcp.priors import penalised_complexity
-from epgraph.lgcp.surrogate import diffusion_like
+from epgraph.lgcp.fitting import fit as fitting
+from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
+from epgraph.lgcp.fitting.priors import penalised_complexity
 from tests.lgcp.real import pattern
 
 SQUARE = (0, 0, 1, 1)

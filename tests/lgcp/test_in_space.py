@@ -7,8 +7,8 @@ from epgraph import lgcp
 from epgraph.errors import ModelError
 from epgraph.factors import MultivariateNormal, Poisson
 from epgraph.io import datasets
-from epgraph.lgcp import pairs
-from epgraph.lgcp.events import bin_in_space
+from epgraph.lgcp.fitting import pair_correlation as pairs
+from epgraph.lgcp.models.events import bin_in_space
 from epgraph.solvers import EP
 
 SQUARE = (0, 0, 1, 1)

@@ -63,7 +63,7 @@ def test_any_pattern_matches_dense_algebra(matrix):
 @pytest.mark.parametrize("copies", [1, 3])
 def test_subtrees_on_threads_match_dense_algebra(monkeypatch, threads, copies):
     monkeypatch.setenv("EPGRAPH_THREADS", str(threads))
-    monkeypatch.setattr("epgraph.linalg.tasks._STAGE_COST", 0)
+    monkeypatch.setattr("epgraph.linalg.multifrontal.tasks._STAGE_COST", 0)
     matrix = sparse.block_diag([field(31 // copies + k) for k in range(copies)], format="csr")
     factor = cholesky(matrix)
     assert (len(factor.analysis.plan.stages[0]) > 1) == (threads > 1)

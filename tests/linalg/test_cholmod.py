@@ -7,8 +7,8 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from epgraph.linalg import multifrontal
 from epgraph.linalg.cholesky import NotPositiveDefinite, cholesky
+from epgraph.linalg.multifrontal import factorisation as multifrontal
 from tests.linalg.test_cholesky import assert_matches_dense, field, precisions
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from epgraph.linalg.elementary import exp, log1p
-from epgraph.linalg.log_concave import log_concave_moments
+from epgraph.numerics.elementary import exp, log1p
+from epgraph.numerics.log_concave import log_concave_moments
 
 
 def test_exp_and_log1p_match_the_c_library():

@@ -22,7 +22,7 @@ from epgraph.factors import (
     StudentT,
 )
 from epgraph.solvers import BouncyParticle
-from epgraph.solvers.bouncy.terms import rating_time
+from epgraph.solvers.mcmc.bouncy.terms import rating_time
 from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
 
 both = pytest.mark.parametrize("local", [True, False])

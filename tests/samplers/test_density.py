@@ -6,6 +6,7 @@ from scipy import stats
 
 import epgraph as ep
 from epgraph import joint_density
+from epgraph.compiling.tracing import float64
 from epgraph.factors import (
     GMRF,
     Beta,
@@ -19,7 +20,6 @@ from epgraph.factors import (
     Table,
 )
 from epgraph.solvers import HMC, BouncyParticle
-from epgraph.tracing import float64
 from tests.samplers.models import condition, gaussian_chain, on_a_mesh
 
 

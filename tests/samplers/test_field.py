@@ -7,9 +7,9 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import epgraph as ep
+from epgraph.compiling.tracing import float64
 from epgraph.factors import Normal, StationaryField
 from epgraph.solvers import HMC
-from epgraph.tracing import float64
 from tests.samplers.models import condition
 
 

@@ -8,7 +8,7 @@ import epgraph as ep
 from epgraph.errors import AccuracyWarning
 from epgraph.factors import Bernoulli, Gamma, Normal, Potential, StationaryField
 from epgraph.solvers import HMC
-from epgraph.solvers.mixing import mixing
+from epgraph.solvers.mcmc.diagnostics import mixing
 from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
 from tests.samplers.test_field import distances
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from epgraph.backbones.sliced.precision import Transition
-from epgraph.backbones.sliced.weak import WeakCoupling
+from epgraph.backbones.sliced.weak_coupling import WeakCoupling
 
 
 def ring(rng, n, strength):

@@ -1,8 +1,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from epgraph.linalg.log_concave import _moments
-from epgraph.linalg.zero_counts import look_up
+from epgraph.numerics.log_concave import _moments
+from epgraph.numerics.zero_counts import look_up
 
 
 def test_the_table_and_its_edges_agree_with_a_fine_grid():

@@ -11,7 +11,7 @@ from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import Part, Sites, SlicedModel, Term
 from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
 from epgraph.backbones.sliced.slicing import Rows
-from epgraph.backbones.sliced.weak import pairs_within_rows
+from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
 from epgraph.limits import require_memory
 
 _BYTES_AN_ENTRY = 100

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.backbones.backbone import Backbone, Changes, Improper, Patch
+from epgraph.backbones.base import Backbone, Changes, Patch
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.covariances import summed_over_pairs
@@ -18,7 +18,7 @@ from epgraph.backbones.sliced.passing import Passing
 from epgraph.backbones.sliced.precision import Indefinite, Transition
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
-from epgraph.errors import InferenceError, ModelError
+from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
 

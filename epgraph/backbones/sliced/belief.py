@@ -13,8 +13,8 @@ from epgraph.backbones.sliced.precision import SlicedPrecision, Transition
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.backbones.sliced.slicing import Rows, Slicing
 from epgraph.backbones.sliced.structures import messages_of
+from epgraph.compiling.kernels import chunks
 from epgraph.graph import FactorGraph, Layout, View
-from epgraph.linalg.compiled import chunks
 from epgraph.linalg.entries import Entries
 from epgraph.posterior import Belief
 from epgraph.posterior.marginal import GaussianMarginal

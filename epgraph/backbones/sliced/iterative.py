@@ -15,8 +15,8 @@ from scipy import linalg, sparse
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision, shares
+from epgraph.compiling.kernels import in_parallel, kernel
 from epgraph.linalg.cholesky import cholesky
-from epgraph.linalg.compiled import in_parallel, kernel
 from epgraph.linalg.vectors import add_scaled, dot
 
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws

@@ -19,7 +19,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
 from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
-from epgraph.backbones.sliced.weak import WeakPair
+from epgraph.backbones.sliced.weak_coupling import WeakPair
 from epgraph.linalg.entries import Entries
 
 LEFT, RIGHT = 0, 1

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sites import GaussianSites, gaussian_sites, split
 from epgraph.backbones.sliced.precision import Indices, Transition
 from epgraph.backbones.sliced.slicing import WAY_OUT, Rows, Slicing, spans, the_dynamics
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, View
+from epgraph.sites.scalar import GaussianSites, gaussian_sites, split
 
 
 def rows_of(members: Indices, width: int) -> Indices:

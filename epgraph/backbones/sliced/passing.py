@@ -7,7 +7,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
-from epgraph.linalg.compiled import in_parallel, kernel, single_threaded_blas
+from epgraph.compiling.kernels import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
 # A greedy sweep leaves residuals under this share of its largest: the sites will move again.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.linalg.compiled import chunks, cores, in_parallel, short_row_kernel
+from epgraph.compiling.kernels import chunks, cores, in_parallel, short_row_kernel
 from epgraph.linalg.entries import Entries
 
 Indices = NDArray[np.int64]

@@ -10,10 +10,10 @@ from epgraph.arrays import Array
 from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision
-from epgraph.backbones.sliced.weak import WeakCoupling, WeakPair
+from epgraph.backbones.sliced.weak_coupling import WeakCoupling, WeakPair
+from epgraph.compiling.kernels import cores
 from epgraph.limits import memory_budget
 from epgraph.linalg.cholesky import cholesky
-from epgraph.linalg.compiled import cores
 from epgraph.linalg.entries import Entries
 
 # Smaller slices spend their time in Python, which threads do not share out.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.backbone import Changes, Patch
+from epgraph.backbones.base import Changes, Patch
 from epgraph.backbones.sliced.assembly import Assembly, slope
 from epgraph.backbones.sliced.messages import RIGHT
 from epgraph.backbones.sliced.model import by_slice, rows_of

@@ -11,7 +11,7 @@ from epgraph.cli.report import page
 from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
 from epgraph.cli.results import figure
 from epgraph.errors import DataError, InferenceError, ModelError
-from epgraph.lgcp.intensity import MOST_DRAWN
+from epgraph.lgcp.results.intensity import MOST_DRAWN
 from epgraph.plot.axes import BLUE, FAINT, INK
 
 _PARAMETERS = (

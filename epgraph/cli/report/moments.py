@@ -7,7 +7,7 @@ import numpy as np
 
 from epgraph import plot
 from epgraph.cli.console import Console
-from epgraph.cli.experiment import Experiment, Series
+from epgraph.cli.kinetics.inputs import Experiment, Series
 from epgraph.cli.report import page
 from epgraph.cli.results import figure
 from epgraph.plot.axes import BLUE, FAINT, INK, literal

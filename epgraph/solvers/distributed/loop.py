@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.backbone import Backbone, Patch
-from epgraph.backbones.sites import SiteGroup, Tilted
-from epgraph.backbones.vector_sites import DelegatedSites
+from epgraph.backbones.base import Backbone, Patch
 from epgraph.errors import ModelError
 from epgraph.factors.potential import JointPotential
 from epgraph.factors.shards import Shards
 from epgraph.families.gaussian import GaussianMoments
 from epgraph.graph import View
+from epgraph.sites.scalar import SiteGroup, Tilted
+from epgraph.sites.vector import DelegatedSites
 from epgraph.solvers.distributed.averaging import Averaging
+from epgraph.solvers.distributed.estimators import Cubature, Sampler
 from epgraph.solvers.distributed.pool import Pool
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.distributed.shard import Reply, Request, Shard
 from epgraph.solvers.ep.loop import Loop, Proposal, indices
 from epgraph.solvers.ep.rules import MeanParameter, Rule
-from epgraph.solvers.estimators import Cubature, Sampler
 
 
 class ShardLoop(Loop):

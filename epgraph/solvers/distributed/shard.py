@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.sites import split
+from epgraph.compiling.kernels import chunks
 from epgraph.errors import ModelError
 from epgraph.factors.multivariate_normal import MultivariateNormal
 from epgraph.graph import Factor, FactorGraph, Layout, concatenate
-from epgraph.linalg.compiled import chunks
 from epgraph.posterior import Posterior
-from epgraph.solvers.estimators import Sampler, standard_log_density
+from epgraph.sites.scalar import split
+from epgraph.solvers.distributed.estimators import Sampler, standard_log_density
 
 _INNER_SWEEPS = 30
 _VALUES_AT_ONCE = 2**21

@@ -17,14 +17,14 @@ import cloudpickle
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.backbones.backbone import Backbone, Patch
+from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.block import BlockBackbone, Boundary, End, block_of, joined
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.structures import affordable, entries_of
+from epgraph.compiling.kernels import cores
 from epgraph.graph import FactorGraph, Variable
 from epgraph.linalg.cholesky import cholesky
-from epgraph.linalg.compiled import cores
 from epgraph.solvers.distributed.pool import Pool
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.ep import run

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from epgraph.arrays import require_count
-from epgraph.backbones.backbone import Backbone
-from epgraph.backbones.dense import dense_bytes
-from epgraph.backbones.gaussian import GaussianBackbone
+from epgraph.backbones.base import Backbone
+from epgraph.backbones.gaussian.base import GaussianBackbone
+from epgraph.backbones.gaussian.dense import dense_bytes
 from epgraph.errors import AccuracyWarning, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.backbone import Backbone, Improper, Patch
-from epgraph.backbones.sites import SiteGroup, Tilted
-from epgraph.errors import ModelError
-from epgraph.linalg.compiled import chunks, in_parallel
-from epgraph.solvers.ep.pace import Pace
+from epgraph.backbones.base import Backbone, Patch
+from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.errors import Improper, ModelError
+from epgraph.sites.scalar import SiteGroup, Tilted
+from epgraph.solvers.ep.damping import Pace
 from epgraph.solvers.ep.rules import Natural, Rule
 
 # Large patches go in pieces that fit the cache, and the pieces share the cores.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.backbone import Backbone
+from epgraph.backbones.base import Backbone
+from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import ConvergenceWarning, ModelError
 from epgraph.graph import FactorGraph
-from epgraph.linalg.compiled import single_threaded_blas
 from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop

@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 
-from epgraph.backbones.backbone import Patch
-from epgraph.backbones.sites import FLAT, ScalarSites
+from epgraph.backbones.base import Patch
 from epgraph.errors import AccuracyWarning
 from epgraph.graph import Factor
 from epgraph.posterior.tilted import shape_of_tilted
+from epgraph.sites.scalar import FLAT, ScalarSites
 from epgraph.solvers.ep.loop import Loop
 
 # A half-Gaussian is at 0.19 from the Gaussian of its moments, and an exponential at 0.31; two

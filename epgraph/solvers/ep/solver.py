@@ -3,14 +3,18 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from epgraph.backbones.backbone import Backbone
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.choose import GAUSSIAN_BACKBONES, choose_backbone
-from epgraph.backbones.inclusion import with_inclusion
-from epgraph.backbones.vector_sites import DelegatedSites, is_delegated
 from epgraph.errors import ModelError
 from epgraph.factors.linear_dynamics import LinearDynamics
+from epgraph.factors.spike_and_slab import SpikeAndSlab
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
+from epgraph.posterior.beliefs.inclusion import InclusionBelief
+from epgraph.sites.vector import DelegatedSites, is_delegated
 from epgraph.solvers.ep.base import LoopSolver, require_choice
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Rule
@@ -106,3 +110,19 @@ class EP(LoopSolver):
         if distance is not None:
             posterior.diagnostics.details["non_gaussianity"] = distance
         return posterior
+
+
+def with_inclusion(belief: Belief, backbone: Backbone) -> Belief:
+    """`belief`, with inclusion probabilities if the backbone has spike-and-slab sites."""
+    inclusion: dict[str, Array] = {}
+    for k, group in enumerate(backbone.groups):
+        if not isinstance(group.factor, SpikeAndSlab):
+            continue
+        cavity = group.family.to_natural(backbone.marginal(Patch(k))) - backbone.sites[k]
+        if hasattr(cavity, "split"):  # fully factorised EP has a message for each variable
+            (cavity,) = cavity.split()
+        values = group.factor.inclusion(cavity.precision, cavity.shift)
+        for variable, matrix in group.factor.view.terms.items():
+            sites, entries = matrix.nonzero()
+            inclusion.setdefault(variable.name, np.ones(variable.size))[entries] = values[sites]
+    return InclusionBelief(belief, inclusion) if inclusion else belief

@@ -16,15 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
-from epgraph.backbones.backbone import Patch
-from epgraph.backbones.sites import GaussianSites, split
+from epgraph.backbones.base import Patch
+from epgraph.backbones.gaussian.sparse import SparseBackbone
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.model import SlicedModel
-from epgraph.backbones.sparse import SparseBackbone
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, View
 from epgraph.linalg import row_pairs
+from epgraph.sites.scalar import GaussianSites, split
 from epgraph.solvers.ep.loop import Loop
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import softmax
 
 from epgraph.posterior import Posterior
+from epgraph.posterior.beliefs.mixture import MixtureBelief
 from epgraph.solvers.learning.curvature import Curvature
 from epgraph.solvers.learning.design import design
 from epgraph.solvers.learning.evidence import Evidence
-from epgraph.solvers.learning.mixture import MixtureBelief
 from epgraph.solvers.learning.point import Failed
 
 _NEGLIGIBLE = 1e-5

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epgraph.backbones.factorised.colouring import members
 from epgraph.errors import ModelError
+from epgraph.numerics.colouring import members
 from epgraph.solvers.particle_bp.field import Field, Nodes
 from epgraph.solvers.particle_bp.potentials import Part, Potentials
 

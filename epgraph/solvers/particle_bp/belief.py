@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix
 from epgraph.graph import Layout
 from epgraph.limits import require_memory
-from epgraph.posterior.tabulated import TabulatedBelief
+from epgraph.numerics.weights import moments
+from epgraph.posterior.beliefs.tabulated import TabulatedBelief
 from epgraph.solvers.particle_bp.messages import Messages
-from epgraph.solvers.particle_bp.weights import moments
 
 Tabulate = Callable[[Array], list[tuple[Array, Array, Array]]]
 """Nodes -> pieces of (entries, knots, densities), each with the axes (nodes, dimension, ...)."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from epgraph.backbones.factorised.colouring import members, passing_order
 from epgraph.errors import ModelError
+from epgraph.numerics.colouring import members, passing_order
+from epgraph.numerics.weights import sum_spans
 from epgraph.solvers.particle_bp.potentials import Potentials
-from epgraph.solvers.particle_bp.weights import sum_spans
 
 DOMAINS = ("real", "positive", "unit")
 _VALUES_PER_BLOCK = 2**18

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.backbones.factorised.colouring import members
 from epgraph.errors import ModelError
+from epgraph.numerics.colouring import members
+from epgraph.numerics.weights import normalised, resample
 from epgraph.solvers.particle_bp.field import Block, Field
 from epgraph.solvers.particle_bp.messages import Evaluation, Messages
 from epgraph.solvers.particle_bp.potentials import Part, Potentials
 from epgraph.solvers.particle_bp.proposals import Fit, lattice, locate
-from epgraph.solvers.particle_bp.weights import normalised, resample
 
 _PARTICLES_PER_COMPONENT = 2
 _CANDIDATES_PER_COMPONENT = 4

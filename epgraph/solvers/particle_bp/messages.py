@@ -14,14 +14,14 @@ import numpy as np
 
 from epgraph.errors import InferenceError, ModelError
 from epgraph.limits import require_memory
-from epgraph.solvers.particle_bp.field import Block, Field, spans
-from epgraph.solvers.particle_bp.weights import (
+from epgraph.numerics.weights import (
     leave_one_out,
     normalised,
     put_normalised,
     sum_spans,
     thin,
 )
+from epgraph.solvers.particle_bp.field import Block, Field, spans
 
 _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
 

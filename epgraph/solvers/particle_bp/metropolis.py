@@ -3,11 +3,11 @@
 import numpy as np
 
 from epgraph.families.scalar import unconstrained
+from epgraph.numerics.weights import moments, resample
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Messages
 from epgraph.solvers.particle_bp.proposals import Fit, placed
 from epgraph.solvers.particle_bp.sampler import Sampler
-from epgraph.solvers.particle_bp.weights import moments, resample
 
 
 class FixedSampler(Sampler):

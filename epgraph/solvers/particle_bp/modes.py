@@ -6,8 +6,8 @@ weighted particles are halved along their principal axis, twice, and each quarte
 
 import numpy as np
 
+from epgraph.numerics.weights import moments
 from epgraph.solvers.particle_bp.proposals import Fit, resolved_moments
-from epgraph.solvers.particle_bp.weights import moments
 
 _HALVINGS = 2
 PIECES = 2**_HALVINGS

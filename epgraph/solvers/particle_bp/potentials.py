@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from epgraph.compiling.kernels import chunks, kernel
+from epgraph.compiling.tracing import compiled, float64
 from epgraph.errors import ModelError
-from epgraph.linalg.compiled import chunks, kernel
-from epgraph.solvers.particle_bp.weights import log_sum_columns
-from epgraph.tracing import compiled, float64
+from epgraph.numerics.weights import log_sum_columns
 
 # Evaluations in one call: the first fits the cache, and the second costs about as much as the call.
 _LARGE_CALL, _SMALL_CALL = 2**17, 2**14

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epgraph.compiling.kernels import kernel
 from epgraph.errors import ModelError
 from epgraph.families import (
     Family,
@@ -17,12 +18,11 @@ from epgraph.families import (
     MultivariateGaussian,
 )
 from epgraph.families.gaussian import choleskys
-from epgraph.linalg.compiled import kernel
+from epgraph.numerics.weights import effective_size, normalised
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Evaluation, Messages
 from epgraph.solvers.particle_bp.proposals import Fit, resolved_moments
 from epgraph.solvers.particle_bp.sampler import Sampler
-from epgraph.solvers.particle_bp.weights import effective_size, normalised
 
 _NEWTON_STEPS = 4
 # EP's product is given up when the belief is this much wider or narrower, or this far away.

@@ -11,13 +11,13 @@ from epgraph.arrays import Array
 from epgraph.errors import ConvergenceWarning, ModelError
 from epgraph.families import Gaussian, GaussianMoments
 from epgraph.graph import FactorGraph, Layout
+from epgraph.numerics.weights import effective_size, moments
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.particle_bp.belief import ParticleBelief
 from epgraph.solvers.particle_bp.field import Field
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.reading import read_field
-from epgraph.solvers.particle_bp.weights import effective_size, moments
 
 # Without sampling noise, a run stops early once it is this close to its fixed point.
 _SETTLED = 1e-11

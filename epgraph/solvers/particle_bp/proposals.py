@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epgraph.compiling.kernels import kernel
 from epgraph.families.scalar import constrained
-from epgraph.linalg.compiled import kernel
-from epgraph.solvers.particle_bp.weights import moments, normalised
+from epgraph.numerics.weights import moments, normalised
 
 _SEARCH_POINTS = 64  # for each dimension
 _SEARCH_ROUNDS = 40

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epgraph import tracing
-from epgraph.backbones.factorised.gaussian import information_form
+from epgraph.compiling import tracing
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
 from epgraph.factors.potential import JointPotential, Potential
 from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
+from epgraph.sites.product.gaussian import information_form
 from epgraph.solvers.particle_bp.assembly import Term, assemble
 from epgraph.solvers.particle_bp.field import DOMAINS, Field, Nodes
 

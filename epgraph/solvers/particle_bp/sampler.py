@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from epgraph.errors import AccuracyWarning
 from epgraph.families.scalar import unconstrained
 from epgraph.graph import Layout
+from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp import tables
 from epgraph.solvers.particle_bp.field import Block
@@ -22,7 +23,6 @@ from epgraph.solvers.particle_bp.proposals import (
     placed,
     resolved_moments,
 )
-from epgraph.solvers.particle_bp.weights import effective_size
 
 # This share of the particles stays on the first, widest fit, so that a lost mode can come back.
 _DEFENSIVE_SHARE = 0.2

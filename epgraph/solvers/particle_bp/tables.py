@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from epgraph.numerics.weights import normalised
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Messages
 from epgraph.solvers.particle_bp.proposals import Fit, lattice, placed
-from epgraph.solvers.particle_bp.weights import normalised
 
 _REFINEMENTS = 8
 _POINTS_PER_KNOT = 32  # for the margins of a vector

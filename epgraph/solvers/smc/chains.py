@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from epgraph import tracing
 from epgraph.arrays import Array, dense
+from epgraph.compiling import tracing
 from epgraph.errors import InferenceError
 from epgraph.factors.diffusion import Dynamics
 from epgraph.factors.linear_dynamics import LinearDynamics

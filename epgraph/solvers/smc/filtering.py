@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
+from epgraph.compiling.kernels import kernel
 from epgraph.errors import InferenceError
-from epgraph.linalg.compiled import kernel
 from epgraph.solvers.smc.moves import Guide, Move
 
 RESAMPLE_BELOW = 0.5  # of the number of particles, in effective particles

@@ -15,8 +15,7 @@ from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
 from epgraph.factors.path_loss import PathLoss
 from epgraph.factors.potential import JointPotential
 from epgraph.graph import Factor, FactorGraph
-from epgraph.posterior.clouds import Steps
-from epgraph.solvers.refusals import refusal, require_factors
+from epgraph.posterior.beliefs.particles import Steps
 from epgraph.solvers.smc.chains import DiscreteChain, DiscretisedDiffusion, time_grid
 from epgraph.solvers.smc.moves import Guide, Move
 from epgraph.solvers.smc.observations import (
@@ -29,6 +28,7 @@ from epgraph.solvers.smc.observations import (
     as_added,
     localised,
 )
+from epgraph.structure.refusals import refusal, require_factors
 
 _DEFAULT_STEPS = 400
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgraph.linalg.compiled import chunks, kernel
+from epgraph.compiling.kernels import chunks, kernel
 
 _BLOCK = 2**15  # entries of the pairwise matrix held at once: they stay in the cache
 _UNDERFLOW = -600.0  # exp is many times slower where its result is subnormal

@@ -11,7 +11,7 @@ from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
 from epgraph.factors.potential import JointPotential
 from epgraph.graph import Factor, View
-from epgraph.posterior.clouds import Steps
+from epgraph.posterior.beliefs.particles import Steps
 from epgraph.solvers.smc.chains import over_particles
 from epgraph.solvers.smc.moves import Guide, Move
 

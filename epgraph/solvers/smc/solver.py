@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array, require_count
+from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import AccuracyWarning, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
-from epgraph.linalg.compiled import single_threaded_blas
 from epgraph.posterior import Diagnostics, Posterior
-from epgraph.posterior.clouds import CloudBelief
-from epgraph.solvers.refusals import refusal
+from epgraph.posterior.beliefs.particles import CloudBelief
 from epgraph.solvers.smc.backward import ffbs, genealogy, whole_paths
 from epgraph.solvers.smc.filtering import Clouds, Filtered, run_filter
 from epgraph.solvers.smc.information import bis, bis_linear
 from epgraph.solvers.smc.model import GraphModel
 from epgraph.solvers.smc.two_filter import two_filter
+from epgraph.structure.refusals import refusal
 
 METHODS = (
     "genealogy",

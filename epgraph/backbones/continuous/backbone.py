@@ -1,0 +1,264 @@
+"""The diffusion backbone: moment equations in continuous time, under Gaussian sites.
+
+Observations at single times have ordinary EP sites, and a path loss has a continuous one. The
+smoothed marginals of the diffusion times those sites come from a moment closure.
+Source: Cseke, Schnoerr, Opper and Sanguinetti (2016).
+"""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epgraph.backbones.base import Backbone, Changes, Patch
+from epgraph.backbones.continuous import faults
+from epgraph.backbones.continuous.belief import DiffusionBelief
+from epgraph.backbones.continuous.closures import Cumulants
+from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
+from epgraph.backbones.continuous.filtering import FilterSweep
+from epgraph.backbones.continuous.gaussian import GaussianEquations
+from epgraph.backbones.continuous.mesh import Mesh
+from epgraph.backbones.continuous.model import Model
+from epgraph.backbones.continuous.passes import Breakdown
+from epgraph.backbones.continuous.path import Path
+from epgraph.backbones.continuous.smoothers import ClosedSmoother, LinearisedSmoother, Solution
+from epgraph.backbones.continuous.state import Readings
+from epgraph.backbones.continuous.timeline import Timeline
+from epgraph.backbones.relaxation import Relaxation, has_weight
+from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
+from epgraph.graph import FactorGraph
+
+_PATH_SITE_ERROR = 0.01
+
+
+class DiffusionBackbone(Backbone):
+    """The backbone of a graph with processes."""
+
+    name = "diffusion"
+    smoother: ClosedSmoother | LinearisedSmoother
+
+    def __init__(self, graph: FactorGraph, closure: Any = "auto") -> None:
+        if not isinstance(closure, Cumulants) and closure not in ("auto", "linearised", "gaussian"):
+            raise ModelError(
+                "closure must be 'auto', 'linearised', 'gaussian' or Cumulants(order), "
+                f"not {closure!r}"
+            )
+        self.model = Model(graph)
+        self.timeline = Timeline(self.model)
+        self.groups = [*self.timeline.discrete, *self.timeline.paths]
+        self.stationary = self.model.system.is_linear
+        """Whether the evidence is stationary in the sites, which holds only without a closure."""
+        # All closures are exact for a linear model, and then this one is the cheapest.
+        self.closure = "linearised" if closure == "auto" or self.stationary else closure
+        self._may_retreat = closure == "auto"
+        self._retreated_from: Breakdown | None = None
+        self._solution: Solution | None = None
+        self._filtering: FilterSweep | None = None
+        self._filtered: Path | None = None
+
+    @cached_property
+    def _closed(self) -> ClosedSmoother:
+        dim, order = self.model.state.dim, getattr(self.closure, "order", 2)
+        equations = GaussianEquations(dim) if order == 2 else CumulantEquations(dim, order)
+        return ClosedSmoother(self.timeline, equations)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except Breakdown as failure:
+            raise faults.explained(self.model, failure) from None
+        except Improper:
+            raise InferenceError(
+                "the sites leave the path without a proper posterior: check that every path loss "
+                "is bounded below, or try EP(power=0.5)"
+            ) from None
+
+    # Starting. A nonlinear prior may blow up long before the last observation, so the first
+    # marginals come from a filter, which the data keep on course.
+
+    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+        self.sites = sites or [group.first_sites() for group in self.groups]
+        self._solution = None
+        with self._explaining():
+            if not (state and self._resumes(state)) and sites and any(map(has_weight, sites)):
+                self._start()
+
+    def _resumes(self, state: dict[str, Any]) -> bool:
+        point = Path(Mesh(state["edges"]), state["mean"], state["cov"])
+        ours, theirs = self.timeline.mesh.edges, point.mesh.edges
+        if state["retreated"] or ours[-1] != theirs[-1] or not np.isin(ours, theirs).all():
+            return False
+        with contextlib.suppress(Breakdown, Improper):
+            self._start_at(point, Relaxation(*state["relaxation"]))
+        return self._solution is not None
+
+    @property
+    def _needs_filter(self) -> bool:
+        return self.closure != "linearised" or self.model.system.drift.degree > 1
+
+    def _start(self) -> None:
+        if not self._needs_filter:
+            self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Relaxation())
+            self._relinearise()
+            return
+        try:
+            self._start_at(self._filter(), Relaxation())
+        except Breakdown as failure:
+            self._retreat(failure)
+            self._start()
+
+    def _retreat(self, failure: Breakdown) -> None:
+        """Fall back on the linear noise approximation, whose mean follows the rate equations."""
+        if not self._may_retreat:
+            raise self._retreated_from or failure
+        self._may_retreat, self._retreated_from = False, failure
+        self.model.system = dataclasses.replace(self.model.system, blur=0.0)
+        del self._closed
+
+    def _start_at(self, point: Path, relaxation: Relaxation) -> None:
+        if self.closure == "linearised":
+            self.smoother = LinearisedSmoother(self.timeline, point, relaxation)
+        else:
+            self.smoother, self._closed.point = self._closed, point
+        self._keep(self.smoother.solve(self.sites))
+
+    def _filter(self) -> Path:
+        """Filter under the discrete sites, and take the continuous ones from the result."""
+        path = self._closed.filter(self.sites, live=True)
+        self.sites[len(self.timeline.discrete) :] = [g.wanted(path) for g in self.timeline.paths]
+        return path
+
+    # Sweeping.
+
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        with self._explaining():
+            if schedule == "filter":
+                yield from self._filter_stages()
+                self._filtered = self._filter()
+                self._start_at(self._filtered, Relaxation())
+                return
+            if self._solution is None:
+                discrete = self.sites[: len(self.timeline.discrete)]
+                if self._needs_filter and not all(map(has_weight, discrete)):
+                    try:
+                        yield from self._filter_stages()
+                    except Breakdown as failure:
+                        self._retreat(failure)
+                        yield from self._filter_stages()
+                self._start()
+            yield from super().stages(schedule)
+            self._relinearise()
+
+    def _filter_stages(self) -> Iterator[list[Patch]]:
+        self.sites = [site.copy() for site in self.sites]
+        self._filtering = FilterSweep(self._closed, self.sites)
+        try:
+            yield from self._filtering.stages()
+        finally:
+            self._filtering = None
+
+    def _relinearise(self) -> None:
+        if isinstance(self.smoother, LinearisedSmoother):
+            solution, self.drift = self.smoother.relinearise(self.solution, self.sites)
+            self._keep(solution)
+
+    def update(self, changes: Changes) -> None:
+        if self._filtering:
+            self._filtering.update(changes)
+        else:
+            super().update(changes)
+
+    def refresh(self, sites: list[Any]) -> None:
+        try:
+            self._keep(self.smoother.solve(sites))
+        except Breakdown:
+            raise Improper("the path") from None
+        self.sites = sites
+
+    def _keep(self, solution: Solution) -> None:
+        self._solution = solution
+        self._marginals: dict[int, Any] = {}
+
+    @property
+    def solution(self) -> Solution:
+        if self._solution is None:
+            with self._explaining():
+                self._start()
+        return self._solution  # type: ignore[return-value]
+
+    def marginal(self, patch: Patch) -> Any:
+        if self._filtering:
+            return self._filtering.marginal(patch)
+        path, k, timeline = self.solution.path, patch.group, self.timeline
+        if k not in self._marginals:
+            if k < len(timeline.discrete):
+                mean, cov = self._moments(timeline.readings[k])
+                self._marginals[k] = timeline.discrete[k].moments(mean.reshape(-1), cov)
+            else:
+                group = timeline.paths[k - len(timeline.discrete)]
+                self._marginals[k] = group.marginals(path, self.sites[k])
+        return self._marginals[k][patch.index]
+
+    def _moments(self, readings: Readings) -> tuple[Any, Any]:
+        path = self.solution.path
+        cell = path.mesh.cell(readings.time)
+        return readings.moments(path.mean[cell, 0], path.cov[cell, 0])
+
+    # Results.
+
+    def log_normaliser(self) -> float:
+        _, cells, total = self.solution
+        residuals = self._moments(self.model.residuals)[0]
+        total += self.model.log_constant - (residuals**2).sum() / 2
+        if cells.running is not None:
+            # The site is scaled to match the loss on average, under the marginals that made it.
+            path = self.solution.path
+            if self._filtered is not None:
+                path = self._filtered.on(path.mesh)
+            site = cells.running.log_value(path.mean - cells.anchor[:, None])
+            site -= (cells.running.precision * path.cov).sum((2, 3)) / 2
+            total -= (path.mesh.weights * site).sum()
+            total -= sum(group.expected_loss(path) for group in self.timeline.paths)
+        return float(total)
+
+    def belief(self) -> DiffusionBelief:
+        path = self.solution.path
+        if self._retreated_from:
+            faults.warn_of_retreat(self.model, self._retreated_from)
+        faults.check_counts(self.model, path)
+        for group in self.timeline.paths:
+            if (error := group.error(path)) > _PATH_SITE_ERROR:
+                warnings.warn(
+                    f"the site of {group.factor.label} follows it only to about {error:.2g} sd: "
+                    f"give it more than pieces={len(group.mesh)}, or make the loss smoother",
+                    AccuracyWarning,
+                    stacklevel=5,
+                )
+        own = path if isinstance(self.smoother, ClosedSmoother) else None
+        return DiffusionBelief(self.model.state, self.smoother.linear(self.solution), own)
+
+    def filtered_belief(self) -> DiffusionBelief:
+        if self._filtered is None:
+            return self.belief()
+        faults.check_counts(self.model, self._filtered)
+        return DiffusionBelief(self.model.state, None, self._filtered)
+
+    def state(self) -> dict[str, Any]:
+        mesh, mean, cov = self.smoother.point
+        pace = getattr(self.smoother, "relaxation", Relaxation())
+        return {
+            "edges": mesh.edges,
+            "mean": mean,
+            "cov": cov,
+            "relaxation": (pace.step, pace.last),
+            "retreated": self._retreated_from is not None,
+        }
+
+    def details(self) -> dict[str, Any]:
+        closure = "linear noise" if self._retreated_from else str(self.closure)
+        return {"closure": closure, "cells": len(self.solution.path.mesh)}

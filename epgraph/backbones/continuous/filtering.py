@@ -1,0 +1,56 @@
+"""One sweep forwards in time, in which each site is made against the filter's marginal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from epgraph.backbones.base import Changes, Patch
+from epgraph.backbones.continuous.path import roots
+from epgraph.backbones.continuous.smoothers import ClosedSmoother
+from epgraph.backbones.continuous.timeline import add_sites
+from epgraph.backbones.gaussian.local import LocalGaussian
+
+
+class FilterSweep:
+    """Visits the discrete sites one by one, and changes `sites` in place."""
+
+    def __init__(self, smoother: ClosedSmoother, sites: list[Any]) -> None:
+        self.smoother, self.timeline, self.sites = smoother, smoother.timeline, sites
+        mesh = self.timeline.mesh
+        self._cells = self.timeline.cells(
+            mesh, sites, np.zeros((len(mesh), smoother.model.state.dim))
+        )
+
+    def stages(self) -> Iterator[list[Patch]]:
+        visits = sorted(
+            (cell, group, site)
+            for group, readings in enumerate(self.timeline.readings)
+            for site, cell in enumerate(self.timeline.mesh.cell(readings.time).tolist())
+        )
+        passes, state, done, current = self.smoother.passes, self.smoother.start, 0, -1
+        for cell, group, site in visits:
+            if cell != current:
+                # Go as far as the start of this cell. It is entered again once its sites are made.
+                ahead = self._cells.take(np.arange(done, cell + 1))
+                ahead.width[-1] = 0.0
+                states = passes.forward(state, ahead, live=True)
+                state, done, current = states[-2, -1] if cell > done else state, cell, cell
+                mean, cov = passes.equations.moments(states[-1, 0])
+                self._local = LocalGaussian(mean, roots(cov))
+            yield [Patch(group, slice(site, site + 1))]
+
+    def marginal(self, patch: Patch) -> Any:
+        _, matrix, offset = self.timeline.readings[patch.group].take(patch.index)
+        mean, cov = self._local.project(matrix[0])
+        return self.timeline.discrete[patch.group].moments(mean + offset[0], cov[None])
+
+    def update(self, changes: Changes) -> None:
+        ((patch, natural),) = changes
+        reading = self.timeline.readings[patch.group].take(patch.index)
+        change, width = natural - self.sites[patch.group][patch.index], reading.offset.shape[1]
+        precision = change.precision.reshape(width, width)
+        shift = change.shift.reshape(-1) - precision @ reading.offset[0]
+        self._local.absorb(reading.matrix[0], precision, shift)
+        add_sites(self._cells.site, self.timeline.mesh, reading, change.precision, change.shift)
+        self.sites[patch.group][patch.index] = natural

@@ -1,0 +1,179 @@
+"""Reading a graph as one diffusion, with events, observations and path losses."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from epgraph.arrays import Array
+from epgraph.backbones.continuous.initial import initial_state, is_prior
+from epgraph.backbones.continuous.state import Readings, State
+from epgraph.backbones.continuous.system import System
+from epgraph.compiling.traced_function import Lifted, lift
+from epgraph.errors import ModelError
+from epgraph.factors.diffusion import Dynamics, ProcessFactor
+from epgraph.factors.noise import GaussianTerm
+from epgraph.factors.path_loss import PathLoss
+from epgraph.graph import Factor, FactorGraph, View
+from epgraph.graph.process import Process
+from epgraph.limits import require_memory
+
+_LARGEST_STATE = 100
+
+
+class Model:
+    """All that a graph says about its state, on the common clock."""
+
+    def __init__(self, graph: FactorGraph) -> None:
+        self.state = _state(graph)
+        self.dynamics = [_dynamics(graph, process) for process in graph.processes.values()]
+        self.losses = [factor for factor in graph.factors if isinstance(factor, PathLoss)]
+        self.names = [name for law in self.dynamics for name in law.components]
+        for variable in graph.variables.values():
+            self.names += [f"'{variable.name}'"] * variable.size
+        self.counts = self._by_component([law.counts for law in self.dynamics], False)
+        self.end = max(self.state.span(law.process)[1] for law in self.dynamics)
+        self.events = self._events()
+
+        terms = [term for factor in graph.factors if (term := factor.gaussian()) is not None]
+        terms = [term for term in terms if term.residual.size]
+        defaults = self._by_component([law.initial for law in self.dynamics], np.nan)
+        self.initial = initial_state(
+            self.state, list(filter(is_prior, terms)), defaults, self.names
+        )
+        observations = [term for term in terms if not is_prior(term)]
+        self.log_constant = self.initial.log_scale + sum(t.log_constant for t in observations)
+        none = Readings(np.zeros(0), np.zeros((0, 1, self.state.dim)), np.zeros((0, 1)))
+        parts = zip(none, *map(self._whitened, observations), strict=True)
+        self.residuals = Readings(*map(np.concatenate, parts))
+        """The Gaussian observations, as quantities that are standard normal."""
+        self.others = [
+            batch
+            for batch in graph.batches()
+            if not isinstance(batch, ProcessFactor) and batch.gaussian() is None
+        ]
+        self.system = self._system()
+
+    def readings(self, factor: Factor, view: View, width: int = 1) -> Readings:
+        """What a factor's sites touch, `width` entries of `view` each."""
+        require_memory(8.0 * view.size * self.state.dim, factor.label, "use fewer observations")
+        readings = self.state.readings(view, width)
+        if readings is None:
+            raise ModelError(
+                f"{factor.label} ties together the values of a process at different times, and "
+                "a diffusion has only sites at one time: add one factor for each time, or give "
+                "the process another component that carries the earlier value or the running total"
+            )
+        return readings
+
+    def loss(self, factors: list[PathLoss], windowed: bool = False) -> Lifted:
+        """The sum of path losses, as a function of the common clock and the whole state."""
+
+        def total(t: Any, x: Any) -> Any:
+            values = [f.loss(*self._own(f.process, t, x)) for f in factors]
+            if windowed:
+                windows = [self.state.clock(f.process, np.array([f.start, f.end])) for f in factors]
+                values = [_within(t, *pair) for pair in zip(windows, values, strict=True)]
+            return sum(values)
+
+        return lift(total, 0.0, self.initial.mean)
+
+    def _own(self, process: Process, t: Any, x: Any) -> tuple[Any, Any]:
+        return self.state.local(process, t), x[self.state.columns[process.name]]
+
+    def _by_component(self, values: list[Any], otherwise: Any) -> Array:
+        result = np.full(self.state.dim, otherwise)
+        for law, value in zip(self.dynamics, values, strict=True):
+            result[self.state.columns[law.process.name]] = value
+        return result
+
+    def _whitened(self, term: GaussianTerm) -> Readings:
+        if term.noise.is_singular:
+            raise ModelError(
+                f"{term.factor.label} has a singular covariance, which a diffusion can take only "
+                "at t0: give the observation a small positive variance"
+            )
+        if term.noise.is_diagonal:
+            return self.readings(term.factor, term.residual * np.sqrt(term.noise.precision))
+        time, matrix, offset = self.readings(term.factor, term.residual, term.noise.size)
+        whitener = term.noise.whitener
+        matrix = (whitener @ matrix).reshape(-1, 1, self.state.dim)
+        return Readings(
+            np.repeat(time, len(whitener)), matrix, (offset @ whitener.T).reshape(-1, 1)
+        )
+
+    def _events(self) -> dict[float, tuple[Array, Array]]:
+        """The affine map of the whole state at each time that has one."""
+        events: dict[float, tuple[Array, Array]] = {}
+        for law in self.dynamics:
+            own = self.state.columns[law.process.name]
+            for event in law.events:
+                if law.process.t0 <= event.time <= law.process.t1:
+                    still = np.eye(self.state.dim), np.zeros(self.state.dim)
+                    time = self.state.clock(law.process, event.time)
+                    matrix, offset = events.setdefault(time, still)
+                    matrix[own] = event.matrix @ matrix[own]
+                    offset[own] = event.matrix @ offset[own] + event.offset
+        return events
+
+    def _system(self) -> System:
+        def joined(method: str, t: Any, x: Any) -> list[Any]:
+            parts = []
+            for law in self.dynamics:
+                part = getattr(law, method)(*self._own(law.process, t, x))
+                span = self.state.span(law.process)
+                parts.append(part if span == (0, self.end) else _within(t, span, part))
+            return parts
+
+        fixed = self.state.dim - sum(law.process.dim for law in self.dynamics)
+        sizes: list[int] = []
+
+        def noise(t: Any, x: Any) -> Any:
+            parts = joined("noise", t, x)
+            sizes[:] = map(len, parts)
+            return jnp.concatenate(parts)
+
+        def drift(t: Any, x: Any) -> Any:
+            return jnp.concatenate([*joined("drift", t, x), np.zeros(fixed)])
+
+        def assemble(noise: Any) -> Any:
+            parts = zip(self.dynamics, jnp.split(noise, np.cumsum(sizes)[:-1]), strict=True)
+            blocks = [law.assemble(part) for law, part in parts] + [np.zeros((fixed, fixed))]
+            return blocks[0] if len(blocks) == 2 and not fixed else block_diag(*blocks)
+
+        terms = [lift(function, 0.0, self.initial.mean) for function in (drift, noise)]
+        lowest = np.repeat([0.0 if law.counts else -np.inf for law in self.dynamics], sizes)
+        loss = self.loss(self.losses, windowed=True) if self.losses else None
+        return System(terms[0], terms[1], lift(assemble, lowest), lowest, loss)
+
+
+def _within(t: Any, window: Any, value: Any) -> Any:
+    return jnp.where((t >= window[0]) & (t <= window[1]), value, 0.0)
+
+
+def _state(graph: FactorGraph) -> State:
+    for variable in graph.variables.values():
+        if variable.domain != "real":
+            raise ModelError(
+                f"'{variable.name}' has the domain {variable.domain!r}, and beside a process only "
+                "real variables can be inferred: make it a number, and fit that by epgraph.learn"
+            )
+    state = State(graph.processes.values(), graph.variables.values())
+    if state.dim > _LARGEST_STATE:
+        raise ModelError(
+            f"the processes and variables of this graph have {state.dim} components in all, and "
+            f"moment equations are solved for at most {_LARGEST_STATE}: put independent parts in "
+            "graphs of their own, or use LinearDynamics in discrete time"
+        )
+    return state
+
+
+def _dynamics(graph: FactorGraph, process: Process) -> Dynamics:
+    found = [f for f in graph.factors if isinstance(f, Dynamics) and f.process is process]
+    if len(found) != 1:
+        raise ModelError(
+            f"the process '{process.name}' needs exactly one Diffusion or Reactions factor, "
+            f"but has {len(found)}"
+        )
+    return found[0]

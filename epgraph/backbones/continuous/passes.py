@@ -1,0 +1,234 @@
+"""The forward and the backward pass of a moment closure, cell by cell.
+
+Cells go to the compiled code in blocks of one fixed size, with a count of how many are in use.
+So it is compiled once, however many observations there are.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epgraph.backbones.continuous import ode
+from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
+from epgraph.backbones.continuous.gaussian import GaussianEquations
+from epgraph.backbones.continuous.mesh import INSET, NODES, POSITIONS, Mesh, lagrange
+from epgraph.backbones.continuous.system import Site, System, loss_site
+from epgraph.compiling.batching import in_batches, jit, padded
+from epgraph.compiling.kernels import chunks
+from epgraph.compiling.tracing import float64
+
+Equations = GaussianEquations | CumulantEquations
+
+_BLOCK = 32
+
+
+class Cells(NamedTuple):
+    """What happens in each cell. At its start x ↦ matrix x + offset, and then `site` applies.
+
+    `running` is the continuous site at the nodes. Both sites are taken about `anchor`.
+    """
+
+    start: Any
+    width: Any
+    matrix: Any
+    offset: Any
+    anchor: Any
+    site: Site
+    running: Site | None
+
+    def take(self, index: Any) -> "Cells":
+        return jax.tree.map(lambda array: array[index], self)
+
+
+class Breakdown(Exception):
+    """The equations could not be followed past `time`. `suspicion` ranks the components."""
+
+    def __init__(self, time: float, suspicion: np.ndarray) -> None:
+        self.time, self.component = time, int(np.argmax(np.nan_to_num(suspicion, nan=np.inf)))
+
+    @classmethod
+    def at_first(cls, mesh: Mesh, broken: np.ndarray) -> "Breakdown":
+        """At the first node where some component is `broken`."""
+        cell, node, _ = np.argwhere(broken)[0]
+        return cls(mesh.times[cell, node], broken[cell, node])
+
+
+class Passes:
+    """Runs one closure on one system, and changes to the implicit solver if that is needed."""
+
+    def __init__(self, equations: Equations, system: System) -> None:
+        self.equations, self.system = equations, system
+        self.stiff = {"forward": False, "backward": False}
+
+    def forward(self, state: np.ndarray, cells: Cells, live: bool = False) -> np.ndarray:
+        """The filter's state at every node.
+
+        If `live`, the continuous site is not read but follows the filter, as in ADF.
+        """
+        states = np.empty((len(cells.start), NODES, len(state)))
+        for block in chunks(len(states), _BLOCK):
+            states[block] = self._run("forward", state, cells.take(block), live)
+            state = states[block.stop - 1, -1]
+        return states
+
+    def smooth(self, states: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """The smoothed means and covariances at every node."""
+        informed = np.flatnonzero(_has_sites(cells))
+        mean, cov = (array.copy() for array in self.equations.moments(states))
+        if not informed.size:
+            return mean, cov
+        count = informed[-1] + 1  # after the last site there is nothing to smooth
+        backs = np.empty_like(states[:count])
+        back = self.equations.finish(states[count - 1, -1])
+        for block in reversed(chunks(count, _BLOCK)):
+            before = states[max(block.start - 1, 0), -1]
+            result = self._run(
+                "backward", back, cells.take(block), padded(states[block], _BLOCK), before
+            )
+            backs[block], back = result[:, 1:], result[0, 0]
+        function = functools.partial(_smoothed, self.equations)
+        mean[:count], cov[:count] = in_batches(function, (backs, states[:count]), axes=2)
+        return mean, cov
+
+    def _run(self, direction: str, state: np.ndarray, cells: Cells, *more: Any) -> np.ndarray:
+        count = len(cells.start)
+        function = _forward if direction == "forward" else _backward
+        block = jax.tree.map(lambda array: padded(array, _BLOCK), cells)
+        while True:
+            arguments = (self.equations, self.stiff[direction], self.system, state, block, count)
+            with float64():
+                states, outcome, cell, row, last = map(np.asarray, function(*arguments, *more))
+            if outcome == ode.SOLVED:
+                return states[:count]
+            if outcome == ode.FAILED:
+                time = cells.start[cell] + cells.width[cell] * POSITIONS[max(row - 1, 0)]
+                raise Breakdown(time, self._suspicion(last, states[cell, row]))
+            self.stiff[direction] = True
+
+    def _suspicion(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """How much each component's moments grew in the span that failed."""
+        with np.errstate(all="ignore"):
+            old, new = (
+                np.abs(mean) + np.sqrt(np.abs(cov.diagonal()))
+                for mean, cov in map(self.equations.moments, (before, after))
+            )
+            return new / (old + 1e-300)
+
+
+def _has_sites(cells: Cells) -> np.ndarray:
+    arrays = jax.tree.leaves((cells.site, cells.running))
+    return np.any([array.reshape(len(array), -1).any(1) for array in arrays], axis=0)
+
+
+def _along(cell: Cells, position: Array) -> tuple[Array, Site | None]:
+    """The time and the continuous site, this far along a cell."""
+    time = cell.start + cell.width * (INSET + (1 - 2 * INSET) * position)
+    weights = lagrange(position)
+    return time, jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), cell.running)
+
+
+def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Any, ...]:
+    """Fill a block's rows with `cross(n, state)`, which names the cell and the row it fills."""
+
+    def step(carry: Any) -> Any:
+        n, state, states, *_ = carry
+        cell, row, reached, outcome = cross(n, state)
+        kept = jnp.where(outcome == ode.SOLVED, reached, state)
+        return n + 1, kept, states.at[cell, row].set(reached), outcome, cell, row
+
+    blank = jnp.zeros((_BLOCK, rows, len(state)))
+    _, state, states, outcome, cell, row = jax.lax.while_loop(
+        lambda carry: (carry[0] < count * rows) & (carry[3] == ode.SOLVED),
+        step,
+        (0, state, blank, ode.SOLVED, 0, 0),
+    )
+    return states, outcome, cell, row, state
+
+
+@jit(0, 1)
+def _forward(
+    equations: Equations,
+    stiff: bool,
+    system: System,
+    state: Array,
+    cells: Cells,
+    count: Array,
+    live: Array,
+) -> tuple[Array, ...]:
+    def cross(n: Array, state: Array) -> tuple[Array, ...]:
+        index, node = jnp.divmod(n, NODES)
+        cell = cells.take(index)
+        left, right = jnp.asarray(POSITIONS)[node - 1], jnp.asarray(POSITIONS)[node]
+
+        def field(s: Array, state: Array) -> Array:
+            time, site = _along(cell, left + s * (right - left))
+            anchor = cell.anchor
+            if system.loss is not None:
+                mean, cov = equations.moments(state)
+                own = (loss_site(system.loss, time, mean, cov)[1], mean)
+                site, anchor = jax.tree.map(functools.partial(jnp.where, live), own, (site, anchor))
+            return (
+                cell.width * (right - left) * equations.forward(system, time, state, site, anchor)
+            )
+
+        def enter() -> tuple[Array, Array]:
+            moved = equations.move(state, cell.matrix, cell.offset)
+            return equations.observe(moved, cell.site, cell.anchor), jnp.asarray(ode.SOLVED)
+
+        def advance() -> tuple[Array, Array]:
+            return ode.solve(field, state, equations.scale(state), stiff)
+
+        return index, node, *jax.lax.cond(node == 0, enter, advance)
+
+    return _march(cross, state, count, NODES)
+
+
+@jit(0, 1)
+def _backward(
+    equations: Equations,
+    stiff: bool,
+    system: System,
+    back: Array,
+    cells: Cells,
+    count: Array,
+    states: Array,
+    before: Array,
+) -> tuple[Array, ...]:
+    """Row 0 of each cell is the state just before the cell; its nodes follow."""
+
+    def cross(n: Array, back: Array) -> tuple[Array, ...]:
+        index, row = jnp.divmod(count * (NODES + 1) - 1 - n, NODES + 1)
+        cell, filtered = cells.take(index), states[index]
+        left, right = jnp.asarray(POSITIONS)[row - 1], jnp.asarray(POSITIONS)[row]
+        widest = jax.vmap(equations.scale)(filtered).max(0)
+
+        def field(s: Array, back: Array) -> Array:
+            position = right + s * (left - right)
+            time, site = _along(cell, position)
+            state = filtered[0] + lagrange(position) @ (filtered - filtered[0])
+            rate = equations.backward(system, time, back, state, site, cell.anchor, widest)
+            return cell.width * (left - right) * rate
+
+        def leave() -> tuple[Array, Array]:
+            previous = jnp.where(index > 0, states[index - 1, -1], before)
+            return equations.step_back(back, previous, cell), jnp.asarray(ode.SOLVED)
+
+        def retreat() -> tuple[Array, Array]:
+            return ode.solve(field, back, equations.backward_scale(back, filtered[row]), stiff)
+
+        def stay() -> tuple[Array, Array]:
+            return back, jnp.asarray(ode.SOLVED)
+
+        branch = (row > 0).astype(int) + (row == NODES)
+        return index, row, *jax.lax.switch(branch, [leave, retreat, stay])
+
+    return _march(cross, back, count, NODES + 1)
+
+
+@jit(0)
+def _smoothed(equations: Equations, backs: Array, states: Array) -> tuple[Array, Array]:
+    return jax.vmap(equations.smoothed)(backs, states)

@@ -1,0 +1,85 @@
+"""Laying a model's events and sites out on a mesh."""
+
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.continuous.mesh import NODES, Mesh
+from epgraph.backbones.continuous.model import Model
+from epgraph.backbones.continuous.passes import Cells
+from epgraph.backbones.continuous.path_sites import PathSites
+from epgraph.backbones.continuous.state import Readings
+from epgraph.backbones.continuous.system import Site
+from epgraph.errors import InferenceError
+from epgraph.limits import require_memory
+from epgraph.sites.scalar import gaussian_sites
+
+_FEWEST_CELLS = 32
+_EXTRA_CELLS = 20_000
+
+
+class Timeline:
+    """The groups of sites: first those at `readings`, and then the `paths`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.discrete = [gaussian_sites(batch) for batch in model.others]
+        self.readings = [model.readings(g.factor, g.view, g.width) for g in self.discrete]
+        times = [readings.time for readings in (model.residuals, *self.readings)]
+        times += [np.array(model.state.span(law.process)) for law in model.dynamics]
+        times += [model.state.clock(f.process, np.array([f.start, f.end])) for f in model.losses]
+        edges = Mesh.through(np.concatenate([*times, list(model.events)]), _FEWEST_CELLS).edges
+        self.paths = [PathSites(factor, model, edges) for factor in model.losses]
+        self.mesh = Mesh(np.unique(np.concatenate([edges, *(p.mesh.edges for p in self.paths)])))
+        """The coarsest mesh. Every other one refines it."""
+        self._require_room(self.mesh)
+
+    def _require_room(self, mesh: Mesh) -> None:
+        dim = self.model.state.dim
+        require_memory(
+            160.0 * len(mesh) * NODES * dim * (dim + 1),
+            f"a path of {dim} components on {len(mesh):,} cells of time",
+            "use a shorter span, or fewer distinct times",
+        )
+
+    def refined(self, mesh: Mesh, excess: Array) -> Mesh:
+        finer = mesh.refined(excess)
+        if len(finer) > 16 * len(self.mesh) + _EXTRA_CELLS:
+            time = self.model.state.describe(mesh.edges[excess.argmax()])
+            raise InferenceError(
+                f"the path changes too quickly to follow on {len(finer):,} cells of time, most of "
+                f"all near t = {time}: check the rates and their units, or use a shorter span"
+            )
+        self._require_room(finer)
+        return finer
+
+    def cells(self, mesh: Mesh, sites: list[Any], anchor: Array) -> Cells:
+        """The discrete sites are taken about zero, and the continuous one about `anchor`."""
+        count, dim = anchor.shape
+        matrix, offset = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim))
+        for time, event in self.model.events.items():
+            cell = mesh.cell(np.array(time))
+            matrix[cell], offset[cell] = event
+        site = Site(np.zeros((count, dim)), np.zeros((count, dim, dim)))
+        standard = np.ones(len(self.model.residuals.time))
+        add_sites(site, mesh, self.model.residuals, standard, 0 * standard)
+        for readings, natural in zip(self.readings, sites, strict=False):
+            add_sites(site, mesh, readings, natural.precision, natural.shift)
+        running = None
+        if self.paths:
+            running = Site(np.zeros((count, NODES, dim)), np.zeros((count, NODES, dim, dim)))
+            for group, natural in zip(self.paths, sites[len(self.discrete) :], strict=True):
+                for total, part in zip(running, group.rate(natural, mesh), strict=True):
+                    total[group.cells(mesh)] += part
+            running = running.about(anchor[:, None])
+        return Cells(mesh.edges, mesh.widths, matrix, offset, anchor, site, running)
+
+
+def add_sites(total: Site, mesh: Mesh, readings: Readings, precision: Array, shift: Array) -> None:
+    """Add sites on `readings` to those of the cells that they start."""
+    count, width = readings.offset.shape
+    own = Site(shift.reshape(count, width), precision.reshape(count, width, width))
+    cell, matrix = mesh.cell(readings.time), readings.matrix
+    np.add.at(total.shift, cell, np.einsum("nk,nkd->nd", own.about(readings.offset).shift, matrix))
+    np.add.at(total.precision, cell, matrix.swapaxes(1, 2) @ own.precision @ matrix)

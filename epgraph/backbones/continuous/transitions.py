@@ -1,0 +1,124 @@
+"""What a linear diffusion does over a span of time, under a continuous Gaussian site.
+
+Started from a known state z, the Kalman-Bucy filter ends at N(gain z + offset, noise), having
+gathered the weight exp(log_scale + shift·z − ½ z' precision z). Those six quantities obey ODEs
+of their own. They turn the diffusion into a discrete chain without any error of discretisation,
+and as the spans do not depend on each other, they are all solved at once.
+Source: Särkkä and García-Fernández (2023), on parallel filtering in continuous time.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from epgraph.backbones.continuous import ode
+from epgraph.backbones.continuous.mesh import lagrange
+from epgraph.backbones.continuous.passes import Breakdown
+from epgraph.backbones.continuous.system import Site
+from epgraph.compiling.batching import in_batches, jit
+from epgraph.compiling.kernels import chunks
+from epgraph.numerics.gaussian_averages import product
+
+
+class Coefficients(NamedTuple):
+    """dz = (drift + slope z) dt + noise, at the nodes of each cell, and the continuous site."""
+
+    drift: Any
+    slope: Any
+    noise: Any
+    site: Site | None
+
+
+class Transition(NamedTuple):
+    gain: Any
+    offset: Any
+    noise: Any
+    site: Site | None
+    log_scale: Any | None
+
+
+class Spans(NamedTuple):
+    """Parts of cells, from `left` to `right` (0 to 1), and the state's sd there."""
+
+    cell: np.ndarray
+    start: np.ndarray
+    width: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    scale: np.ndarray
+
+
+def transitions(coefficients: Coefficients, spans: Spans) -> Transition:
+    """The transition over each span."""
+    size = int(np.clip(2 ** (12 - np.ceil(2 * np.log2(spans.scale.shape[1]))), 8, 128))
+    parts = []
+    for rows in chunks(len(spans.cell), 16 * size):
+        some = Spans(*(array[rows] for array in spans))
+        local = jax.tree.map(lambda array, some=some: array[some.cell], coefficients)
+        result, outcome = in_batches(functools.partial(_solve, False), (local, some), size=size)
+        stiff = np.flatnonzero(outcome == ode.STIFF)
+        if stiff.size:
+            again = jax.tree.map(lambda array, stiff=stiff: array[stiff], (local, some))
+            redone, outcome[stiff] = in_batches(functools.partial(_solve, True), again, size=8)
+            for array, values in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
+                array[stiff] = values
+        if outcome.any():
+            first = np.flatnonzero(outcome)[0]
+            raise Breakdown(some.start[first], np.abs(result.gain[first].diagonal()))
+        parts.append(result)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+@jit(0)
+def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Transition, Array]:
+    return jax.vmap(functools.partial(_transition, stiff))(coefficients, spans)
+
+
+def _transition(stiff: bool, coefficients: Coefficients, span: Any) -> tuple[Transition, Array]:
+    sd = span.scale
+    scale = Transition(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
+    if coefficients.site is not None:
+        scale = scale._replace(site=Site(1 / sd, 1 / scale.noise), log_scale=jnp.ones(()))
+    start, unpack = ravel_pytree(
+        jax.tree.map(jnp.zeros_like, scale)._replace(gain=jnp.eye(len(sd)))
+    )
+    nodes, unpack_node = (
+        jax.vmap(lambda c: ravel_pytree(c)[0])(coefficients),
+        _unpacker(coefficients),
+    )
+    length = span.right - span.left
+
+    def field(s: Array, state: Array) -> Array:
+        now = unpack_node(nodes[0] + lagrange(span.left + s * length) @ (nodes - nodes[0]))
+        return span.width * length * ravel_pytree(_rate(now, unpack(state)))[0]
+
+    end, outcome = ode.solve(field, start, ravel_pytree(scale)[0], stiff)
+    return unpack(end), outcome
+
+
+def _unpacker(coefficients: Coefficients) -> Any:
+    return ravel_pytree(jax.tree.map(lambda values: values[0], coefficients))[1]
+
+
+def _rate(now: Coefficients, state: Transition) -> Transition:
+    growth = product(now.slope, state.noise)
+    gain, offset = product(now.slope, state.gain), now.drift + product(now.slope, state.offset)
+    noise = growth + growth.T + now.noise
+    if now.site is None:
+        return Transition(gain, offset, noise, None, None)
+    pull = now.site.shift - product(now.site.precision, state.offset)
+    grip = product(state.noise, now.site.precision)
+    lost = product(grip, state.noise)
+    seen = product(state.gain.T, product(now.site.precision, state.gain))
+    return Transition(
+        gain - product(grip, state.gain),
+        offset + product(state.noise, pull),
+        noise - (lost + lost.T) / 2,
+        Site(product(state.gain.T, pull), (seen + seen.T) / 2),
+        (state.offset @ (now.site.shift + pull) - jnp.trace(grip)) / 2,
+    )

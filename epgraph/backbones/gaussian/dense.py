@@ -1,0 +1,154 @@
+"""The dense backbone: one joint Gaussian, for regressions, Gaussian processes and small graphs.
+
+The Gaussian terms are whitened once. Each refresh then factorises I + Bᵀ τ B, which is well
+conditioned whatever the prior, and is only as large as the prior's rank.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from epgraph.arrays import LOG_2PI, Array, Matrix, dense
+from epgraph.backbones.base import Patch
+from epgraph.backbones.gaussian.base import GaussianBackbone, Visit
+from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.backbones.gaussian.whitening import trusted_cholesky, whiten
+from epgraph.compiling.kernels import single_threaded_blas
+from epgraph.errors import Improper
+from epgraph.factors.noise import GaussianTerm
+from epgraph.graph import Layout
+from epgraph.limits import require_memory
+from epgraph.posterior.beliefs.dense import DenseBelief
+from epgraph.sites.scalar import GaussianSites
+
+
+class _Triangular(DenseBelief):
+    """The backbone's own Gaussian. Its root is upper triangular, which halves a product's cost."""
+
+    def _times_root(self, matrix: Matrix) -> Array:
+        if not self.root.size:
+            return matrix @ self.root
+        return la.blas.dtrmm(1.0, self.root, dense(matrix).T, trans_a=True).T
+
+
+def dense_bytes(layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[Any]) -> float:
+    """The memory that the dense backbone would take."""
+    rows = sum(term.residual.size for term in terms) + sum(group.view.size for group in groups)
+    return 8.0 * layout.size * (5 * layout.size + 3 * rows)
+
+
+class DenseBackbone(GaussianBackbone):
+    name = "dense"
+    threaded_blas = True
+    joint: DenseBelief
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
+    ) -> None:
+        require_memory(
+            dense_bytes(layout, terms, groups),
+            f"a dense Gaussian on {layout.size:,} numbers ({', '.join(list(layout.slices)[:4])})",
+            "use a sparse prior (GMRF, LinearDynamics) and sparse views, or Shards",
+        )
+        super().__init__(layout, terms, groups)
+        self._frame = frame = whiten(layout, terms)
+        views = [(layout.matrix(group.view), group.view.offset) for group in groups]
+        self.matrices = [dense(matrix @ frame.basis) for matrix, _ in views]
+        self.offsets = [matrix @ frame.origin + offset for matrix, offset in views]
+        self._prior = (np.arange(frame.basis.shape[1]) < frame.rank).astype(float)
+
+    def _threads(self) -> AbstractContextManager[Any]:
+        """NumPy and SciPy each have a pool of BLAS threads. On mid-sized work they only fight."""
+        work = sum(len(matrix) for matrix in self.matrices) * len(self._prior) ** 2
+        return single_threaded_blas() if 1e6 < work < 1e9 else nullcontext()
+
+    def refresh(self, sites: list[Any]) -> None:
+        with self._threads():
+            super().refresh(sites)
+
+    def marginal(self, patch: Patch) -> Any:
+        if self._visit or patch.group in self._marginals:
+            return super().marginal(patch)
+        with self._threads():
+            return super().marginal(patch)
+
+    def _solve(self, sites: list[Any]) -> tuple[DenseBelief, float]:
+        size = len(self._prior)
+        upper = self._factor(sites)
+        root = la.lapack.dtrtri(upper)[0] if size else upper
+        mean = np.zeros(size)
+        for _ in range(2):  # the second round mends the first's rounding
+            slopes = (self.site_slope(k, site, mean) for k, site in enumerate(sites))
+            mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
+        log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
+        log_height = self._frame.log_height - 0.5 * self._prior @ mean**2
+        return _Triangular(self.layout, mean, root), float(log_height + log_volume)
+
+    def _factor(self, sites: list[Any]) -> Array:
+        """R with Rᵀ R the precision of z."""
+        precision = np.diag(self._prior)
+        adding, taking = [], []
+        for matrix, site in zip(self.matrices, sites, strict=True):
+            weights, rows = _as_scalar_sites(matrix, site.precision)
+            if not np.isfinite(weights).all():
+                raise Improper("a site")
+            rows = np.sqrt(np.abs(weights))[:, None] * rows
+            negative = weights < 0
+            adding.append(rows[~negative] if negative.any() else rows)
+            taking.append(rows[negative])
+            precision += adding[-1].T @ adding[-1]
+            if negative.any():
+                precision -= taking[-1].T @ taking[-1]
+        # With eigenvalues between 1 and the trace, the condition number needs no estimate.
+        if self._prior.all() and not any(map(len, taking)) and 0 < precision.trace() < 1e8:
+            return la.cholesky(precision, check_finite=False)
+        upper = trusted_cholesky(precision, 1e-9)
+        return self._factor_by_qr(adding, taking) if upper is None else upper
+
+    def _factor_by_qr(self, adding: list[Array], taking: list[Array]) -> Array:
+        size = len(self._prior)
+        rows = np.vstack([np.diag(self._prior), *adding])
+        upper = la.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r")[0][:size]
+        flat = (self._prior == 0) & (np.abs(upper.diagonal()) <= 1e-13 * la.norm(rows, axis=0))
+        if flat.any():
+            raise self._improper(upper.T @ upper, int(flat.argmax()))
+        taken = la.solve_triangular(upper, np.vstack([rows[:0], *taking]).T, trans="T")
+        middle, failed = la.lapack.dpotrf(np.eye(size) - taken @ taken.T)
+        if failed:
+            raise self._improper(upper.T @ upper, failed - 1)
+        return middle @ upper
+
+    def _improper(self, precision: Array, column: int) -> Improper:
+        """Names the entry that moves most along the direction that this pivot found."""
+        direction = np.zeros(len(precision))
+        direction[column] = 1.0
+        if column:
+            direction[:column] = -la.lstsq(precision[:column, :column], precision[:column, column])[
+                0
+            ]
+        return Improper(
+            f"'{self.layout.describe(int(np.abs(self._frame.basis @ direction).argmax()))}'"
+        )
+
+    def belief(self) -> DenseBelief:
+        origin, basis = self._frame.origin, self._frame.basis
+        return DenseBelief(self.layout, origin + basis @ self.joint.mean, basis @ self.joint.root)
+
+    def _visits(self, schedule: str) -> Iterator[Visit]:
+        local = LocalGaussian(self.joint.mean, self.joint.root)
+        for k, group in enumerate(self.groups):
+            for site in range(group.count):
+                yield Patch(k, slice(site, site + 1)), local, self._site_rows(k, site)
+        self._catch_up()
+
+
+def _as_scalar_sites(matrix: Array, precision: Array) -> tuple[Array, Array]:
+    """A site on a vector is a scalar site along each of its eigenvectors."""
+    if precision.ndim == 1:
+        return precision, matrix
+    weights, vectors = np.linalg.eigh(precision)
+    rows = vectors.swapaxes(1, 2) @ matrix.reshape(*weights.shape, -1)
+    return weights.reshape(-1), rows.reshape(matrix.shape)

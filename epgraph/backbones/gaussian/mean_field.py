@@ -1,0 +1,105 @@
+"""The mean-field backbone: independent Gaussians, for the variational method.
+
+At its optimum the means solve the same linear system as the full Gaussian's, and each variance is
+one over a diagonal entry of the precision. So nothing is factorised: conjugate gradients give the
+means.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import LOG_2PI, Array, Matrix
+from epgraph.backbones.gaussian.base import StackedBackbone, Visit, terms_at
+from epgraph.errors import Improper, ModelError
+from epgraph.factors.noise import GaussianTerm
+from epgraph.graph import Layout
+from epgraph.posterior.beliefs.diagonal import DiagonalBelief
+from epgraph.sites.scalar import GaussianSites
+
+_MOST_ITERATIONS = 2000
+_REDUCTION = 1e-3
+_SOLVED = 1e-10
+
+
+class MeanFieldBackbone(StackedBackbone):
+    name = "mean field"
+    threaded_blas = True
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
+    ) -> None:
+        super().__init__(layout, terms, groups)
+        self._diagonal = sum(map(precision_diagonal, terms, self._residuals), self._mean)
+
+    def _solve(self, sites: list[Any]) -> tuple[DiagonalBelief, float]:
+        weights = [_block_diagonal(site.precision) for site in sites]
+        pairs = list(zip(self.matrices, weights, strict=True))
+        diagonal = sum(((b * (w @ b)).sum(axis=0) for b, w in pairs), self._diagonal)
+        if not (diagonal > 0).all():
+            raise Improper(f"'{self.layout.describe(int(np.argmin(diagonal > 0)))}'")
+
+        def times(x: Array) -> Array:
+            out = sum((b.T @ (w @ (b @ x)) for b, w in pairs), np.zeros_like(x))
+            for term, b in zip(self.terms, self._residuals, strict=True):
+                rows = term.noise.times_precision((b @ x).reshape(term.residual.shape))
+                out += b.T @ rows.reshape(-1)
+            return out
+
+        slope = terms_at(self.terms, self._residuals, self._mean)[0]
+        slope = sum((self.site_slope(k, site, self._mean) for k, site in enumerate(sites)), slope)
+        step = self._conjugate_gradients(times, slope, diagonal)
+        self.drift = float(np.abs(step * np.sqrt(diagonal)).max())
+        self._mean = self._mean + step
+        log_volume = 0.5 * (self.layout.size * LOG_2PI - np.log(diagonal).sum())
+        log_height = terms_at(self.terms, self._residuals, self._mean)[1]
+        return DiagonalBelief(self.layout, self._mean, 1 / diagonal), log_height + log_volume
+
+    def _conjugate_gradients(self, times: Any, slope: Array, diagonal: Array) -> Array:
+        """Most of the Newton step; the next sweep starts where this one ends."""
+        step, direction = np.zeros_like(slope), slope / diagonal
+        size = float(slope @ direction)
+        enough = max(_REDUCTION**2 * size, _SOLVED**2)
+        for _ in range(_MOST_ITERATIONS):
+            if size <= enough:
+                break
+            bent = times(direction)
+            curvature = direction @ bent
+            if not curvature > 1e-15 * (direction**2 @ diagonal):
+                raise Improper(f"'{self.layout.describe(int(np.abs(direction).argmax()))}'")
+            step, slope = step + size / curvature * direction, slope - size / curvature * bent
+            size, previous = float(slope @ (slope / diagonal)), size
+            direction = slope / diagonal + size / previous * direction
+        return step
+
+    def stages(self, schedule: str) -> Iterator[list[Any]]:
+        if not self.groups:
+            self.refresh([])
+        yield from super().stages(schedule)
+
+    def state(self) -> dict[str, Any]:
+        return {"mean": self._mean}
+
+    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+        self._mean = (state or {}).get("mean", self._mean)
+        super().begin(sites)
+
+    def _visits(self, schedule: str) -> Iterator[Visit]:
+        raise ModelError("the mean-field backbone has only the parallel schedule")
+
+
+def precision_diagonal(term: GaussianTerm, matrix: Matrix) -> Array:
+    """The diagonal of the precision that a term adds, given its residual's CSR matrix."""
+    precision = term.noise.precision
+    if sp.issparse(precision) or precision.ndim == 1 or term.residual.shape[0] > 1:
+        return (matrix * (term.precision() @ matrix)).sum(axis=0)
+    return matrix.multiply((matrix.T @ precision).T).sum(axis=0)
+
+
+def _block_diagonal(precision: Array) -> Matrix:
+    if precision.ndim == 1:
+        return sp.diags_array(precision, format="csr")
+    places = np.arange(len(precision) + 1)
+    return sp.csr_array(sp.bsr_array((precision, places[:-1], places)))

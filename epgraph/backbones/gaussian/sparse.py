@@ -1,0 +1,172 @@
+"""The sparse backbone: one joint Gaussian with a sparse precision, for fields on grids and meshes.
+
+The pattern holds every term and every site, so it is analysed once; a refresh adds the sites'
+precisions, factorises, and reads the marginals from the selected inverse (Cseke and Heskes, 2011).
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import LOG_2PI, Array, Matrix
+from epgraph.backbones.base import Patch
+from epgraph.backbones.gaussian.base import StackedBackbone, Visit, terms_at
+from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import Improper
+from epgraph.factors.noise import GaussianTerm
+from epgraph.graph import Layout
+from epgraph.graph.view import picking, scale_rows
+from epgraph.limits import require_memory
+from epgraph.linalg import row_pairs
+from epgraph.linalg.cholesky import NotPositiveDefinite, analyse
+from epgraph.posterior.beliefs.sparse import SparseBelief
+from epgraph.sites.scalar import GaussianSites
+
+# A row with more entries than this, such as a sum over a field, is kept out of the pattern.
+_WIDE = 200
+_MOST_WIDE_ROWS = 200
+_SEQUENTIAL_BLOCK = 128
+
+
+def wide_rows(matrix: Matrix) -> Array:
+    """The rows of a CSR matrix that are cheaper as rank-one terms than as entries."""
+    wide = np.diff(matrix.indptr) > _WIDE
+    return wide & (wide.sum() <= _MOST_WIDE_ROWS)
+
+
+class SparseBackbone(StackedBackbone):
+    name = "sparse"
+    joint: SparseBelief
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
+    ) -> None:
+        super().__init__(layout, terms, groups)
+        self._wide_sites = [
+            wide_rows(matrix) if group.width == 1 else np.zeros(group.count, dtype=bool)
+            for matrix, group in zip(self.matrices, groups, strict=True)
+        ]
+        exact, wide, self._exact_weights = self._exact_precision()
+        site_rows = zip(self.matrices, self._wide_sites, strict=True)
+        wide += [matrix[np.flatnonzero(mask)].toarray() for matrix, mask in site_rows]
+        self._wide = np.vstack([np.empty((0, layout.size)), *wide])
+        self._analysis = analyse(self._pattern(exact))
+        self._starts, self._columns, values = row_pairs.as_rows(self._analysis.pattern)
+        self._exact = self._on_pattern(exact, np.zeros(len(values)))
+        self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
+
+    def _exact_precision(self) -> tuple[Matrix, list[Array], list[Array]]:
+        """The terms' precision; and the wide rows that are left out of it, with their weights."""
+        total = sp.csr_array((self.layout.size,) * 2)
+        rows, weights = [], []
+        for term, matrix in zip(self.terms, self._residuals, strict=True):
+            precision = term.precision()
+            if term.noise.is_diagonal and (wide := wide_rows(matrix)).any():
+                rows.append(matrix[np.flatnonzero(wide)].toarray())
+                weights.append(precision.diagonal()[wide])
+                narrow = np.flatnonzero(~wide)
+                matrix, precision = matrix[narrow], precision[narrow][:, narrow]
+            self._require_room(matrix, term.factor.label)
+            total = total + matrix.T @ (precision @ matrix)
+        return sp.csr_array(total), rows, weights
+
+    def _require_room(self, matrix: Matrix, label: str) -> None:
+        """Refuse rows whose products would fill too much of the precision."""
+        lengths = np.diff(matrix.indptr).astype(float)
+        entries = min((lengths**2).sum(), float(np.count_nonzero(np.bincount(matrix.indices))) ** 2)
+        require_memory(60 * entries, f"the precision that {label} adds", "use sparser views")
+
+    def _pattern(self, exact: Matrix) -> Matrix:
+        pattern = abs(exact) + sp.eye_array(self.layout.size, format="csr")
+        for group, matrix, wide in zip(self.groups, self.matrices, self._wide_sites, strict=True):
+            if group.width == 1 and np.diff(matrix.indptr).max() <= 1:
+                continue
+            members = picking(np.repeat(np.arange(group.count), group.width), group.count).T
+            touched = sp.csr_array(members @ abs(matrix).sign())[np.flatnonzero(~wide)]
+            self._require_room(touched, group.factor.label)
+            pattern = pattern + touched.T @ touched
+        for matrix in self.matrices:
+            matrix.eliminate_zeros()
+        return sp.csr_array(pattern + pattern.T)
+
+    def _on_pattern(self, matrix: Matrix, values: Array) -> Array:
+        """Add `matrix`, as the pairs of rows of the identity that its entries name."""
+        entries, identity = matrix.tocoo(), sp.eye_array(self.layout.size, format="csr")
+        entries.eliminate_zeros()
+        rows, columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
+        target = self._starts, self._columns, values
+        row_pairs.scatter(target, row_pairs.as_rows(identity), rows, columns, entries.data)
+        return values
+
+    def _solve(self, sites: list[Any]) -> tuple[SparseBelief, float]:
+        values, weights = self._exact.copy(), list(self._exact_weights)
+        for group, rows, wide, site in zip(
+            self.groups, self._rows, self._wide_sites, sites, strict=True
+        ):
+            left, right = row_pairs.pairs_within(group.count, group.width)
+            precision = np.array(site.precision).reshape(-1)
+            if wide.any():
+                weights.append(precision[wide])
+                left, right, precision = left[~wide], right[~wide], precision[~wide]
+            row_pairs.scatter((self._starts, self._columns, values), rows, left, right, precision)
+        joint = self._factorised(values, np.concatenate([np.empty(0), *weights]))
+        self.lost_digits = max(0.0, -float(np.log10(joint.factor.weakest_pivot)))
+        # Newton steps from the last mean, on residuals, so that a large mean costs no digits.
+        for _ in range(1 if self._mean.any() and not len(joint.weights) else 3):
+            slope = self._exact_slope(joint.mean)[0]
+            slopes = (self.site_slope(k, site, joint.mean) for k, site in enumerate(sites))
+            joint.mean = joint.mean + joint.solve(sum(slopes, slope))
+        self._mean = joint.mean
+        log_volume = 0.5 * (self.layout.size * LOG_2PI - joint.log_det)
+        return joint, self._exact_slope(joint.mean)[1] + log_volume
+
+    def _factorised(self, values: Array, weights: Array) -> SparseBelief:
+        wide, pattern = self._wide, self._analysis.pattern
+        precision = sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+        # The wide rows may be all that makes the rest definite. So pin one entry of each, and
+        # take the pins out again as negative rank-one terms.
+        for pinned in (False, True)[: 1 + bool(len(wide))]:
+            if pinned:
+                pins = self._pins()
+                size = np.maximum(np.abs(precision.diagonal()[pins]), 1e-300)
+                units = picking(pins, self.layout.size)
+                self._on_pattern(units.T @ scale_rows(size, units), precision.data)
+                wide, weights = np.vstack([wide, units.toarray()]), np.append(weights, -size)
+            try:
+                joint = SparseBelief(
+                    self.layout, self._mean, precision, wide, weights, self._analysis
+                )
+            except NotPositiveDefinite as failure:
+                culprit = failure.index
+            else:
+                if pinned or not len(wide) or joint.factor.weakest_pivot > 1e-7:
+                    return joint
+        raise Improper(f"'{self.layout.describe(culprit)}'")
+
+    def _pins(self) -> Array:
+        """For each wide row, a different entry that it holds, spread along its support."""
+        pins = []
+        for k, row in enumerate(self._wide):
+            support = np.flatnonzero(row)
+            pins.append(support[(2 * k + 1) * len(support) // (2 * len(self._wide))])
+        return np.unique(pins)
+
+    def _exact_slope(self, x: Array) -> tuple[Array, float]:
+        """The gradient and the value of the terms' log density."""
+        return terms_at(self.terms, self._residuals, x)
+
+    def _visits(self, schedule: str) -> Iterator[Visit]:
+        for k, group in enumerate(self.groups):
+            width = group.width
+            for block in chunks(group.count, max(1, _SEQUENTIAL_BLOCK // width)):
+                matrix = self.matrices[k][block.start * width : block.stop * width]
+                values, vectors = np.linalg.eigh(self.joint.covariance(matrix))
+                root = vectors * np.sqrt(np.maximum(values, 0.0))
+                local = LocalGaussian(matrix @ self.joint.mean, root)
+                units = np.eye(len(root)).reshape(-1, width, len(root))
+                for site, rows in zip(range(block.start, block.stop), units, strict=True):
+                    yield Patch(k, slice(site, site + 1)), local, rows
+                self._catch_up()

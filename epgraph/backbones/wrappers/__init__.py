@@ -1,0 +1,1 @@
+"""Backbones that add one thing to another backbone."""

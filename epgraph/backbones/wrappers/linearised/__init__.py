@@ -1,0 +1,1 @@
+"""Nonlinear dynamics in discrete time, around the chain backbone."""

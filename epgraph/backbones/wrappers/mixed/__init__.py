@@ -1,0 +1,1 @@
+"""Positive, unit and discrete variables, around any backbone for the real ones."""

@@ -1,0 +1,1 @@
+"""Unknown precisions and variances, around any Gaussian backbone."""

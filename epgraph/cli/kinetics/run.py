@@ -1,0 +1,90 @@
+"""`epgraph kinetics`: fit an experiment, and write what was found."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import epgraph as ep
+from epgraph import io
+from epgraph.cli import results
+from epgraph.cli.console import Console
+from epgraph.cli.kinetics.inputs import Experiment
+from epgraph.cli.report import moments as report
+from epgraph.cli.results import figure
+from epgraph.errors import DataError
+from epgraph.solvers import EP
+
+
+def run(
+    console: Console,
+    experiment: Experiment,
+    out: Path,
+    learn: Sequence[str],
+    points: int,
+    closure: str,
+    max_sweeps: int,
+) -> None:
+    species, start = experiment.network.species, _starting_values(experiment, learn)
+    with results.staged(out, experiment.files) as scratch:
+        solver = EP(closure=closure, max_sweeps=max_sweeps, progress=False)
+        with console.stage(f"Learning {', '.join(start)}" if start else "Following the network"):
+            posterior, summary = _fit(experiment, start, solver)
+        with console.stage(f"Writing to {out}"):
+            times = np.linspace(0, experiment.until, points)
+            path = posterior[posterior.graph["x"].at(times)]
+            columns = {"time": times}
+            for name, mean, sd in zip(species, path.mean.T, path.sd.T, strict=True):
+                columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
+            io.write_csv(scratch / "moments.csv", columns)
+            posterior.save(scratch / "posterior.nc")
+            report.write(scratch / "report.html", experiment, posterior, summary, console)
+            results.write_summary(scratch, summary, console)
+    lines = [
+        (f"{name} at {experiment.until:g}", f"{figure(mean, 4)} ± {figure(sd)}")
+        for name, mean, sd in zip(species[:12], path.mean[-1], path.sd[-1], strict=False)
+    ]
+    learned = {name: summary["parameters"][name] for name in start}
+    lines += results.closing_lines({**summary, "parameters": learned}, out)
+    console.conclude(lines, summary["converged"])
+
+
+def _starting_values(experiment: Experiment, learn: Sequence[str]) -> dict[str, float]:
+    """Where the search starts: the model's own rates, and noise from each series' roughness."""
+    rates, start = experiment.network.parameters, {}
+    for name in (name.strip() for names in learn for name in names.split(",")):
+        if name not in rates:
+            raise DataError(f"cannot learn {name!r}: the parameters are {', '.join(rates)}")
+        if not rates[name] > 0:
+            raise DataError(f"learning {name} needs a positive first guess: --set {name}=VALUE")
+        start[name] = rates[name]
+    if experiment.noise != "poisson" and experiment.noise_sd is None:
+        for series in experiment.series:
+            if len(series.values) < 3:
+                raise DataError(f"{series.heading!r} is too short to show its noise: --noise-sd")
+            bends = np.diff(series.values[np.argsort(series.times)], 2)
+            start[series.noise_name] = float(np.sqrt(np.mean(bends**2) / 6)) or 1.0
+    return start
+
+
+def _fit(experiment: Experiment, start: dict[str, float], solver: EP) -> tuple[Any, dict[str, Any]]:
+    if start:
+        fit = ep.learn(experiment.graph, start, positive=tuple(start), solver=solver)
+        posterior = results.from_scratch(fit, solver)
+        converged, found = fit.converged, results.estimates(fit)
+    else:
+        posterior = ep.infer(experiment.graph(), solver)
+        converged = posterior.converged
+        found = {"parameters": {}, "parameter_sd": {}, "parameter_intervals": {}}
+    summary = {
+        "species": experiment.network.species,
+        "until": experiment.until,
+        "observations": sum(len(series.values) for series in experiment.series),
+        "noise": experiment.noise if experiment.series else None,
+        "noise_sd": experiment.noise_sd,
+        **found,
+        "parameters": experiment.network.parameters | found["parameters"],
+        **results.outcome(posterior, converged),
+    }
+    return posterior, summary

@@ -1,0 +1,1 @@
+"""The commands `epgraph lgcp` and `epgraph demo`."""

@@ -1,0 +1,183 @@
+"""What `epgraph lgcp` was given, read and reconciled: events, window, step and covariates."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import KDTree, QhullError
+
+from epgraph import io, lgcp
+from epgraph.cli.console import Console, printable
+from epgraph.errors import DataError
+from epgraph.io.geo.geometry import DEGREES, parse_crs, same_crs
+from epgraph.io.geo.windows import reproject_window, window_and_crs
+from epgraph.io.tables.dates import duration
+from epgraph.io.tables.headings import SECONDS_IN, seconds_per_unit
+from epgraph.io.tables.table import Dialect
+
+_SECONDS_IN_A_STEP = {
+    **SECONDS_IN,
+    **{"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": SECONDS_IN["year"]},
+    **dict.fromkeys(("M", "mo", "month"), SECONDS_IN["year"] / 12),
+}
+
+
+@dataclass(frozen=True)
+class Survey:
+    title: str
+    xy: np.ndarray
+    window: lgcp.Window
+    times: np.ndarray | None = None
+    step: str | float | None = None
+    covariates: Any = None
+    files: tuple[Path, ...] = ()
+    rows: Sequence[int] | np.ndarray = ()
+
+
+def bramble_canes() -> Survey:
+    return Survey("Bramble canes", io.datasets.brambles(), lgcp.Window((0, 0, 1, 1)))
+
+
+def read_survey(
+    console: Console,
+    dialect: dict[str, Any],
+    events: Path,
+    window: Path | None,
+    covariates: Path | None,
+    step: str | None,
+    x: str | None,
+    y: str | None,
+    time: str | None,
+    crs: Any,
+) -> Survey:
+    with console.stage(f"Reading {events}"):
+        if crs is not None:
+            crs = parse_crs(DEGREES if crs.lower() in ("lonlat", "longlat", "wgs84") else crs)
+        table = io.read_events(events, x=x, y=y, time=time or step is not None, crs=crs, **dialect)
+        columns = ", ".join(f"{role} from {heading!r}" for role, heading in table.columns.items())
+        console.note(*table.notes, f"{len(table):,} rows; {columns}")
+        others: dict[str, Any] = {
+            **dialect,
+            "sheet": None,
+        }  # the sheet that was named is the events'
+        region = _window(console, table, window, Dialect(**others))
+        console.note(_units(region))
+        times, length = (None, None) if step is None else _in_steps(console, table, step)
+        fields = covariates and _covariates(console, covariates, table, region, others)
+    files = tuple(path for path in (events, window, covariates) if path)
+    return Survey(
+        printable(events.name), table.xy, region, times, length, fields, files, table.rows
+    )
+
+
+def _window(
+    console: Console, events: io.Events, path: Path | None, dialect: Dialect
+) -> lgcp.Window:
+    if path is None:
+        console.note(
+            "no --window, so the events' convex hull, a little widened, is taken as the region "
+            "that was searched"
+        )
+        return lgcp.Window.around(events.xy, events.crs)
+    geometry, crs = window_and_crs(path, dialect)
+    if events.crs is None:
+        # GeoJSON writers label anything as degrees, so the label alone is not believed.
+        fits = crs is not None and (not parse_crs(crs).is_geographic or _like_degrees(geometry))
+        return lgcp.Window(geometry, parse_crs(crs) if fits else None)
+    holds_events = shapely.intersects_xy(geometry, *events.xy[:10_000].T).any()
+    if crs is None and not holds_events and _like_degrees(geometry):
+        crs = DEGREES
+    if crs is not None and not same_crs(crs, events.crs):
+        console.note(f"the window was reprojected from {parse_crs(crs).name} to {events.crs.name}")
+        geometry = reproject_window(geometry, crs, events.crs)
+    return lgcp.Window(geometry, events.crs)
+
+
+def _like_degrees(geometry: shapely.Geometry) -> bool:
+    return bool((np.abs(geometry.bounds) <= (360, 90, 360, 90)).all())
+
+
+def _units(window: lgcp.Window) -> str:
+    if window.geographic:
+        return "longitude and latitude are projected to equal areas: lengths in km, areas in km²"
+    if window.crs is not None:
+        return f"coordinates are in {window.crs.name}, and lengths and areas in its unit"
+    doubt = "; if they are degrees, give --crs lonlat" if _like_degrees(window.geometry) else ""
+    return f"coordinates are taken as planar, and lengths and areas are in their unit{doubt}"
+
+
+def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarray, str | float]:
+    """The times and the step in terms of each other: '7D' suits dates, and a column of days."""
+    times, heading = np.asarray(events.times), events.columns["time"]
+    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)?\s*([A-Za-z]*)\s*", step)
+    count, unit = (float(parts[1] or 1), parts[2]) if parts and step.strip() else (0.0, "")
+    if times.dtype.kind == "M":
+        if count and not unit:
+            console.note(f"the times are dates, so --step {step} is taken in days")
+            return times, f"{count:f}D"
+        return times, step
+    if count and not unit:
+        return times, count
+    seconds = next(
+        (_SECONDS_IN_A_STEP[name] for name in (unit, unit.lower(), unit.lower().removesuffix("s"))
+         if name in _SECONDS_IN_A_STEP and unit != "ms"),
+        None,
+    )  # fmt: skip
+    if not count or seconds is None:
+        raise DataError(f"--step {step!r} is not a positive number or a length of time such as 7D")
+    if per_unit := seconds_per_unit(heading):
+        console.note(f"--step {step} is {count * seconds / per_unit:g} in the unit of {heading!r}")
+        return times, count * seconds / per_unit
+    if ((times > 1e8) & (times < 1e10) | np.isnan(times)).all():
+        console.warn(f"the numbers in {heading!r} were taken as seconds since 1970")
+        return np.datetime64(0, "us") + duration(times), step
+    raise DataError(
+        f"the column {heading!r} holds numbers in an unknown unit, so --step {step} cannot be "
+        "measured in it: give the step as a plain number in that unit"
+    )
+
+
+def _covariates(
+    console: Console, path: Path, events: io.Events, window: lgcp.Window, dialect: dict[str, Any]
+) -> Any:
+    try:
+        frame = io.read_covariates(path, crs=window.crs, **dialect)
+    except DataError as error:
+        x, y = events.columns["x"], events.columns["y"]
+        try:  # its coordinates may have the unfamiliar headings that the events' have
+            frame = io.read_covariates(path, x=x, y=y, crs=window.crs, **dialect)
+        except DataError:
+            raise error from None
+    names = list(frame.columns[2:])
+    console.note(*frame.attrs["notes"], f"covariates: {', '.join(map(repr, names))}")
+    if frame.x.nunique() * frame.y.nunique() <= 4 * len(frame):
+        return frame
+    console.note("the covariates are not on a lattice, so they are interpolated between their rows")
+    return {name: _interpolated(name, frame[["x", "y", name]].dropna(), window) for name in names}
+
+
+def _interpolated(name: str, rows: Any, window: lgcp.Window) -> Callable[[Any], np.ndarray]:
+    """Linear between the samples, and the nearest one's value beyond them."""
+    points, values = window.project(rows[["x", "y"]]), rows[name].to_numpy()
+    covered = shapely.multipoints(points).convex_hull.intersection(window.planar).area / window.area
+    if covered < 0.5:
+        raise DataError(
+            f"the samples of covariate {name!r} span {covered:.0%} of the window: check their "
+            "coordinates, or cut the window down to them"
+        )
+    try:
+        between = LinearNDInterpolator(points, values)
+    except QhullError:
+        raise DataError(f"the samples of covariate {name!r} lie on one line") from None
+
+    def covariate(xy: Any) -> np.ndarray:
+        planar = window.project(xy)
+        linear = between(planar)
+        return np.where(np.isnan(linear), values[KDTree(points).query(planar)[1]], linear)
+
+    return covariate

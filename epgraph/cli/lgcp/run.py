@@ -1,0 +1,181 @@
+"""`epgraph lgcp` and `epgraph demo`: fit a survey, and write what was found."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epgraph import io, lgcp, plot
+from epgraph.cli import results
+from epgraph.cli.console import Console
+from epgraph.cli.lgcp.inputs import Survey
+from epgraph.cli.report import intensity as report
+from epgraph.cli.results import figure
+from epgraph.lgcp.fitting.fit import MARGIN
+from epgraph.plot.pixels import Pixels
+from epgraph.solvers import EP
+
+_SPREADSHEET_ROWS = 1_048_575
+_MOST_BANDS = 65_535  # TIFF counts them in 16 bits
+
+
+def run(
+    console: Console,
+    survey: Survey,
+    out: Path,
+    grid: int | None = None,
+    mesh: int | None = None,
+    max_sweeps: int = 200,
+) -> None:
+    with results.staged(out, survey.files) as scratch:
+        with console.stage("Learning the field"):
+            fit = _fit(console, survey, _space(survey.window, grid, mesh), max_sweeps)
+        with console.stage(f"Writing to {out}"):
+            nodes = fit.intensity.at()
+            summary = _summary(fit, survey)
+            fit.posterior.save(scratch / "posterior.nc")
+            _write_table(scratch / "intensity.csv", fit.graph, nodes, console)
+            _write_rasters(scratch, fit.graph, nodes)
+            _write_map(scratch / "intensity.png", fit.graph, nodes, survey.title)
+            report.write(scratch / "report.html", survey.title, fit, nodes, summary, console)
+            results.write_summary(scratch, summary, console)
+    dropped = "".join(f"; {why}: {n:,}" for why, n in summary["dropped"].items() if n)
+    lines = [
+        ("events", f"{summary['events_used']:,} used of {summary['events_read']:,}{dropped}"),
+        ("expected events", figure(summary["expected_events"], 4)),
+        ("area", f"{figure(summary['area'], 4)} {summary['area_unit'] or ''}".strip()),
+        *results.closing_lines(summary, out),
+        ("map", str(out / "intensity.png")),
+    ]
+    console.conclude(lines, summary["converged"])
+
+
+def _space(window: lgcp.Window, grid: int | None, mesh: int | None) -> Any:
+    margin = MARGIN * np.sqrt(window.area)
+    if grid:
+        return lgcp.Grid(window, grid, margin=margin)
+    return lgcp.Mesh(window, nodes=mesh, margin=margin) if mesh else window
+
+
+def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
+    warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
+    solver = EP(max_sweeps=max_sweeps, progress=False)
+    fit = lgcp.fit(
+        survey.xy, space, survey.covariates, times=survey.times, step=survey.step, solver=solver
+    )
+    console.note(_describe(fit.graph))
+    if fit.learned_on is not fit.graph.space:
+        console.note(
+            f"its parameters were learned on a coarser mesh of {fit.learned_on.size} nodes"
+        )
+    elif survey.step is None:
+        fit.posterior = results.from_scratch(fit, solver)
+    if fit.stride > 1:
+        console.note(f"the field changes slowly, so learning took {fit.stride} steps at a time")
+    if fit.noise == "independent":
+        console.note(
+            "Matérn noise is too slow at this size, so the map is of a field that diffuses, "
+            "with independent noise, matched to those parameters; its intervals may be too narrow"
+        )
+    _warn_of_dropped_rows(console, fit.graph.events, survey)
+    return fit
+
+
+def _describe(graph: Any) -> str:
+    space = graph.space
+    if isinstance(space, lgcp.Grid):
+        used = space.weights.reshape(space.shape) > 0
+        where = f"a grid of {used.any(axis=1).sum()} × {used.any(axis=0).sum()} cells and a margin"
+    else:
+        where = f"a mesh of {space.size:,} nodes, margin included"
+    when = "" if graph.steps is None else f", over {len(graph.steps):,} steps"
+    return f"the field is on {where}{when}; nodes are {figure(space.spacing)} apart"
+
+
+def _warn_of_dropped_rows(console: Console, events: Any, survey: Survey) -> None:
+    dropped = np.flatnonzero(~events.kept)
+    if len(dropped):
+        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in events.dropped.items() if n)
+        rows = ", ".join(str(survey.rows[i]) for i in dropped[:5]) + ", ..." * (len(dropped) > 5)
+        console.warn(f"{len(dropped):,} of {events.read:,} rows left out ({reasons}): row {rows}")
+
+
+def _summary(fit: Any, survey: Survey) -> dict[str, Any]:
+    graph, window = fit.graph, survey.window
+    return {
+        "events_read": graph.events.read,
+        "events_used": graph.events.used,
+        "dropped": graph.events.dropped,
+        "area": window.area,
+        "area_unit": "km²" if window.geographic else None,
+        "crs": None if window.crs is None else window.crs.to_string(),
+        "nodes": np.count_nonzero(graph.space.weights),
+        "step": survey.step,
+        "steps": None if graph.steps is None else len(graph.steps),
+        "expected_events": np.sum(fit.intensity.expected()),
+        **results.estimates(fit),
+        **results.outcome(fit.posterior, fit.converged),
+    }
+
+
+def _statistics(nodes: Any) -> dict[str, np.ndarray]:
+    lower, upper = nodes.interval(0.95)
+    return {
+        "intensity": nodes.mean,
+        "sd": nodes.sd,
+        "lower": lower,
+        "upper": upper,
+        "log_mean": nodes.log_mean,
+        "log_sd": nodes.log_sd,
+    }
+
+
+def _write_table(path: Path, graph: Any, nodes: Any, console: Console) -> None:
+    space, steps = graph.space, graph.steps
+    used, repeats = space.weights > 0, 1 if steps is None else len(steps)
+    places = {"x": space.points[used, 0], "y": space.points[used, 1], "area": space.weights[used]}
+    columns = {} if steps is None else {"time": np.repeat(steps.edges[:-1], used.sum())}
+    columns |= {name: np.tile(values, repeats) for name, values in places.items()}
+    for name, values in {"events": graph.counts, **_statistics(nodes)}.items():
+        columns[name] = values[..., used].ravel().astype(np.float32)
+    io.write_csv(path, columns)
+    if (rows := len(columns["x"])) > _SPREADSHEET_ROWS:
+        console.note(f"{path.name} has {rows:,} rows, which is more than a spreadsheet opens")
+
+
+def _write_rasters(folder: Path, graph: Any, nodes: Any) -> None:
+    space = graph.space
+    is_lattice = isinstance(space, lgcp.Grid) and not space.window.geographic
+    pixels = Pixels(space, 1 if is_lattice else round(2 * space.window.extent / space.spacing))
+    if graph.steps is None:
+        files = {"intensity.tif": _statistics(nodes)}
+    else:
+        starts = report.step_names(graph.steps)[:_MOST_BANDS]
+        files = {
+            "intensity.tif": dict(zip(starts, nodes.mean, strict=False)),
+            "intensity_sd.tif": dict(zip(starts, nodes.sd, strict=False)),
+        }
+    for name, fields in files.items():
+        bands = {band: pixels.image(values).astype(np.float32) for band, values in fields.items()}
+        io.write_geotiff(folder / name, bands, pixels.bounds, space.window.crs)
+
+
+def _write_map(path: Path, graph: Any, nodes: Any, title: str) -> None:
+    space, over_time = graph.space, graph.steps is not None
+    mean, log_sd = (np.atleast_2d(values).mean(axis=0) for values in (nodes.mean, nodes.log_sd))
+    west, south, east, north = space.window.planar.bounds
+    height = float(np.clip(4.4 * (north - south) / (east - west), 1.5, 6.5))
+    picture = Figure((11.5, height + 1.1), layout="constrained")
+    left, right = picture.subplots(1, 2)
+    events = None if over_time else graph.events.xy
+    plot.field(space, mean, log=True, events=events, label=report.unit(graph), ax=left)
+    plot.field(space, log_sd, cmap="YlGnBu_r", label="sd of the log intensity", ax=right)
+    suffix = ", averaged over time" if over_time else ""
+    left.set_title(f"Intensity{suffix}")
+    right.set_title(f"Uncertainty{suffix}")
+    for ax in (left, right):
+        ax.locator_params(nbins=5)
+    picture.suptitle(title, fontweight="bold", parse_math=False)
+    picture.savefig(path, dpi=130)

@@ -1,0 +1,1 @@
+"""Events, windows, covariates and rasters: data that lie on a map."""

@@ -1,0 +1,1 @@
+"""Networks as plain text and as SBML."""

@@ -1,0 +1,1 @@
+"""Species, reactions, rate laws and events."""

@@ -1,0 +1,163 @@
+"""What a network is made of, however it was written: in Python, as text or in SBML."""
+
+import numbers
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epgraph.errors import ModelError
+from epgraph.kinetics.network.events import EventRule
+from epgraph.kinetics.network.expressions import Expression, number
+from epgraph.kinetics.network.reactions import Reaction, with_rate
+from epgraph.kinetics.network.syntax import (
+    NAME,
+    Side,
+    blaming,
+    parse_equation,
+    parse_formula,
+    quoted,
+    unknown,
+    write_equation,
+)
+
+LIMITS = {"species": 2_000, "reactions": 10_000, "parameters": 50_000, "events": 10_000}
+
+
+@dataclass(frozen=True)
+class Definition:
+    species: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    parameters: Mapping[str, float]
+    initial: Mapping[str, Expression]
+    events: tuple[EventRule, ...]
+
+
+def require_few(kind: str, count: int) -> None:
+    if count > LIMITS[kind]:
+        raise ModelError(f"the network has {count:,} {kind}, and the limit is {LIMITS[kind]:,}")
+
+
+def finite(value: Any, what: str) -> float:
+    is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_scalar or not np.isfinite(value):
+        raise ModelError(f"{what} must be a finite number, not {quoted(value)}")
+    return float(value)
+
+
+def by_species(amounts: Any, species: Sequence[str]) -> dict[str, Any]:
+    """Amounts given by name, or as a sequence in the order of `species`."""
+    if not hasattr(amounts, "keys"):
+        if np.shape(amounts) != (len(species),):
+            raise ModelError(
+                f"the initial amounts have shape {np.shape(amounts)}: give one for each of the "
+                f"{len(species)} species, or a dict by name"
+            )
+        return dict(zip(species, amounts, strict=True))
+    for key in dict(amounts).keys() - set(species):
+        raise unknown("species", key, species)
+    return dict(amounts)
+
+
+class Draft:
+    """Collects a definition from text and numbers: equations first, as they name the species."""
+
+    def __init__(self, species: Iterable[str] | None = None) -> None:
+        listed = [] if species is None else [_checked_name(key) for key in species]
+        self.species = dict.fromkeys(listed)
+        if len(self.species) < len(listed):
+            raise ModelError("`species` names a species twice")
+        self.parameters: dict[str, float] = {}
+        self._closed = species is not None
+        self._equations: list[tuple[str, Side, Side, Any]] = []
+        self._initial: dict[str, Expression] = {}
+        self._events: list[EventRule] = []
+        self._known = dict(self.species)
+
+    def add_equation(self, equation: str, rate: Any, where: str = "") -> None:
+        culprit = f"{where}reaction {quoted(equation)}"
+        with blaming(culprit):
+            left, right, both_ways = parse_equation(equation)
+            for key in (*left, *right):
+                if self._closed and key not in self.species:
+                    raise unknown("species", key, self.species)
+                self.species[key] = self._known[key] = None
+            if not both_ways:
+                self._equations.append((culprit, left, right, rate))
+            elif isinstance(rate, tuple | list) and len(rate) == 2:
+                self._equations += [
+                    (culprit, left, right, rate[0]),
+                    (culprit, right, left, rate[1]),
+                ]
+            else:
+                raise ModelError("a reaction that goes both ways takes two rates, forward first")
+        require_few("species", len(self.species))
+        require_few("reactions", len(self._equations))
+
+    def add_parameter(self, key: str, value: Any) -> None:
+        if _checked_name(key) in self.species:
+            raise ModelError(f"'{key}' is both a species and a parameter: rename one")
+        self.parameters[key] = finite(value, f"the parameter '{key}'")
+        self._known[key] = None
+        require_few("parameters", len(self.parameters))
+
+    def add_initial(self, species: str, amount: Any) -> None:
+        self._initial[species] = self._formula(
+            amount, self.parameters, f"the initial amount of {species}"
+        )
+
+    def add_event(self, time: Any, changes: Mapping[str, Any], where: str = "") -> None:
+        label = f"{where}the event at {quoted(time)}"
+        with blaming(label):
+            if not isinstance(changes, Mapping):
+                raise ModelError("give the new amounts by species, as in {25: {'X': 50}}")
+            assignments = {
+                key: self._formula(value, self._known, f"the new amount of {key}")
+                for key, value in changes.items()
+            }
+            when = self._formula(time, self._known, "its time")
+        self._events.append(EventRule(label, when, assignments))
+        require_few("events", len(self._events))
+
+    def finish(self) -> Definition:
+        written = dict(self._known)  # a formula cannot refer to a name that is made up here
+        reactions = []
+        for position, (culprit, left, right, rate) in enumerate(self._equations, start=1):
+            with blaming(culprit):
+                known: Collection[str] = written
+                if isinstance(rate, numbers.Real) or getattr(rate, "shape", None) == ():
+                    rate = self._name_constant(position, finite(rate, "its rate"))
+                    known = [rate]
+                label = write_equation(left, right)
+                reactions.append(with_rate(label, left, right, rate, self.species, known))
+        return Definition(
+            tuple(self.species),
+            tuple(reactions),
+            self.parameters,
+            self._initial,
+            tuple(self._events),
+        )
+
+    def _name_constant(self, position: int, value: float) -> str:
+        key = f"k{position}"
+        while key in self._known:
+            key += "_"
+        self.add_parameter(key, value)
+        return key
+
+    @staticmethod
+    def _formula(value: Any, known: Collection[str], what: str) -> Expression:
+        if not isinstance(value, str):
+            return number(finite(value, what))
+        with blaming(what):
+            return parse_formula(value, known)
+
+
+def _checked_name(key: Any) -> str:
+    if not isinstance(key, str) or not re.fullmatch(NAME, key):
+        raise ModelError(
+            f"{quoted(key)} cannot be a name: use letters, digits and '_', and start with a letter"
+        )
+    return str(key)

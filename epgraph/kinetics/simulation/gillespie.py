@@ -1,0 +1,234 @@
+"""Gillespie's direct method (1977), for any network, in one compiled kernel.
+
+Wait an exponential time at the total rate, then fire a reaction chosen in proportion to its rate.
+Where rates vary in time, the wait ends when their integral reaches an exponential draw.
+
+The rate laws arrive as data, a program for a small register machine, so the kernel is compiled
+once and cached. For laws that are Python functions, the same code runs uncompiled.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload, register_jitable
+
+from epgraph.compiling.kernels import kernel
+from epgraph.kinetics.network.expressions import Expression
+
+FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS = range(4)
+_OPERATIONS = (
+    *("multiply", "add", "subtract", "divide", "power", "negative", "where", "minimum", "maximum"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+    *("abs", "sqrt", "exp", "log", "log10", "floor", "ceil", "sin", "cos", "tan", "tanh"),
+)
+_HAZARD_TOLERANCE = 1e-9
+# These helpers allocate nothing, and counting references to their arrays would dominate.
+_BORROWING: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+class Program(NamedTuple):
+    """Registers hold the time, the amounts, the parameters, then constants and results."""
+
+    instructions: np.ndarray  # rows of (operation, target, three sources)
+    outputs: np.ndarray
+
+
+class Plan(NamedTuple):
+    """A run stops at each of `stops`, to apply an event or to record the amounts."""
+
+    changes: np.ndarray  # (reactions, species)
+    counted: np.ndarray  # which species some reaction changes
+    stops: np.ndarray
+    actions: np.ndarray  # the row to record, or -1 - the index of the event
+    matrices: np.ndarray
+    offsets: np.ndarray
+    longest_step: float  # of the integration of the rates; 0 if they do not vary in time
+    max_steps: int
+
+
+def assemble(formulas: Sequence[Expression], names: Sequence[str]) -> tuple[Program, np.ndarray]:
+    """The program for these formulas, and its registers with the constants in place."""
+    registers = [0.0] * (1 + len(names))
+    places: dict[Any, int] = {("name", key): i for i, key in enumerate(names, start=1)}
+    places["time", None] = 0
+    instructions = []
+
+    def place(node: Expression) -> int:
+        sources = [place(part) for part in node.arguments]
+        key = (node.operation, *sources) if sources else (node.operation, node.value)
+        if key not in places:
+            places[key] = len(registers)
+            registers.append(node.value or 0.0)
+            if sources:
+                code = _OPERATIONS.index(node.operation)
+                instructions.append([code, places[key], *sources, 0, 0][:5])
+        return places[key]
+
+    outputs = np.array([place(formula) for formula in formulas], dtype=np.int64)
+    return Program(np.array(instructions, np.int64).reshape(-1, 5), outputs), np.array(registers)
+
+
+@register_jitable(error_model="numpy")
+def _rare_operation(code: int, a: float, b: float, c: float) -> float:
+    if code < 9:
+        return (a**b, -a, b if a else c, min(a, b), max(a, b))[code - 4]
+    if code < 15:
+        return 1.0 if (a < b, a <= b, a > b, a >= b, a == b, a != b)[code - 9] else 0.0
+    if code < 17:
+        return abs(a) if code == 15 else np.sqrt(a)
+    if code < 20:
+        return np.exp(a) if code == 17 else np.log(a) if code == 18 else np.log10(a)
+    if code < 22:
+        return np.floor(a) if code == 20 else np.ceil(a)
+    if code < 24:
+        return np.sin(a) if code == 22 else np.cos(a)
+    return np.tan(a) if code == 24 else np.tanh(a)
+
+
+def _evaluate(program: Any, registers: np.ndarray, rates: np.ndarray) -> None:
+    """Fill in `rates`. Uncompiled, the program is a function of the registers."""
+    rates[:] = program(registers)
+
+
+@overload(_evaluate, jit_options=_BORROWING, strict=False)  # type: ignore[arg-type]
+def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
+    def evaluate(program: Any, registers: Any, rates: Any) -> None:
+        lines = program.instructions
+        for i in range(len(lines)):
+            code, a, b = lines[i, 0], registers[lines[i, 2]], registers[lines[i, 3]]
+            if code == 0:
+                result = a * b
+            elif code < 4:
+                result = a + b if code == 1 else a - b if code == 2 else a / b
+            else:
+                result = _rare_operation(code, a, b, registers[lines[i, 4]])
+            registers[lines[i, 1]] = result
+        for r in range(len(rates)):
+            rates[r] = registers[program.outputs[r]]
+
+    return evaluate
+
+
+@register_jitable(**_BORROWING)
+def _total_rate(program: Any, registers: np.ndarray, rates: np.ndarray, time: float) -> float:
+    """The sum of the rates at `time`; NaN if one of them is not a rate."""
+    registers[0] = time
+    _evaluate(program, registers, rates)
+    total = 0.0
+    for r in range(len(rates)):
+        if not 0 <= rates[r] < math.inf:
+            return math.nan
+        total += rates[r]
+    return total
+
+
+@register_jitable(**_BORROWING)
+def _integrated_wait(
+    program: Any, registers: np.ndarray, rates: np.ndarray, end: float, hazard: float, step: float
+) -> float:
+    """When the integral of the total rate reaches `hazard`: infinity if after `end`.
+
+    Simpson's rule, on panels that shrink until halving them changes nothing, and that then close
+    in on the crossing.
+    """
+    time, longest = registers[0], step
+    left = _total_rate(program, registers, rates, time)
+    while time < end:
+        shortest = 4e-16 * max(abs(time), longest)
+        aim = hazard / left if left > 0 else math.inf
+        step = min(max(min(step, aim), shortest), end - time)
+        first = _total_rate(program, registers, rates, time + 0.25 * step)
+        middle = _total_rate(program, registers, rates, time + 0.5 * step)
+        third = _total_rate(program, registers, rates, time + 0.75 * step)
+        right = _total_rate(program, registers, rates, time + step)
+        coarse = step * (left + 4 * middle + right) / 6
+        area = step * (left + 4 * (first + third) + 2 * middle + right) / 12
+        if math.isnan(area):
+            for quarter in range(5):  # leave the registers at the first failure
+                if math.isnan(_total_rate(program, registers, rates, time + quarter * step / 4)):
+                    break
+            return math.nan
+        if step > shortest and abs(area - coarse) > _HAZARD_TOLERANCE:
+            step *= 0.5
+        elif step > shortest and area > hazard + _HAZARD_TOLERANCE:
+            step *= min(hazard / area, 1 - 1e-12)
+        else:
+            time, hazard, left = time + step, hazard - area, right
+            if hazard < _HAZARD_TOLERANCE and right > 0:
+                return time
+            step = min(2 * step, longest)
+    return math.inf
+
+
+@register_jitable
+def _advance(
+    program: Any, plan: Plan, registers: np.ndarray, rates: np.ndarray, end: float, rng: Any
+) -> tuple[int, int]:
+    """Fire reactions until `end`, or until something is wrong: the outcome, and the reaction."""
+    time, fired = registers[0], -1
+    for _ in range(plan.max_steps + 1):
+        total = _total_rate(program, registers, rates, time)
+        hazard = rng.standard_exponential()
+        if plan.longest_step > 0 and not math.isnan(total):
+            time = _integrated_wait(program, registers, rates, end, hazard, plan.longest_step)
+            total = math.nan if math.isnan(time) else rates.sum()
+        else:
+            time += hazard / total if total > 0 else math.inf
+        if math.isnan(total):
+            return BAD_RATE, -1
+        if time > end:
+            registers[0] = end
+            return FINISHED, -1
+        registers[0] = time
+        remaining = rng.random() * total
+        for r in range(len(rates)):
+            if rates[r] > 0:
+                fired = r
+                remaining -= rates[r]
+                if remaining < 0:
+                    break
+        for s in range(len(plan.counted)):
+            registers[1 + s] += plan.changes[fired, s]
+            if registers[1 + s] < 0:
+                return NEGATIVE_AMOUNT, fired
+    return TOO_MANY_STEPS, fired
+
+
+@register_jitable
+def _apply_event(plan: Plan, event: int, registers: np.ndarray, rng: Any) -> int:
+    before, outcome = registers.copy(), FINISHED
+    for s in range(len(plan.counted)):
+        amount = plan.offsets[event, s]
+        for other in range(len(plan.counted)):
+            amount += plan.matrices[event, s, other] * before[1 + other]
+        # Molecules are whole: round up or down at random, which keeps the mean.
+        registers[1 + s] = np.floor(amount + rng.random()) if plan.counted[s] else amount
+        if amount < 0:
+            registers[1 + s], outcome = amount, NEGATIVE_AMOUNT
+    return outcome
+
+
+def run(
+    program: Any, plan: Plan, registers: np.ndarray, rates: np.ndarray, paths: np.ndarray, rng: Any
+) -> tuple[int, int]:
+    """Fill in `paths`. On a failure, `registers` and `rates` show where it happened."""
+    start = registers.copy()
+    for path in range(len(paths)):
+        for i in range(len(start)):
+            registers[i] = start[i]
+        for stop in range(len(plan.stops)):
+            outcome, fired = _advance(program, plan, registers, rates, plan.stops[stop], rng)
+            action = plan.actions[stop]
+            if outcome == FINISHED and action < 0:
+                outcome = _apply_event(plan, -1 - action, registers, rng)
+            if outcome != FINISHED:
+                return outcome, fired
+            if action >= 0:
+                for s in range(len(plan.counted)):
+                    paths[path, action, s] = registers[1 + s]
+    return FINISHED, -1
+
+
+run_compiled = kernel(run)

@@ -1,0 +1,166 @@
+"""Exact simulation of a network: checks the request, runs the kernel and explains its failures."""
+
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.kinetics.simulation import gillespie
+from epgraph.limits import require_memory
+
+if TYPE_CHECKING:
+    from epgraph.kinetics.network.network import Network
+
+_RUNS_PER_STREAM = 64  # fixed, so that the draws do not depend on the number of threads
+_PANELS = 250  # rates that vary in time are looked at four times in each, at the least
+
+
+def simulate(
+    network: "Network",
+    times: ArrayLike,
+    amounts: np.ndarray,
+    runs: int,
+    seed: int | None,
+    start: float,
+    max_steps: int,
+) -> np.ndarray:
+    times = _checked_times(times, start)
+    if not isinstance(runs, numbers.Integral) or runs < 1:
+        raise ModelError(f"`runs` must be a positive whole number, not {runs!r}")
+    _check_amounts(network, amounts)
+    shape = (int(runs), times.size, len(amounts))
+    require_memory(8.0 * np.prod(shape, dtype=float), "the simulation", "ask for fewer runs")
+    paths = np.empty(shape)
+
+    formulas = network.propensities.formulas
+    state = np.concatenate([[start], amounts, network.parameter_vector])
+    program: Any
+    if formulas is None:
+        program, varies = _as_function(network, state)
+        run, registers = gillespie.run, state
+    else:
+        program, registers = gillespie.assemble(formulas, (*network.species, *network.parameters))
+        registers[: len(state)] = state
+        run, varies = gillespie.run_compiled, any("time" in f.operations for f in formulas)
+    plan = _plan(network, times.ravel(), start, varies, max_steps)
+
+    def run_batch(job: tuple[slice, np.random.Generator]) -> None:
+        working, rates = registers.copy(), np.zeros(len(network.reactions))
+        outcome, fired = run(program, plan, working, rates, paths[job[0]], job[1])
+        if outcome != gillespie.FINISHED:
+            raise _failure(network, outcome, fired, working, rates, max_steps)
+
+    batches = chunks(runs, _RUNS_PER_STREAM)
+    streams = np.random.default_rng(seed).spawn(len(batches))
+    in_parallel(run_batch, zip(batches, streams, strict=True))
+    return paths.reshape(runs, *times.shape, len(amounts))
+
+
+def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
+    given = np.asarray(times)
+    if given.dtype.kind not in "iuf" or given.ndim > 1:
+        raise DataError("`times` must be a number or a list of numbers")
+    if not np.isfinite(start):
+        raise DataError(f"`start` is {start}, and must be finite")
+    for time in given[~(np.isfinite(given) & (given >= start))][:1]:
+        raise DataError(f"the time {time:g} is not a finite time from the start, {start:g}, on")
+    return given.astype(float)
+
+
+def _check_amounts(network: "Network", amounts: np.ndarray) -> None:
+    missing = [
+        key for key, amount in zip(network.species, amounts, strict=True) if np.isnan(amount)
+    ]
+    if missing:
+        raise ModelError(f"no initial amount for {', '.join(missing[:10])}: pass `initial`")
+    fractional = network.stoichiometry.any(axis=1) & (abs(amounts - np.round(amounts)) > 1e-9)
+    for i in np.flatnonzero(fractional | (amounts < 0))[:1]:
+        raise ModelError(
+            f"the initial amount of {network.species[i]} is {amounts[i]:g}; exact simulation "
+            "counts molecules, so it must be a whole number and not negative"
+        )
+    counted = network.stoichiometry.any(axis=1)
+    amounts[counted] = np.round(amounts[counted])  # a concentration times a volume is inexact
+
+
+def _as_function(network: "Network", state: np.ndarray) -> tuple[Callable[..., Any], bool]:
+    """The rates as a function of the registers, and whether they read the time."""
+    import jax
+
+    from epgraph.compiling.tracing import float64
+
+    size = len(network.species)
+
+    def rates(time: Any, rest: Any) -> Any:
+        return network.propensities(time, rest[:size], rest[size:])
+
+    with float64():
+        try:
+            traced = jax.make_jaxpr(rates)(state[0], state[1:]).jaxpr
+        except jax.errors.JAXTypeError as error:
+            raise ModelError(
+                "a rate function cannot be traced: write it with jax.numpy, and with "
+                "jax.numpy.where in place of `if`"
+            ) from error
+    compiled = jax.jit(lambda registers: rates(registers[0], registers[1:]))
+
+    def program(registers: np.ndarray) -> Any:
+        with float64():
+            return compiled(registers)
+
+    time = traced.invars[0]
+    return program, any(source is time for step in traced.eqns for source in step.invars)
+
+
+def _plan(
+    network: "Network", times: np.ndarray, start: float, varies: bool, max_steps: int
+) -> gillespie.Plan:
+    end, size = times.max(initial=start), len(network.species)
+    events = [event for event in network.events if start <= event.time <= end]
+    stops = np.concatenate([[event.time for event in events], times])
+    actions = np.concatenate([-1 - np.arange(len(events)), np.arange(len(times))])
+    order = np.argsort(stops, kind="stable")  # at a tie, the event comes first
+    return gillespie.Plan(
+        changes=np.array(network.stoichiometry.T, order="C"),
+        counted=np.count_nonzero(network.stoichiometry, axis=1) > 0,
+        stops=stops[order],
+        actions=actions[order],
+        matrices=np.array([event.matrix for event in events]).reshape(-1, size, size),
+        offsets=np.array([event.offset for event in events]).reshape(-1, size),
+        longest_step=float(end - start) / _PANELS if varies else 0.0,
+        max_steps=int(max_steps),
+    )
+
+
+def _failure(
+    network: "Network",
+    outcome: int,
+    fired: int,
+    registers: np.ndarray,
+    rates: np.ndarray,
+    max_steps: int,
+) -> Exception:
+    when, amounts = f"at time {registers[0]:g}", registers[1 : 1 + len(network.species)]
+    if outcome == gillespie.BAD_RATE:
+        culprit = np.flatnonzero(~(np.isfinite(rates) & (rates >= 0)))[0]
+        return ModelError(
+            f"the rate of reaction '{network.reactions[culprit]}' is {rates[culprit]:g} {when}; "
+            "a rate must be finite and not negative"
+        )
+    if outcome == gillespie.NEGATIVE_AMOUNT:
+        species = network.species[np.argmin(amounts)]
+        if fired < 0:
+            return ModelError(f"the event {when} makes the amount of {species} negative")
+        return ModelError(
+            f"reaction '{network.reactions[fired]}' makes the amount of {species} negative {when}: "
+            "its rate must be zero when its reactants have run out"
+        )
+    return InferenceError(
+        f"the simulation fired {max_steps:,} reactions between two times, and stopped {when} with "
+        f"{amounts.max():g} of {network.species[np.argmax(amounts)]}: the network may explode; "
+        "if it does not, raise `max_steps`"
+    )

@@ -1,0 +1,1 @@
+"""Learning a point process's parameters."""

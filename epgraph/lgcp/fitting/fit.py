@@ -1,0 +1,262 @@
+"""Learn a point process: its mean, variance and range, and the effects of covariates.
+
+EP's evidence is maximised with `epgraph.learn`, under penalised-complexity priors and from a
+start by minimum contrast. In space-time the field is Matérn at every step, and decays in time:
+
+    z[t+1] = ρ z[t] + √(1 − ρ²) × a new Matérn field,    ρ = exp(−1 / timescale).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import stats
+
+from epgraph.errors import ModelError
+from epgraph.lgcp.fitting import pair_correlation as pairs
+from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
+from epgraph.lgcp.fitting.priors import penalised_complexity
+from epgraph.lgcp.geometry.grid import Grid
+from epgraph.lgcp.geometry.mesh import Mesh
+from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.geometry.window import Window, as_window
+from epgraph.lgcp.models.covariates import Design
+from epgraph.lgcp.models.events import Binned, bin_in_space, bin_in_time
+from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess
+from epgraph.lgcp.models.in_space import spatial_graph
+from epgraph.lgcp.models.in_time import DynamicProcess
+from epgraph.lgcp.results.intensity import Intensity
+from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.inference import infer
+from epgraph.solvers.learning import Fit, learn
+
+_CELLS = 64  # along the side of a square window
+_NODES_IN_TIME = 400
+_SEARCH_BUDGET = 5e5  # steps × nodes², which the cost of a sweep follows
+_FEWEST_NODES = 100
+_STEPS_TO_SEARCH = 25
+_MATERN_BUDGET = 1.5e6  # steps × nodes^1.5, which the cost of one fit under Matérn noise follows
+MARGIN = 0.1  # of the square root of the window's area
+_OWN_NAMES = ("mean", "variance", "range", "timescale")
+
+
+@dataclass(repr=False, eq=False)
+class ProcessFit(Fit):
+    """What `epgraph.learn` returns, with the `graph` at the learned values and its `intensity`."""
+
+    graph: PointProcess
+    learned_on: Space
+    """The space on which the parameters were learned: the graph's, or a coarser one."""
+    stride: int = 1
+    """How many steps were taken as one while learning. The parameters are still for one step."""
+    noise: str = "matern"
+    """It is "independent" if the graph has diffusion dynamics matched to the parameters."""
+
+    @cached_property
+    def intensity(self) -> Intensity:
+        """Maps, counts, checks and forecasts."""
+        return Intensity(self.graph, self.posterior)
+
+    def __repr__(self) -> str:
+        coarse = self.learned_on is not self.graph.space
+        text = super().__repr__() + coarse * f"\n  learned on {self.learned_on.size:,} nodes"
+        text += (self.stride > 1) * f"\n  learned from steps merged {self.stride} at a time"
+        matched = self.noise == "independent"
+        return text + matched * "\n  fitted as diffusion with independent noise, matched to these"
+
+
+def fit(
+    xy: Any,
+    space: Any,
+    covariates: Any = None,
+    *,
+    times: Any = None,
+    step: Any = None,
+    start: Any = None,
+    end: Any = None,
+    smoothness: int = 1,
+    priors: Mapping[str, Any] | None = None,
+    learn_on: Space | None = None,
+    solver: Any = None,
+    integrate: bool = False,
+    noise: str = "auto",
+) -> ProcessFit:
+    """Fit a log-Gaussian Cox process, and learn its parameters.
+
+    They are "mean", "variance" and "range"; "timescale", in steps, if there are times; and the
+    effect of each covariate, under its name.
+
+    Args:
+        xy: the events' locations, (N, 2).
+        space: a `Grid`; a `Mesh`, whose `cells()` are used; or just a window, which gets one
+            of them with a margin.
+        covariates: as for `spatial` and `dynamic`.
+        times: the events' times, for a fit in space-time.
+        step: as for `dynamic`.
+        start: as for `dynamic`.
+        end: as for `dynamic`.
+        smoothness: of the Matérn field, 1 or 2.
+        priors: SciPy distributions or log densities by name, in place of the default ones.
+        learn_on: a space on which to learn the parameters, before one fit on `space`. Left out,
+            it is `space` itself, unless that is too large to search in space-time.
+        solver: as for `epgraph.learn`.
+        integrate: whether the posterior averages over the parameters' uncertainty.
+        noise: in space-time, that of the last fit: "matern", or "independent" with diffusion
+            matched to the learned parameters, which is far faster. "auto" takes the first where
+            it is affordable, and the result's `noise` says which it took.
+    """
+    if noise not in ("auto", "matern", "independent"):
+        raise ModelError(f'noise must be "auto", "matern" or "independent", not {noise!r}')
+    if noise == "independent" and (step is None or integrate):
+        raise ModelError('noise="independent" needs times= and step=, and cannot integrate')
+    if (times is None) != (step is None) or (step is None and not (start is end is None)):
+        raise ModelError("a fit in space-time needs both times= and step=")
+    if not isinstance(space, Space):
+        space = _default_space(as_window(space), timed=times is not None)
+    space = _unshared(space)
+    if step is None:
+        binned = bin_in_space(xy, space)
+    else:
+        binned = bin_in_time(xy, times, space, step, start, end)
+    model = _Model(binned, Design.of(covariates, binned), smoothness)
+    if learn_on is None:
+        lesson = model if integrate else model.affordable()
+    elif integrate:
+        raise ModelError("integrate=True needs the parameters learned on the space itself")
+    else:
+        lesson = model if learn_on is space else model.on(_unshared(learn_on))
+
+    solver = EP() if solver is None else solver
+    first = lesson.start()
+    learned = learn(
+        lesson.build,
+        first,
+        positive=[name for name in _OWN_NAMES[1:] if name in first],
+        priors=lesson.priors() | dict(priors or {}),
+        scales=lesson.scales(first),
+        solver=_unless_chosen(solver, backbone="sparse"),
+        integrate=integrate,
+    )
+    result = ProcessFit(**vars(learned), learned_on=lesson.binned.space, stride=lesson.stride)
+    if noise == "auto":
+        costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
+        noise = "independent" if costly and lesson is not model else "matern"
+    if lesson is not model or noise == "independent":
+        result.noise = noise
+        build, messages = (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
+        result.graph = build(**result.parameters)
+        final = solver if step is None else _unless_chosen(solver, messages=messages)
+        result.posterior = infer(result.graph, final)
+        result.converged &= result.posterior.converged
+    return result
+
+
+def _unshared(space: Space) -> Space:
+    return space.cells() if isinstance(space, Mesh) else space
+
+
+def _unless_chosen(solver: Any, **settings: str) -> Any:
+    left_open = type(solver) is EP and solver.backbone == solver.messages == "auto"
+    return replace(solver, **settings) if left_open else solver
+
+
+def _affordable(binned: Binned) -> Space:
+    """The space itself, or a coarser one if a search over its steps would take too long."""
+    space = binned.space
+    if binned.steps is None:
+        return space
+    nodes = max(round(np.sqrt(_SEARCH_BUDGET / len(binned.steps))), _FEWEST_NODES)
+    if space.size <= 1.5 * nodes:
+        return space
+    return Mesh(space.window, nodes, margin=MARGIN * np.sqrt(space.window.area))
+
+
+def _default_space(window: Window, timed: bool) -> Space:
+    margin = MARGIN * np.sqrt(window.area)
+    if timed:  # every node costs dearly, and a mesh spends none on the corners of a box
+        return Mesh(window, _NODES_IN_TIME, margin=margin)
+    if window.area < window.planar.envelope.area / 4:  # most of a grid would miss the window
+        return Mesh(window, _CELLS**2, margin=margin)
+    longer_side = _CELLS * window.extent / np.sqrt(window.planar.envelope.area)
+    return Grid(window, round(min(longer_side, _CELLS**2)), margin=margin)
+
+
+class _Model:
+    """The family of graphs that `fit` searches, and what it knows of them beforehand."""
+
+    def __init__(self, binned: Binned, design: Design, smoothness: int, stride: int = 1) -> None:
+        if smoothness not in (1, 2):
+            raise ModelError(f"smoothness must be 1 or 2, not {smoothness!r}")
+        for name in set(design.names) & set(_OWN_NAMES):
+            raise ModelError(f"covariate {name!r} has the name of a parameter: rename it")
+        self.binned, self.design, self.smoothness = binned, design, smoothness
+        self.stride = stride  # the parameters are for a step this many times shorter than binned's
+        self.log_rate = binned.log_rate - np.log(stride)
+        self.spreads = dict(zip(design.names, design.spreads, strict=True))
+
+    def on(self, space: Space) -> "_Model":
+        ours = self.binned.space
+        if not (isinstance(space, Space) and space.window.planar.equals(ours.window.planar)):
+            raise ModelError("learn_on must be a Grid or a Mesh over the same window")
+        design = self.design.averaged(ours, space)
+        return _Model(self.binned.on(space), design, self.smoothness, self.stride)
+
+    def affordable(self) -> "_Model":
+        """This model, or one with longer steps and fewer nodes if a search would take too long."""
+        space = _affordable(self.binned)
+        if space is self.binned.space:
+            return self
+        coarse = self.on(space)
+        if self.design.values.ndim < 3:  # only steps much shorter than the field's memory merge
+            memory = pairs.memory_in_steps(coarse.binned)
+            stride = int(min(len(self.binned.counts) / _STEPS_TO_SEARCH, memory / 4))
+            if stride > 1:
+                model = _Model(self.binned.merged(stride), self.design, self.smoothness, stride)
+                space = _affordable(model.binned)
+                return model if space is model.binned.space else model.on(space)
+        return coarse
+
+    def build(self, /, **parameters: float) -> PointProcess:
+        binned, mean = self.binned, parameters["mean"] + np.log(self.stride)
+        effects = [parameters[name] for name in self.design.names]
+        matern = parameters["variance"], parameters["range"], self.smoothness
+        if binned.steps is None:
+            return spatial_graph(binned, self.design, mean, effects, *matern)
+        field = binned.space.matern(*matern)
+        rate = self.stride / parameters["timescale"]
+        A = np.exp(-rate) * sp.eye_array(binned.space.size, format="csr")
+        noise = field / -np.expm1(-2 * rate)
+        return DynamicProcess(binned, self.design, mean, effects, A, noise, field)
+
+    def matched(self, /, **parameters: float) -> PointProcess:
+        effects = [parameters[name] for name in self.design.names]
+        dynamics = diffusion_like(self.binned.space, *(parameters[k] for k in _OWN_NAMES[1:]))
+        return DynamicProcess(self.binned, self.design, parameters["mean"], effects, *dynamics)
+
+    def start(self) -> dict[str, float]:
+        variance, range = pairs.minimum_contrast(self.binned, self.smoothness)
+        start = {"mean": self.log_rate - variance / 2, "variance": variance, "range": range}
+        if self.binned.steps is not None:
+            start["timescale"] = self.stride * pairs.memory_in_steps(self.binned)
+        return start | dict.fromkeys(self.spreads, 0.0)
+
+    def priors(self) -> dict[str, Any]:
+        priors = penalised_complexity(self.binned.space.window)
+        if self.binned.steps is None:
+            del priors["timescale"]
+        effects = {name: stats.norm(0, VAGUE_SD / sd) for name, sd in self.spreads.items()}
+        return priors | effects | {"mean": stats.norm(self.log_rate, VAGUE_SD)}
+
+    def scales(self, start: dict[str, float]) -> dict[str, float]:
+        """Rough posterior sds, from the numbers of events and of independent patches."""
+        patches = 1 + self.binned.space.window.area / start["range"] ** 2
+        if self.binned.steps is not None:
+            patches *= 1 + self.stride * len(self.binned.steps) / (2 * start["timescale"])
+        chance = 1 / self.binned.events.used
+        level = np.sqrt(start["variance"] / patches + chance)
+        shape = min(np.sqrt(2 / patches + 8 * chance), 0.5)
+        scales = {name: shape for name in _OWN_NAMES[1:] if name in start}
+        return scales | {"mean": level} | {name: level / sd for name, sd in self.spreads.items()}

@@ -1,0 +1,27 @@
+"""Penalised-complexity priors, which shrink a field toward a flat and unchanging one.
+
+Each puts an exponential density on a distance from that base model: the standard deviation,
+1/range (Fuglstad, Simpson, Lindgren and Rue, 2019), and √(1 − correlation in time), which is
+near 1/√timescale (Sørbye and Rue, 2017). Each is set by a value that is passed with chance 5%.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from epgraph.lgcp.geometry.window import Window
+
+_RATE = -np.log(0.05)
+LARGE_SD = 3.0
+SHORT_RANGE = 0.02  # of the square root of the window's area
+SHORT_TIMESCALE = 0.5  # steps
+
+
+def penalised_complexity(window: Window) -> dict[str, Any]:
+    """Frozen SciPy distributions for the variance, the range and the time scale."""
+    return {
+        "variance": stats.weibull_min(0.5, scale=(LARGE_SD / _RATE) ** 2),
+        "range": stats.invweibull(1.0, scale=_RATE * SHORT_RANGE * np.sqrt(window.area)),
+        "timescale": stats.invweibull(0.5, scale=_RATE**2 * SHORT_TIMESCALE),
+    }

@@ -1,0 +1,1 @@
+"""Windows, and the grids and meshes that cover them."""

@@ -1,0 +1,1 @@
+"""From events and covariates to a factor graph."""

@@ -1,0 +1,209 @@
+"""From a table of events to counts at the nodes, with every row accounted for.
+
+The likelihood of a Poisson process is exp(−∫λ) ∏ λ(sᵢ). With the integral taken at the nodes,
+and log λ interpolated between them, it is a product of Poisson terms: a node's count is the sum
+of its basis function over the events, and its exposure is its integration weight (Simpson,
+Illian, Lindgren, Sørbye and Rue, 2016).
+"""
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import DataError, DataWarning, ModelError
+from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.geometry.window import as_points, describe_bounds
+from epgraph.lgcp.limits import MAX_EVENTS, require_at_most
+from epgraph.lgcp.models.steps import Steps, as_times
+from epgraph.limits import require_memory
+
+_BYTES_PER_STATE = 150  # the least that inference needs for one node at one step
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """What became of each row.
+
+    Attributes:
+        kept: which rows were used.
+        dropped: how many were not, by reason; a row counts under the first that applies.
+        xy: the locations that were used.
+        step: the step of each, in a space-time model.
+    """
+
+    kept: np.ndarray
+    dropped: dict[str, int]
+    xy: np.ndarray
+    step: np.ndarray | None = None
+
+    @property
+    def read(self) -> int:
+        """The number of rows given."""
+        return len(self.kept)
+
+    @property
+    def used(self) -> int:
+        """The number of events in the model."""
+        return len(self.xy)
+
+    def __repr__(self) -> str:
+        reasons = "".join(f"; {reason}: {n:,}" for reason, n in self.dropped.items() if n)
+        return f"{self.used:,} of {self.read:,} events used{reasons}"
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """Events as counts at the nodes of a space: shape (n,), or (T, n) with steps."""
+
+    space: Space
+    events: Events
+    counts: np.ndarray
+    steps: Steps | None = None
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """Area, or area × steps, behind each count."""
+        weights = self.space.weights
+        return weights if self.steps is None else np.outer(self.steps.shares, weights)
+
+    @property
+    def log_rate(self) -> float:
+        """The log of the average intensity."""
+        return float(np.log(self.events.used / self.exposure.sum()))
+
+    def on(self, space: Space) -> "Binned":
+        """The same events in another space over the same window."""
+        return _binned(space, self.events, self.steps)
+
+    def merged(self, stride: int) -> "Binned":
+        """The same events in steps `stride` times as long, on a clock that counts the old ones."""
+        assert self.steps is not None
+        assert self.events.step is not None
+        end = len(self.steps) - 1 + min(self.steps.shares[-1], 1)
+        steps = Steps.covering(np.zeros(1), stride, 0, end)
+        return _binned(self.space, replace(self.events, step=self.events.step // stride), steps)
+
+
+def bin_in_space(xy: Any, space: Space) -> Binned:
+    """Bin a point pattern."""
+    points = _points(xy, space)
+    faults = _faults(points, space)
+    return _binned(space, _account(points, faults, space))
+
+
+def bin_in_time(
+    xy: Any, times: Any, space: Space, step: Any, start: Any = None, end: Any = None
+) -> Binned:
+    """Bin events by node and step."""
+    points = _points(xy, space)
+    times = _times(times, points)
+    faults = _faults(points, space, times)
+    usable = ~np.any(list(faults.values()), axis=0)
+    if not usable.any():
+        _account(points, faults, space)
+    steps = Steps.covering(times[usable], step, start, end)
+    if len(steps) < 2:
+        raise ModelError(f"{steps!r} is a single step: use a shorter one, or a spatial model")
+    return _by_step(points, times, faults, space, steps)
+
+
+def bin_in_steps(xy: Any, times: Any, space: Space, steps: Steps) -> Binned:
+    """Bin events, of which there may be none, into given steps."""
+    points = as_points(xy)
+    times = _times(times, points) if len(points) else steps.edges[:0]
+    return _by_step(points, times, _faults(points, space, times), space, steps)
+
+
+def _by_step(
+    points: np.ndarray, times: np.ndarray, faults: dict[str, np.ndarray], space: Space, steps: Steps
+) -> Binned:
+    require_memory(
+        _BYTES_PER_STATE * len(steps) * space.size,
+        f"a model of {len(steps):,} steps and {space.size:,} nodes",
+        "use a longer step or fewer nodes",
+    )
+    index = steps.index(times)
+    events = _account(points, faults | {"outside the period": index < 0}, space, index)
+    return _binned(space, events, steps)
+
+
+def _points(xy: Any, space: Space) -> np.ndarray:
+    if not isinstance(space, Space):
+        raise ModelError(
+            f"space must be a lgcp.Grid or a lgcp.Mesh, not a {type(space).__name__}: "
+            "for a window, use lgcp.Grid(window, 64)"
+        )
+    if hasattr(xy, "__len__"):
+        require_at_most(len(xy), MAX_EVENTS, "events", "thin them, or split the window")
+    points = as_points(xy)
+    if len(points) == 0:
+        raise DataError("the table of events is empty: a model needs at least one event")
+    return points
+
+
+def _times(times: Any, points: np.ndarray) -> np.ndarray:
+    times = as_times(times)
+    if len(times) != len(points):
+        raise DataError(f"there are {len(points):,} locations but {len(times):,} times")
+    return times
+
+
+def _faults(
+    points: np.ndarray, space: Space, times: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    placed = np.isfinite(points).all(axis=1)
+    faults = {"no coordinates": ~placed}
+    if times is not None:
+        faults["no time"] = np.isnan(times)
+    outside = np.zeros(len(points), dtype=bool)
+    outside[placed] = ~space.window.contains(points[placed])
+    return faults | {"outside the window": outside}
+
+
+def _account(
+    points: np.ndarray, faults: dict[str, np.ndarray], space: Space, step: np.ndarray | None = None
+) -> Events:
+    kept = np.ones(len(points), dtype=bool)
+    dropped = {}
+    for reason, rows in faults.items():
+        dropped[reason] = int(np.count_nonzero(rows & kept))
+        kept &= ~rows
+    events = Events(kept, dropped, points[kept], None if step is None else step[kept])
+    if events.read and not events.used:
+        outside = dropped["outside the window"]
+        raise DataError(f"{events!r}{_where(points, space) if outside else ''}")
+    if events.used < events.read:
+        warn_caller(f"{events!r} (the first row left out is {np.argmin(kept)})", DataWarning)
+    return events
+
+
+def _where(points: np.ndarray, space: Space) -> str:
+    placed = points[np.isfinite(points).all(axis=1)]
+    return (
+        f". The events have {describe_bounds([placed.min(axis=0), placed.max(axis=0)])}, and the "
+        f"window {describe_bounds(space.window.geometry.bounds)}: check the units, and the order "
+        "of x and y"
+    )
+
+
+def _binned(space: Space, events: Events, steps: Steps | None = None) -> Binned:
+    counts = np.zeros((1 if steps is None else len(steps), space.size))
+    for rows in chunks(events.used, 1_000_000):
+        basis = space.basis(events.xy[rows]).tocoo()
+        step = 0 if events.step is None else events.step[rows][basis.row]
+        np.add.at(counts, (step, basis.col), basis.data)
+    counts[:, space.weights == 0] = 0  # only rounding puts anything there
+    return Binned(space, events, counts[0] if steps is None else counts, steps)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,184 @@
+"""A log-Gaussian Cox process in space and discrete time (Cseke, Zammit-Mangion, Heskes and
+Sanguinetti, 2016).
+
+    log λ[t] = mean + covariates[t] · effects + z[t],    z[t+1] = A z[t] + B inputs[t] + noise,
+
+and the events of step t are a Poisson process with intensity λ[t], per unit area and step.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import as_float, as_matrix
+from epgraph.errors import ModelError
+from epgraph.factors import GMRF, LinearDynamics
+from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.models.covariates import Design
+from epgraph.lgcp.models.events import Binned, bin_in_time
+from epgraph.lgcp.models.graph import PointProcess, known_level
+
+_PERSISTENCE = 0.95
+_NOISE_VARIANCE = 0.2
+_SPREAD = 0.01  # the default D, in squared node spacings
+
+
+def dynamic(
+    xy: Any,
+    times: Any,
+    space: Space,
+    step: Any,
+    A: Any = None,
+    noise_variance: Any = None,
+    *,
+    noise_precision: Any = None,
+    mean: Any = None,
+    initial_variance: Any = None,
+    initial_precision: Any = None,
+    covariates: Any = None,
+    effects: Any = None,
+    inputs: Any = None,
+    B: Any = None,
+    start: Any = None,
+    end: Any = None,
+) -> "DynamicProcess":
+    """The graph of events in space and time, with the variable "log_intensity", shape (T, n).
+
+    Args:
+        xy: the events' locations, (N, 2). Rows that cannot be used are counted in the graph's
+            `events`, and raise a `DataWarning`.
+        times: their times, as numbers or dates.
+        space: a `Grid` or a `Mesh`.
+        step: the length of a step: a number, or for dates "12h", "7D", "1M", "1Y" and the like.
+        A: the transition: a number, a diagonal or a matrix, such as `space.diffusion(D)`.
+            Left out, the field keeps 95% of itself at each step and spreads a little.
+        noise_variance: a number, or one for each node; left out, 0.2.
+        noise_precision: instead of that, a sparse precision, such as `space.matern(...)`.
+        mean: the level about which the log intensity moves: a number, (n,), (T, 1) or (T, n).
+            Left out, the first step is expected to have the average number of events.
+        initial_variance: the prior variance of the first step. Left out, it is what the noise
+            would build up to if `A` decays, and otherwise 1.
+        initial_precision: instead of that, a sparse precision.
+        covariates: as for `spatial`; arrays may also have shape (T, n) or (T, 1).
+        effects: theirs, by name or in order. Left out, they are the variable "effects"; the
+            field without them is then the variable "baseline", and the graph's attribute
+            `log_intensity` is the view of the whole.
+        inputs: a row for each transition, added to the next step through `B`.
+        B: shape (n, number of inputs); left out, the identity.
+        start: where the first step begins; left out, at the first event.
+        end: when observation stopped; left out, one typical gap after the last event. A last
+            step that is cut short has its exposure cut to match.
+    """
+    binned = bin_in_time(xy, times, space, step, start, end)
+    if A is None:
+        A = _PERSISTENCE * space.diffusion(_SPREAD * space.mass.min())
+    A = _square(A, space.size, "A")
+    noise = _precision(noise_variance, noise_precision, space.size, "noise")
+    if noise is None:
+        noise = _square(1 / _NOISE_VARIANCE, space.size, "noise")
+    initial = _precision(initial_variance, initial_precision, space.size, "initial")
+    if initial is None:
+        initial = _settled(A, noise)
+    if mean is None:
+        mean = binned.log_rate - 0.5 * np.median(1 / initial.diagonal())
+    design = Design.of(covariates, binned)
+    return DynamicProcess(binned, design, mean, effects, A, noise, initial, inputs, B)
+
+
+class DynamicProcess(PointProcess):
+    """A `PointProcess` with steps. `dynamics` is its `LinearDynamics` factor."""
+
+    def __init__(
+        self,
+        binned: Binned,
+        design: Design,
+        mean: Any,
+        effects: Any,
+        A: sp.csr_array,
+        noise: sp.csr_array,
+        initial: sp.csr_array,
+        inputs: Any = None,
+        B: Any = None,
+    ) -> None:
+        super().__init__(binned, design)
+        shape = binned.counts.shape
+        self.level = np.broadcast_to(known_level(mean, design, effects, shape), shape)
+        self.mean = np.broadcast_to(mean, shape)
+        self.effects = None if effects is None else design.ordered(effects)
+        self.A = A
+        self.B = None if B is None else as_matrix(B, "B")
+        self.has_inputs = inputs is not None
+        unknown_effects = bool(design.names) and effects is None
+        self.state_name = "baseline" if unknown_effects else "log_intensity"
+        x = self._field(self.state_name)
+        self.add(GMRF(x[0], initial, self.level[0]))
+        drive = self.drive(self.level, inputs)
+        self.dynamics = self.add(LinearDynamics(x, A, noise_precision=noise, inputs=drive))
+        self._observe(x + self._unknown_trend() if unknown_effects else x)
+
+    def drive(self, level: np.ndarray, inputs: Any) -> np.ndarray | None:
+        """What each transition adds so that the field moves about `level`; None if nothing."""
+        steady = not np.ptp(level, axis=0).any()
+        before, after = (level[:1], level[:1]) if steady else (level[:-1], level[1:])
+        drive = after - before @ self.A.T
+        if inputs is None and self.B is None:
+            if np.abs(drive).max() <= 1e-12 * np.abs(after).max():
+                return None
+        else:
+            drive = drive + self._pushes(inputs, len(level) - 1)
+        return np.broadcast_to(drive, level[1:].shape)
+
+    def _pushes(self, inputs: Any, transitions: int) -> np.ndarray:
+        if inputs is None:
+            raise ModelError("B needs inputs=")
+        rows = as_float(inputs, "inputs")
+        rows = rows.reshape(-1, 1) if rows.ndim < 2 else rows
+        size, width = self.space.size, rows.shape[-1]
+        if rows.ndim > 2 or len(rows) not in (transitions, transitions + 1):
+            raise ModelError(
+                f"inputs has shape {rows.shape}, but must have a row for each of the "
+                f"{transitions} transitions"
+            )
+        if self.B is None:
+            if width not in (1, size):
+                raise ModelError(f"without B, inputs must have 1 or {size} columns, not {width}")
+            return rows[:transitions]
+        B = self.B.reshape(-1, 1) if self.B.ndim < 2 else self.B
+        if B.shape != (size, width):
+            raise ModelError(f"B has shape {B.shape}, but must be {(size, width)}")
+        return rows[:transitions] @ B.T
+
+
+def _square(value: Any, size: int, name: str) -> sp.csr_array:
+    matrix = as_matrix(value, name)
+    if matrix.shape in ((), (size,)):
+        return sp.diags_array(np.broadcast_to(matrix, size), format="csr")
+    if matrix.shape != (size, size):
+        raise ModelError(
+            f"{name} has shape {matrix.shape}, but the space has {size:,} nodes: give a number, "
+            "one for each node, or a square matrix made from this space"
+        )
+    return sp.csr_array(matrix)
+
+
+def _precision(variance: Any, precision: Any, size: int, name: str) -> sp.csr_array | None:
+    if variance is None:
+        if precision is None:
+            return None
+        matrix = _square(precision, size, f"{name}_precision")
+        if not (matrix.diagonal() > 0).all():
+            raise ModelError(f"{name}_precision must be positive definite, and its diagonal is not")
+        return matrix
+    if precision is not None:
+        raise ModelError(f"give {name}_variance or {name}_precision, not both")
+    variance = as_matrix(variance, f"{name}_variance")
+    if variance.ndim > 1 or not (variance > 0).all():
+        raise ModelError(f"{name}_variance must be a positive number, or one for each node")
+    return _square(1 / variance, size, f"{name}_variance")
+
+
+def _settled(A: sp.csr_array, noise: sp.csr_array) -> sp.csr_array:
+    """The stationary precision if A were a multiple of the identity with the same decay."""
+    decay = 1 - abs(A).sum(axis=1).max() ** 2
+    return decay * noise if decay > 1e-3 else sp.eye_array(A.shape[0], format="csr")

@@ -1,0 +1,1 @@
+"""The parts of the sparse Cholesky factorisation behind `linalg.cholesky`."""

@@ -1,0 +1,171 @@
+"""The elimination tree of a sparse symmetric matrix, and its columns grouped into supernodes.
+
+All of it takes time nearly linear in the matrix, however large the factor would be, so a factor
+that cannot fit is known before it is built. The tree is Liu's (1986), the column counts are
+Gilbert, Ng and Peyton's (1994), and the relaxed supernodes are Ashcraft and Grimes's (1989).
+
+`order[j]` is the row eliminated j-th, and `rank` is its inverse. A root's parent is -1.
+"""
+
+import numpy as np
+
+from epgraph.compiling.kernels import kernel
+
+
+def inverse_permutation(order: np.ndarray) -> np.ndarray:
+    """Where each item stands in `order`."""
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+def relabelled(parent: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The same tree, with node `order[j]` renamed j."""
+    return np.append(inverse_permutation(order), -1)[parent[order]]
+
+
+def elimination_tree(
+    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An order with the same fill in which subtrees are contiguous; in that order, each column's
+    parent, and its number of entries below the factor's diagonal."""
+    size = len(order)
+    parent = np.full(size, -1)
+    _link(indptr, indices, order, inverse_permutation(order), parent, np.full(size, -1))
+    visit = postorder(parent)
+    order, parent = order[visit], relabelled(parent, visit)
+    first = np.arange(size) + 1 - subtree_sums(parent, np.ones(size)).astype(np.int64)
+    counts, last_seen = np.zeros(size), np.full(size, -1)
+    rank = inverse_permutation(order)
+    _mark_rows(indptr, indices, order, rank, parent, first, np.arange(size), last_seen, counts)
+    return order, parent, subtree_sums(parent, counts).astype(np.int64)
+
+
+def subtree_sums(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The total of `values` over each node's subtree. Children come before their parents."""
+    totals = values.astype(float)
+    _accumulate(parent, totals)
+    return totals
+
+
+def postorder(parent: np.ndarray) -> np.ndarray:
+    """The nodes, each straight after its descendants. Children come before their parents."""
+    place = subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
+    _place(parent, place, np.empty_like(place))
+    return inverse_permutation(place)
+
+
+def supernodes(parent: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """For each column, the last column of its supernode."""
+    last = np.arange(len(parent))
+    _merge(parent, below, np.ones_like(last), last)
+    return last
+
+
+@kernel
+def front_cost(width: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Roughly the time to factorise and invert one front, in floating-point operations.
+
+    Calls and moved entries have a price too, which is what makes a few stored zeros pay.
+    """
+    arithmetic = width * (width * (width + 4.0 * below) + 3.0 * below * below)
+    return arithmetic + 150.0 * width * (width + below) + 30.0 * below * below + 40_000.0
+
+
+@kernel
+def _link(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    rank: np.ndarray,
+    parent: np.ndarray,
+    shortcut: np.ndarray,
+) -> None:
+    for row in range(len(order)):
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            node = rank[indices[entry]]
+            while 0 <= node < row:
+                above = shortcut[node]
+                shortcut[node] = row
+                if above < 0:
+                    parent[node] = row
+                node = above
+
+
+@kernel
+def _accumulate(parent: np.ndarray, totals: np.ndarray) -> None:
+    for node in range(len(parent)):
+        if parent[node] >= 0:
+            totals[parent[node]] += totals[node]
+
+
+@kernel
+def _place(parent: np.ndarray, place: np.ndarray, free_end: np.ndarray) -> None:
+    """Turn subtree sizes into positions, by handing out each node's range from its end."""
+    roots_end = len(parent)
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] < 0:
+            end = roots_end
+            roots_end -= place[node]
+        else:
+            end = free_end[parent[node]]
+            free_end[parent[node]] -= place[node]
+        place[node] = free_end[node] = end - 1
+
+
+@kernel
+def _mark_rows(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    rank: np.ndarray,
+    parent: np.ndarray,
+    first: np.ndarray,
+    merged: np.ndarray,
+    last_seen: np.ndarray,
+    marks: np.ndarray,
+) -> None:
+    """Leave marks whose subtree sums count the rows of the factor that reach each column.
+
+    A row fills the paths from its entries up to its diagonal. So each entry gets +1, and -1 goes
+    where its path joins that of the row's previous entry, or on the diagonal for the first.
+    """
+    for column in range(len(order)):
+        for entry in range(indptr[order[column]], indptr[order[column] + 1]):
+            row = rank[indices[entry]]
+            if row <= column:
+                continue
+            join = last_seen[row]
+            last_seen[row] = column
+            if join < 0:
+                join = row
+            elif join >= first[column]:
+                continue
+            while merged[join] != join:
+                merged[join] = merged[merged[join]]
+                join = merged[join]
+            marks[column] += 1
+            marks[join] -= 1
+        if parent[column] >= 0:
+            merged[column] = parent[column]
+
+
+@kernel
+def _merge(parent: np.ndarray, below: np.ndarray, width: np.ndarray, last: np.ndarray) -> None:
+    size = len(parent)
+    for node in range(size):  # first the merges that store no zeros
+        above = parent[node]
+        if above >= 0 and width[above] == 1 and below[node] == below[above] + 1:
+            width[above] += width[node]
+            last[node] = above
+    for node in range(size - 1, -1, -1):
+        last[node] = last[last[node]]
+    for node in range(size):  # then those that save time
+        if last[node] == node and parent[node] >= 0:
+            above = last[parent[node]]
+            apart = front_cost(width[node], below[node]) + front_cost(width[above], below[above])
+            if front_cost(width[node] + width[above], below[above]) < apart:
+                width[above] += width[node]
+                last[node] = above
+    for node in range(size - 1, -1, -1):
+        last[node] = last[last[node]]

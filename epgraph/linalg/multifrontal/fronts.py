@@ -1,0 +1,123 @@
+"""Symbolic analysis: where every number of a multifrontal factorisation will live.
+
+A supernode is a run of columns that share their rows. Its front is the dense symmetric matrix on
+those columns and rows, and its panel is the front's first columns, which the factor keeps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from epgraph.compiling.kernels import kernel
+from epgraph.limits import require_memory
+from epgraph.linalg.multifrontal import elimination
+from epgraph.linalg.multifrontal.ordering import fill_reducing_order
+
+
+class Fronts(NamedTuple):
+    """Supernodes in postorder. Supernode s owns items `x_start[s]` to `x_start[s + 1]` of x."""
+
+    parent: np.ndarray
+    column_start: np.ndarray
+    panel_start: np.ndarray
+    row_start: np.ndarray
+    rows: np.ndarray  # the rows below the supernode's own columns, ascending
+    in_parent: np.ndarray  # where each of those rows stands in the parent's front
+    entry_start: np.ndarray
+    entries: np.ndarray  # the stored entries of the matrix that fall in the panel
+    in_front: np.ndarray  # where each of those entries stands in it
+
+
+def require_factor_memory(numbers: float, unknowns: int) -> None:
+    """Refuse a factorisation that would hold this many numbers, if they cannot fit."""
+    require_memory(
+        8.0 * numbers,
+        f"the sparse Cholesky factor of {unknowns:,} unknowns",
+        "use fewer unknowns, or fewer couplings between distant ones",
+    )
+
+
+def find_fronts(pattern: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
+    """The order of elimination for a symmetric pattern, and its fronts in that order."""
+    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
+    order, parent, width, below = _supernode_tree(indptr, indices, fill_reducing_order(pattern))
+    panel_start = _starts(width * (width + below))
+    require_factor_memory(panel_start[-1] + 2 * below.sum(), len(order))
+
+    # Column j of the reordered lower triangle, read from the matrix's row order[j].
+    numbered = sparse.csr_array((np.arange(len(indices)), indices, indptr), pattern.shape)[order]
+    row = elimination.inverse_permutation(order)[numbered.indices]
+    column = np.repeat(np.arange(len(order)), np.diff(numbered.indptr))
+    lower = row >= column
+    row, column = row[lower], column[lower]
+
+    column_start = _starts(width)
+    fronts = Fronts(
+        parent,
+        column_start,
+        panel_start,
+        row_start=_starts(below),
+        rows=np.empty(below.sum(), np.int64),
+        in_parent=np.empty(below.sum(), np.int64),
+        entry_start=np.searchsorted(column, column_start),
+        entries=numbered.data[lower],
+        in_front=np.empty(len(row), np.int64),
+    )
+    owner = np.repeat(np.arange(len(width)), width)
+    by_row = np.argsort(row, kind="stable")
+    filled = fronts.row_start[:-1].copy()
+    _fill_rows(fronts, by_row, row, column, owner, filled, np.full(len(width), -1))
+    return order, fronts
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(lengths)])
+
+
+def _supernode_tree(
+    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """An order that keeps supernodes together; each one's parent, width and rows below."""
+    order, parent, below = elimination.elimination_tree(indptr, indices, order)
+    last, owner = np.unique(elimination.supernodes(parent, below), return_inverse=True)
+    tree = np.append(owner, -1)[parent[last]]
+    visit = elimination.postorder(tree)
+    owner = elimination.inverse_permutation(visit)[owner]
+    order = order[np.argsort(owner, kind="stable")]
+    return order, elimination.relabelled(tree, visit), np.bincount(owner), below[last[visit]]
+
+
+@kernel
+def _fill_rows(
+    fronts: Fronts,
+    by_row: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    owner: np.ndarray,
+    filled: np.ndarray,
+    latest: np.ndarray,
+) -> None:
+    """Carry each entry's row up the tree to its diagonal. Rows come in order, so end up sorted."""
+    start = fronts.column_start
+    for entry in by_row:
+        row, node, child = rows[entry], owner[columns[entry]], -1
+        while True:
+            width = start[node + 1] - start[node]
+            is_new = node != owner[row] and latest[node] != row
+            if is_new:
+                latest[node] = row
+                fronts.rows[filled[node]] = row
+                filled[node] += 1
+            if node == owner[row]:
+                place = row - start[node]
+            else:
+                place = width + filled[node] - 1 - fronts.row_start[node]
+            if child < 0:
+                height = width + fronts.row_start[node + 1] - fronts.row_start[node]
+                fronts.in_front[entry] = place + height * (columns[entry] - start[node])
+            else:
+                fronts.in_parent[filled[child] - 1] = place
+            if not is_new:
+                break
+            node, child = fronts.parent[node], node

@@ -1,0 +1,1 @@
+"""Integrals, weights and fixed-point iterations that know nothing of graphs."""

@@ -1,0 +1,142 @@
+"""Moments of a Gaussian times exp(a·x − b·g(x)), where g is exp or softplus.
+
+These are the Poisson, logistic and negative binomial likelihoods. The product is log-concave and
+analytic, so a trapezoid rule that walks out from its mode converges geometrically in the step
+(Trefethen and Weideman, 2014), and stops as soon as the terms are negligible.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import LOG_2PI, Array
+from epgraph.compiling.kernels import inlined, kernel
+from epgraph.linalg.blas import at
+from epgraph.numerics.elementary import exp, log1p
+from epgraph.numerics.zero_counts import look_up
+
+# Below this many sites, making the table would cost more than it saves.
+_TABULATED_FROM = 4096
+WIDEST_SD = 50.0
+"""The walk takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
+
+_DROP = 23.0
+# The step resolves both the peak's width and the bend of g, for an error near 1e-9.
+_STEP_IN_SDS = 0.85
+_STEP_OF_EXP = 0.46
+_STEP_OF_SOFTPLUS = 0.6
+
+# Sites walk side by side, one to a vector lane. These are the rows of their work array.
+_LANES, _FIELDS = 32, 11
+_PULL, _HALF_PRECISION, _B, _SLOPE, _SIGN, _STEP, _RATIO, _GROWTH, _Z, _FIRST, _SECOND = range(11)
+
+
+@kernel
+def _g(x: float, softplus: bool) -> tuple[float, float, float]:
+    """g and its first two derivatives."""
+    if not softplus:
+        value = math.exp(x)
+        return value, value, value
+    small = math.exp(-abs(x))
+    slope = (1.0 if x > 0 else small) / (1 + small)
+    return max(x, 0.0) + math.log1p(small), slope, small / (1 + small) ** 2
+
+
+@kernel
+def _mode(mean: float, var: float, a: float, b: float, softplus: bool) -> float:
+    """Newton's method, kept inside a bracket."""
+    high = mean + var * a
+    if softplus:
+        low, x = high - var * b, min(max(0.0, high - var * b), high)
+    else:
+        # The mode is high − W(z), for Lambert's W and z = b·var·exp(high); this is just above it.
+        log_z = math.log(b * var) + high
+        x = high if log_z < 1 else math.log(log_z) - math.log(b * var)
+        low, high = -np.inf, x
+    last = np.inf
+    for _ in range(200):
+        _, slope, bend = _g(x, softplus)
+        precision = 1 / var + b * bend
+        step = (a - b * slope - (x - mean) / var) / precision
+        if step * step * precision < 0.01 and abs(step) < 0.3:
+            return x + step
+        low, high = (x, high) if step > 0 else (low, x)
+        if softplus and not (low < x + step < high and abs(step) < 0.5 * last):
+            step = 0.5 * (low + high) - x
+        x, last = x + step, abs(step)
+    return x
+
+
+@kernel
+def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: Array) -> None:
+    limit = _STEP_OF_SOFTPLUS if softplus else _STEP_OF_EXP
+    work = np.zeros((_FIELDS, _LANES))
+    for start in range(0, len(mean), _LANES):
+        for lane in range(_LANES):
+            i = min(start + lane, len(mean) - 1)
+            if i < start + lane:  # spare lanes stand still
+                work[_PULL, lane] = work[_STEP, lane] = work[_RATIO, lane] = np.nan
+                continue
+            mode = _mode(mean[i], var[i], a[i], b[i], softplus)
+            at_mode, slope, bend = _g(mode, softplus)
+            step = 1 / math.sqrt((1 / var[i] + b[i] * bend) / _STEP_IN_SDS**2 + 1 / limit**2)
+            gap, half_precision = mode - mean[i], 0.5 / var[i]
+            pull = a[i] - gap / var[i]
+            peak = a[i] * mode - b[i] * at_mode - half_precision * gap**2
+            out[0, i], out[1, i] = peak - 0.5 * LOG_2PI, mode
+            # softplus(x) = x + softplus(−x): walk on the side where the slope is under a half.
+            sign = -1.0 if softplus and mode > 0 else 1.0
+            if sign < 0:
+                pull, slope = b[i] - a[i] + gap / var[i], bend / slope
+            work[_PULL, lane], work[_HALF_PRECISION, lane] = pull, half_precision
+            work[_B, lane], work[_SLOPE, lane], work[_SIGN, lane] = b[i], slope, sign
+            work[_STEP, lane], work[_RATIO, lane] = step, math.expm1(step)
+        _walk(at(work, 0), softplus)
+        for lane in range(min(_LANES, len(mean) - start)):
+            i, z = start + lane, work[_Z, lane]
+            shift = work[_FIRST, lane] / z
+            out[0, i] += math.log(z * abs(work[_STEP, lane]) / math.sqrt(var[i]))
+            out[1, i] += work[_SIGN, lane] * shift
+            out[2, i] = work[_SECOND, lane] / z - shift**2
+
+
+@inlined
+def _walk(work: Any, softplus: bool) -> None:
+    """Sum each lane's terms, out from its mode one way and then the other, until all are tiny."""
+    pull, half_precision = at(work, _PULL * _LANES), at(work, _HALF_PRECISION * _LANES)
+    b, slope = at(work, _B * _LANES), at(work, _SLOPE * _LANES)
+    step, ratio = at(work, _STEP * _LANES), at(work, _RATIO * _LANES)
+    growth, z = at(work, _GROWTH * _LANES), at(work, _Z * _LANES)
+    first, second = at(work, _FIRST * _LANES), at(work, _SECOND * _LANES)
+    for i in range(_LANES):
+        z[i], first[i], second[i] = 1.0, 0.0, 0.0
+    for _ in range(2):
+        for i in range(_LANES):
+            step[i], ratio[i], growth[i] = -step[i], -ratio[i] / (1 + ratio[i]), 0.0
+        count, going = 0, 1
+        while going:
+            count, going = count + 1, 0
+            for i in range(_LANES):
+                u = count * step[i]
+                growth[i] += ratio[i] * (1 + growth[i])  # exp(u) − 1
+                rise = log1p(slope[i] * growth[i]) if softplus else slope[i] * growth[i]
+                log_p = u * (pull[i] - half_precision[i] * u) - b[i] * rise
+                # A lane that is done adds nothing, so no site's answer depends on its neighbours.
+                p = exp(log_p) if log_p > -_DROP else 0.0
+                z[i], first[i], second[i] = z[i] + p, first[i] + p * u, second[i] + p * u * u
+                going += log_p > -_DROP
+
+
+def log_concave_moments(
+    mean: Array, var: Array, a: Array, b: Array, *, softplus: bool
+) -> tuple[Array, Array, Array]:
+    """log Z, mean and variance of N(mean, var) × exp(a·x − b·g(x)), for b > 0."""
+    # Fresh arrays all have one numba type, so the kernel is compiled once.
+    inputs = [np.array(np.broadcast_to(values, mean.shape), float) for values in (mean, var, a, b)]
+    out = np.empty((3, len(mean)))
+    if softplus or len(mean) < _TABULATED_FROM:
+        _moments(inputs[0], inputs[1], inputs[2], inputs[3], softplus, out)
+    else:
+        look_up(inputs[0], inputs[1], inputs[2], inputs[3], _moments, out)
+    return out[0], out[1], out[2]

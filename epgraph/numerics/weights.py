@@ -1,0 +1,204 @@
+"""Arithmetic on rows of weighted points."""
+
+import numpy as np
+
+from epgraph.compiling.kernels import inlined, kernel
+from epgraph.numerics.elementary import exp, log1p
+
+_TILE = 512  # columns whose sums stay in the nearest cache
+
+
+def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights that sum to one along each row, and each row's log total. An empty row stays zero."""
+    weights, top = _below_top(np.ascontiguousarray(log_weights))
+    np.exp(weights, out=weights)  # NumPy's gives exact zeros, and a kernel's does not
+    return weights, top + np.log(_divide_by_totals(weights))
+
+
+@kernel
+def _below_top(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shifted, tops = np.empty_like(values), np.empty(len(values))
+    for r in range(len(values)):
+        tops[r] = _row_top(values, r)
+        top = tops[r] if tops[r] > -np.inf else 0.0
+        for i in range(values.shape[1]):
+            shifted[r, i] = values[r, i] - top
+    return shifted, tops
+
+
+@inlined
+def _row_top(values: np.ndarray, r: int) -> float:
+    top = -np.inf
+    for i in range(values.shape[1]):
+        top = values[r, i] if values[r, i] > top else top
+    return top
+
+
+@kernel
+def _divide_by_totals(weights: np.ndarray) -> np.ndarray:
+    totals = np.empty(len(weights))
+    for r in range(len(weights)):
+        total = 0.0
+        for i in range(weights.shape[1]):
+            total += weights[r, i]
+        totals[r] = total if total > 0 else 1.0
+        scale = 1 / totals[r]
+        for i in range(weights.shape[1]):
+            weights[r, i] *= scale
+    return totals
+
+
+@kernel
+def log_sum_columns(terms: np.ndarray, result: np.ndarray) -> None:
+    """log Σⱼ exp(terms[j, i]), for as many columns as `result` has. NaN and ±inf carry through."""
+    total = np.empty(_TILE)
+    for start in range(0, len(result), _TILE):
+        top = result[start : start + _TILE]
+        for i in range(len(top)):
+            top[i], total[i] = -np.inf, -1.0
+        for j in range(len(terms)):
+            row = terms[j, start:]
+            for i in range(len(top)):
+                top[i] = row[i] if (row[i] > top[i]) | np.isnan(row[i]) else top[i]
+        for j in range(len(terms)):
+            row = terms[j, start:]
+            for i in range(len(top)):
+                total[i] += exp(row[i] - top[i])
+        for i in range(len(top)):
+            top[i] += log1p(total[i] if total[i] > 0 else 0.0)
+
+
+@kernel
+def put_normalised(
+    target: np.ndarray, rows: np.ndarray, log_weights: np.ndarray, log_total: np.ndarray
+) -> None:
+    """target[rows] = log_weights − log_total[:, None], in one pass."""
+    for r in range(len(rows)):
+        row, total = rows[r], log_total[r]
+        for i in range(log_weights.shape[1]):
+            target[row, i] = log_weights[r, i] - total
+
+
+@kernel
+def sum_spans(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The sum of the rows starts[n]:starts[n + 1], for every n."""
+    sums = np.zeros((len(starts) - 1, values.shape[1]))
+    for n in range(len(sums)):
+        for k in range(starts[n], starts[n + 1]):
+            for i in range(values.shape[1]):
+                sums[n, i] += values[k, i]
+    return sums
+
+
+def effective_size(weights: np.ndarray) -> np.ndarray:
+    """How many independent draws each row of normalised weights is worth."""
+    return 1 / np.einsum("ri,ri->r", weights, weights)
+
+
+@kernel
+def moments(
+    points: np.ndarray, owner: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance under weights[r] of points[owner[r]], shaped (dimension, count)."""
+    rows, count = weights.shape
+    dimension = points.shape[1]
+    mean = np.zeros((rows, dimension))
+    cov = np.zeros((rows, dimension, dimension))
+    for r in range(rows):
+        node = owner[r]
+        for a in range(dimension):
+            total = 0.0
+            for i in range(count):
+                total += weights[r, i] * points[node, a, i]
+            mean[r, a] = total
+            for b in range(a + 1):
+                total, u, v = 0.0, mean[r, a], mean[r, b]
+                for i in range(count):
+                    total += weights[r, i] * (points[node, a, i] - u) * (points[node, b, i] - v)
+                cov[r, a, b] = cov[r, b, a] = total
+    return mean, cov
+
+
+@kernel
+def leave_one_out(
+    base: np.ndarray, terms: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per node, base plus all of its terms; and per term, that sum without the term.
+
+    Nothing is subtracted, so a term of -inf or -1e30 does not wipe out the others.
+    """
+    count = base.shape[1]
+    total = base.copy()
+    others = np.empty_like(terms)
+    later = np.empty(count)
+    for node in range(len(base)):
+        for k in range(starts[node], starts[node + 1]):
+            for i in range(count):
+                others[k, i] = total[node, i]
+                total[node, i] += terms[k, i]
+        for i in range(count):
+            later[i] = 0.0
+        for k in range(starts[node + 1] - 1, starts[node] - 1, -1):
+            for i in range(count):
+                others[k, i] += later[i]
+                later[i] += terms[k, i]
+    return total, others
+
+
+@kernel
+def resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray:
+    """Systematic resampling of each row: the indices at the quantiles (j + shift) / count."""
+    chosen, picks = np.empty((len(weights), count), np.int64), np.empty(count + 1, np.int64)
+    for r in range(len(weights)):
+        _pick(weights[r], shifts[r], picks)
+        for j in range(count):
+            chosen[r, j] = picks[j]
+    return chosen
+
+
+@inlined
+def _pick(weights: np.ndarray, shift: float, picks: np.ndarray) -> None:
+    """Resample one row, with no branch to mispredict. The last entry of `picks` is scratch."""
+    count, last = len(picks) - 1, len(weights) - 1
+    while last > 0 and weights[last] == 0:
+        last -= 1
+    for j in range(count):
+        picks[j] = 0
+    # Each point claims the first quantile not yet passed; the one that passes it claims it last.
+    reached = 0.0
+    for i in range(last):
+        reached += weights[i]
+        passed = np.ceil(reached * count - shift)
+        passed = passed if passed < count else count
+        picks[np.uint32(passed if passed > 0 else 0.0)] = i + 1
+    for j in range(1, count):
+        picks[j] = max(picks[j], picks[j - 1])
+
+
+@kernel
+def thin(
+    weights: np.ndarray,
+    beliefs: np.ndarray,
+    points: np.ndarray,
+    owner: np.ndarray,
+    count: int,
+    shifts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stand-ins for mixtures on points[owner[r]]: `count` centres each, and their weights.
+
+    A point's chance is the average of its weight and its share of beliefs[owner[r]].
+    """
+    rows, size = weights.shape
+    centres, shares = np.empty((rows, points.shape[1], count)), np.empty((rows, count))
+    chance, picks = np.empty(size), np.empty(count + 1, np.int64)
+    for r in range(rows):
+        node = owner[r]
+        for i in range(size):
+            chance[i] = 0.5 * (weights[r, i] + beliefs[node, i])
+        _pick(chance, shifts[r], picks)
+        for j in range(count):
+            i = picks[j]
+            shares[r, j] = weights[r, i] / (count * chance[i])
+            for axis in range(points.shape[1]):
+                centres[r, axis, j] = points[node, axis, i]
+    return centres, shares

@@ -1,0 +1,1 @@
+"""The forms in which solvers keep their answers."""

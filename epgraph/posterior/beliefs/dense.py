@@ -1,0 +1,53 @@
+"""A Gaussian kept as a dense root of its covariance."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from epgraph.arrays import Array, Matrix
+from epgraph.compiling.kernels import chunks
+from epgraph.graph import FactorGraph, Layout
+from epgraph.posterior.beliefs.gaussian import GaussianBelief
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class DenseBelief(GaussianBelief):
+    """N(mean, root rootᵀ)."""
+
+    kind = "dense"
+
+    def __init__(self, layout: Layout, mean: Array, root: Array) -> None:
+        super().__init__(layout, mean)
+        self.root = root
+
+    def _times_root(self, matrix: Matrix) -> Array:
+        return matrix @ self.root
+
+    def blocks(self, matrix: Matrix, size: int) -> Array:
+        out = np.empty((matrix.shape[0] // size, size, size))
+        for part in chunks(len(out), max(1, _ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
+            rows = self._times_root(matrix[part.start * size : part.stop * size])
+            rows = rows.reshape(part.stop - part.start, size, -1)
+            if size == 1:
+                out[part] = np.einsum("nir,nir->ni", rows, rows)[:, None]
+            else:
+                out[part] = rows @ rows.swapaxes(1, 2)
+        return out
+
+    def covariance(self, matrix: Matrix) -> Array:
+        rows = matrix @ self.root
+        return rows @ rows.T
+
+    def solve(self, columns: Array) -> Array:
+        return self.root @ (self.root.T @ columns)
+
+    def deviations(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((n, self.root.shape[1])) @ self.root.T
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {"names": self.names, "mean": self.mean, "root": self.root}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(Layout(graph[name] for name in arrays["names"]), arrays["mean"], arrays["root"])

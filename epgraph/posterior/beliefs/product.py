@@ -1,0 +1,68 @@
+"""A belief in which groups of variables are independent of each other."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.graph import FactorGraph, View
+from epgraph.posterior.belief import Belief
+from epgraph.posterior.beliefs.independent import no_density
+from epgraph.posterior.marginal import Marginal
+
+
+class ProductBelief(Belief):
+    """The product of `parts`, each a belief about the variables in its `names`."""
+
+    kind = "product"
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts = parts
+        self._part_of = {name: k for k, part in enumerate(parts) for name in part.names}
+
+    def marginal(self, view: View) -> Marginal:
+        places = sorted({self._part_of[variable.name] for variable in view.variables})
+        if len(places) == 1:
+            return self.parts[places[0]].marginal(view)
+        summands = []
+        for k in places:
+            terms = {v: m for v, m in view.terms.items() if self._part_of[v.name] == k}
+            summands.append(self.parts[k].marginal(View(terms, np.zeros(view.size), view.shape)))
+        return _SumMarginal(view, summands)
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        return {name: x for part in self.parts for name, x in part.sample(n, rng).items()}
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {
+            "parts": [part.portable() if hasattr(part, "portable") else part for part in self.parts]
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(arrays["parts"])
+
+
+class _SumMarginal(Marginal):
+    def __init__(self, view: View, summands: list[Marginal]) -> None:
+        self._view, self._summands = view, summands
+
+    @property
+    def mean(self) -> Any:
+        return sum(part.mean for part in self._summands) + self._view.offset.reshape(
+            self._view.shape
+        )
+
+    @property
+    def var(self) -> Any:
+        return sum(part.var for part in self._summands)
+
+    @property
+    def cov(self) -> Array:
+        return np.sum([part.cov for part in self._summands], axis=0)
+
+    def quantile(self, q: Any) -> Any:
+        raise no_density(self._view)
+
+    def pdf(self, x: Any) -> Any:
+        raise no_density(self._view)

@@ -1,0 +1,1 @@
+"""Sites: how a batch of factors turns cavities into moments."""

@@ -1,0 +1,1 @@
+"""Sites that send a separate message to each entry that they touch."""

@@ -1,0 +1,96 @@
+"""The engine's quadrature and cubature, for cavities that need not be Gaussian.
+
+Both integrate against a Gaussian. Here that Gaussian only says where to look: it is the current
+marginal on the unconstrained scale, and is divided out again.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import LOG_2PI, Array
+from epgraph.numerics import cubature, quadrature
+
+LogDensity = Callable[[Array, Array], Array]
+"""(points, problems) -> log density. Points are shaped (any, len(problems), dimension)."""
+
+_POINTS_AT_ONCE = 2**19
+_LINE_POINTS = 256
+
+
+class Weighted(NamedTuple):
+    """Points (count, dimension) with weights that sum to one within each problem."""
+
+    problem: Array
+    points: Array
+    weight: Array
+    log_z: Array
+    """−inf for a problem in which no mass was found."""
+
+    def expect(self, values: Array) -> Array:
+        """The expectation, in each problem, of values given at the points."""
+        return np.bincount(self.problem, self.weight * values, len(self.log_z)).astype(float)
+
+    def mean_and_cov(self, values: Array) -> tuple[Array, Array]:
+        """Of vectors given at the points, shaped (count, length)."""
+        mean = np.array([self.expect(axis) for axis in values.T]).reshape(-1, len(self.log_z))
+        centred = values.T - mean[:, self.problem]
+        cov = np.array([[self.expect(a * b) for a in centred] for b in centred])
+        return mean.T, cov.reshape(len(mean), len(mean), len(self.log_z)).transpose(2, 0, 1)
+
+
+def problems_at_once(dimension: int) -> int:
+    points = _LINE_POINTS if dimension == 1 else len(cubature.standard_rule(dimension)[0])
+    return max(1, _POINTS_AT_ONCE // points)
+
+
+def weighted_points(
+    log_density: LogDensity, centre: Array, cov: Array, landmarks: list[tuple[Array, Array]]
+) -> Weighted:
+    """A rule for each density. On a line, it also looks at each (location, width) landmark."""
+    if centre.shape[1] == 1:
+        return _on_a_line(log_density, centre[:, 0], np.sqrt(cov[:, 0, 0]), landmarks)
+    root = np.linalg.cholesky(cov)
+
+    def standardised(t: Array, which: Array) -> Array:
+        points = centre[which] + np.einsum("nij,knj->kni", root[which], t)
+        return log_density(points, which) + 0.5 * (t**2 + LOG_2PI).sum(axis=2)
+
+    standard = np.zeros(centre.shape), np.broadcast_to(np.eye(centre.shape[1]), cov.shape)
+    log_z, shift, spread = cubature.tilted_moments(standardised, *standard, standard)
+    found = np.flatnonzero(np.isfinite(log_z))
+    # One more pass on the settled rule gives the points themselves.
+    nodes, log_weights = cubature.standard_rule(centre.shape[1])
+    t = shift[found] + np.einsum("nij,kj->kni", np.linalg.cholesky(spread[found]), nodes)
+    points = centre[found] + np.einsum("nij,knj->kni", root[found], t)
+    log_p = np.zeros(t.shape[:2]) + (log_weights + 0.5 * (nodes**2).sum(axis=1))[:, None]
+    if len(found):
+        log_p += log_density(points, found)
+    weight = np.exp(log_p - log_p.max(axis=0))
+    log_z = np.nan_to_num(log_z, nan=-np.inf) + np.linalg.slogdet(root)[1]
+    flat = points.reshape(-1, centre.shape[1])
+    return Weighted(np.tile(found, len(nodes)), flat, (weight / weight.sum(axis=0)).ravel(), log_z)
+
+
+def _on_a_line(
+    log_density: LogDensity, centre: Array, sd: Array, landmarks: list[tuple[Array, Array]]
+) -> Weighted:
+    def standardised(t: Array, which: Array) -> Array:
+        if not len(which):
+            return t
+        rows = t.reshape(-1, len(which))
+        values = log_density((centre[which] + sd[which] * rows)[:, :, None], which)
+        return (values + 0.5 * (rows**2 + LOG_2PI)).reshape(t.shape)
+
+    marks, scales = np.empty((2, len(landmarks), len(centre)))
+    for k, (location, width) in enumerate(landmarks):
+        marks[k] = np.nan_to_num((location - centre) / sd, posinf=0.0, neginf=0.0)
+        scales[k] = np.nan_to_num(width / sd, nan=1e-4, posinf=1.0)
+    problem, t, weight, log_scale = quadrature.tilted_nodes(standardised, len(sd), marks, scales)
+    total = np.bincount(problem, weight, len(sd))
+    with np.errstate(divide="ignore"):
+        log_z = np.log(total * sd) + log_scale
+    problem, t, weight = problem[weight > 0], t[weight > 0], weight[weight > 0]
+    points = centre[problem] + sd[problem] * t
+    return Weighted(problem, points[:, None], weight / total[problem], log_z)

@@ -1,0 +1,219 @@
+"""Any factor with a log density, on any mix of families, by numerical integration.
+
+Each combination of its discrete arguments is a separate integral over the continuous ones.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import InferenceError, ModelError
+from epgraph.factors.likelihood import Likelihood
+from epgraph.families import Parameters
+from epgraph.families.categorical import Probabilities, log_sum
+from epgraph.families.scalar import constrained, unconstrained
+from epgraph.sites.product import integration
+from epgraph.sites.product.arguments import Arguments, Entry
+from epgraph.sites.product.base import Integral, ProductSites
+from epgraph.sites.product.projection import Projection, ViewCavity
+from epgraph.sites.product.stores import Port
+
+_MOST_CONTINUOUS, _MOST_COMBINATIONS = 6, 4096
+# NaN further out than this, on the log or logit scale, is overflow at a point of no weight.
+_NAN_MATTERS_WITHIN = 30.0
+# The log probability of a state that the factor rules out.
+_RULED_OUT = -1e5
+
+
+class NumericalSites(ProductSites):
+    """The ports are the real views' one, if any, and then one for each other argument."""
+
+    def __init__(self, arguments: Arguments, real: tuple[Port, Projection] | None) -> None:
+        arguments.require_distinct()
+        ports = [entry.port for entry in arguments.entries]
+        super().__init__(arguments.batch, [real[0], *ports] if real else ports, real and real[1])
+        self.arguments, entries = arguments, arguments.entries
+        self.discrete = [k for k, entry in enumerate(entries) if entry.is_discrete]
+        self.smooth = [k for k, entry in enumerate(entries) if not entry.is_discrete]
+        self.states = tuple(entries[k].port.family.states for k in self.discrete)
+        self.gaussians = len(arguments.real)
+        """How many real arguments are integrated numerically."""
+        continuous, combinations = self.gaussians + len(self.smooth), math.prod(self.states)
+        if continuous > _MOST_CONTINUOUS or combinations > _MOST_COMBINATIONS:
+            raise ModelError(
+                f"{self.factor.label} is on {continuous} continuous numbers and {combinations:,} "
+                f"combinations of states; EP takes at most {_MOST_CONTINUOUS} and "
+                f"{_MOST_COMBINATIONS:,}: split it, or pass sums as single views"
+            )
+
+    def integrate(
+        self, members: Array, real: Any, cavities: list[Any], marginals: list[Any], power: float
+    ) -> Integral:
+        pieces = []
+        dimension = self.gaussians + len(self.smooth)
+        for rows in chunks(len(members), integration.problems_at_once(dimension)):
+            part = real and ViewCavity(*(field[rows] for field in real))
+            problem = members[rows], part, [c[rows] for c in cavities], [m[rows] for m in marginals]
+            given = [
+                self._given(s, *problem, power) for s in itertools.product(*map(range, self.states))
+            ]
+            pieces.append(self._mixed(members[rows], given, problem[2]))
+        log_z, moments, mean, cov = zip(*pieces, strict=True)
+        joined = [
+            type(parts[0])(*map(np.concatenate, zip(*(p.parts for p in parts), strict=True)))
+            for parts in zip(*moments, strict=True)
+        ]
+        return Integral(np.concatenate(log_z), joined, np.concatenate(mean), np.concatenate(cov))
+
+    def log_factor(
+        self, members: Array, values: dict[int, Array], real: Any, power: float
+    ) -> Array:
+        """The log of factor^power. `real` is the (mean, cov) of the real views' cavities."""
+        return power * self.arguments.evaluate(members, values)
+
+    def real_moments(
+        self, members: Array, rule: integration.Weighted, real: Any, power: float
+    ) -> tuple[Array, Array]:
+        return rule.mean_and_cov(rule.points[:, : self.gaussians])
+
+    def _given(
+        self,
+        states: tuple[int, ...],
+        members: Array,
+        real: Any,
+        cavities: list[Any],
+        marginals: list[Any],
+        power: float,
+    ) -> Integral:
+        """The integral over the continuous arguments, with the discrete ones at `states`."""
+        entries, first = self.arguments.entries, self.gaussians
+        whiten = np.linalg.inv(np.linalg.cholesky(real.cov)) if first else None
+
+        def log_density(points: Array, which: Array) -> Array:
+            at, total = members[which], np.zeros(points.shape[:2])
+            values = dict(zip(self.arguments.real, np.moveaxis(points, 2, 0)[:first], strict=False))
+            if whiten is not None:
+                z = np.einsum(
+                    "nij,knj->kni", whiten[which], points[:, :, :first] - real.mean[which]
+                )
+                scales = np.einsum("nii->ni", whiten[which]) / np.sqrt(2 * np.pi)
+                total += (np.log(scales) - 0.5 * z**2).sum(axis=2)
+            near = (
+                total > total.max(axis=0) - _NAN_MATTERS_WITHIN
+                if len(total) > 1
+                else total > np.inf
+            )
+            for k, state in zip(self.discrete, states, strict=True):
+                values[entries[k].position] = entries[k].value(at, state)
+            for axis, k in enumerate(self.smooth, first):
+                family = entries[k].port.family
+                x, log_slope = constrained(points[:, :, axis], family.domain)
+                values[entries[k].position] = entries[k].value(at, x)
+                total += family.log_kernel(cavities[k][which], x) + log_slope
+                near &= np.abs(points[:, :, axis]) < _NAN_MATTERS_WITHIN
+            log_factor = self.log_factor(
+                at, values, real and (real.mean[which], real.cov[which]), power
+            )
+            for row, column in np.argwhere(np.isnan(log_factor) & near)[:1]:
+                where = [
+                    np.broadcast_to(v, near.shape)[row, column] for _, v in sorted(values.items())
+                ]
+                raise ModelError(
+                    f"{self.factor.describe(at[column])} returns NaN at {np.array(where)}; "
+                    "outside its support a log density must return -inf"
+                )
+            return np.where(total + log_factor < np.inf, total + log_factor, -np.inf)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            rule = integration.weighted_points(log_density, *self._guide(members, real, marginals))
+        moments = [
+            _expected(rule, axis, entries[k], cavities[k])
+            for axis, k in enumerate(self.smooth, first)
+        ]
+        return Integral(rule.log_z, moments, *self.real_moments(members, rule, real, power))
+
+    def _guide(
+        self, members: Array, real: Any, marginals: list[Any]
+    ) -> tuple[Array, Array, list[Any]]:
+        """Where to look: the marginal's centre and covariance, and any landmarks."""
+        first, dimension = self.gaussians, self.gaussians + len(self.smooth)
+        centre, cov = (
+            np.zeros((len(members), dimension)),
+            np.zeros((len(members), dimension, dimension)),
+        )
+        landmarks = []
+        if first:
+            centre[:, :first], cov[:, :first, :first] = real.marginal.mean, real.marginal.cov
+            landmarks.append((real.mean[:, 0], np.sqrt(real.cov[:, 0, 0])))
+        for axis, k in enumerate(self.smooth, first):
+            entry = self.arguments.entries[k]
+            centre[:, axis], spread = entry.port.family.bulk(marginals[k])
+            cov[:, axis, axis] = spread**2
+            if (
+                isinstance(self.factor, Likelihood)
+                and len(self.ports) == len(self.factor.views) == 1
+            ):
+                landmarks += _landmarks(self.factor.take(members), entry, members)
+        return centre, cov, landmarks
+
+    def _mixed(self, members: Array, given: list[Integral], cavities: list[Any]) -> Integral:
+        """Weigh the combinations of states by their integrals and their cavities."""
+        log_z = np.array([part.log_z for part in given])
+        top = log_z.max(axis=0)
+        if np.isneginf(top).any():
+            raise InferenceError(
+                f"{self.factor.describe(members[np.argmin(top)])} is zero wherever it was tried: "
+                "check it against the rest of the model"
+            )
+        if not self.discrete:
+            return given[0]
+        joint = np.maximum(log_z, top + _RULED_OUT).reshape(*self.states, -1)
+        for axis, k in enumerate(self.discrete):
+            others = [j for j in range(len(self.states)) if j != axis]
+            joint = joint + np.expand_dims(cavities[k].parts[0].T, others)
+        flat = joint.reshape(len(given), -1)
+        total = log_sum(flat, 0)
+        shares = np.exp(flat - total)
+
+        moments: dict[int, Any] = {}
+        for axis, k in enumerate(self.discrete):
+            by_state = np.moveaxis(joint, axis, 0).reshape(self.states[axis], -1, len(members))
+            moments[k] = Probabilities.from_logs(log_sum(by_state, 1).T)
+        for place, k in enumerate(self.smooth):
+            parts = np.array([part.moments[place].parts for part in given])
+            moments[k] = Parameters(*np.einsum("sn,spn->pn", shares, parts))
+        means, covs = (
+            np.array([part.mean for part in given]),
+            np.array([part.cov for part in given]),
+        )
+        mean = np.einsum("sn,sni->ni", shares, means)
+        gaps = means - mean
+        cov = np.einsum("sn,snij->nij", shares, covs + gaps[..., None] * gaps[..., None, :])
+        return Integral(total, [moments[k] for k in sorted(moments)], mean, cov)
+
+
+def _expected(rule: integration.Weighted, axis: int, entry: Entry, cavity: Any) -> Parameters:
+    """The mean parameters; NaN if an improper cavity has carried the mass out of reach."""
+    family, free = entry.port.family, rule.points[:, axis]
+    x = constrained(free, family.domain)[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = np.array([rule.expect(statistic) for statistic in family.statistics(x)])
+    improper = ~family.is_proper(cavity)
+    if improper.any():
+        at_the_edge = np.isneginf(constrained(1.1 * free, family.domain)[1]) | (np.abs(free) > 1e15)
+        moments[:, improper & (rule.expect(at_the_edge) > 1e-6)] = np.nan
+    return Parameters(*moments)
+
+
+def _landmarks(factor: Likelihood, entry: Entry, members: Array) -> list[tuple[Array, Array]]:
+    """A factor's landmarks, on the unconstrained scale of its one argument."""
+    domain, slope, marks = entry.port.family.domain, entry.slope[members], []
+    for location, width in factor.landmarks():
+        with np.errstate(invalid="ignore"):
+            free = unconstrained((location - entry.offset[members]) / slope, domain)
+            marks.append((free, np.abs(width / slope) * np.exp(-constrained(free, domain)[1])))
+    return marks

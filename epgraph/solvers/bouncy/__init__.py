@@ -1,5 +1,0 @@
-"""The bouncy particle sampler, global and local."""
-
-from epgraph.solvers.bouncy.solver import BouncyParticle
-
-__all__ = ["BouncyParticle"]

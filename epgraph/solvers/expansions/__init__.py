@@ -1,0 +1,1 @@
+"""Laplace's and the variational method: the EP loop with a quadratic for each site."""

@@ -1,0 +1,198 @@
+"""INLA's corrections to the marginals of a Laplace approximation (Rue, Martino and Chopin, 2009).
+
+Hold one entry u at a value, move the rest to their Gaussian mean given u, and take Laplace's
+approximation there: that is the full correction. Its expansion to third order in u gives a shift
+and a skewness, which is the simplified one.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr
+
+from epgraph.arrays import Array, Matrix, dense
+from epgraph.backbones.base import Patch
+from epgraph.backbones.gaussian.base import GaussianBackbone
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
+from epgraph.graph import FactorGraph, View
+from epgraph.posterior import Belief, Marginal
+from epgraph.posterior.beliefs.gaussian import GaussianBelief
+from epgraph.posterior.beliefs.tabulated import TabulatedMarginal
+from epgraph.sites.scalar import ScalarSites
+from epgraph.solvers.expansions.site_updates import Quadratic, derivatives
+from epgraph.structure.refusals import refusal
+
+_GRID = np.linspace(-8, 8, 321)
+_NODES = np.array([-5.0, -3.5, -2.2, -1.0, 0.0, 1.0, 2.2, 3.5, 5.0])
+_MOST_SKEWNESS = 0.98
+
+
+def corrected_belief(backbone: GaussianBackbone, full: bool) -> Belief:
+    for group in backbone.groups:
+        if not isinstance(group, ScalarSites):
+            reason = "its corrected marginals need factors on one number each"
+            raise refusal("LaplaceApproximation", group.factor, reason, "marginals='gaussian'")
+    gaussian, groups = backbone.belief(), backbone.groups
+    sites = sp.vstack([sp.csr_array(backbone.layout.matrix(g.view)) for g in groups], format="csr")
+    marginals = [backbone.marginal(Patch(k)) for k in range(len(groups))]
+    if full:
+        return FullLaplaceBelief(gaussian, {}, _Refit(backbone, gaussian, sites, marginals))
+    third = [derivatives(g.factor, m.mean)[3] for g, m in zip(groups, marginals, strict=True)]
+    var = np.concatenate([marginal.var for marginal in marginals])
+    return SimplifiedLaplaceBelief(gaussian, sites, np.concatenate(third), var)
+
+
+def _loadings(gaussian: GaussianBelief, sites: Matrix, view: View) -> Iterator[tuple[slice, Array]]:
+    """For blocks of the view's entries: how far each site's mean moves for one sd of each."""
+    matrix = gaussian.layout.matrix(view)
+    sd = np.sqrt(gaussian.variances(matrix))
+    for rows in chunks(view.size, max(1, 2**22 // max(sites.shape))):
+        moves = sites @ gaussian.solve(dense(matrix[rows]).T)
+        yield rows, moves / np.where(sd[rows] > 0, sd[rows], np.inf)
+
+
+def _tabulated(gaussian: Marginal, shift: Any, density: Array) -> Marginal:
+    """From densities on the standard grid, moved by `shift` sds."""
+    shape = np.shape(gaussian.mean)
+    mean, sd = np.reshape(gaussian.mean, (-1, 1)), np.reshape(gaussian.sd, (-1, 1))
+    points = mean + np.maximum(sd, 1e-13 * np.maximum(np.abs(mean), 1)) * (_GRID + shift)
+    return TabulatedMarginal(
+        points.reshape(*shape, -1), density.reshape(*shape, -1), lambda: gaussian.cov
+    )
+
+
+class SimplifiedLaplaceBelief(Belief):
+    """A Gaussian, with the third derivative and the variance at each site."""
+
+    kind = "simplified laplace"
+
+    def __init__(self, gaussian: GaussianBelief, sites: Matrix, third: Array, var: Array) -> None:
+        self.gaussian, self.sites, self.third, self.var = gaussian, sites, third, var
+
+    def marginal(self, view: View) -> Marginal:
+        shift, skewness = np.empty((2, view.size, 1))
+        for rows, moves in _loadings(self.gaussian, self.sites, view):
+            shift[rows, 0] = 0.5 * (self.third * self.var) @ moves
+            skewness[rows, 0] = self.third @ moves**3
+        beyond = np.count_nonzero(np.abs(skewness) > _MOST_SKEWNESS)
+        if beyond:
+            warnings.warn(
+                f"{beyond} entries of {view!r} are more skewed than a skew-normal can be, and got "
+                "its limit: use marginals='full', or EP",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        density = _skew_normal(np.clip(skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS))
+        return _tabulated(self.gaussian.marginal(view), shift, density)
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        return self.gaussian.sample(n, rng)
+
+    def to_arrays(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(**arrays)
+
+
+def _skew_normal(skewness: Array) -> Array:
+    """On the grid, with mean 0 and variance 1."""
+    ratio = np.cbrt(2 * skewness / (4 - np.pi))
+    scale = np.sqrt(1 + ratio**2)
+    delta = ratio / scale * np.sqrt(np.pi / 2)
+    z = (_GRID + ratio) / scale
+    return np.exp(-0.5 * z**2) * ndtr(z * delta / np.sqrt(1 - delta**2))
+
+
+class _Refit:
+    """Laplace's approximation again, along the line of one entry."""
+
+    def __init__(
+        self, backbone: GaussianBackbone, gaussian: GaussianBelief, sites: Matrix, marginals: Any
+    ) -> None:
+        self._backbone, self._gaussian, self._sites = backbone, gaussian, sites
+        self._modes = np.concatenate([marginal.mean for marginal in marginals])
+        self._splits = np.cumsum([group.count for group in backbone.groups])[:-1]
+
+    def densities(self, view: View) -> Array:
+        """Each entry's density on the standard grid."""
+        flat, out = view.ravel(), np.empty((view.size, len(_GRID)))
+        base = self._gaussian.marginal(flat)
+        for rows, moves in _loadings(self._gaussian, self._sites, view):
+            for k, move in enumerate(moves.T, rows.start):
+                out[k] = self._density(flat[k], base.mean[k], base.sd[k], move)
+        return out
+
+    def _density(self, entry: View, mean: float, sd: float, move: Array) -> Array:
+        if not move.any():
+            return np.exp(-0.5 * _GRID**2)
+        log_p = np.array([self._log_density(entry, mean + sd * z, move * z) for z in _NODES])
+        found = np.isfinite(log_p)
+        if found.sum() < 4:
+            raise InferenceError(f"{entry!r} has no Laplace approximation away from the mode")
+        # Monotone pieces: a spline would overshoot beside a node of almost no density.
+        correction = PchipInterpolator(_NODES[found], (log_p + 0.5 * _NODES**2)[found])
+        within = np.clip(_GRID, _NODES[found][0], _NODES[found][-1])
+        log_p = correction(within) + correction(within, 1) * (_GRID - within) - 0.5 * _GRID**2
+        return np.exp(log_p - log_p.max())
+
+    def _log_density(self, entry: View, value: float, move: Array) -> float:
+        backbone = self._backbone
+        points = np.split(self._modes + move, self._splits)
+        expansions = []
+        for group, x in zip(backbone.groups, points, strict=True):
+            height, slope, bend, _ = derivatives(group.factor, x)
+            expansions.append(Quadratic(height, slope, -bend))
+        try:
+            backbone.refresh([e.site(x) for e, x in zip(expansions, points, strict=True)])
+        except Improper:
+            return np.nan
+        total = backbone.log_normaliser()
+        for k, (e, x) in enumerate(zip(expansions, points, strict=True)):
+            gap = backbone.matrices[k] @ backbone.joint.mean + backbone.offsets[k] - x
+            total += (e.value + gap * (e.slope - 0.5 * e.precision * gap)).sum()
+        there = backbone.belief().marginal(entry)
+        return float(total - 0.5 * ((value - there.mean) ** 2 / there.var + np.log(there.var)))
+
+
+class FullLaplaceBelief(Belief):
+    """A Gaussian, and each variable's corrected densities once they have been worked out."""
+
+    kind = "full laplace"
+
+    def __init__(
+        self, gaussian: GaussianBelief, densities: dict[str, Array], refit: _Refit | None = None
+    ) -> None:
+        self.gaussian, self._densities, self._refit = gaussian, densities, refit
+
+    def marginal(self, view: View) -> Marginal:
+        picked = view.as_selection()
+        if picked and picked[0].name in self._densities:
+            density = self._densities[picked[0].name][picked[1].reshape(-1)]
+        elif self._refit is None:
+            raise ModelError(
+                f"a saved result has full Laplace marginals of variables' entries, not of {view!r}"
+            )
+        else:
+            density = self._refit.densities(view)
+            if picked and view is picked[0]:
+                self._densities[picked[0].name] = density
+        return _tabulated(self.gaussian.marginal(view), 0.0, density)
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        return self.gaussian.sample(n, rng)
+
+    def to_arrays(self) -> dict[str, Any]:
+        for variable in self.gaussian.layout.variables:
+            self.marginal(variable)
+        return {"gaussian": self.gaussian, "densities": self._densities}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        return cls(arrays["gaussian"], arrays["densities"])

@@ -1,0 +1,1 @@
+"""Markov chain samplers of a graph's joint density."""

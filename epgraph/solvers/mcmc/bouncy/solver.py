@@ -1,0 +1,184 @@
+"""The bouncy particle sampler (Peters and de With 2012; Bouchard-Côté, Vollmer and Doucet 2018).
+
+A particle flies straight, and bounces off the contours of the energy at a rate equal to how fast
+it is climbing. Now and then its velocity is drawn afresh. Its position, seen at even times, is a
+draw from the posterior.
+"""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array, require_count
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import AccuracyWarning, ConvergenceWarning, InferenceError, ModelError
+from epgraph.factors.interval import Interval
+from epgraph.graph import Factor, FactorGraph, Layout
+from epgraph.limits import require_memory
+from epgraph.posterior import Diagnostics, Posterior
+from epgraph.posterior.beliefs.samples import SampleBelief
+from epgraph.solvers.mcmc import preconditioning as whitening
+from epgraph.solvers.mcmc.bouncy.energy import Energy
+from epgraph.solvers.mcmc.bouncy.flight import BLOCK, CompiledFlight, Flight, FlightInTurns
+from epgraph.solvers.mcmc.bouncy.translate import translate
+from epgraph.solvers.mcmc.density import JointDensity
+from epgraph.solvers.mcmc.diagnostics import assess
+from epgraph.solvers.mcmc.start import given_start, starting_point
+from epgraph.structure.refusals import refusal, require_density
+
+_WARM_UP = 0.1  # of the events
+_CALL = 2_000_000  # about how many terms one call of a kernel may time: an interrupt waits for it
+_TALLIES = ("bounces", "refreshments", "rejections", "timings", "violations")
+
+
+class _Launch(NamedTuple):
+    """A flight, and the map from its positions to the stacked variables."""
+
+    name: str
+    flight: Flight
+    variables: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class BouncyParticle:
+    """Draws from about `events` bounces and refreshments, of which the first tenth are dropped.
+
+    With `local`, each factor has its own clock and turns only its own variables. That needs real
+    variables under built-in factors; any other graph gets the global sampler with estimated
+    bounds, and `diagnostics.backbone` says so. `refresh` is the rate of new velocities, in the time
+    that a coordinate takes to cross its conditional sd. `draws` is how many positions are kept, and
+    `initial` gives starting values by name.
+    """
+
+    events: int = 1_000_000
+    local: bool = True
+    seed: Any = 0
+    _: KW_ONLY
+    refresh: float = 0.2
+    draws: int | None = None
+    initial: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_count(self.events, "BouncyParticle: events", 10)
+        if self.draws is not None:
+            require_count(self.draws, "BouncyParticle: draws", 4)
+        if not 0 < self.refresh < np.inf:
+            raise ModelError(f"BouncyParticle: refresh must be positive, not {self.refresh!r}")
+
+    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        began = time.perf_counter()
+        require_density(graph, "BouncyParticle")
+        layout = Layout(graph.variables.values())
+        draws = self.draws or self._default_draws(layout.size)
+        what = f"keeping {draws:,} draws of {layout.size:,} unknowns"
+        require_memory(24.0 * draws * layout.size, what, "set a smaller draws=")
+        launch = self._launch(graph, layout, start, np.random.default_rng(self.seed))
+
+        launched = time.perf_counter()
+        values = launch.variables(self._fly(launch.flight, draws))[None]
+        tally = dict(zip(_TALLIES, map(int, launch.flight.tally), strict=False))
+        flown = time.perf_counter() - launched
+        details, unmixed = assess(layout, values)
+        if unmixed:
+            message = f"BouncyParticle has not mixed ({unmixed}): run more events, or use HMC"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        repairs = (
+            {"rates above their estimated bounds": n} if (n := tally.get("violations")) else {}
+        )
+        if n and n > 0.01 * tally["bounces"]:
+            message = (
+                f"BouncyParticle's estimated bounds failed {n:,} times, which biases it: use HMC"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        details |= tally | {"flight_seconds": flown}
+        seconds = time.perf_counter() - began
+        diagnostics = Diagnostics(launch.name, repairs=repairs, seconds=seconds, details=details)
+        belief = SampleBelief(layout, values)
+        return Posterior(graph, belief, converged=not unmixed, diagnostics=diagnostics)
+
+    def _default_draws(self, size: int) -> int:
+        events_to_move_all = 2 * size if self.local else 2 * np.sqrt(size)
+        most = max(100, min(100_000, 2 * 10**7 // size))
+        return int(np.clip(self.events / max(events_to_move_all, 4), 20, most))
+
+    def _fly(self, flight: Flight, draws: int) -> Array:
+        events = max(1, int(_WARM_UP * self.events))
+        flight.warm_up(events // 2)  # the first events come faster or slower than the rest
+        before = flight.tally[:2].sum()
+        pace = flight.warm_up(events - events // 2) / max(1, flight.tally[:2].sum() - before)
+        spacing = pace * (self.events - events) / draws
+        positions = np.empty((draws, flight.size))
+        work_per_draw = flight.tally[3] / events * self.events / draws
+        for part in chunks(draws, max(1, int(_CALL / work_per_draw))):
+            flight.observe(positions[part], spacing)
+        return positions
+
+    def _launch(
+        self, graph: FactorGraph, layout: Layout, start: Posterior | None, rng: np.random.Generator
+    ) -> _Launch:
+        given, batches, parts = given_start(layout, self.initial), graph.batches(), []
+        for factor in batches:
+            if (part := translate(factor, layout)) is None:
+                return self._launch_automatic(graph, factor, given, start, rng)
+            parts.append(part)
+        if start is not None:
+            given = np.where(np.isnan(given), whitening.summary(layout, start, "mean"), given)
+        energy = Energy.stack(parts)
+        del parts
+        centre = given
+        if np.isnan(given).any():  # a little noise leaves the saddle that products have at zero
+            noise = 0.1 * energy.scales(np.zeros(layout.size)) * rng.standard_normal(layout.size)
+            centre = np.where(
+                np.isnan(given), energy.descend(np.where(np.isnan(given), noise, given)), given
+            )
+        scale = energy.scales(centre)
+        energy = energy.standardised(centre, scale)
+        position = energy.inside_walls()
+        if position is None:
+            walls = next(factor for factor in batches if isinstance(factor, Interval))
+            raise ModelError(f"{walls.label} and the other intervals leave no room between them")
+        flight: Flight
+        if self.local and layout.size > BLOCK:
+            flight = FlightInTurns(energy, position, self.refresh, rng)
+        else:
+            flight = CompiledFlight(energy, position, self.local, self.refresh, rng)
+        name = f"{'local' if self.local else 'global'} bouncy particle"
+        return _Launch(name, flight, lambda positions: centre + scale * positions)
+
+    def _launch_automatic(
+        self,
+        graph: FactorGraph,
+        unknown: Factor,
+        given: Array,
+        start: Posterior | None,
+        rng: np.random.Generator,
+    ) -> _Launch:
+        from epgraph.solvers.mcmc.bouncy.automatic import AutomaticFlight
+
+        density = JointDensity(graph, "BouncyParticle")
+        whiten, _ = whitening.choose(density, graph, "prior" if start is None else "auto", start)
+
+        def is_finite(z: Array) -> bool:
+            value, gradient = density.value_and_gradient(whiten(z))
+            return bool(np.isfinite(value + gradient.sum()))
+
+        position = starting_point(density, whiten, given, is_finite, rng)
+        flight = AutomaticFlight(
+            lambda z: density.log_density(whiten(z)), position, self.refresh, rng
+        )
+
+        def variables(positions: Array) -> Array:
+            if flight.stuck:
+                reason = "with it the graph's walls cannot be located, and the particle met one"
+                raise InferenceError(str(refusal("BouncyParticle", unknown, reason, "HMC or EP")))
+            values = density.stack(np.array([whiten(z) for z in positions]))
+            density.check_embeddings(values)
+            return values
+
+        return _Launch(
+            f"global bouncy particle, with estimated bounds for {unknown.label}", flight, variables
+        )

@@ -1,0 +1,171 @@
+"""One chain of BlackJAX's NUTS or HMC, with its warm-up.
+
+The warm-up tunes the step size by dual averaging, and a diagonal mass matrix in windows that
+double. Each window takes √(variance of position / variance of gradient), which is the posterior
+variance in the Gaussian case, and needs far fewer draws than the variance alone.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+from epgraph.arrays import Array
+from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.compiling.tracing import float64
+from epgraph.solvers.mcmc.traced_views import batch_length, hoisted, over_rows
+
+MOST_DOUBLINGS = 10
+STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
+_KEPT = 8
+_steps: dict[Any, Callable[..., Any]] = {}
+
+
+@dataclass(frozen=True)
+class Settings:
+    warmup: int
+    steps: int | None
+    target_accept: float
+
+
+class _Chain(NamedTuple):
+    state: Any
+    tuning: Any
+    inverse_mass: Any
+
+
+def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callable[..., Any]:
+    """A compiled run of `count` transitions: a call apiece would outweigh a small model."""
+    tune = dual_averaging_adaptation(settings.target_accept)[1]
+
+    def run(constants: Any, chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
+        def step(k: Any, carried: Any) -> Any:
+            (state, tuning, inverse_mass), visited, statistics = carried
+            algorithm, length = blackjax.hmc, lengths[k]
+            if settings.steps is None:
+                algorithm, length = blackjax.nuts, MOST_DOUBLINGS
+            key = jax.random.wrap_key_data(seeds[k], impl="threefry2x32")
+            step_size = jnp.exp(tuning.log_step_size)
+            state, info = algorithm.build_kernel()(
+                key, state, lambda x: log_density(constants, x), step_size, inverse_mass, length
+            )
+            accepted = jnp.nan_to_num(info.acceptance_rate)
+            tuning = jax.tree.map(
+                lambda a, b: jnp.where(adapt, a, b), tune(tuning, accepted), tuning
+            )
+            counts = (info.is_divergent, accepted, info.num_integration_steps)
+            row = jnp.array([*counts, info.energy, state.logdensity, step_size])
+            visited = visited.at[k].set(jnp.stack([state.position, state.logdensity_grad]))
+            return _Chain(state, tuning, inverse_mass), visited, statistics.at[k].set(row)
+
+        visited = jnp.zeros((len(seeds), 2, len(chain.inverse_mass)))
+        return jax.lax.fori_loop(
+            0, count, step, (chain, visited, jnp.zeros((len(seeds), len(STATISTICS))))
+        )
+
+    return jax.jit(run)
+
+
+def _reused(program: str, settings: Settings, step: Callable[..., Any]) -> Callable[..., Any]:
+    """An earlier `step` for the same program, if there is one: compiling takes seconds."""
+    if "callback" in program:  # Python code that the program's text does not show
+        return step
+    key = hashlib.blake2b(program.encode()).digest(), settings.steps is None, settings.target_accept
+    _steps[key] = step = _steps.pop(key, step)
+    for stale in list(_steps)[:-_KEPT]:
+        _steps.pop(stale, None)
+    return step
+
+
+class Kernel:
+    """The compiled transition, which all chains share."""
+
+    def __init__(
+        self,
+        log_density: Callable[[Any], Any],
+        variables: Callable[[Any], Any],
+        size: int,
+        settings: Settings,
+    ) -> None:
+        self.settings = settings
+        with float64():
+            pure, self._constants = hoisted(log_density, np.zeros(size))
+            evaluate = jax.jit(jax.value_and_grad(pure, 1), keep_unused=True)
+            program = evaluate.lower(self._constants, np.zeros(size))
+            self._evaluate = program.compile()
+        self._read, self._batch = over_rows(variables, size), batch_length(size)
+        self._step = _reused(program.as_text(), settings, _transitions(pure, settings))
+        self._abandoned = threading.Event()
+
+    def is_finite(self, position: Array) -> bool:
+        with float64():
+            value, gradient = self._evaluate(self._constants, position)
+        return bool(np.isfinite(value) and np.isfinite(gradient).all())
+
+    def run_chains(self, starts: list[Array], rngs: list[np.random.Generator], out: Array) -> Array:
+        """Fill `out` (chains, draws, entries) with draws; return each draw's `STATISTICS`."""
+        try:
+            return np.array(
+                in_parallel(lambda c: self._run(*c), zip(starts, rngs, out, strict=True))
+            )
+        finally:
+            self._abandoned.set()  # after an interrupt, the other threads stop too
+
+    def _run(self, position: Array, rng: np.random.Generator, out: Array) -> Array:
+        statistics = np.empty((len(out), len(STATISTICS)))
+        with float64():
+            chain = self._warm_up(position, rng)
+            for part in chunks(len(out), self._batch):
+                chain, visited, statistics[part] = self._advance(chain, part, False, rng)
+                out[part] = self._read(visited[:, 0])
+        return statistics
+
+    def _advance(
+        self, chain: _Chain, part: slice, adapt: bool, rng: np.random.Generator
+    ) -> tuple[_Chain, Array, Array]:
+        """The chain after these transitions; their positions and gradients; their statistics."""
+        if self._abandoned.is_set():
+            raise InterruptedError
+        count = part.stop - part.start
+        seeds = rng.integers(2**32, size=(self._batch, 2), dtype=np.uint32)
+        lengths = np.maximum(1, rng.poisson(self.settings.steps or 0, self._batch))
+        result = self._step(self._constants, chain, seeds, lengths, count, adapt)
+        chain, visited, statistics = jax.tree.map(np.asarray, result)
+        return chain, visited[:count], statistics[:count]
+
+    def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
+        slope = map(np.asarray, self._evaluate(self._constants, position))
+        state = blackjax.mcmc.hmc.HMCState(position, *slope)
+        chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
+        windows = _windows(self.settings.warmup)
+        for number, length in enumerate(windows):
+            origin = np.array([chain.state.position, chain.state.logdensity_grad])
+            sums = np.zeros((2, *origin.shape))
+            for part in chunks(length, self._batch):
+                chain, visited, _ = self._advance(chain, part, True, rng)
+                sums += [((visited - origin) ** power).sum(axis=0) for power in (1, 2)]
+            chain = chain._replace(tuning=self._tuning(np.exp(chain.tuning.log_step_size_avg)))
+            if 0 < number < len(windows) - 1:
+                of_position, of_gradient = sums[1] / length - (sums[0] / length) ** 2
+                moved = (of_position > 0) & (of_gradient > 0)
+                inverse_mass = chain.inverse_mass.copy()
+                inverse_mass[moved] = np.sqrt(of_position[moved] / of_gradient[moved])
+                chain = chain._replace(inverse_mass=inverse_mass)
+        return chain
+
+    def _tuning(self, step_size: float) -> Any:
+        start = dual_averaging_adaptation(self.settings.target_accept)[0]
+        return jax.tree.map(lambda value: np.asarray(value, float), start(float(step_size)))
+
+
+def _windows(warmup: int) -> list[int]:
+    """A first window to reach the bulk, three for the mass matrix, and one for the step size."""
+    ends = np.round(warmup * np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])).astype(int)
+    return np.diff(ends).tolist()

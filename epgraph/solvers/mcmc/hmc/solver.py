@@ -1,0 +1,116 @@
+"""Hamiltonian Monte Carlo on a graph's joint density: the reference for the other solvers.
+
+By default the No-U-Turn sampler (Hoffman and Gelman 2014). With `steps`, plain HMC with a Poisson
+number of leapfrog steps, as Teng, Nathoo and Johnson (2017) run on log-Gaussian Cox processes.
+"""
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from epgraph.arrays import Array, require_count
+from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.factors.interval import Interval
+from epgraph.graph import FactorGraph
+from epgraph.limits import require_memory
+from epgraph.posterior import Diagnostics, Posterior
+from epgraph.posterior.beliefs.samples import SampleBelief
+from epgraph.solvers.mcmc import preconditioning as whitening
+from epgraph.solvers.mcmc.density import JointDensity
+from epgraph.solvers.mcmc.diagnostics import assess
+from epgraph.solvers.mcmc.start import given_start, starting_point
+
+_WHITENINGS = ("auto", "prior", "ep")
+_TOLERATED_DIVERGENCES = 0.001
+
+
+@dataclass(frozen=True)
+class HMC:
+    """`draws` from each of `chains` chains, which run side by side, after `warmup` more to tune.
+
+    `whiten` picks the coordinates: from the graph's Gaussian factors ("prior"), from an EP fit
+    ("ep"), or EP where the graph is small and EP converges ("auto"). A posterior passed to `infer`
+    as `start` serves as that fit. `initial` gives starting values by name.
+
+    The diagnostics have `r_hat` and `ess` by variable, `divergences`, and `sample_stats` for ArviZ.
+    """
+
+    draws: int = 1000
+    seed: Any = 0
+    _: KW_ONLY
+    chains: int = 2
+    warmup: int = 500
+    whiten: str = "auto"
+    steps: int | None = None
+    target_accept: float = 0.85
+    initial: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_count(self.draws, "HMC: draws", 4)
+        require_count(self.chains, "HMC: chains")
+        require_count(self.warmup, "HMC: warmup", 20)
+        if self.steps is not None:
+            require_count(self.steps, "HMC: steps")
+        if self.whiten not in _WHITENINGS:
+            raise ModelError(f"HMC: whiten must be one of {_WHITENINGS}, not {self.whiten!r}")
+        if not 0 < self.target_accept < 1:
+            raise ModelError(f"HMC: target_accept must be in (0, 1), not {self.target_accept!r}")
+
+    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        from epgraph.solvers.mcmc.hmc.chain import STATISTICS, Kernel, Settings
+
+        began = time.perf_counter()
+        density = JointDensity(graph, "HMC")
+        shape = (self.chains, self.draws, density.layout.size)
+        what = f"keeping {self.chains} × {self.draws:,} draws of {shape[2]:,} unknowns"
+        require_memory(16.0 * np.prod(shape, dtype=float), what, "take fewer draws")
+        given = given_start(density.layout, self.initial)
+        whiten, source = whitening.choose(density, graph, self.whiten, start)
+        kernel = Kernel(
+            lambda z: density.log_density(whiten(z)),
+            lambda z: density.stacked(whiten(z)),
+            density.size,
+            Settings(self.warmup, self.steps, self.target_accept),
+        )
+        rngs = np.random.default_rng(self.seed).spawn(self.chains)
+        points = [starting_point(density, whiten, given, kernel.is_finite, rng) for rng in rngs]
+        values = np.empty(shape)
+        statistics = kernel.run_chains(points, rngs, values)
+        stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
+        stats["diverging"] = stats["diverging"].astype(bool)
+
+        details, unmixed = assess(density.layout, values)
+        divergences = int(stats["diverging"].sum())
+        details |= {"divergences": divergences, "whitening": source, "sample_stats": stats}
+        converged = self._report(density, unmixed, stats["diverging"])
+        repairs = density.check_embeddings(values)
+        seconds = time.perf_counter() - began
+        return Posterior(
+            graph,
+            SampleBelief(density.layout, values),
+            converged=converged,
+            diagnostics=Diagnostics("HMC", repairs=repairs, seconds=seconds, details=details),
+        )
+
+    def _report(self, density: JointDensity, unmixed: str | None, diverging: Array) -> bool:
+        problems = []
+        if diverging.mean() > _TOLERATED_DIVERGENCES:
+            remedy = "raise target_accept= towards 1, or write the model with standardised effects"
+            if walls := [f for f in density.factors if isinstance(f, Interval)]:
+                remedy += f"; if they hit the walls of {walls[0].label}, use BouncyParticle"
+            problems.append(
+                f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the draws may "
+                f"miss a narrow part of the posterior: {remedy}"
+            )
+        if unmixed:
+            problems.append(
+                f"the chains have not mixed ({unmixed}): take more draws and a longer warmup, "
+                'or try whiten="ep"'
+            )
+        for problem in problems:
+            warnings.warn(f"HMC: {problem}", ConvergenceWarning, stacklevel=4)
+        return not problems

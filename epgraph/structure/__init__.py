@@ -1,0 +1,1 @@
+"""Reading a graph: the one place that sorts factors by what they declare."""
