@@ -1,8 +1,9 @@
 """Paths in continuous time, and the views of them that factors attach to."""
 
-import datetime
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +11,12 @@ from epgraph.arrays import Array, as_float, require_count
 from epgraph.errors import DataError, ModelError
 from epgraph.graph.variable import Variable
 from epgraph.graph.view import View
+from epgraph.times import MICROSECONDS_IN, Time, Times, is_dated, iso_dates
 
-_UNITS = ("W", "D", "h", "m", "s", "ms")
+if TYPE_CHECKING:
+    from epgraph.graph.factor_graph import FactorGraph
+
+_GRID_POINTS = 201  # 200 intervals: a smooth plot, at round shares of the span
 
 
 class Process:
@@ -25,14 +30,16 @@ class Process:
     labels: tuple[str, ...] | None = None
     """The names of the components, which `Reactions` takes from its species."""
 
-    def __init__(self, graph: Any, name: str, dim: int, t0: Any, t1: Any, unit: str = "D") -> None:
+    def __init__(
+        self, graph: FactorGraph, name: str, dim: int, t0: Time, t1: Time, unit: str = "D"
+    ) -> None:
         self.graph, self.name, self.unit = graph, name, unit
         self.dim = require_count(dim, f"the dimension of '{name}'")
-        if unit not in _UNITS:
-            raise ModelError(f"the unit of '{name}' must be one of {_UNITS}, not {unit!r}")
-        if np.ndim(t0) or np.ndim(t1) or _is_dated(t0) != _is_dated(t1):
+        if unit not in (units := tuple(MICROSECONDS_IN)):
+            raise ModelError(f"the unit of '{name}' must be one of {units}, not {unit!r}")
+        if np.asarray(t0).ndim or np.asarray(t1).ndim or is_dated(t0) != is_dated(t1):
             raise ModelError(f"t0 and t1 of '{name}' must be two numbers or two dates")
-        self.epoch = _dates(t0, f"t0 of '{name}'")[()] if _is_dated(t0) else None
+        self.epoch = _dates(t0, f"t0 of '{name}'")[()] if is_dated(t0) else None
         """The date at which t = 0, or None if times are plain numbers."""
         self.t0, self.t1 = float(self._numbers(t0)), float(self._numbers(t1))
         if self.t1 <= self.t0:
@@ -48,24 +55,24 @@ class Process:
     @property
     def grid(self) -> Array:
         """201 evenly spaced times, at which `post[name]` and `post.sample` give the path."""
-        return np.linspace(self.t0, self.t1, 201)
+        return np.linspace(self.t0, self.t1, _GRID_POINTS)
 
     @property
-    def loc(self) -> "_Components":
+    def loc(self) -> _Components:
         """`x.loc["prey"]` is that species at the times of `grid`, as in `post["x", "prey"]`."""
         return _Components(self)
 
-    def at(self, times: Any) -> "Snapshot":
+    def at(self, times: Times) -> Snapshot:
         """The state at one time, shaped (dim,), or at many, shaped (len(times), dim).
 
         Times may come in any order and may repeat. At the time of an event, the state is the
         one after it.
         """
-        if np.size(times) == 0:
+        if np.asarray(times).size == 0:
             raise DataError(f"'{self.name}'.at needs at least one time, and was given none")
         return Snapshot(self, self.clock(times))
 
-    def during(self, start: Any, end: Any) -> "Stretch":
+    def during(self, start: Time, end: Time) -> Stretch:
         """The path from `start` to `end`, for a `PathLoss`."""
         first, last = self.clock(start), self.clock(end)
         if first.ndim or last.ndim or last <= first:
@@ -75,7 +82,7 @@ class Process:
             )
         return Stretch(self, float(first), float(last))
 
-    def clock(self, times: Any) -> Array:
+    def clock(self, times: Times) -> Array:
         """Times or dates as numbers on the process's own clock; they must lie within it."""
         numbers = self._numbers(times)
         rounding = 4 * np.spacing(max(abs(self.t0), abs(self.t1)))
@@ -92,7 +99,7 @@ class Process:
         """Times on the process's clock as dates, if it has dates; otherwise as they are."""
         if self.epoch is None:
             return times
-        return self.epoch + np.rint(times * self._microseconds).astype("timedelta64[us]")
+        return self.epoch + np.rint(times * MICROSECONDS_IN[self.unit]).astype("timedelta64[us]")
 
     def declaration(self) -> dict[str, Any]:
         """The arguments that make this process again, and its labels."""
@@ -101,23 +108,20 @@ class Process:
 
     def describe(self, time: float) -> str:
         """A time on the process's clock, written as the user would write it."""
-        if self.epoch is None or abs(time * self._microseconds) > 1e18:
+        if self.epoch is None or abs(time * MICROSECONDS_IN[self.unit]) > 1e18:
             return f"{time:.12g}"
         return str(np.datetime_as_string(self.dates(np.array(time)), unit="auto"))
 
-    @property
-    def _microseconds(self) -> float:
-        return float(np.timedelta64(1, self.unit) / np.timedelta64(1, "us"))  # type: ignore[call-overload]
-
-    def _numbers(self, times: Any) -> Array:
+    def _numbers(self, times: Times) -> Array:
         what = f"the times of '{self.name}'"
         if np.asarray(times).dtype.kind == "m":
             raise DataError(f"{what} are durations: add them to a date, or divide by a unit")
-        if not _is_dated(times):
+        if not is_dated(times):
             return as_float(times, what)
         if self.epoch is None:
             raise DataError(f"{what} must be numbers, as its t0 and t1 are; or make those dates")
-        return np.asarray((_dates(times, what) - self.epoch).astype(float) / self._microseconds)
+        elapsed = _dates(times, what) - self.epoch
+        return np.asarray(elapsed.astype(float) / MICROSECONDS_IN[self.unit])
 
 
 class Snapshot(Variable):
@@ -150,21 +154,11 @@ class Stretch:
     end: float
 
 
-def _is_dated(times: Any) -> bool:
-    array = np.asarray(times)
-    dated = (str, datetime.date, np.datetime64)
-    return array.dtype.kind == "M" or (array.size > 0 and isinstance(array.flat[0], dated))
-
-
-def _dates(times: Any, what: str) -> Array:
-    """Dates in microseconds; those with a time zone become UTC."""
-    import pandas as pd
-
-    array = np.asarray(times)
-    dates = pd.to_datetime(array.reshape(-1), utc=True, format="ISO8601", errors="coerce")
-    for entry in np.flatnonzero(dates.isna())[:1]:
+def _dates(times: Times, what: str) -> Array:
+    dates = iso_dates(array := np.asarray(times))
+    for entry in np.flatnonzero(np.isnat(dates))[:1]:
         raise DataError(
             f"{what} must be numbers, or dates such as 2020-03-25, "
             f"but entry {entry} is '{array.flat[entry]}'"
         )
-    return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(array.shape)
+    return dates

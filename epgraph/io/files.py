@@ -8,8 +8,8 @@ import warnings
 import zlib
 from pathlib import Path
 
+from epgraph import limits
 from epgraph.errors import DataError, DataWarning
-from epgraph.io import ceilings
 
 FilePath = str | os.PathLike[str]
 
@@ -59,7 +59,7 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def require_size(size: int, name: str) -> None:
-    ceilings.require_at_most(size, ceilings.FILE_BYTES, "bytes", name, "split it, or thin it")
+    limits.require_input(size, limits.MAX_FILE_BYTES, "bytes", name, "split it, or thin it")
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:

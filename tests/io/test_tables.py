@@ -8,9 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epgraph import io
+from epgraph import io, limits
 from epgraph.errors import DataError, DataWarning
-from epgraph.io import ceilings
 
 CLEAN = "x,y,date,site\n1.5,-2.25,2020-03-25,a\n1200.75,4,2020-02-01,b\n0.125,6.5,2020-12-31,c\n"
 XY = [[1.5, -2.25], [1200.75, 4], [0.125, 6.5]]
@@ -167,7 +166,7 @@ def test_points_may_be_well_known_text(save):
 
 @pytest.mark.parametrize("ceiling", ["ROWS", "COLUMNS", "CELLS", "FILE_BYTES"])
 def test_input_past_a_limit_is_refused(save, monkeypatch, ceiling):
-    monkeypatch.setattr(ceilings, ceiling, 2)
+    monkeypatch.setattr(limits, f"MAX_{ceiling}", 2)
     with pytest.raises(DataError, match="over the limit of 2 "):
         io.read_events(save(CLEAN))
 

@@ -16,15 +16,11 @@ from epgraph.cli.console import Console, printable
 from epgraph.errors import DataError
 from epgraph.io.geo.geometry import DEGREES, parse_crs, same_crs
 from epgraph.io.geo.windows import reproject_window, window_and_crs
-from epgraph.io.tables.dates import duration
-from epgraph.io.tables.headings import SECONDS_IN, seconds_per_unit
+from epgraph.io.tables.headings import seconds_per_unit
 from epgraph.io.tables.table import Dialect
+from epgraph.times import duration, seconds_in
 
-_SECONDS_IN_A_STEP = {
-    **SECONDS_IN,
-    **{"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": SECONDS_IN["year"]},
-    **dict.fromkeys(("M", "mo", "month"), SECONDS_IN["year"] / 12),
-}
+_UNIX_TIMES = 1e8, 1e10  # seconds since 1970 that fall in the years 1973 to 2286
 
 
 @dataclass(frozen=True)
@@ -116,24 +112,19 @@ def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarra
     times, heading = np.asarray(events.times), events.columns["time"]
     parts = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)?\s*([A-Za-z]*)\s*", step)
     count, unit = (float(parts[1] or 1), parts[2]) if parts and step.strip() else (0.0, "")
-    if times.dtype.kind == "M":
-        if count and not unit:
-            console.note(f"the times are dates, so --step {step} is taken in days")
-            return times, f"{count:f}D"
-        return times, step
+    dated = times.dtype.kind == "M"
     if count and not unit:
-        return times, count
-    seconds = next(
-        (_SECONDS_IN_A_STEP[name] for name in (unit, unit.lower(), unit.lower().removesuffix("s"))
-         if name in _SECONDS_IN_A_STEP and unit != "ms"),
-        None,
-    )  # fmt: skip
-    if not count or seconds is None:
+        if dated:
+            console.note(f"the times are dates, so --step {step} is taken in days")
+        return times, f"{count:f}D" if dated else count
+    if dated:
+        return times, step
+    if not count or (seconds := seconds_in(unit)) is None:
         raise DataError(f"--step {step!r} is not a positive number or a length of time such as 7D")
     if per_unit := seconds_per_unit(heading):
         console.note(f"--step {step} is {count * seconds / per_unit:g} in the unit of {heading!r}")
         return times, count * seconds / per_unit
-    if ((times > 1e8) & (times < 1e10) | np.isnan(times)).all():
+    if ((times > _UNIX_TIMES[0]) & (times < _UNIX_TIMES[1]) | np.isnan(times)).all():
         console.warn(f"the numbers in {heading!r} were taken as seconds since 1970")
         return np.datetime64(0, "us") + duration(times), step
     raise DataError(

@@ -13,6 +13,7 @@ from epgraph.cli.results import figure
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.lgcp.results.intensity import MOST_DRAWN
 from epgraph.plot.axes import BLUE, FAINT, INK
+from epgraph.times import coarsest
 
 _PARAMETERS = (
     "The log intensity is a Matérn field about its mean. Its variance says how patchy the pattern "
@@ -58,8 +59,7 @@ def step_names(steps: Any) -> list[str]:
     starts = steps.edges[:-1]
     if starts.dtype.kind != "M":
         return [f"{start:.12g}" for start in starts]
-    exact = next(u for u in ("D", "m", "s", "us") if (starts.astype(f"M8[{u}]") == starts).all())
-    return [name.replace("T", " ") for name in starts.astype(f"M8[{exact}]").astype(str)]
+    return [name.replace("T", " ") for name in coarsest(starts, ("D", "m", "s")).astype(str)]
 
 
 def _maps(fit: Any, nodes: Any) -> page.Section:

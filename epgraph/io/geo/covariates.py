@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 from epgraph.io.geo.events import placed
 from epgraph.io.tables.numbers import is_numeric, read_numbers
 from epgraph.io.tables.sources import open_table
@@ -60,7 +60,7 @@ def _indicators(table: Table, column: int) -> dict[str, np.ndarray]:
     labels = table.text(column).to_pandas()
     counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     name = table.describe(column)
-    ceilings.require_at_most(len(counts), ceilings.CATEGORIES, "labels", name, "group or drop it")
+    limits.require_input(len(counts), limits.MAX_CATEGORIES, "labels", name, "group or drop it")
     if len(counts) > 1:
         table.notes.append(f"{name}: each label is compared with {counts.index[0]!r}")
     return {

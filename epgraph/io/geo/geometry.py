@@ -10,8 +10,8 @@ import pyproj
 import shapely
 from shapely.geometry import shape
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 
 DEGREES = "EPSG:4326"
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?')
@@ -42,13 +42,13 @@ def _require_shallow(text: str, name: str) -> None:
     characters = np.frombuffer(text.encode(errors="replace"), np.uint8)
     steps = np.isin(characters, list(b"([{")).astype(np.int8) - np.isin(characters, list(b")]}"))
     depth = int(np.cumsum(steps[steps != 0]).max(initial=0))
-    ceilings.require_at_most(depth, ceilings.NESTING, "levels of nesting", name, "flatten it")
+    limits.require_input(depth, limits.MAX_NESTING, "levels of nesting", name, "flatten it")
 
 
 def parse_wkt(texts: np.ndarray, name: str) -> np.ndarray:
     """One shape for each text, and None where the text is not WKT."""
     for text in texts:
-        if text is not None and text.count("(") > ceilings.NESTING:
+        if text is not None and text.count("(") > limits.MAX_NESTING:
             _require_shallow(text, name)
     with np.errstate(invalid="ignore"):
         return shapely.from_wkt(texts, on_invalid="fix")

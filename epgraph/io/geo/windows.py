@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 from epgraph.io.files import decode, read_bytes
 from epgraph.io.geo.geometry import (
     DEGREES,
@@ -92,7 +92,7 @@ def _from_table(table: Table) -> tuple[Any, Any]:
             f"columns x and y, or longitude and latitude: {table.listing()}"
         )
     xy, pair = locations(table, None, None)
-    ceilings.require_at_most(len(xy), ceilings.VERTICES, "vertices", table.name, "simplify it")
+    limits.require_input(len(xy), limits.MAX_VERTICES, "vertices", table.name, "simplify it")
     rings = [_ring(xy[rows], table, rows) for rows in _ring_rows(table, xy)]
     if not rings:
         raise DataError(f"{table.name} has no vertex with both coordinates")
@@ -138,7 +138,7 @@ def _add_ring(window: shapely.Geometry, ring: shapely.Geometry) -> shapely.Geome
 def _unite(shapes: Any, name: str) -> shapely.Geometry:
     parts = np.array(shapes, dtype=object)
     vertices = int(shapely.get_num_coordinates(parts).sum()) if len(parts) else 0
-    ceilings.require_at_most(vertices, ceilings.VERTICES, "vertices", name, "simplify it")
+    limits.require_input(vertices, limits.MAX_VERTICES, "vertices", name, "simplify it")
     while len(parts) and (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
         parts = shapely.get_parts(parts)
     polygons = [p for p in parts if isinstance(p, shapely.Polygon) and not p.is_empty]

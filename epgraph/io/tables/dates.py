@@ -15,6 +15,7 @@ from epgraph.io.files import option
 from epgraph.io.tables import headings
 from epgraph.io.tables.numbers import is_numeric, read_numbers
 from epgraph.io.tables.table import Table, matches, plain_characters, present
+from epgraph.times import DATE, duration
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),
@@ -53,7 +54,7 @@ def read_times(table: Table, column: int) -> np.ndarray:
     if is_numeric(table, column):
         return _numbers_or_dates(read_numbers(table, column), table, column)
     if not table.is_text(column) and is_dated(table, column):
-        return cells.to_numpy(zero_copy_only=False).astype("datetime64[us]")
+        return cells.to_numpy(zero_copy_only=False).astype(DATE)
     return parse_dates(table.text(column), table, column)
 
 
@@ -153,10 +154,6 @@ def _time_of_day(parts: dict[str, pa.Array], table: Table, column: int) -> np.nd
     hour = np.where(twelve_hour, hour % 12 + 12 * matches(parts["half"], "p.*"), hour)
     offset = np.where(matches(parts["sign"], "-"), -1, 1) * (60 * east + east_minutes)
     return duration(60 * (60 * hour + minute - offset) + second)
-
-
-def duration(seconds: np.ndarray) -> np.ndarray:
-    return np.round(1e6 * seconds).astype("timedelta64[us]")
 
 
 def _numbers_or_dates(values: np.ndarray, table: Table, column: int) -> np.ndarray:

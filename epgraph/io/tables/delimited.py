@@ -10,11 +10,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.csv
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 from epgraph.io.tables.layout import HEAD_ROWS, Row, is_value, tabulate
 from epgraph.io.tables.table import Dialect, Table
-from epgraph.limits import require_memory
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t,;]*(?=\n)', re.IGNORECASE)
@@ -22,8 +21,8 @@ _HEAD_CHARACTERS = 100_000
 
 
 def read_delimited(text: str, name: str, dialect: Dialect) -> Table:
-    ceilings.require_shape(lines := text.count("\n"), 0, name)
-    require_memory(6.0 * len(text), f"reading {name}", "keep only the columns that you need")
+    limits.require_shape(lines := text.count("\n"), 0, name)
+    limits.require_memory(6.0 * len(text), f"reading {name}", "keep only the columns that you need")
     if declared := _DECLARATION.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -31,10 +30,10 @@ def read_delimited(text: str, name: str, dialect: Dialect) -> Table:
     content = text.encode()
 
     def shortcut(start: int, width: int) -> list | None:
-        ceilings.require_shape(lines, width, name)
+        limits.require_shape(lines, width, name)
         return _even_columns(content, separator, start, width)
 
-    usual_limit = csv.field_size_limit(ceilings.FILE_BYTES)  # one cell may hold a whole polygon
+    usual_limit = csv.field_size_limit(limits.MAX_FILE_BYTES)  # one cell may hold a whole polygon
     try:
         table = tabulate(_rows(content, separator, name), name, dialect, shortcut=shortcut)
     finally:

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from epgraph.times import ABBREVIATIONS, SECONDS_IN
+
 LONGITUDE = ("longitude", "lon", "long", "lng", "decimallongitude")
 LATITUDE = ("latitude", "lat", "decimallatitude")
 COORDINATE_PAIRS = (
@@ -11,14 +13,10 @@ COORDINATE_PAIRS = (
     (LONGITUDE, LATITUDE),
 )
 GEOMETRY = ("geometry", "wkt", "geom", "thegeom", "wktgeom")
-SECONDS_IN = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
-SECONDS_IN["year"] = 31_557_600
 TIME = (
     *("datetime", "timestamp", "date", "eventdate", "time", "t"),
-    *(unit + plural for unit in ("day", "week", "year", "hour", "minute", "second")
-      for plural in ("", "s")),
-)  # fmt: skip
-_ABBREVIATED_UNITS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "d": "day"}
+    *(unit + plural for unit in SECONDS_IN for plural in ("", "s")),
+)
 FAMILIAR = frozenset(TIME + GEOMETRY).union(*(x + y for x, y in COORDINATE_PAIRS))
 
 
@@ -35,8 +33,5 @@ def key(heading: str) -> str:
 
 def seconds_per_unit(heading: str) -> float | None:
     """The unit of time that a heading such as 'day' or 'time (h)' states."""
-    for word in reversed(words(heading)):
-        unit = _ABBREVIATED_UNITS.get(word, word.removesuffix("s"))
-        if unit in SECONDS_IN:
-            return SECONDS_IN[unit]
-    return None
+    units = (ABBREVIATIONS.get(word, word.removesuffix("s")) for word in reversed(words(heading)))
+    return next((SECONDS_IN[unit] for unit in units if unit in SECONDS_IN), None)

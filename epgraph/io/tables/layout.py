@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 from epgraph.io.tables import headings
 from epgraph.io.tables.table import MISSING, Dialect, Table
 
@@ -50,7 +50,7 @@ def tabulate(
     head = [[cell.strip() for cell in row] for row in itertools.islice(rows, HEAD_ROWS)]
     if not any(map(any, head)):
         raise DataError(f"{name} is empty")
-    ceilings.require_shape(0, max(map(len, head)), name)
+    limits.require_shape(0, max(map(len, head)), name)
     labels, start, notes = _heading(head)
     if ragged:
         labels += [""] * (max(map(len, head)) - len(labels))
@@ -137,7 +137,7 @@ def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: b
                 )
             block[i] = [*row[:width], *[""] * (width - len(row))]
         skipped += len(block)
-        ceilings.require_shape(skipped, width, name)
+        limits.require_shape(skipped, width, name)
         for column, cells in zip(blocks, zip(*block, strict=True), strict=True):
             column.append(pa.array(cells, pa.large_string()))
     return [pa.concat_arrays(column) for column in blocks]

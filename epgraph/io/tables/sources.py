@@ -11,12 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
+from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io import ceilings
 from epgraph.io.files import decode, read_bytes
 from epgraph.io.tables.delimited import read_delimited
 from epgraph.io.tables.table import Dialect, Table
-from epgraph.limits import require_memory
 
 
 def open_table(source: Any, dialect: Dialect) -> Table:
@@ -57,8 +56,10 @@ def _from_parquet(content: bytes, name: str, dialect: Dialect) -> Table:
     try:
         file = pq.ParquetFile(io.BytesIO(content))
         rows, width = file.metadata.num_rows, file.metadata.num_columns
-        ceilings.require_shape(rows, width, name)
-        require_memory(16.0 * rows * width, f"reading {name}", "keep only the columns you need")
+        limits.require_shape(rows, width, name)
+        limits.require_memory(
+            16.0 * rows * width, f"reading {name}", "keep only the columns you need"
+        )
         stored = file.read()
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"{name} is not a whole Parquet file ({error}): save it again") from None
@@ -83,7 +84,7 @@ def _from_frame(source: Any, dialect: Dialect) -> Table:
     except (TypeError, ValueError) as error:
         kind = type(source).__name__
         raise DataError(f"expected a path or a data frame, not this {kind} ({error})") from None
-    ceilings.require_shape(len(frame), len(frame.columns), "the table")
+    limits.require_shape(len(frame), len(frame.columns), "the table")
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         names = [name or "time" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)

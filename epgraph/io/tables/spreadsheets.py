@@ -12,6 +12,7 @@ import pyarrow.csv
 from epgraph.errors import DataError
 from epgraph.io.files import FilePath
 from epgraph.posterior.atomic import replacing
+from epgraph.times import coarsest
 
 # A spreadsheet set to another separator starts a cell after a semicolon or a tab too.
 _FORMULA = r"(^|[;\t\r\n])([\s\"]*[-=+@＝＋－＠])"
@@ -38,9 +39,7 @@ def write_csv(path: FilePath, columns: Mapping[str, Any]) -> None:
 def _cells(values: Any) -> pa.Array:
     array = np.asarray(values)
     if array.dtype.kind == "M":
-        for unit in ("D", "s", "us"):  # the coarsest that loses nothing
-            if np.array_equal(array.astype(f"M8[{unit}]"), array, equal_nan=True):
-                return pa.array(array.astype(f"M8[{unit}]"), from_pandas=True)
+        array = coarsest(array, ("D", "s", "us"))
     cells = pa.array(array, from_pandas=True)
     return _inert(cells.cast(pa.string())) if array.dtype.kind in "OUST" else cells
 

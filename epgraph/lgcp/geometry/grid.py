@@ -9,7 +9,7 @@ from epgraph.arrays import require_count
 from epgraph.errors import ModelError
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import as_window
-from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most
+from epgraph.limits import MAX_NODES, positive, require_at_most
 
 _ON_THE_EDGE = 1e-7  # of a cell's width
 

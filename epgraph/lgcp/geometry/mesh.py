@@ -15,7 +15,7 @@ from epgraph.lgcp.geometry.locate import TriangleIndex, barycentric, signed_area
 from epgraph.lgcp.geometry.mesher import Mesher
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import Window, as_points, as_window
-from epgraph.lgcp.limits import MAX_NODES, positive, require_at_most
+from epgraph.limits import MAX_NODES, positive, require_at_most
 
 _DEFAULT_NODES = 2000
 _FLATTEST = 1e-4  # area over longest side²: a flatter triangle is as stiff as one this flat

@@ -20,8 +20,7 @@ from scipy.spatial import KDTree
 from epgraph.errors import DataError, ModelError
 from epgraph.lgcp.geometry.locate import signed_areas
 from epgraph.lgcp.geometry.window import Window
-from epgraph.lgcp.limits import MAX_NODES, require_at_most
-from epgraph.limits import require_memory
+from epgraph.limits import MAX_NODES, require_at_most, require_memory
 
 Triangulation = tuple[np.ndarray, np.ndarray]
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from epgraph.errors import DataError, ModelError
 from epgraph.lgcp.geometry import transport
 from epgraph.lgcp.geometry.window import Window, as_points, describe_bounds
-from epgraph.lgcp.limits import positive
+from epgraph.limits import positive
 from epgraph.linalg.cholesky import cholesky
 
 

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from epgraph.errors import ModelError
-from epgraph.lgcp.limits import positive
-from epgraph.limits import require_memory
+from epgraph.limits import positive, require_memory
 
 _LONGEST_STEP = 0.5  # of a node's own value given up: beyond it the finest ripples change sign
 _NEGLIGIBLE = 1e-5  # of the largest entry in a row

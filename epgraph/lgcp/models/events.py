@@ -18,9 +18,9 @@ from epgraph.compiling.kernels import chunks
 from epgraph.errors import DataError, DataWarning, ModelError
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import as_points, describe_bounds
-from epgraph.lgcp.limits import MAX_EVENTS, require_at_most
-from epgraph.lgcp.models.steps import Steps, as_times
-from epgraph.limits import require_memory
+from epgraph.lgcp.models.steps import Steps
+from epgraph.limits import MAX_EVENTS, require_at_most, require_memory
+from epgraph.times import as_times
 
 _BYTES_PER_STATE = 150  # the least that inference needs for one node at one step
 

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.limits import MAX_EVENTS, require_at_most
 from epgraph.lgcp.models.steps import Steps
+from epgraph.limits import MAX_EVENTS, require_at_most
 
 
 def simulate(

@@ -1,18 +1,17 @@
 """Cut time into steps. Times are numbers or dates; dates may also step by calendar months."""
 
-import re
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epgraph.errors import DataError, ModelError
-from epgraph.lgcp.limits import MAX_STEPS, positive, require_at_most
+from epgraph.limits import MAX_STEPS, positive, require_at_most
+from epgraph.times import DATE, Length, Time, as_times, calendar_length
 
-_DATE = "datetime64[us]"
-_ON_THE_EDGE = 1e-9  # of a step
-_MONTHS_IN = {"M": 1, "MS": 1, "ME": 1, "mo": 1, "month": 1, "Q": 3, "Y": 12, "y": 12, "year": 12}
-_MEAN_MONTH = np.timedelta64(2_629_746_000_000, "us")
+_ON_THE_EDGE = 1e-9  # of a step: a time this near an edge is on it, but for rounding
+_LEAST_GAP = 1e-6  # of a step: keeps the last event inside the period, well clear of that rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +31,15 @@ class Steps:
     months: int = 0
 
     @classmethod
-    def covering(cls, times: np.ndarray, step: Any, start: Any = None, end: Any = None) -> "Steps":
+    def covering(
+        cls, times: np.ndarray, step: Length, start: Time | None, end: Time | None
+    ) -> "Steps":
         """Steps from the first of `times` to one typical gap after the last, unless told."""
         length, months = _step_length(step, dated=times.dtype.kind == "M")
         first = times.min() if start is None else _one_time(start, times, "start")
         if months:
             first = first.astype("datetime64[Y]" if months % 12 == 0 else "datetime64[M]")
-            first = first.astype(_DATE)
+            first = first.astype(DATE)
         last = times.max() if end is None else _one_time(end, times, "end")
         if last < first or (last == first and end is not None):
             raise DataError(f"the period from {first} to {last} is empty: check start and end")
@@ -55,7 +56,7 @@ class Steps:
             return cls(edges[: max(count, 1) + 1], last, length, months)
         count = int(np.count_nonzero((last - edges) / length > -_ON_THE_EDGE))
         gaps = np.diff(np.unique(times))
-        gap = np.maximum(np.median(gaps), 1e-6 * length) if gaps.size else 2 * length
+        gap = np.maximum(np.median(gaps), _LEAST_GAP * length) if gaps.size else 2 * length
         stop = min(last + gap, edges[count])
         return cls(edges[: count + 1], stop, length, months)
 
@@ -118,37 +119,7 @@ class Steps:
         return f"Steps({len(self)} from {first} to {last})"
 
 
-def as_times(times: Any) -> np.ndarray:
-    """Times as floats with NaN, or as UTC dates with NaT, where they are missing."""
-    values = np.atleast_1d(np.asarray(times))
-    if values.ndim != 1:
-        raise DataError(f"times must be one column, not an array of shape {values.shape}")
-    if values.dtype.kind == "M":
-        return values.astype(_DATE)
-    if values.dtype.kind == "m":
-        raise DataError("times are durations: add the starting date, or divide by a unit of time")
-    if values.dtype.kind not in "iuf":
-        return _parsed(values)
-    return np.where(np.isfinite(values), values, np.nan).astype(float)
-
-
-def _parsed(values: np.ndarray) -> np.ndarray:
-    import pandas as pd
-
-    column = pd.Series(values, dtype=object).replace("", None)
-    if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "empty"):
-        return as_times(column.to_numpy(dtype=float, na_value=np.nan))
-    dates = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
-    unread = np.flatnonzero(dates.isna() & column.notna())
-    if unread.size:
-        raise DataError(
-            f"{unread.size:,} times are not dates like 2004-01-31; the first is row {unread[0]}, "
-            f"{column[unread[0]]!r}. Convert them to dates or numbers first"
-        )
-    return dates.dt.tz_localize(None).to_numpy().astype(_DATE)
-
-
-def _one_time(value: Any, like: np.ndarray, name: str) -> Any:
+def _one_time(value: Time, like: np.ndarray, name: str) -> Any:
     time = as_times([value])
     _require_same_kind(time, like, name)
     if np.isnan(time[0]):
@@ -162,35 +133,14 @@ def _require_same_kind(times: np.ndarray, like: np.ndarray, name: str) -> None:
         raise DataError(f"the events' times are {kind}, and {name} must be given as {kind} too")
 
 
-def _step_length(step: Any, dated: bool) -> tuple[Any, int]:
-    if not dated:
-        if hasattr(step, "days") or isinstance(step, np.timedelta64):
-            step = str(step)
-        return positive(step, "the times are numbers, so step (in their unit)"), 0
-    calendar = re.fullmatch(r"\s*([1-9]\d{0,3})?\s*([A-Za-z]+?)s?\s*", str(step))
-    if calendar and calendar[2] in _MONTHS_IN:
-        months = int(calendar[1] or 1) * _MONTHS_IN[calendar[2]]
-        return months * _MEAN_MONTH, months
-    import pandas as pd
-
-    text = f"1{step}" if calendar and not calendar[1] else step
-    if isinstance(text, str):  # pandas is dropping these two spellings
-        text = re.sub(r"(?<![A-Za-z])[dw]\b", lambda unit: unit[0].upper(), text)
-    try:
-        if not re.search("[A-Za-z:]", str(text)):
-            raise ValueError("no unit")
-        length = pd.Timedelta(text).to_timedelta64().astype("timedelta64[us]")
-    except (ValueError, OverflowError):
-        length = np.timedelta64("NaT", "us")
-    if not length > np.timedelta64(0, "us"):
-        raise ModelError(
-            f'the times are dates, so step must be a length of time such as "12h", "7D", "1M" '
-            f'or "1Y", not {step!r}'
-        )
-    return length, 0
+def _step_length(step: Length, dated: bool) -> tuple[Any, int]:
+    if dated:
+        return calendar_length(step)
+    step = str(step) if isinstance(step, datetime.timedelta | np.timedelta64) else step
+    return positive(step, "the times are numbers, so step (in their unit)"), 0
 
 
 def _edges(first: Any, length: Any, months: int, count: int) -> np.ndarray:
     if months:
-        return (first.astype("datetime64[M]") + months * np.arange(count)).astype(_DATE)
+        return (first.astype("datetime64[M]") + months * np.arange(count)).astype(DATE)
     return first + length * np.arange(count)

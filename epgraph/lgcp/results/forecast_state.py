@@ -12,11 +12,12 @@ from epgraph.factors import Poisson
 from epgraph.graph import View
 from epgraph.lgcp.models.events import bin_in_steps
 from epgraph.lgcp.models.in_time import DynamicProcess
-from epgraph.lgcp.models.steps import Steps, as_times
+from epgraph.lgcp.models.steps import Steps
 from epgraph.lgcp.results.field import Field
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.filtering import Filter
 from epgraph.solvers.ep.solver import EP
+from epgraph.times import as_times
 
 
 @dataclass(frozen=True, eq=False)
