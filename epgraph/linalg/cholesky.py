@@ -12,21 +12,23 @@ import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from epgraph.arrays import Matrix
 from epgraph.compiling.kernels import chunks, cores, in_parallel, single_threaded_blas
 from epgraph.errors import ModelError
 from epgraph.linalg.cholmod import cholmod_panels
 from epgraph.linalg.multifrontal import factorisation as multifrontal
 from epgraph.linalg.multifrontal import substitution
-from epgraph.linalg.multifrontal.fronts import find_fronts, require_factor_memory
+from epgraph.linalg.multifrontal.fronts import find_fronts, numbered, require_factor_memory
 from epgraph.linalg.multifrontal.tasks import plan_tasks
 
-_ASYMMETRY = 1e-10
+_ASYMMETRY = 1e-10  # of √(Qᵢᵢ Qⱼⱼ): far above the rounding of a product such as Aᵀ Q A
+_LEAST_COLUMNS, _MOST_COLUMNS = 8, 64
+"""Right-hand sides in one task: fewer waste BLAS, and more fall out of the cache."""
 
 
 class NotPositiveDefinite(np.linalg.LinAlgError):
@@ -54,16 +56,16 @@ class Analysis:
         self.plan = plan_tasks(self.fronts, threads)
         self.size = int(self.fronts.panel_start[-1])
 
-        width, below = np.diff(self.fronts.column_start), np.diff(self.fronts.row_start)
+        width, below = self.fronts.width, self.fronts.below
         self.most_below, self.largest_side = int(below.max()), int((width * below).max())
         self.memory = 8 * (self.size + self.plan.workspace + threads * self.largest_side)
         owner = np.repeat(np.arange(len(width)), width)
         within = np.arange(len(owner)) - self.fronts.column_start[owner]
         self._pivots = self.fronts.panel_start[owner] + within * (width + below + 1)[owner]
-        self._diagonal = _numbered(pattern).diagonal()[self.order]
-        # A pivot takes rounding error from every column under it. Below that, its sign is luck.
+        self._diagonal = numbered(pattern).diagonal()[self.order]
+        # A pivot takes rounding error from every column under it. Below that it counts as zero.
         under = np.arange(len(owner)) - self.fronts.column_start[self.plan.first[owner]]
-        self._noise = np.sqrt(np.finfo(float).eps * (8 + under))
+        self._rounding = np.sqrt(np.finfo(float).eps * (8 + under))
         require_factor_memory(self.memory / 8, len(self.order))
 
     def factor(self, values: ArrayLike, factoriser: str | None = None) -> "Cholesky":
@@ -74,23 +76,16 @@ class Analysis:
         values = np.require(values, float, ["C", "W"])
         if values.shape != (self.pattern.nnz,):
             raise ValueError(f"the pattern has {self.pattern.nnz} entries, not {values.shape}")
-        panels = self._factoriser(factoriser)(values)
+        name = factoriser or os.environ.get("EPGRAPH_FACTORISER") or "builtin"
+        if name not in ("builtin", "cholmod"):
+            raise ModelError(f"no factoriser is called {name!r}: choose 'builtin' or 'cholmod'")
+        panels = self._multifrontal(values) if name == "builtin" else self._cholmod(values)
         pivots = panels[self._pivots]
         kept = pivots / np.sqrt(np.minimum(values[self._diagonal], np.finfo(float).max))
-        lost = ~((kept > self._noise) & np.isfinite(kept))
+        lost = ~((kept > self._rounding) & np.isfinite(kept))
         if lost.any():
             raise NotPositiveDefinite(self.order[lost.argmax()])
-        weakest = int(kept.argmin())
-        logdet = 2.0 * float(np.log(pivots).sum())
-        return Cholesky(self, panels, logdet, int(self.order[weakest]), float(kept[weakest] ** 2))
-
-    def _factoriser(self, name: str | None) -> Callable[[np.ndarray], np.ndarray]:
-        name = name or os.environ.get("EPGRAPH_FACTORISER") or "builtin"
-        if name == "builtin":
-            return self._multifrontal
-        if name == "cholmod":
-            return self._cholmod
-        raise ModelError(f"no factoriser is called {name!r}: choose 'builtin' or 'cholmod'")
+        return Cholesky(self, panels, 2.0 * float(np.log(pivots).sum()), float(kept.min() ** 2))
 
     def _multifrontal(self, values: np.ndarray) -> np.ndarray:
         plan, work, panels = self.plan, np.empty(self.plan.workspace), np.empty(self.size)
@@ -116,14 +111,13 @@ class Analysis:
 class Cholesky:
     """The factor of a sparse positive definite matrix Q.
 
-    Elimination left `weakest_row` the smallest share of its diagonal entry, `weakest_pivot`:
-    results have lost about -log10 of that many digits.
+    `weakest_pivot` is the smallest share of its diagonal entry that elimination left any row:
+    results have lost about -log10 of it in digits.
     """
 
     analysis: Analysis = field(repr=False)
     panels: np.ndarray = field(repr=False)
     logdet: float
-    weakest_row: int
     weakest_pivot: float
 
     def solve(self, b: ArrayLike) -> np.ndarray:
@@ -166,12 +160,13 @@ class Cholesky:
         if count == 1:  # no BLAS and no threads, whose set-up would outlast a small solve
             run(slice(None))
         else:
+            each = min(_MOST_COLUMNS, max(_LEAST_COLUMNS, -(-count // cores())))
             with single_threaded_blas():
-                in_parallel(run, chunks(count, min(64, max(8, -(-count // cores())))))
+                in_parallel(run, chunks(count, each))
         return result
 
 
-def analyse(pattern: Any) -> Analysis:
+def analyse(pattern: Matrix) -> Analysis:
     """Order and analyse a symmetric SciPy sparse pattern, in which stored zeros count.
 
     The last few patterns are remembered, so asking again costs little.
@@ -179,12 +174,12 @@ def analyse(pattern: Any) -> Analysis:
     matrix = _canonical(pattern)
     index = np.int32 if matrix.nnz < 2**31 else np.int64
     indptr, indices = (np.asarray(a, index).tobytes() for a in (matrix.indptr, matrix.indices))
-    analysis = _analyse(indptr, indices, index, cores())
+    analysis = _analyse(indptr, indices, index, cores())  # a remembered one may no longer fit
     require_factor_memory(analysis.memory / 8, matrix.shape[0])
     return analysis
 
 
-def cholesky(matrix: Any, factoriser: str | None = None) -> Cholesky:
+def cholesky(matrix: Matrix, factoriser: str | None = None) -> Cholesky:
     """Analyse and factorise a symmetric positive definite SciPy sparse matrix."""
     matrix = _canonical(matrix)
     if not _same_pattern(matrix, matrix.tocsc()):
@@ -205,7 +200,7 @@ def _analyse(indptr: bytes, indices: bytes, index: type[np.integer], threads: in
     return Analysis(sparse.csr_array((np.ones(len(columns)), columns, starts), shape), threads)
 
 
-def _canonical(matrix: Any) -> sparse.csr_array:
+def _canonical(matrix: Matrix) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ModelError(f"a matrix to factorise must be square and not empty: got {matrix.shape}")
@@ -215,19 +210,13 @@ def _canonical(matrix: Any) -> sparse.csr_array:
     return matrix
 
 
-def _numbered(pattern: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(
-        (np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
-    )
-
-
-def _same_pattern(left: Any, right: Any) -> bool:
+def _same_pattern(left: Matrix, right: Matrix) -> bool:
     return np.array_equal(left.indptr, right.indptr) and np.array_equal(left.indices, right.indices)
 
 
 def _mirror(pattern: sparse.csr_array) -> np.ndarray:
     """For each stored entry (i, j), the position of (j, i)."""
-    transposed = _numbered(pattern).tocsc()
+    transposed = numbered(pattern).tocsc()
     if not _same_pattern(pattern, transposed):
         rows, columns = (pattern > pattern.T).nonzero()
         raise ModelError(

@@ -7,11 +7,12 @@ solves, draws and the selected inverse are the same code under both factorisers.
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.errors import import_extra
 from epgraph.linalg.multifrontal.fronts import Fronts
 
 
-def cholmod_panels(matrix: sparse.csr_array, fronts: Fronts) -> np.ndarray | None:
+def cholmod_panels(matrix: sparse.csr_array, fronts: Fronts) -> Array | None:
     """The panels of a matrix given in the order of elimination; None if it has no factor."""
     module = import_extra("sksparse.cholmod", "cholmod")
     try:
@@ -32,10 +33,8 @@ def cholmod_panels(matrix: sparse.csr_array, fronts: Fronts) -> np.ndarray | Non
     return _as_panels(order[lower.row], order[lower.col], lower.data, fronts)
 
 
-def _as_panels(
-    row: np.ndarray, column: np.ndarray, value: np.ndarray, fronts: Fronts
-) -> np.ndarray:
-    width, below = np.diff(fronts.column_start), np.diff(fronts.row_start)
+def _as_panels(row: Array, column: Array, value: Array, fronts: Fronts) -> Array:
+    width, below = fronts.width, fronts.below
     nodes, size = np.arange(len(width)), fronts.column_start[-1]
     node = np.repeat(nodes, width)[column]
     found = np.searchsorted(np.repeat(nodes, below) * size + fronts.rows, node * size + row)

@@ -4,10 +4,12 @@ Among all Gaussians whose covariance takes given values on a pattern, the one of
 has a precision that is zero off the pattern. When the pattern is chordal that precision has a
 closed form: the inverses of the cliques' covariances, less those of the separators (Dahl,
 Vandenberghe and Roychowdhury, 2008). Any pattern becomes chordal by the fill of an elimination.
+
+The orderings of that elimination are "amd" (SuperLU's multiple minimum degree, despite the name),
+"nd" (nested dissection), "rcm" (reverse Cuthill-McKee) and "none".
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,15 +17,21 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import kernel
 from epgraph.linalg.entries import Entries
 from epgraph.linalg.multifrontal.ordering import fill_reducing_order
 
 Indices = NDArray[np.int64]
+Reserve = Callable[[float], None]
+_BYTES_PER_ENTRY = 64.0  # of a clique: about eight index arrays are held while the pattern is built
 
 
 def _minimum_degree(graph: sparse.csr_array) -> Indices:
-    # SciPy offers minimum degree only through SuperLU, which needs a matrix that it can factor.
+    """SuperLU's multiple minimum degree, which is spelled "amd" but is not the approximate kind.
+
+    SciPy offers it only as part of an LU factorisation, so it is given a matrix that has one.
+    """
     dominant = sparse.csc_array(graph + sparse.diags_array(graph.sum(axis=1) + 1))
     options = {"SymmetricMode": True}
     return np.argsort(splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c)
@@ -43,14 +51,12 @@ class ChordalPattern:
     `reserve` is told how many bytes the cliques have taken so far, and may raise.
     """
 
-    def __init__(
-        self, graph: Any, order: Indices, reserve: Callable[[float], None] = lambda size: None
-    ) -> None:
+    def __init__(self, graph: Matrix, order: Indices, reserve: Reserve = lambda size: None) -> None:
         order = np.asarray(order, np.int64)
         rows, columns, sizes, separators, total = [], [], [], [], 0
         for clique, separator in _cliques(_adjacency(graph)[order][:, order]):
             total += len(clique) * (len(clique) + 1) // 2
-            reserve(64.0 * total)
+            reserve(_BYTES_PER_ENTRY * total)
             i, j = np.tril_indices(len(clique))
             rows.append(order[clique[i]])
             columns.append(order[clique[j]])
@@ -63,13 +69,13 @@ class ChordalPattern:
         self._places = self.entries.find(*pairs)
 
     @classmethod
-    def completing(cls, graph: Any, ordering: str, **options: Any) -> "ChordalPattern":
+    def completing(cls, graph: Matrix, ordering: str, **options: Reserve) -> "ChordalPattern":
         """The chordal completion of a graph under one of `ORDERINGS`."""
         graph = _adjacency(graph)
         return cls(graph, ORDERINGS[ordering if graph.nnz else "none"](graph), **options)
 
     @classmethod
-    def spanning_tree(cls, weights: Any) -> "ChordalPattern":
+    def spanning_tree(cls, weights: Matrix) -> "ChordalPattern":
         """The spanning forest of greatest total weight, for symmetric non-negative weights."""
         tree = _adjacency(csgraph.minimum_spanning_tree(-sparse.csr_array(sparse.triu(weights, 1))))
         # Breadth-first order, reversed, takes leaves first, which leaves no fill.
@@ -85,7 +91,7 @@ class ChordalPattern:
         return precision
 
 
-def _adjacency(graph: Any) -> sparse.csr_array:
+def _adjacency(graph: Matrix) -> sparse.csr_array:
     """Symmetric, with unit weights and no loops."""
     stored = sparse.coo_array(graph)
     off = stored.row != stored.col
@@ -116,9 +122,8 @@ def _cliques(graph: sparse.csr_array) -> Iterator[tuple[Indices, int]]:
 
 @kernel
 def _complete(
-    covariance: NDArray, places: NDArray, sizes: NDArray, separators: NDArray, L: NDArray,
-    precision: NDArray,
-) -> bool:  # fmt: skip
+    covariance: Array, places: Array, sizes: Array, separators: Array, L: Array, precision: Array
+) -> bool:
     """Add kkᵀ for each row k of a clique's inverse Cholesky factor, past its separator."""
     row = np.empty(len(L))
     start = 0

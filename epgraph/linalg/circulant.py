@@ -6,6 +6,7 @@ negative, a draw of the field is one more FFT of white noise. Works on NumPy and
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,17 +46,15 @@ class Torus:
         amplitude = xp.sqrt(xp.where(positive, eigenvalues, 1.0) / self._multiplicity) * positive
         values = amplitude * noise[0] + 1j * (amplitude * noise[1])
         for axis, n in enumerate(self.grid[:-1]):
-            values = xp.fft.ifft(values, axis=axis, norm="ortho")[
-                (slice(None),) * axis + (slice(n),)
-            ]
+            on_grid = (slice(None),) * axis + (slice(n),)
+            values = xp.fft.ifft(values, axis=axis, norm="ortho")[on_grid]
         values = xp.where(self._multiplicity == 1, values.real, values)
         return xp.fft.irfft(values, self.shape[-1], norm="ortho")[..., : self.grid[-1]]
 
     def excess(self, eigenvalues: Array) -> float:
         """The share by which dropping the negative eigenvalues inflates the variance."""
-        return float(np.sum(np.maximum(-eigenvalues, 0) * self._multiplicity)) / math.prod(
-            self.shape
-        )
+        dropped = np.sum(np.maximum(-eigenvalues, 0) * self._multiplicity)
+        return float(dropped) / math.prod(self.shape)
 
     @property
     def _multiplicity(self) -> Array:
@@ -63,12 +62,10 @@ class Torus:
         return np.array([1.0, *[2.0] * (self.noise_shape[-1] - 2), 1.0])
 
 
-def lag_distances(shape: Any, spacing: Array) -> Array:
+def lag_distances(shape: Sequence[int], spacing: Array) -> Array:
     """The distance of each cell of a grid from its first."""
-    lags = np.meshgrid(
-        *(h * np.arange(n) for n, h in zip(shape, spacing, strict=True)), indexing="ij"
-    )
-    return np.sqrt(sum(lag**2 for lag in lags))
+    lags = np.indices(shape, sparse=True)
+    return np.sqrt(sum((h * lag) ** 2 for lag, h in zip(lags, spacing, strict=True)))
 
 
 def toeplitz(by_lag: Any) -> Any:

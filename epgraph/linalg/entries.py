@@ -4,11 +4,12 @@ Matrices that share a pattern are then plain vectors, which add, subtract and st
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+
+from epgraph.arrays import Matrix
 
 
 class Entries:
@@ -22,7 +23,7 @@ class Entries:
         self.diagonal = self.find(nodes, nodes)
 
     @classmethod
-    def of(cls, matrix: Any) -> "Entries":
+    def of(cls, matrix: Matrix) -> "Entries":
         """The stored entries of a sparse matrix and of its transpose."""
         stored = sparse.coo_array(matrix)
         return cls(stored.shape[0], stored.row, stored.col)
@@ -66,7 +67,7 @@ class Entries:
         layout = self.layout
         return sparse.csr_array((values[layout.data], layout.indices, layout.indptr), layout.shape)
 
-    def values(self, matrix: Any) -> NDArray[np.float64]:
+    def values(self, matrix: Matrix) -> NDArray[np.float64]:
         """The values of a symmetric matrix whose non-zeros lie in the pattern."""
         lower = sparse.tril(matrix, format="coo")
         return np.bincount(self.find(lower.row, lower.col), lower.data, len(self)).astype(float)

@@ -7,8 +7,11 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix, dense
 from epgraph.errors import ModelError
 
-_DENSE_UP_TO = 200
-_DENSE_INTRINSIC_UP_TO = 1000
+_DENSE_UP_TO = 200  # rows: up to here LAPACK is done before a sparse analysis would be
+_DENSE_INTRINSIC_UP_TO = 1000  # rows: eigenvalues check a rank best, but at a cubic cost
+_RANK_GAP = 1e3  # an eigenvalue within this many rounding errors of zero may be taken for it
+_SINGULAR_GROWTH = 2e14  # a solve that grows by this much, about 0.04 / epsilon, has no digits left
+_SHIFT = 1e-13  # of the largest diagonal entry: just enough to factorise a singular matrix
 
 
 def pivoted_root(cov: Array, epsilon: float, what: str) -> Array:
@@ -22,7 +25,7 @@ def pivoted_root(cov: Array, epsilon: float, what: str) -> Array:
     root[pivots - 1] = np.tril(lower[:, :rank])
     rest = pivots[rank:] - 1
     left_over = np.abs(correlation[np.ix_(rest, rest)] - root[rest] @ root[rest].T)
-    if len(rest) and left_over.max() > 10 * np.sqrt(epsilon):
+    if len(rest) and left_over.max() > 10 * np.sqrt(epsilon):  # more than rounding
         row = rest[left_over.max(axis=1).argmax()]
         raise ModelError(f"{what} is not positive semi-definite: the fault shows at row {row}")
     return sd[:, None] * root
@@ -37,9 +40,9 @@ def log_pseudo_determinant(matrix: Matrix, rank: int, what: str) -> float:
         return _sparse_pseudo_determinant(matrix, rank, what)
     values = la.eigvalsh(dense(matrix))
     rounding = 4 * np.sqrt(n) * np.finfo(float).eps * values[-1]
-    if values[0] < -1e3 * rounding:
+    if values[0] < -_RANK_GAP * rounding:
         raise ModelError(f"{what} is not positive semi-definite: it has eigenvalue {values[0]:g}")
-    if values[-rank] <= rounding or values[-rank - 1] > 1e3 * rounding:
+    if values[-rank] <= rounding or values[-rank - 1] > _RANK_GAP * rounding:
         raise ModelError(f"{what} has rank {(values > rounding).sum()}, not the stated {rank}")
     return float(np.log(values[-rank:]).sum())
 
@@ -62,7 +65,7 @@ def _log_determinant(matrix: Matrix, what: str) -> float:
     scale = np.sqrt(matrix.diagonal())
     probe = np.random.default_rng(0).uniform(0.5, 1.5, len(scale))
     growth = np.abs(scale * solve(scale * probe))
-    if growth.max() > 2e14:
+    if growth.max() > _SINGULAR_GROWTH:
         raise _not_definite(what, int(growth.argmax()))
     return float(log_det)
 
@@ -84,9 +87,9 @@ def _sparse_pseudo_determinant(matrix: Matrix, rank: int, what: str) -> float:
     n, scale = matrix.shape[0], matrix.diagonal().max()
     wrong_rank = ModelError(f"{what} is not positive semi-definite with the stated rank {rank}")
     try:
-        shifted = cholesky(sp.csr_array(matrix + 1e-13 * scale * sp.eye_array(n)))
+        shifted = cholesky(sp.csr_array(matrix + _SHIFT * scale * sp.eye_array(n)))
         basis = np.random.default_rng(0).standard_normal((n, n - rank))
-        for _ in range(3):
+        for _ in range(3):  # inverse iteration, which the tiny shift makes converge at once
             basis = la.qr(shifted.solve(basis), mode="economic")[0]
         pinned = la.qr(basis.T, mode="r", pivoting=True)[1][: n - rank]
         rest = np.setdiff1d(np.arange(n), pinned)
@@ -96,6 +99,6 @@ def _sparse_pseudo_determinant(matrix: Matrix, rank: int, what: str) -> float:
         null[rest] = -cholesky(block).solve(matrix[rest][:, pinned].toarray())
     except NotPositiveDefinite:
         raise wrong_rank from None
-    if np.abs(matrix @ null).max() > 1e-8 * scale * np.abs(null).max():
+    if np.abs(matrix @ null).max() > 1e-8 * scale * np.abs(null).max():  # half the digits
         raise wrong_rank
     return _log_determinant(block, what) + float(np.linalg.slogdet(null.T @ null)[1])

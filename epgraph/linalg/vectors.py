@@ -6,8 +6,7 @@ BLAS would start its own threads for these, which go on spinning while the kerne
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel, kernel
 
-# Pieces do not depend on the number of threads, so neither do the sums.
-_PIECE = 2**18
+_PIECE = 2**18  # entries in a task; fixed, so that sums do not depend on the number of threads
 
 
 def dot(a: Array, b: Array) -> float:

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from epgraph.solvers.inference import Solver, infer
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
 
-_MOST_DOTS = 3000
+_MOST_DOTS = 3000  # for each solver: more only overplot, and slow the drawing
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,13 +40,13 @@ class Comparison:
     def _repr_html_(self) -> str:
         return str(self.table.to_html(float_format="{:.4g}".format, na_rep="-"))
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: Sequence[Axes] | Array | None = None) -> Sequence[Axes] | Array:
         """Errors in means, ratios of sds, evidence and time, on four matplotlib axes."""
         import matplotlib.pyplot as plt
 
         if axes is None:
             axes = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1]
-        means, sds, evidence, seconds = np.ravel(axes)
+        means, sds, evidence, seconds = np.asarray(axes).ravel()
         base = self.posteriors[self.reference]
         mean = _flat(base)[0]
         shown = np.linspace(0, len(mean) - 1, min(len(mean), _MOST_DOTS)).astype(int)
@@ -58,12 +59,10 @@ class Comparison:
             seconds.barh(name, posterior.diagnostics.seconds, color=f"C{k}", log=True)
             if posterior.log_evidence is not None:
                 evidence.plot(posterior.log_evidence, name, "o", color=f"C{k}")
-        for panel, level, label in (
-            (means, 0, "error in the mean (sds)"),
-            (sds, 1, "ratio of sds"),
-        ):
-            panel.axhline(level, color="grey", linewidth=0.8)
-            panel.set(xlabel=f"mean under {self.reference}", ylabel=label)
+        means.set(xlabel=f"mean under {self.reference}", ylabel="error in the mean (sds)")
+        sds.set(xlabel=f"mean under {self.reference}", ylabel="ratio of sds")
+        means.axhline(0, color="grey", linewidth=0.8)
+        sds.axhline(1, color="grey", linewidth=0.8)
         if len(self.posteriors) > 1:
             means.legend()
         evidence.set(xlabel="log evidence")
@@ -86,7 +85,8 @@ def compare(
     """
     import pandas
 
-    named: dict[str, Any] = dict(solvers) if isinstance(solvers, Mapping) else _named(solvers)
+    given = solvers if isinstance(solvers, Mapping) else _named(solvers)
+    named: dict[str, Solver | Posterior] = dict(given)
     if not named:
         raise ModelError("compare needs at least one solver")
     if reference is None:
@@ -142,7 +142,7 @@ def _against(posterior: Posterior, base: Posterior) -> tuple[Array, Array]:
     return (mean - base_mean) / unit, sd / unit
 
 
-def _row(posterior: Posterior, base: Posterior) -> dict[str, Any]:
+def _row(posterior: Posterior, base: Posterior) -> dict[str, object]:
     error, ratio = _against(posterior, base)
     return {
         "rms mean error": np.sqrt(np.nanmean(error**2)),

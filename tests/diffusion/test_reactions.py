@@ -21,7 +21,7 @@ from epgraph.errors import AccuracyWarning
 from epgraph.factors import Normal, Reactions
 from epgraph.solvers import ADF, EP, Cumulants
 from epgraph.solvers.learning.evidence import Evidence, Problem
-from epgraph.solvers.learning.parameters import Parameters
+from epgraph.solvers.learning.parameters import ParameterVector
 
 
 def simulated(step=2.0, variance=750.0, seed=3):
@@ -176,7 +176,7 @@ def test_the_evidence_s_gradient_includes_the_move_of_the_fixed_point():
         return predator_prey(times, counts, k3=k3)[0]
 
     start = {"k3": 0.0045}
-    problem = Problem(build, Parameters(start, ("k3",), {}, {}), EP(), np.ones(1))
+    problem = Problem(build, ParameterVector(start, ("k3",), {}, {}), EP(), np.ones(1))
     found = Evidence(problem, np.log([0.0045])).gradient[0]
     ahead, behind = (ep.infer(build(0.0045 * np.exp(h)), EP(tol=1e-8)) for h in (1e-3, -1e-3))
     assert found == pytest.approx((ahead.log_evidence - behind.log_evidence) / 2e-3, rel=1e-4)

@@ -14,14 +14,14 @@ from epgraph import factors as f
 from epgraph import solvers
 from epgraph.solvers import EP
 from epgraph.solvers.learning.evidence import Evidence, Problem
-from epgraph.solvers.learning.parameters import Parameters
+from epgraph.solvers.learning.parameters import ParameterVector
 
 COUNTS = np.random.default_rng(0).poisson(2.0, (8, 5)).astype(float)
 RING = sparse.csr_array(np.roll(np.eye(5), 1, axis=1) + np.roll(np.eye(5), -1, axis=1))
 
 
 def evidence(build, solver, a, b):
-    parameters = Parameters({"a": a, "b": b}, ["a", "b"], {}, {})
+    parameters = ParameterVector({"a": a, "b": b}, ["a", "b"], {}, {})
     return Evidence(Problem(build, parameters, solver, np.ones(2)), parameters.start)
 
 

@@ -22,7 +22,7 @@ class Analytic:
         return Analytic(self.function, self.position + step)
 
 
-def climb(function, start, logs=False):
+def maximise(function, start, logs=False):
     longest, widest = (2.0, 5.0) if logs else (np.inf, 1e4)
     return Search(
         Analytic(function, start), *np.outer([longest, widest], np.ones(len(start)))
@@ -34,24 +34,26 @@ def test_a_gaussian_gives_its_mean_and_covariance(size, seed):
     rng = np.random.default_rng(seed)
     whiten = np.linalg.qr(rng.normal(size=(size, size)))[0] * 10 ** rng.uniform(-2, 2, (size, 1))
     top = rng.normal(size=size) * 100
-    summit = climb(lambda x: -0.5 * ((whiten @ (x - top)) ** 2).sum(), np.zeros(size))
-    assert summit.converged and not summit.curvature.flat.any()
-    assert np.linalg.norm(whiten @ (summit.point.position - top)) < 5e-3
-    assert_allclose(whiten @ summit.curvature.covariance @ whiten.T, np.eye(size), atol=1e-4)
+    optimum = maximise(lambda x: -0.5 * ((whiten @ (x - top)) ** 2).sum(), np.zeros(size))
+    assert optimum.converged and not optimum.curvature.flat.any()
+    assert np.linalg.norm(whiten @ (optimum.point.position - top)) < 5e-3
+    assert_allclose(whiten @ optimum.curvature.covariance @ whiten.T, np.eye(size), atol=1e-4)
 
 
 def test_a_curved_valley_is_followed_to_its_end():
-    summit = climb(lambda x: -100 * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), [-1.2, 1])
-    assert summit.converged and not summit.curvature.flat.any()
-    assert_allclose(summit.point.position, 1, atol=1e-3)
+    optimum = maximise(
+        lambda x: -100 * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), [-1.2, 1]
+    )
+    assert optimum.converged and not optimum.curvature.flat.any()
+    assert_allclose(optimum.point.position, 1, atol=1e-3)
 
 
 @pytest.mark.parametrize("start", [[1, 1, 0], [0.3, 7, 5], [-2, -1, 1], [5, 4, 3], [2, 3, 1]])
 @pytest.mark.parametrize("combined", [np.add, np.multiply])
 def test_a_ridge_is_flat_whether_straight_or_curved(combined, start):
-    summit = climb(lambda x: -20 * (combined(x[0], x[1]) - 6) ** 2 - (x[2] - 1) ** 2, start)
-    assert summit.curvature.unidentified.tolist() == [True, True, False]
-    assert summit.point.value > -1e-2
+    optimum = maximise(lambda x: -20 * (combined(x[0], x[1]) - 6) ** 2 - (x[2] - 1) ** 2, start)
+    assert optimum.curvature.unidentified.tolist() == [True, True, False]
+    assert optimum.point.value > -1e-2
 
 
 @pytest.mark.parametrize("start", [-16, -8, 12])
@@ -59,8 +61,8 @@ def test_a_plateau_is_left(start):
     def variance_beside_noise(u):
         return -50 * (np.log(1 + np.exp(u[0])) + 4 / (1 + np.exp(u[0])))
 
-    summit = climb(variance_beside_noise, [start], logs=True)
-    assert_allclose(np.exp(summit.point.position), 3, rtol=2e-3)
+    optimum = maximise(variance_beside_noise, [start], logs=True)
+    assert_allclose(np.exp(optimum.point.position), 3, rtol=2e-3)
 
 
 def test_a_bound_holds_one_coordinate_and_the_others_go_on():
@@ -69,14 +71,14 @@ def test_a_bound_holds_one_coordinate_and_the_others_go_on():
             raise Failed
         return -((x[0] - 5) ** 2) - (x[1] - 3 * x[0]) ** 2
 
-    summit = climb(fenced, [0, 0])
-    assert summit.blocked.tolist() == [True, False] and summit.converged
-    assert_allclose(summit.point.position, [1, 3], rtol=1e-2)
+    optimum = maximise(fenced, [0, 0])
+    assert optimum.blocked.tolist() == [True, False] and optimum.converged
+    assert_allclose(optimum.point.position, [1, 3], rtol=1e-2)
 
 
 def test_an_endless_slope_is_not_called_a_top():
-    summit = climb(lambda u: 3 * u[0] - u[1] ** 2, [0, 1], logs=True)
-    assert summit.curvature.unidentified.tolist() == [True, False]
+    optimum = maximise(lambda u: 3 * u[0] - u[1] ** 2, [0, 1], logs=True)
+    assert optimum.curvature.unidentified.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("dimension", range(10))

@@ -8,25 +8,29 @@ Gilbert, Ng and Peyton's (1994), and the relaxed supernodes are Ashcraft and Gri
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 
+_PANEL_COST, _REMAINDER_COST, _CALL_COST = 150.0, 30.0, 40_000.0
+"""In floating-point operations: for an entry of a panel, for one that passes to the parent, and
+for the BLAS calls of one front. Higher prices merge more supernodes, which store more zeros."""
 
-def inverse_permutation(order: np.ndarray) -> np.ndarray:
+
+def inverse_permutation(order: Array) -> Array:
     """Where each item stands in `order`."""
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank
 
 
-def relabelled(parent: np.ndarray, order: np.ndarray) -> np.ndarray:
+def relabelled(parent: Array, order: Array) -> Array:
     """The same tree, with node `order[j]` renamed j."""
     return np.append(inverse_permutation(order), -1)[parent[order]]
 
 
-def elimination_tree(
-    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def elimination_tree(indptr: Array, indices: Array, order: Array) -> tuple[Array, Array, Array]:
     """An order with the same fill in which subtrees are contiguous; in that order, each column's
     parent, and its number of entries below the factor's diagonal."""
     size = len(order)
@@ -41,45 +45,41 @@ def elimination_tree(
     return order, parent, subtree_sums(parent, counts).astype(np.int64)
 
 
-def subtree_sums(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+def subtree_sums(parent: Array, values: Array) -> Array:
     """The total of `values` over each node's subtree. Children come before their parents."""
     totals = values.astype(float)
     _accumulate(parent, totals)
     return totals
 
 
-def postorder(parent: np.ndarray) -> np.ndarray:
+def postorder(parent: Array) -> Array:
     """The nodes, each straight after its descendants. Children come before their parents."""
     place = subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
     _place(parent, place, np.empty_like(place))
     return inverse_permutation(place)
 
 
-def supernodes(parent: np.ndarray, below: np.ndarray) -> np.ndarray:
+def supernodes(parent: Array, below: Array) -> Array:
     """For each column, the last column of its supernode."""
     last = np.arange(len(parent))
     _merge(parent, below, np.ones_like(last), last)
     return last
 
 
-@kernel
-def front_cost(width: np.ndarray, below: np.ndarray) -> np.ndarray:
+@register_jitable
+def front_cost(width: Array, below: Array) -> Array:
     """Roughly the time to factorise and invert one front, in floating-point operations.
 
     Calls and moved entries have a price too, which is what makes a few stored zeros pay.
     """
     arithmetic = width * (width * (width + 4.0 * below) + 3.0 * below * below)
-    return arithmetic + 150.0 * width * (width + below) + 30.0 * below * below + 40_000.0
+    moves = _PANEL_COST * width * (width + below) + _REMAINDER_COST * below * below
+    return arithmetic + moves + _CALL_COST
 
 
 @kernel
 def _link(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    order: np.ndarray,
-    rank: np.ndarray,
-    parent: np.ndarray,
-    shortcut: np.ndarray,
+    indptr: Array, indices: Array, order: Array, rank: Array, parent: Array, shortcut: Array
 ) -> None:
     for row in range(len(order)):
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
@@ -93,14 +93,14 @@ def _link(
 
 
 @kernel
-def _accumulate(parent: np.ndarray, totals: np.ndarray) -> None:
+def _accumulate(parent: Array, totals: Array) -> None:
     for node in range(len(parent)):
         if parent[node] >= 0:
             totals[parent[node]] += totals[node]
 
 
 @kernel
-def _place(parent: np.ndarray, place: np.ndarray, free_end: np.ndarray) -> None:
+def _place(parent: Array, place: Array, free_end: Array) -> None:
     """Turn subtree sizes into positions, by handing out each node's range from its end."""
     roots_end = len(parent)
     for node in range(len(parent) - 1, -1, -1):
@@ -115,15 +115,15 @@ def _place(parent: np.ndarray, place: np.ndarray, free_end: np.ndarray) -> None:
 
 @kernel
 def _mark_rows(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    order: np.ndarray,
-    rank: np.ndarray,
-    parent: np.ndarray,
-    first: np.ndarray,
-    merged: np.ndarray,
-    last_seen: np.ndarray,
-    marks: np.ndarray,
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    rank: Array,
+    parent: Array,
+    first: Array,
+    merged: Array,
+    last_seen: Array,
+    marks: Array,
 ) -> None:
     """Leave marks whose subtree sums count the rows of the factor that reach each column.
 
@@ -151,7 +151,7 @@ def _mark_rows(
 
 
 @kernel
-def _merge(parent: np.ndarray, below: np.ndarray, width: np.ndarray, last: np.ndarray) -> None:
+def _merge(parent: Array, below: Array, width: Array, last: Array) -> None:
     size = len(parent)
     for node in range(size):  # first the merges that store no zeros
         above = parent[node]

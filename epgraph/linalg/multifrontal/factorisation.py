@@ -11,8 +11,7 @@ Fronts are column-major, and only their lower triangles mean anything.
 
 from typing import Any
 
-import numpy as np
-
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 from epgraph.linalg import blas
 from epgraph.linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at
@@ -23,72 +22,64 @@ Pointer = Any
 
 @kernel
 def factorise(
-    nodes: np.ndarray,
+    nodes: Array,
     fronts: Fronts,
-    is_top: np.ndarray,
-    first: np.ndarray,
-    slot: np.ndarray,
-    values: np.ndarray,
-    work: np.ndarray,
-    panels: np.ndarray,
+    is_top: Array,
+    first: Array,
+    slot: Array,
+    values: Array,
+    work: Array,
+    panels: Array,
 ) -> int:
     """Fill the panels of `nodes`. Returns the first column with no positive pivot, or -1."""
-    columns, rows = fronts.column_start, fronts.row_start
+    widths, belows, rows = fronts.width, fronts.below, fronts.row_start
     for node in nodes:
-        width, below = columns[node + 1] - columns[node], rows[node + 1] - rows[node]
-        height, front = width + below, at(work, slot[node])
+        width, below = widths[node], belows[node]
+        size, front = width + below, at(work, slot[node])
         if first[node] == node or is_top[node]:
-            _clear(front, height)
+            _clear(front, size)
         child = node - 1
         while is_top[node] and child >= first[node]:
-            its_width, its_below = (
-                columns[child + 1] - columns[child],
-                rows[child + 1] - rows[child],
-            )
-            places = at(fronts.in_parent, rows[child])
-            _add_remainder(at(work, slot[child]), its_width, its_below, places, front, height)
+            own, places = at(work, slot[child]), at(fronts.in_parent, rows[child])
+            _add_remainder(own, widths[child], belows[child], places, front, size)
             child = first[child] - 1
         for entry in range(fronts.entry_start[node], fronts.entry_start[node + 1]):
             front[fronts.in_front[entry]] += values[fronts.entries[entry]]
 
         failed = _eliminate(front, width, below)
         if failed:
-            return columns[node] + failed - 1
-        _copy(front, height, at(panels, fronts.panel_start[node]), height, height, width)
+            return fronts.column_start[node] + failed - 1
+        _copy(front, size, at(panels, fronts.panel_start[node]), size, size, width)
 
         parent = fronts.parent[node]
         if parent >= 0 and not is_top[parent]:
-            target = at(work, slot[parent])
-            its_height = columns[parent + 1] - columns[parent] + rows[parent + 1] - rows[parent]
+            target, its_size = at(work, slot[parent]), widths[parent] + belows[parent]
             if first[parent] == first[node]:
-                _clear(target, its_height)
-            _add_remainder(
-                front, width, below, at(fronts.in_parent, rows[node]), target, its_height
-            )
+                _clear(target, its_size)
+            _add_remainder(front, width, below, at(fronts.in_parent, rows[node]), target, its_size)
     return -1
 
 
 @kernel
 def invert(
-    nodes: np.ndarray,
+    nodes: Array,
     fronts: Fronts,
-    slot: np.ndarray,
-    panels: np.ndarray,
-    mirror: np.ndarray,
-    work: np.ndarray,
-    scratch: np.ndarray,
-    inverse: np.ndarray,
+    slot: Array,
+    panels: Array,
+    mirror: Array,
+    work: Array,
+    scratch: Array,
+    inverse: Array,
 ) -> None:
     """Write the inverse's values at the entries of `nodes`, and at their mirror images."""
-    columns, rows = fronts.column_start, fronts.row_start
+    widths, belows, rows = fronts.width, fronts.below, fronts.row_start
     for position in range(len(nodes) - 1, -1, -1):
         node = nodes[position]
-        width, below = columns[node + 1] - columns[node], rows[node + 1] - rows[node]
+        width, below = widths[node], belows[node]
         front, parent = at(work, slot[node]), fronts.parent[node]
         if parent >= 0:
-            its_height = columns[parent + 1] - columns[parent] + rows[parent + 1] - rows[parent]
-            places = at(fronts.in_parent, rows[node])
-            _read_remainder(front, width, below, places, at(work, slot[parent]), its_height)
+            places, its_size = at(fronts.in_parent, rows[node]), widths[parent] + belows[parent]
+            _read_remainder(front, width, below, places, at(work, slot[parent]), its_size)
         _invert_front(front, width, below, at(panels, fronts.panel_start[node]), at(scratch, 0))
         for entry in range(fronts.entry_start[node], fronts.entry_start[node + 1]):
             stored = fronts.entries[entry]
@@ -122,10 +113,10 @@ def _invert_front(front: Pointer, k: int, m: int, panel: Pointer, y: Pointer) ->
 
 
 @kernel
-def _clear(front: Pointer, height: int) -> None:
-    for j in range(height):
-        for i in range(j, height):
-            front[j * height + i] = 0.0
+def _clear(front: Pointer, size: int) -> None:
+    for j in range(size):
+        for i in range(j, size):
+            front[j * size + i] = 0.0
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 from epgraph.limits import require_memory
 from epgraph.linalg.multifrontal import elimination
@@ -18,15 +19,17 @@ from epgraph.linalg.multifrontal.ordering import fill_reducing_order
 class Fronts(NamedTuple):
     """Supernodes in postorder. Supernode s owns items `x_start[s]` to `x_start[s + 1]` of x."""
 
-    parent: np.ndarray
-    column_start: np.ndarray
-    panel_start: np.ndarray
-    row_start: np.ndarray
-    rows: np.ndarray  # the rows below the supernode's own columns, ascending
-    in_parent: np.ndarray  # where each of those rows stands in the parent's front
-    entry_start: np.ndarray
-    entries: np.ndarray  # the stored entries of the matrix that fall in the panel
-    in_front: np.ndarray  # where each of those entries stands in it
+    parent: Array
+    width: Array  # how many columns the supernode has
+    below: Array  # how many rows it has below them
+    column_start: Array
+    panel_start: Array
+    row_start: Array
+    rows: Array  # the rows below the supernode's own columns, ascending
+    in_parent: Array  # where each of those rows stands in the parent's front
+    entry_start: Array
+    entries: Array  # the stored entries of the matrix that fall in the panel
+    in_front: Array  # where each of those entries stands in it
 
 
 def require_factor_memory(numbers: float, unknowns: int) -> None:
@@ -38,47 +41,52 @@ def require_factor_memory(numbers: float, unknowns: int) -> None:
     )
 
 
-def find_fronts(pattern: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
+def find_fronts(pattern: sparse.csr_array) -> tuple[Array, Fronts]:
     """The order of elimination for a symmetric pattern, and its fronts in that order."""
-    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-    order, parent, width, below = _supernode_tree(indptr, indices, fill_reducing_order(pattern))
+    order, parent, width, below = _supernode_tree(pattern, fill_reducing_order(pattern))
     panel_start = _starts(width * (width + below))
     require_factor_memory(panel_start[-1] + 2 * below.sum(), len(order))
 
     # Column j of the reordered lower triangle, read from the matrix's row order[j].
-    numbered = sparse.csr_array((np.arange(len(indices)), indices, indptr), pattern.shape)[order]
-    row = elimination.inverse_permutation(order)[numbered.indices]
-    column = np.repeat(np.arange(len(order)), np.diff(numbered.indptr))
+    places = numbered(pattern)[order]
+    row = elimination.inverse_permutation(order)[places.indices]
+    column = np.repeat(np.arange(len(order)), np.diff(places.indptr))
     lower = row >= column
     row, column = row[lower], column[lower]
 
     column_start = _starts(width)
     fronts = Fronts(
         parent,
+        width,
+        below,
         column_start,
         panel_start,
         row_start=_starts(below),
         rows=np.empty(below.sum(), np.int64),
         in_parent=np.empty(below.sum(), np.int64),
         entry_start=np.searchsorted(column, column_start),
-        entries=numbered.data[lower],
+        entries=places.data[lower],
         in_front=np.empty(len(row), np.int64),
     )
     owner = np.repeat(np.arange(len(width)), width)
-    by_row = np.argsort(row, kind="stable")
-    filled = fronts.row_start[:-1].copy()
+    by_row, filled = np.argsort(row, kind="stable"), fronts.row_start[:-1].copy()
     _fill_rows(fronts, by_row, row, column, owner, filled, np.full(len(width), -1))
     return order, fronts
 
 
-def _starts(lengths: np.ndarray) -> np.ndarray:
+def numbered(pattern: sparse.csr_array) -> sparse.csr_array:
+    """The pattern, with each entry's position in storage as its value."""
+    positions = np.arange(pattern.nnz)
+    return sparse.csr_array((positions, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def _starts(lengths: Array) -> Array:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
-def _supernode_tree(
-    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _supernode_tree(pattern: sparse.csr_array, order: Array) -> tuple[Array, Array, Array, Array]:
     """An order that keeps supernodes together; each one's parent, width and rows below."""
+    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
     order, parent, below = elimination.elimination_tree(indptr, indices, order)
     last, owner = np.unique(elimination.supernodes(parent, below), return_inverse=True)
     tree = np.append(owner, -1)[parent[last]]
@@ -91,19 +99,19 @@ def _supernode_tree(
 @kernel
 def _fill_rows(
     fronts: Fronts,
-    by_row: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    owner: np.ndarray,
-    filled: np.ndarray,
-    latest: np.ndarray,
+    by_row: Array,
+    rows: Array,
+    columns: Array,
+    owner: Array,
+    filled: Array,
+    latest: Array,
 ) -> None:
     """Carry each entry's row up the tree to its diagonal. Rows come in order, so end up sorted."""
     start = fronts.column_start
     for entry in by_row:
         row, node, child = rows[entry], owner[columns[entry]], -1
         while True:
-            width = start[node + 1] - start[node]
+            width = fronts.width[node]
             is_new = node != owner[row] and latest[node] != row
             if is_new:
                 latest[node] = row
@@ -114,8 +122,8 @@ def _fill_rows(
             else:
                 place = width + filled[node] - 1 - fronts.row_start[node]
             if child < 0:
-                height = width + fronts.row_start[node + 1] - fronts.row_start[node]
-                fronts.in_front[entry] = place + height * (columns[entry] - start[node])
+                size = width + fronts.below[node]
+                fronts.in_front[entry] = place + size * (columns[entry] - start[node])
             else:
                 fronts.in_parent[filled[child] - 1] = place
             if not is_new:

@@ -4,15 +4,15 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-# Up to this size the whole matrix ends in one dense front, whatever its order.
-_SMALL = 16
+_SMALL = 16  # up to this size the whole matrix ends in one dense front, whatever its order
 
 
 def fill_reducing_order(pattern: sparse.csr_array) -> np.ndarray:
     """The rows of a symmetric pattern, in the order in which to eliminate them.
 
     Dense rows, such as fixed effects beside a field, go last: there they cause no fill, and they
-    do not hide the separators of the rest.
+    do not hide the separators of the rest. A row is dense if it has ten times the median degree,
+    and more entries than a separator of a planar mesh, which is about 2√n.
     """
     degree = np.diff(pattern.indptr)
     if len(degree) <= _SMALL:

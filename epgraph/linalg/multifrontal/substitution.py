@@ -17,8 +17,7 @@ def forward(fronts: Fronts, panels: np.ndarray, x: np.ndarray, scratch: np.ndarr
     """x ← L⁻¹ x."""
     r, rest = x.shape[1], at(scratch, 0)
     for node in range(len(fronts.parent)):
-        k = fronts.column_start[node + 1] - fronts.column_start[node]
-        m = fronts.row_start[node + 1] - fronts.row_start[node]
+        k, m = fronts.width[node], fronts.below[node]
         panel, own = at(panels, fronts.panel_start[node]), at(x, fronts.column_start[node] * r)
         if r == 1:
             for i in range(m):
@@ -44,8 +43,7 @@ def backward(fronts: Fronts, panels: np.ndarray, x: np.ndarray, scratch: np.ndar
     """x ← L⁻ᵀ x."""
     r, rest = x.shape[1], at(scratch, 0)
     for node in range(len(fronts.parent) - 1, -1, -1):
-        k = fronts.column_start[node + 1] - fronts.column_start[node]
-        m = fronts.row_start[node + 1] - fronts.row_start[node]
+        k, m = fronts.width[node], fronts.below[node]
         panel, own = at(panels, fronts.panel_start[node]), at(x, fronts.column_start[node] * r)
         for i in range(m):
             row = at(x, fronts.rows[fronts.row_start[node] + i] * r)

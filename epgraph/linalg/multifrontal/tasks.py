@@ -9,32 +9,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 from epgraph.linalg.multifrontal.elimination import front_cost, subtree_sums
 from epgraph.linalg.multifrontal.fronts import Fronts
 
-# What it costs to start a stage on the pool, in the units of `front_cost`.
-_STAGE_COST = 4e6
-_MOST_CHILDREN = 16
+_STAGE_COST = 4e6  # of starting a stage on the pool, in the units of `front_cost`
+_MOST_CHILDREN = 16  # of a front to cut at: each child's whole front then stays in the workspace
+_CUTS_PER_THREAD = 8  # more cuts may balance the threads better, but add stages and planning time
 
 
-class Plan(NamedTuple):
+class TaskPlan(NamedTuple):
     """The tasks of a stage may run at once. A task is an ascending array of supernodes."""
 
-    stages: list[list[np.ndarray]]
-    is_top: np.ndarray  # fronts above the subtrees, whose children may be other threads' work
-    first: np.ndarray  # the first supernode of each one's subtree
-    slot: np.ndarray  # where each front starts in the workspace
+    stages: list[list[Array]]
+    is_top: Array  # fronts above the subtrees, whose children may be other threads' work
+    first: Array  # the first supernode of each one's subtree
+    slot: Array  # where each front starts in the workspace
     workspace: int
 
 
-def plan_tasks(fronts: Fronts, threads: int) -> Plan:
+def plan_tasks(fronts: Fronts, threads: int) -> TaskPlan:
     """The quickest plan found for this many threads."""
-    parent = fronts.parent
-    width, below = np.diff(fronts.column_start), np.diff(fronts.row_start)
+    parent, width, below = fronts.parent, fronts.width, fronts.below
     first = np.arange(len(parent)) + 1 - subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
-    cost = getattr(front_cost, "py_func", front_cost)(width, below)
-    shares, levels = _cut(parent, cost, threads)
+    shares, levels = _cut(parent, front_cost(width, below), threads)
 
     is_top = np.zeros(len(parent) + 1, bool)  # the spare place answers for a root's parent
     is_top[[node for level in levels for node in level]] = True
@@ -55,19 +54,17 @@ def plan_tasks(fronts: Fronts, threads: int) -> Plan:
         slot[stacked] += end + side[stacked] * peaks[0]
         end += int(peaks.sum())
     stages = [subtrees, *([np.array([node]) for node in level] for level in levels)]
-    return Plan(stages, is_top, first, slot, end)
+    return TaskPlan(stages, is_top, first, slot, end)
 
 
-def _cut(
-    parent: np.ndarray, cost: np.ndarray, threads: int
-) -> tuple[list[list[int]], list[list[int]]]:
+def _cut(parent: Array, cost: Array, threads: int) -> tuple[list[list[int]], list[list[int]]]:
     """Each thread's subtrees by their roots, and the levels of fronts above them."""
     total = subtree_sums(parent, cost)
     roots: list[int] = np.flatnonzero(parent < 0).tolist()
     best: tuple[list[list[int]], list[list[int]]] = ([roots], [])
     top: list[int] = []
     shortest = cost.sum()
-    for _ in range(8 * (threads - 1) if shortest > _STAGE_COST else 0):
+    for _ in range(_CUTS_PER_THREAD * (threads - 1) if shortest > _STAGE_COST else 0):
         shares, time = _deal(roots, total, threads)
         levels = _levels(top, parent)
         time += _STAGE_COST + sum(_deal(level, cost, threads)[1] + _STAGE_COST for level in levels)
@@ -82,8 +79,8 @@ def _cut(
     return best
 
 
-def _deal(nodes: list[int], cost: np.ndarray, threads: int) -> tuple[list[list[int]], float]:
-    """Give the dearest node left to the idlest thread. Also returns the longest thread's time."""
+def _deal(nodes: list[int], cost: Array, threads: int) -> tuple[list[list[int]], float]:
+    """Give the costliest node left to the least loaded thread. Also returns the longest time."""
     shares: list[list[int]] = [[] for _ in range(threads)]
     loads = [(0.0, thread) for thread in range(threads)]
     for node in sorted(nodes, key=cost.__getitem__, reverse=True):
@@ -93,7 +90,7 @@ def _deal(nodes: list[int], cost: np.ndarray, threads: int) -> tuple[list[list[i
     return shares, max(loads)[0]
 
 
-def _levels(top: list[int], parent: np.ndarray) -> list[list[int]]:
+def _levels(top: list[int], parent: Array) -> list[list[int]]:
     """The top fronts by depth, deepest first. `top` lists parents before their children."""
     depth = {-1: -1}
     for node in top:
@@ -104,15 +101,15 @@ def _levels(top: list[int], parent: np.ndarray) -> list[list[int]]:
 
 @kernel
 def _stack(
-    nodes: np.ndarray,
-    parent: np.ndarray,
-    first: np.ndarray,
-    size: np.ndarray,
-    kept: np.ndarray,
-    side: np.ndarray,
-    slot: np.ndarray,
-    tops: np.ndarray,
-    peaks: np.ndarray,
+    nodes: Array,
+    parent: Array,
+    first: Array,
+    size: Array,
+    kept: Array,
+    side: Array,
+    slot: Array,
+    tops: Array,
+    peaks: Array,
 ) -> None:
     """A front lives from the end of its first child until it is added to its parent.
 

@@ -1,8 +1,10 @@
-"""The curvature at the top of a log density, from central differences of its gradient.
+"""The curvature at the mode of a log density f, from central differences of its gradient g.
 
-The steps follow the principal axes of a guess at the answer, a fraction of a standard deviation
-each way, so correlated parameters cost no digits. A poor guess is mended and the measurement
-repeated. A direction is flat if it is wider than `widest`.
+    sᵢᵀ H sⱼ ≈ sᵢᵀ (g(x − sⱼ) − g(x + sⱼ)) / 2,    where H = −∇²f.
+
+The steps s follow the principal axes of a guess at H⁻¹, a fraction of a standard deviation each
+way, so correlated parameters cost no digits. A poor guess is refined and the measurement repeated.
+A direction is flat if its standard deviation is more than `widest`.
 """
 
 from dataclasses import dataclass
@@ -11,7 +13,14 @@ import numpy as np
 
 from epgraph.solvers.learning.point import Failed, Point
 
-_STEP = 0.2  # in standard deviations
+_STEP = 0.2  # in sds: a shorter step measures the solver's noise, a longer one the third derivative
+_SHARE_OF_LONGEST = 0.15  # of the search's longest move: the cap on a step where the sd is huge
+_ROUNDS, _SHORTENINGS = 4, 8
+"""Tries at the measurement, and at a step that fails. Each costs gradients, so they are few."""
+_RTOL, _ATOL = 0.1, 1e-3
+"""How closely values and gradients must agree on the curvature, for f to count as quadratic."""
+_MOST_STEPS_PER_SD, _MOST_IF_FLAT = 40, 200
+"""With more steps than this to a standard deviation, the differences are mostly noise."""
 
 
 @dataclass(frozen=True)
@@ -20,11 +29,11 @@ class Curvature:
 
     axes: np.ndarray
     flat: np.ndarray
-    quadratic: bool = True  # false if the function bent away from a parabola within the steps
+    quadratic: bool = True  # false if the function was not quadratic within the steps
 
     @property
     def covariance(self) -> np.ndarray:
-        """The inverse curvature, with flat directions as wide as was looked."""
+        """The inverse curvature, with flat directions at `widest`."""
         return self.axes @ self.axes.T
 
     @property
@@ -53,23 +62,22 @@ def measure_curvature(
     variances, directions = np.linalg.eigh((guess / np.outer(widest, widest))[np.ix_(free, free)])
     axes = frame @ directions * np.sqrt(np.clip(variances, 1e-16, 1.0))
     fraction = _STEP
-    for _ in range(4):
+    for _ in range(_ROUNDS):
         steps = fraction * axes
-        steps /= np.maximum(1.0, np.abs(steps / (0.15 * longest[:, None])).max(axis=0))
-        steps, changes, drops = map(
-            np.array, zip(*(_probe(point, s) for s in steps.T), strict=True)
-        )
-        bends = steps @ changes.T
-        # Where the function is quadratic, its values drop by just what its gradients say.
-        too_long = np.abs(drops - np.diag(bends)) > 0.1 * np.abs(drops) + 1e-3
+        steps /= np.maximum(1.0, np.abs(steps / (_SHARE_OF_LONGEST * longest[:, None])).max(axis=0))
+        probes = [_probe(point, step) for step in steps.T]
+        steps, changes, drops = map(np.array, zip(*probes, strict=True))
+        hessian = steps @ changes.T  # of −f, in the basis of the steps
+        # Where the function is quadratic, its values and its gradients give the same curvature.
+        too_long = np.abs(drops - np.diag(hessian)) > _RTOL * np.abs(drops) + _ATOL
 
         to_steps = np.linalg.inv(steps[:, free].T / widest[free, None])
-        precisions, directions = np.linalg.eigh(to_steps.T @ (bends + bends.T) @ to_steps / 2)
+        precisions, directions = np.linalg.eigh(to_steps.T @ (hessian + hessian.T) @ to_steps / 2)
         flat = precisions < 1.0
         axes = frame @ directions / np.sqrt(np.maximum(precisions, 1.0))
-        # How many steps make a standard deviation: too many, and the differences are noise.
-        strides = np.linalg.norm(to_steps @ (axes[free] / widest[free, None]), axis=0)
-        if not too_long.any() and (strides[~flat] < 40).all() and (strides < 200).all():
+        per_sd = np.linalg.norm(to_steps @ (axes[free] / widest[free, None]), axis=0)
+        resolved = per_sd < np.where(flat, _MOST_IF_FLAT, _MOST_STEPS_PER_SD)
+        if resolved.all() and not too_long.any():
             break
         if too_long.any():
             fraction /= 2
@@ -77,8 +85,8 @@ def measure_curvature(
 
 
 def _probe(point: Point, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The step that could be taken both ways; the fall of the gradient, and of the value."""
-    for _ in range(8):
+    """The step that could be taken both ways; the central differences of gradient and value."""
+    for _ in range(_SHORTENINGS):
         try:
             ahead, behind = point.moved(step), point.moved(-step)
             drop = 2 * point.value - ahead.value - behind.value

@@ -9,11 +9,13 @@ import itertools
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+_GRID_POINTS = {0: 1, 1: 9, 2: 5}  # on each axis, by dimension: every point is a run of the solver
+
 
 def design(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Points as rows, and weights that sum to one. Exact for polynomials of degree three."""
-    if dimension <= 2:
-        nodes, weights = hermegauss(9 if dimension == 1 else 5)
+    if dimension in _GRID_POINTS:
+        nodes, weights = hermegauss(_GRID_POINTS[dimension])
         picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)), dtype=int)
         return nodes[picks], (weights / weights.sum())[picks].prod(axis=1)
     axes, corners = np.eye(dimension), _corners(dimension) / np.sqrt(dimension)

@@ -29,7 +29,7 @@ from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.inference import infer
 from epgraph.solvers.learning.expectation import Expectation, expectation_of
-from epgraph.solvers.learning.parameters import Parameters
+from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
 
 _NUDGE = 3e-4  # of a coordinate's scale
@@ -44,7 +44,7 @@ class Problem:
     """What to learn. A position is the coordinates divided by `scales`."""
 
     build: Callable[..., FactorGraph]
-    parameters: Parameters
+    parameters: ParameterVector
     solver: Any
     scales: Array
 

@@ -12,6 +12,7 @@ from epgraph.errors import ModelError
 from epgraph.graph import FactorGraph
 from epgraph.graph.factor_graph import UnknownName
 from epgraph.posterior import Posterior
+from epgraph.solvers.learning.parameters import element_label
 
 
 @dataclass(repr=False, eq=False)
@@ -31,7 +32,7 @@ class Fit:
     unidentified: tuple[str, ...]
     """The parameters that the data do not pin down, or that ran to a bound."""
     converged: bool
-    """Whether the search found a top, and the solver converged there."""
+    """Whether the search found an optimum, and the solver converged there."""
     steps: int
     seconds: float
 
@@ -46,11 +47,11 @@ class Fit:
             raise UnknownName(f"there is no parameter {name!r}, only {list(self.parameters)}")
         if not 0 < level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        value, reach = self.parameters[name], ndtri(0.5 + level / 2) * self.sd[name]
+        value, half_width = self.parameters[name], ndtri(0.5 + level / 2) * self.sd[name]
         if name in self.positive:
-            ends = value * np.exp(-reach / value), value * np.exp(reach / value)
+            ends = value * np.exp(-half_width / value), value * np.exp(half_width / value)
         else:
-            ends = value - reach, value + reach
+            ends = value - half_width, value + half_width
         return ends if np.ndim(value) else (float(ends[0]), float(ends[1]))
 
     def __repr__(self) -> str:
@@ -61,10 +62,8 @@ class Fit:
             for index in np.ndindex(np.shape(values)):
                 value, sd, low, high = columns[(..., *index)]
                 spread = f"± {sd:.2g}, 95% interval {low:.4g} to {high:.4g}"
-                label = f"{name}{list(index)}" if index else name
-                lines.append(
-                    f"  {label} = {value:.4g} {spread if sd < np.inf else '(unidentified)'}"
-                )
+                spread = spread if sd < np.inf else "(unidentified)"
+                lines.append(f"  {element_label(name, index)} = {value:.4g} {spread}")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

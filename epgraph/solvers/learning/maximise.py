@@ -1,9 +1,14 @@
-"""`learn`: type-II maximum likelihood, or with priors the mode of the parameters' posterior."""
+"""`learn`: type-II maximum likelihood, or with priors the mode of the parameters' posterior.
+
+    θ* = argmax log p(y | θ) + log p(θ),
+
+where the solver gives the evidence p(y | θ). Standard errors come from the curvature at θ*.
+"""
 
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +17,23 @@ from epgraph.errors import ConvergenceWarning, InferenceError
 from epgraph.graph import FactorGraph
 from epgraph.solvers.ep.progress import Progress
 from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.inference import Solver
 from epgraph.solvers.learning.evidence import Evidence, Problem
 from epgraph.solvers.learning.fit import Fit
 from epgraph.solvers.learning.integration import integrated
-from epgraph.solvers.learning.parameters import Parameters
+from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
-from epgraph.solvers.learning.search import ARRIVED, Search, Summit
+from epgraph.solvers.learning.search import TOLERANCE, Optimum, Search
 
-# A positive parameter changes by at most e² in a step, and is unidentified if its sd is e⁵.
 _LONGEST_LOG, _WIDEST_LOG = 2.0, 5.0
-# Any other is unidentified if its sd is this many times its scale.
-_WIDEST = 1e4
+"""A positive parameter changes by at most e² in a step, and is unidentified if its sd is e⁵."""
+_WIDEST = 1e4  # any other is unidentified if its sd is this many times its scale
+_MOST_SEARCHES, _DECADES_OFF = 4, 1.5
+"""A search is repeated if a scale was off by this many powers of ten, which spoils differences."""
+_FIRST_PROBE, _MOST_PROBES, _PROBE_CUT = 0.1, 10, 30
+"""For a parameter's scale: the first step, the most tries, and what a failed step is divided by."""
+_LEAST_DROP, _BEST_DROP = 1e-5, 0.01
+"""Second differences: below the first is the solver's noise; the other is a step of 0.1 sd."""
 
 
 def learn(
@@ -30,7 +41,7 @@ def learn(
     start: Mapping[str, Any],
     positive: Iterable[str] = (),
     priors: Mapping[str, Any] | None = None,
-    solver: Any = None,
+    solver: Solver | None = None,
     integrate: bool = False,
     *,
     scales: Mapping[str, Any] | None = None,
@@ -51,50 +62,50 @@ def learn(
         scales: rough standard errors (of the logarithm, if positive). They only save time.
     """
     started = time.perf_counter()
-    parameters = Parameters(start, positive, dict(priors or {}), dict(scales or {}))
+    parameters = ParameterVector(start, positive, dict(priors or {}), dict(scales or {}))
     first = np.where(parameters.is_log, 1.0, np.maximum(np.abs(parameters.start), 1.0))
     first = np.where(np.isnan(parameters.scales), first, parameters.scales)
     problem = Problem(build, parameters, EP() if solver is None else solver, first)
-    with Progress(getattr(problem.solver, "progress", "auto"), "learn", ARRIVED) as bar:
-        summit, steps = _climb(Evidence(problem, parameters.start / first), bar.show)
+    with Progress(getattr(problem.solver, "progress", "auto"), "learn", TOLERANCE) as bar:
+        optimum, steps = _maximise(Evidence(problem, parameters.start / first), bar.show)
 
-    top = cast(Evidence, summit.point)
-    if top.is_rough():
+    best = optimum.point
+    if best.is_rough():
         raise InferenceError(
             f"the evidence from {type(problem.solver).__name__} jumps between neighbouring values "
-            "of the parameters, so it has no slope to follow: use a solver that does not sample, "
-            "such as EP(), and draw no random numbers inside build"
+            "of the parameters, so it has no gradient to follow: use a solver that does not "
+            "sample, such as EP(), and draw no random numbers inside build"
         )
-    posterior = top.as_result()
-    for complaint in _complaints(top, summit):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+    posterior = best.as_result()
+    for message in _problems(optimum):
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if integrate:
-        posterior = integrated(top, summit.curvature)
+        posterior = integrated(best, optimum.curvature)
     posterior.by_name = True
 
-    lost = summit.blocked | summit.curvature.unidentified
-    covariance = summit.curvature.covariance * np.outer(top.problem.scales, top.problem.scales)
+    lost = optimum.blocked | optimum.curvature.unidentified
+    covariance = optimum.curvature.covariance * np.outer(best.problem.scales, best.problem.scales)
     covariance[lost] = covariance[:, lost] = 0.0
     covariance[lost, lost] = np.inf
-    stretch = np.exp(np.where(parameters.is_log, top.coordinates, 0.0))
+    stretch = np.exp(np.where(parameters.is_log, best.coordinates, 0.0))
     return Fit(
-        parameters=parameters.natural(top.coordinates),
+        parameters=parameters.natural(best.coordinates),
         sd=parameters.split(stretch * np.sqrt(covariance.diagonal())),
         posterior=posterior,
         graph=posterior.graph,
         positive=frozenset(parameters.positive),
         covariance=covariance,
         unidentified=tuple(name for name, part in parameters.split(lost).items() if np.any(part)),
-        converged=summit.converged and top.posterior.converged,
+        converged=optimum.converged and best.posterior.converged,
         steps=steps,
         seconds=time.perf_counter() - started,
     )
 
 
-def _climb(point: Evidence, show: Callable[[int, float], None]) -> tuple[Summit, int]:
+def _maximise(point: Evidence, show: Callable[[int, float], None]) -> tuple[Optimum[Evidence], int]:
     """Search; and again in new units, if those that suited the start are far off at the end."""
     steps, scales, is_log = 0, _scales_at(point), point.problem.parameters.is_log
-    for _ in range(4):
+    for _ in range(_MOST_SEARCHES):
         point = point.in_units(scales)
         try:
             _ = point.gradient
@@ -102,48 +113,48 @@ def _climb(point: Evidence, show: Callable[[int, float], None]) -> tuple[Summit,
             raise InferenceError(f"{failure}; start from another value") from failure
         longest = np.where(is_log, _LONGEST_LOG / scales, np.inf)
         search = Search(point, longest, np.where(is_log, _WIDEST_LOG / scales, _WIDEST), show)
-        summit = search.run()
-        point, steps = cast(Evidence, summit.point), steps + search.steps
-        scales = np.where(summit.blocked, scales, _scales_at(point))
-        if np.abs(np.log10(scales / point.problem.scales)).max() < 1.5:
+        optimum = search.run()
+        point, steps = optimum.point, steps + search.steps
+        scales = np.where(optimum.blocked, scales, _scales_at(point))
+        if np.abs(np.log10(scales / point.problem.scales)).max() < _DECADES_OFF:
             break
-    return summit, steps
+    return optimum, steps
 
 
 def _scales_at(point: Evidence) -> Array:
     """A parameter with no scale given, in unknown units, gets one from the curvature along it."""
     parameters, scales = point.problem.parameters, point.problem.scales.copy()
     for index in np.flatnonzero(np.isnan(parameters.scales) & ~parameters.is_log):
-        scales[index] *= _width(point, np.arange(len(scales)) == index)
+        scales[index] *= _conditional_sd(point, np.arange(len(scales)) == index)
     return scales
 
 
-def _width(point: Evidence, unit: Array) -> float:
-    """The sd along `unit` with all else held still; beside a bound, about the room that is left."""
-    reach, cramped = 0.1, False
-    for _ in range(10):
+def _conditional_sd(point: Evidence, unit: Array) -> float:
+    """The sd along `unit` with all else fixed; beside a bound, about the room that is left."""
+    step, near_bound = _FIRST_PROBE, False
+    for _ in range(_MOST_PROBES):
         try:
-            ahead, here, behind = point.nearby(reach * unit, 0.0 * unit, -reach * unit)
+            ahead, here, behind = point.nearby(step * unit, 0.0 * unit, -step * unit)
         except Failed:
-            reach, cramped = reach / 30, True
+            step, near_bound = step / _PROBE_CUT, True
             continue
         drop = abs(2 * here - ahead - behind)
-        if 1e-5 < drop < 1:
-            return reach / np.sqrt(drop)
-        if cramped and drop < 1:
-            return 30 * reach
-        reach *= np.clip(np.sqrt(0.01 / (drop + 1e-300)), 1e-3, 100)
+        if _LEAST_DROP < drop < 1:
+            return step / np.sqrt(drop)
+        if near_bound and drop < 1:
+            return _PROBE_CUT * step
+        step *= np.clip(np.sqrt(_BEST_DROP / (drop + 1e-300)), 1e-3, 100)
     return 1.0
 
 
-def _complaints(top: Evidence, summit: Summit) -> Iterable[str]:
-    parameters = top.problem.parameters
-    values = np.exp(top.coordinates, out=top.coordinates.copy(), where=parameters.is_log)
-    travelled = (top.coordinates - parameters.start) * parameters.is_log
+def _problems(optimum: Optimum[Evidence]) -> Iterable[str]:
+    best, parameters = optimum.point, optimum.point.problem.parameters
+    values = np.exp(best.coordinates, out=best.coordinates.copy(), where=parameters.is_log)
+    travelled = (best.coordinates - parameters.start) * parameters.is_log
     way_out = "give it a prior, or fix it inside build"
-    for index in np.flatnonzero(summit.blocked | summit.curvature.unidentified):
+    for index in np.flatnonzero(optimum.blocked | optimum.curvature.unidentified):
         name, value = parameters.labels[index], values[index]
-        if summit.blocked[index]:
+        if optimum.blocked[index]:
             yield f"{name!r} ran to a bound, {value:.4g}, beyond which the model fails: {way_out}"
         elif abs(travelled[index]) > _LONGEST_LOG:
             bound = "zero" if travelled[index] < 0 else "infinity"
@@ -156,9 +167,9 @@ def _complaints(top: Evidence, summit: Summit) -> Iterable[str]:
                 f"the data cannot identify {name!r}: the evidence is flat around {value:.4g}, in "
                 f"it alone or together with other parameters; {way_out}"
             )
-    if not summit.converged:
-        name = parameters.labels[np.abs(top.gradient * ~summit.blocked).argmax()]
+    if not optimum.converged:
+        name = parameters.labels[np.abs(best.gradient * ~optimum.blocked).argmax()]
         yield (
-            f"the search stopped about {summit.remaining:.2g} sd from the top, with the evidence "
-            f"steepest in {name!r}: start nearer, give priors, or lower the solver's tol"
+            f"the search stopped about {optimum.remaining:.2g} sd from the optimum, with the "
+            f"evidence steepest in {name!r}: start nearer, give priors, or lower the solver's tol"
         )

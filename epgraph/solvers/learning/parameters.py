@@ -8,7 +8,7 @@ import numpy as np
 from epgraph.errors import ModelError
 
 
-class Parameters:
+class ParameterVector:
     """The search moves in coordinates: a positive parameter's logarithm, any other as it is.
 
     A parameter may be an array, and then has one coordinate for each element.
@@ -33,11 +33,7 @@ class Parameters:
         self._shapes = {name: value.shape for name, value in values.items()}
         self._priors = {name: _log_density(name, prior) for name, prior in priors.items()}
 
-        self.labels = [
-            f"{name}{list(index)}" if index else name
-            for name, shape in self._shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        self.labels = [element_label(n, i) for n in values for i in np.ndindex(self._shapes[n])]
         self.is_log = self._join({name: name in self.positive for name in start}).astype(bool)
         self.start = self._join(values)
         self.start[self.is_log] = np.log(self.start[self.is_log])
@@ -68,13 +64,16 @@ class Parameters:
         }
 
     def _join(self, values: Mapping[str, Any]) -> np.ndarray:
-        parts = [
-            np.broadcast_to(values[name], shape).ravel() for name, shape in self._shapes.items()
-        ]
+        parts = [np.broadcast_to(values[n], shape).ravel() for n, shape in self._shapes.items()]
         return np.concatenate(parts, dtype=float)
 
 
-def _numbers(name: str, role: str, value: Any, positive: bool) -> np.ndarray:
+def element_label(name: str, index: tuple[int, ...]) -> str:
+    """How messages write one element of a parameter."""
+    return f"{name}{list(index)}" if index else name
+
+
+def _numbers(name: str, role: str, value: object, positive: bool) -> np.ndarray:
     try:
         numbers = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -85,7 +84,7 @@ def _numbers(name: str, role: str, value: Any, positive: bool) -> np.ndarray:
     return numbers
 
 
-def _log_density(name: str, prior: Any) -> Callable[[Any], Any]:
+def _log_density(name: str, prior: object) -> Callable[[Any], Any]:
     density = getattr(prior, "logpdf", prior)
     if not callable(density):
         raise ModelError(

@@ -1,4 +1,4 @@
-"""What the search needs to know of the function that it climbs."""
+"""What the search needs to know of the function that it maximises."""
 
 from typing import Protocol, Self
 
