@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from scipy.special import betaln
+
 from epgraph.arrays import Array, namespace
+from epgraph.factors.forms import Conjugate
 from epgraph.factors.parametric import Parametric
 from epgraph.graph import View
 
@@ -25,6 +28,11 @@ class Beta(Parametric):
         xp, special = namespace(x, a, b)
         inside = special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
         return xp.where((x >= 0) & (x <= 1), inside, -xp.inf)
+
+    def as_conjugate(self) -> Conjugate | None:
+        return (
+            None if self.unknown else Conjugate(self.view, self.a, self.b, -betaln(self.a, self.b))
+        )
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         return [] if self.unknown else [(self.a / (self.a + self.b), (self.a + self.b) ** -0.5)]

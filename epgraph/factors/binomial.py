@@ -8,6 +8,7 @@ from scipy.special import logit, ndtri
 from epgraph.arrays import Array, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
+from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Moments
 from epgraph.graph import View
 from epgraph.numerics.truncated import truncated_moments
@@ -59,9 +60,9 @@ class Binomial(LogConcave):
             return constant + corner - self.trials * np.log1p(np.exp(-np.abs(x)))
         return constant - self.y * xp.logaddexp(0.0, -x) - failures * xp.logaddexp(0.0, x)
 
-    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+    def _moments(self, mean: Array, var: Array, power: float) -> Moments:
         if self.link == "logit":
-            return super().powered_moments(mean, var, power)
+            return super()._moments(mean, var, power)
         if self.link == "probit" and power == 1 and (self.trials == 1).all():
             return self._probit_moments(np.atleast_1d(mean), var)
         return self.quadrature(mean, var, power)
@@ -72,6 +73,21 @@ class Binomial(LogConcave):
         log_z, sum_mean, sum_var = truncated_moments(mean, np.sqrt(1 + var), low, high)
         gain = var / (1 + var)
         return log_z, mean + gain * (sum_mean - mean), gain + gain**2 * sum_var
+
+    def as_conjugate(self) -> Conjugate | None:
+        if self.link != "identity":
+            return None
+        return Conjugate(self.view, self.y + 1, self.trials - self.y + 1, self._coefficients()[0])
+
+    def as_energy(self) -> Energy | None:
+        if self.link == "identity":
+            return None
+        return Energy(
+            "probit" if self.link == "probit" else "logistic",
+            self.view,
+            self.y,
+            self.trials - self.y,
+        )
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         rate = (self.y + 0.5) / (self.trials + 1)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from epgraph.arrays import Array, namespace
+from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
 from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
@@ -22,9 +23,12 @@ class LogConcave(Likelihood):
         """constant, a, b and offset."""
 
     def moments(self, mean: Array, var: Array) -> Moments:
-        return self.powered_moments(mean, var, 1.0)
+        return self._moments(mean, var, 1.0)
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        return self._moments(mean, var, power)
+
+    def _moments(self, mean: Array, var: Array, power: float) -> Moments:
         if not hasattr(self, "entry"):
             return self.quadrature(mean, var, power)
         constant, a, b, offset = self._coefficients()
@@ -83,6 +87,9 @@ class Poisson(_Counts):
         constant[seen] = -gammaln(self.y[seen] + 1)
         return constant, self.y, 1.0, np.log(self.exposure)
 
+    def as_energy(self) -> Energy:
+        return Energy("poisson", self.view + np.log(self.exposure), self.y)
+
     def first_site(self) -> tuple[Any, Any]:
         return self.landmarks()[0][0], self.y
 
@@ -111,3 +118,6 @@ class NegativeBinomial(_Counts):
 
     def first_site(self) -> tuple[Any, Any]:
         return self.landmarks()[0][0], self.y * self.dispersion / (self.y + self.dispersion)
+
+    def as_energy(self) -> Energy:
+        return Energy("logistic", self.view + self._coefficients()[3], self.y, self.dispersion)

@@ -1,7 +1,7 @@
 """Stochastic differential equations."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class ProcessFactor(Factor):
         return (self.process,)
 
 
-class Dynamics(ProcessFactor):
+class ProcessLaw(ProcessFactor):
     """The law of a process: dx = drift dt + noise of covariance `assemble(noise)` dt."""
 
     events: Sequence[Any] = ()
@@ -39,6 +39,9 @@ class Dynamics(ProcessFactor):
         self.process = x
         self.components = tuple(f"{x.name}[{i}]" for i in range(x.dim))
         """The name of each component, for messages."""
+
+    def as_process_law(self) -> Self:
+        return self
 
     def drift(self, t: Any, x: Any) -> Any:
         raise NotImplementedError
@@ -56,7 +59,7 @@ class Dynamics(ProcessFactor):
         return np.full(self.process.dim, np.nan)
 
 
-class Diffusion(Dynamics):
+class Diffusion(ProcessLaw):
     """dx = drift(t, x) dt + noise of covariance(t, x) dt, in Itô's sense.
 
     Both functions are written with `jax.numpy`, and return shapes (dim,) and (dim, dim). The

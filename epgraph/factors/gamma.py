@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+from scipy.special import gammaln
+
 from epgraph.arrays import Array, namespace
+from epgraph.factors.forms import Conjugate
 from epgraph.factors.parametric import Parametric
 from epgraph.graph import View
 
@@ -26,6 +30,12 @@ class Gamma(Parametric):
         xp, special = namespace(x, shape, rate)
         inside = special.xlogy(shape - 1, x) - rate * x + shape * xp.log(rate)
         return xp.where(x >= 0, inside - special.gammaln(shape), -xp.inf)
+
+    def as_conjugate(self) -> Conjugate | None:
+        if self.unknown:
+            return None
+        shape, rate = self.concentration, self.rate
+        return Conjugate(self.view, shape, rate, shape * np.log(rate) - gammaln(shape))
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         if self.unknown:

@@ -6,6 +6,7 @@ import numpy as np
 
 from epgraph.arrays import LOG_2PI, as_float, require
 from epgraph.errors import ModelError
+from epgraph.factors.forms import Energy, interleaved
 from epgraph.factors.likelihood import require_views
 from epgraph.graph import Factor, View
 
@@ -43,3 +44,7 @@ class InnerProduct(Factor):
     def log_density(self, left: Any, right: Any) -> Any:  # type: ignore[override]
         error = ((left * right).sum(axis=-1) - self.y) / self.sd
         return -0.5 * error**2 - (0.5 * LOG_2PI + np.log(self.sd))
+
+    def as_energy(self) -> Energy:
+        length = 2 * self.views[0].shape[-1]
+        return Energy("rating", interleaved(*self.views), self.y, self.sd**-2, length)

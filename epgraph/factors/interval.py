@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array, as_float, namespace, require
+from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
-from epgraph.graph import View
+from epgraph.graph import View, concatenate
 from epgraph.numerics.truncated import truncated_moments
 
 
@@ -15,6 +16,7 @@ class Interval(Likelihood):
 
     low: Array
     high: Array
+    is_smooth = False
 
     def __init__(self, view: View, low: Any = -np.inf, high: Any = np.inf) -> None:
         self._attach((view,))
@@ -37,6 +39,14 @@ class Interval(Likelihood):
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         return self.moments(mean, var)
+
+    def as_bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def as_energy(self) -> Energy:
+        sides = [(np.isfinite(end), end, sign) for end, sign in ((self.low, 1), (self.high, -1))]
+        gaps = [sign * (self.view[at] - end[at]) for at, end, sign in sides if at.any()]
+        return Energy("wall", concatenate(gaps))
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         width = np.where(np.isfinite(self.high - self.low), (self.high - self.low) / 3, np.nan)

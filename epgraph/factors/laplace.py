@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import erf, erfcx
 
 from epgraph.arrays import Array, namespace
+from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
 from epgraph.numerics.truncated import truncated_moments
@@ -16,6 +17,7 @@ class Laplace(Likelihood):
 
     y: Array
     scale: Array
+    is_smooth = False
 
     def __init__(self, view: View, y: Any, scale: Any) -> None:
         if isinstance(y, View):
@@ -28,7 +30,7 @@ class Laplace(Likelihood):
         return -xp.abs(x - self.y) / self.scale - xp.log(2 * self.scale)
 
     def moments(self, mean: Array, var: Array) -> Moments:
-        return self.powered_moments(mean, var, 1.0)
+        return Laplace.powered_moments(self, mean, var, 1.0)
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         gap, rate = np.atleast_1d(mean - self.y), power / self.scale
@@ -45,6 +47,9 @@ class Laplace(Likelihood):
         at_corner = np.exp(-0.5 * gap**2 / var) * np.sqrt(2 / (np.pi * var))
         value = -(gap * sign + var * at_corner) / self.scale - np.log(2 * self.scale)
         return value, -sign / self.scale, at_corner / self.scale
+
+    def as_energy(self) -> Energy:
+        return Energy("absolute", (self.view - self.y) / self.scale)
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         return [(self.y, self.scale)]

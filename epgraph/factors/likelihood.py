@@ -24,6 +24,7 @@ from epgraph.arrays import Array, Index, as_float, require
 from epgraph.compiling import tracing
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError, ModelError
+from epgraph.factors.integrand import Integrand
 from epgraph.graph import Factor, View, concatenate
 from epgraph.numerics.cubature import standard_rule
 from epgraph.numerics.quadrature import LogFactor, tilted_moments
@@ -37,13 +38,15 @@ _NAN_MATTERS_WITHIN = 12.0
 _OWN_ATTRIBUTES = {"graph", "position", "members", "shape", "source", "entry"}
 
 
-class Likelihood(Factor):
+class Likelihood(Integrand):
     """A factor for each entry of `view`.
 
     Each keyword is data: it is broadcast against the view, and becomes an attribute that always
     lines up with the last axes of the arrays that the methods receive. An entry with NaN in any of
     its data is not observed.
     """
+
+    _closed_forms = ("moments", "powered_moments", "averaged", "scalar_log_density")
 
     def __init__(self, view: View, **data: Any) -> None:
         self._attach((view,))
@@ -137,6 +140,14 @@ class Likelihood(Factor):
         return {name: getattr(self, name) for name in self._names}
 
     @property
+    def member_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((),) * len(self._views)
+
+    @property
+    def member_data(self) -> tuple[Array, ...]:
+        return tuple(self.data.values())
+
+    @property
     def count(self) -> int:
         return int(np.prod(self.shape))
 
@@ -172,7 +183,6 @@ class Likelihood(Factor):
         observed = batch.observed()
         return batch if observed.all() else batch.take(np.flatnonzero(observed))
 
-    source: Array
     entry: Array
 
     def take(self, index: Index) -> Self:

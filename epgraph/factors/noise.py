@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, as_matrix, dense, namespace
 from epgraph.errors import ModelError
-from epgraph.graph import Factor, View
+from epgraph.graph import Factor, Layout, View
 from epgraph.limits import require_memory
 from epgraph.linalg.semidefinite import log_pseudo_determinant, pivoted_root
 
@@ -126,6 +126,13 @@ class Noise:
             log_det = log_pseudo_determinant(self.given, self.rank, self.what)
         return 0.5 * float((-log_det if self.by_covariance else log_det) - self.rank * LOG_2PI)
 
+    def sparse_precision(self) -> Matrix:
+        """The precision as a CSR matrix."""
+        precision = self.precision
+        return (
+            sp.diags_array(precision, format="csr") if self.is_diagonal else sp.csr_array(precision)
+        )
+
     def scaled(self, factor: float) -> "Noise":
         """This noise with its precision times `factor`. Nothing is factorised again."""
         new = copy.copy(self)
@@ -159,17 +166,62 @@ class GaussianTerm:
     residual: View
     noise: Noise
 
+    def __post_init__(self) -> None:
+        if self.residual.shape[1:] != (self.noise.size,):
+            raise ModelError(
+                f"{self.factor.label}: the residual has shape {self.residual.shape}, but needs a "
+                f"row of {self.noise.size} for each draw of the noise"
+            )
+
     @property
     def log_constant(self) -> float:
+        """The log density where the residual is zero."""
         return self.residual.shape[0] * self.noise.log_constant
 
     def precision(self) -> Matrix:
         """The sparse precision of the flattened residual."""
-        rows, precision = self.residual.shape[0], self.noise.precision
+        rows = self.residual.shape[0]
         if self.noise.is_diagonal:
-            return sp.diags_array(np.tile(precision, rows), format="csr")
-        block = sp.csr_array(precision)
+            return sp.diags_array(np.tile(self.noise.precision, rows), format="csr")
+        block = self.noise.sparse_precision()
         return block if rows == 1 else sp.kron(sp.eye_array(rows), block, format="csr")
+
+    def on(self, layout: Layout) -> "LinearTerm":
+        """The term as a matrix on the layout's vector."""
+        return LinearTerm(
+            self.factor.label, layout.matrix(self.residual), self.residual.offset, self.noise
+        )
+
+    def information_form(self, layout: Layout) -> tuple[Matrix, Array, float]:
+        """J, h and c such that the log density of the layout's vector is c + h·x − x·Jx / 2."""
+        matrix, offset, precision = (
+            layout.matrix(self.residual),
+            self.residual.offset,
+            self.precision(),
+        )
+        weighted = matrix.T @ precision
+        constant = self.log_constant - 0.5 * offset @ (precision @ offset)
+        return weighted @ matrix, -(weighted @ offset), float(constant)
+
+
+class LinearTerm(NamedTuple):
+    """Each `noise.size` consecutive entries of `matrix @ x + offset` are a draw of `noise`."""
+
+    label: str
+    matrix: Matrix
+    offset: Array
+    noise: Noise
+
+    @property
+    def draws(self) -> int:
+        return len(self.offset) // self.noise.size
+
+    def gradient_and_value(self, x: Array) -> tuple[Array, float]:
+        """Of the log density."""
+        residual = (self.matrix @ x + self.offset).reshape(self.draws, -1)
+        weighted = self.noise.times_precision(residual)
+        value = self.draws * self.noise.log_constant - 0.5 * float((weighted * residual).sum())
+        return -(self.matrix.T @ weighted.reshape(-1)), value
 
 
 def _is_exactly_symmetric(matrix: Matrix) -> bool:

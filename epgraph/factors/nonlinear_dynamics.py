@@ -2,14 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
-from epgraph.arrays import namespace
-from epgraph.compiling.tracing import float64
-from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import Noise
-from epgraph.factors.state_function import state_function
+from epgraph.factors.transition import Transition, as_rows
 from epgraph.graph import Factor, View
 
 
@@ -23,18 +18,14 @@ class NonlinearDynamics(Factor):
     def __init__(self, x: View, f: Any, noise_cov: Any) -> None:
         require_views(self, (x,))
         self.views = (x,)
-        if x.ndim not in (1, 2):
-            raise ModelError(f"{self.label}: x must have shape (T, n), not {x.shape}")
-        self.x = x.reshape(len(x), -1)
+        self.x = as_rows(self, x)
         self.steps, self.dim = self.x.shape
-        self.f = state_function(f, f"{self.label}: f", self.dim, (self.dim,), time=0)
         self.noise = Noise(f"{self.label}: noise_cov", self.dim, cov=noise_cov)
+        self._transition = Transition(self, self.x, self.noise, f=f)
+        self.f = self._transition.f
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
-        import jax
+    def as_transition(self) -> Transition:
+        return self._transition
 
-        xp, _ = namespace(x)
-        x = x.reshape(self.steps, self.dim)
-        with float64():
-            predicted = xp.asarray(jax.vmap(self.f)(np.arange(self.steps - 1), x[:-1]))
-        return self.noise.log_density(x[1:] - predicted)
+    def log_density(self, *values: Any) -> Any:
+        return self._transition.log_density(*values)

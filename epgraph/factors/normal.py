@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, as_float, namespace
 from epgraph.errors import ModelError
+from epgraph.factors.forms import Conjugate, ScaledTerm
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.graph import View
@@ -46,12 +48,26 @@ class Normal(Likelihood):
             with np.errstate(divide="ignore"):
                 self._set_data({"y": self.y, "precision": 1 / spread**2})
 
+    def _term(self, precision: Array | float) -> GaussianTerm:
+        noise = Noise(f"{self.label}: precision", self.count, precision=precision)
+        return GaussianTerm(self, (self.view - self.y).reshape(1, self.count), noise)
+
     def gaussian(self) -> GaussianTerm | None:
         if len(self.views) > 1:
             return None
         batch = self if hasattr(self, "entry") else self.merged([self])
-        noise = Noise(f"{self.label}: precision", batch.count, precision=batch.precision)
-        return GaussianTerm(self, (batch.view - batch.y).reshape(1, batch.count), noise)
+        return batch._term(batch.precision)
+
+    def as_scaled_gaussian(self) -> ScaledTerm | None:
+        return ScaledTerm(self._term(1.0), self.views[1], 1.0) if len(self.views) > 1 else None
+
+    def as_conjugate(self) -> Conjugate | None:
+        if len(self.views) == 1 or any(
+            sp.csr_array(m).count_nonzero() for m in self.view.terms.values()
+        ):
+            return None
+        ones, squares = np.ones(self.count), (self.y - self.view.offset) ** 2
+        return Conjugate(self.views[1], 1.5 * ones, 0.5 * squares, -0.5 * LOG_2PI * ones)
 
     def log_density(self, x: Any, precision: Any = None) -> Any:  # type: ignore[override]
         precision = self.precision if precision is None else precision

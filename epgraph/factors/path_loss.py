@@ -1,6 +1,6 @@
 """Constraints and observations that act over a stretch of time."""
 
-from typing import Any
+from typing import Any, Self
 
 from epgraph.arrays import require_count
 from epgraph.errors import ModelError
@@ -24,3 +24,6 @@ class PathLoss(ProcessFactor):
         self.process, self.start, self.end = stretch.process, stretch.start, stretch.end
         self.loss = state_function(loss, f"{self.label}: loss", self.process.dim, ())
         self.pieces = require_count(pieces, f"{self.label}: pieces")
+
+    def as_path_loss(self) -> Self:
+        return self

@@ -1,6 +1,8 @@
 """Factors given by a function in `jax.numpy`."""
 
 import copy
+import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
@@ -9,6 +11,8 @@ import numpy as np
 from epgraph.arrays import Array, Index, as_float
 from epgraph.compiling import tracing
 from epgraph.errors import ModelError
+from epgraph.factors.forms import Sharded
+from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood, require_views
 from epgraph.graph import Factor, View, concatenate
 
@@ -35,7 +39,9 @@ class Potential(Likelihood):
         import jax
 
         columns = jax.numpy.broadcast_arrays(*values, *self.data.values())
-        flat = jax.vmap(self.scalar_log_density())(*(column.reshape(-1) for column in columns))
+        flat = jax.vmap(Potential.scalar_log_density(self))(
+            *(column.reshape(-1) for column in columns)
+        )
         return flat.reshape(columns[0].shape)
 
     def scalar_log_density(self) -> Callable[..., Any]:
@@ -47,13 +53,16 @@ class Potential(Likelihood):
         return _named(self, tracing.compiled(self.scalar_log_density(), jax.vmap))
 
 
-class JointPotential(Factor):
+class JointPotential(Integrand):
     """exp(log_density(*values, *data)), one factor on whole views.
 
     Its site is a Gaussian on all of the views' entries together. `moments` is the estimator of its
     moments, `Cubature()` by default. A subclass may instead write the method
     `moments(mean, cov) -> (log_z, mean, cov)`, over those entries flattened and end to end.
     """
+
+    _closed_forms = ("moments",)
+    moments: Callable[[Array, Array], tuple[float, Array, Array]] | None = None
 
     def __init__(
         self,
@@ -76,6 +85,21 @@ class JointPotential(Factor):
     def count(self) -> int:
         return len(self.source)
 
+    @property
+    def member_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.shapes
+
+    @property
+    def member_data(self) -> tuple[Array, ...]:
+        return self.data
+
+    def as_shards(self) -> Sharded | None:
+        if self.estimator is None:
+            return None
+        build = functools.partial(_on_one_vector, self.scalar_log_density(), self.shapes)
+        shape, parts = (sum(map(math.prod, self.shapes)),), list(zip(*self.data, strict=True))
+        return Sharded(list(self.views), shape, build, parts or [()], self.estimator)
+
     def batch_key(self) -> Hashable:
         if type(self) is not JointPotential or self.estimator is not None:
             return None
@@ -97,7 +121,6 @@ class JointPotential(Factor):
         return batch
 
     def take(self, index: Index) -> Self:
-        """Some members of a batch."""
         part = copy.copy(self)
         part.views = tuple(view[index] for view in self.views)
         part.data = tuple(array[index] for array in self.data)
@@ -105,22 +128,28 @@ class JointPotential(Factor):
         return part
 
     def describe(self, member: int) -> str:
-        """The name of one member of a batch."""
         return (self if self.graph is None else self.graph.factors[self.source[member]]).label
 
     def scalar_log_density(self) -> Callable[..., Any]:
-        """`log_density` as a pure function of one member's values and then its data."""
-        return _scalar_valued(self.function, "JointPotential")
+        if type(self).log_density is JointPotential.log_density:
+            return _scalar_valued(self.function, "JointPotential")
+        arity = len(self.shapes)
+
+        def overridden(*arguments: Any) -> Any:
+            member = copy.copy(self)
+            member.data = tuple(datum[None] for datum in arguments[arity:])
+            return member.log_density(*arguments[:arity]).sum()
+
+        return overridden
 
     def log_density(self, *values: Any) -> Any:
         import jax
 
         pairs = zip(values, self.shapes, strict=True)
         members = [value.reshape(self.count, *shape) for value, shape in pairs]
-        return jax.vmap(self.scalar_log_density())(*members, *self.data)
+        return jax.vmap(_scalar_valued(self.function, "JointPotential"))(*members, *self.data)
 
     def evaluate(self, *values: Array) -> Array:
-        """The log factor at NumPy `values`, each shaped (points, members, *its view's shape)."""
         import jax
 
         if not self._compiled:
@@ -136,6 +165,30 @@ class JointPotential(Factor):
             rows = (column.reshape(-1, *column.shape[2:]) for column in columns)
             pieces.append(tracing.map_rows(self._compiled[0], *rows))
         return np.concatenate(pieces).reshape(leading)
+
+
+class WholeFactor(JointPotential):
+    """Any factor with a log density, as one integrand on all of its views."""
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor = factor
+        super().__init__(lambda *values: factor.log_density(*values).sum(), *factor.views)
+        self.graph, self.position = factor.graph, factor.position
+        vars(self).update(vars(self.merged([self])))
+
+    @property
+    def label(self) -> str:
+        return self._factor.label
+
+
+def _on_one_vector(
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], vector: View, data: Any
+) -> JointPotential:
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    views = [
+        vector[end - math.prod(s) : end].reshape(s) for end, s in zip(ends, shapes, strict=True)
+    ]
+    return JointPotential(function, *views, data=data)
 
 
 def _checked(factor: Factor, function: Any, data: Sequence[Any]) -> list[Array]:

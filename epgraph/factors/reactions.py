@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
-from epgraph.factors.diffusion import Dynamics
+from epgraph.factors.diffusion import ProcessLaw
 from epgraph.graph.process import Process
 
 
@@ -28,7 +28,7 @@ class ReactionNetwork(Protocol):
     def propensities(self) -> Any: ...
 
 
-class Reactions(Dynamics):
+class Reactions(ProcessLaw):
     """The diffusion with drift S g(x) and covariance S diag(g(x)) S', for a `kinetics.Network`.
 
     S is the stoichiometry and g the rates. The components of `x` are the network's species, in

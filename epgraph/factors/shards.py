@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.errors import ModelError
+from epgraph.factors.forms import Sharded
 from epgraph.factors.likelihood import require_views
 from epgraph.graph import Factor, View
 
@@ -51,6 +52,11 @@ class Shards(Factor):
     @property
     def count(self) -> int:
         return len(self.parts)
+
+    def as_shards(self) -> Sharded:
+        (view,) = self.views
+        each = view.ravel()[None].broadcast_to((self.count, view.size))
+        return Sharded([each], view.shape, self.build, self.parts, self.estimator)
 
     def describe(self, shard: int) -> str:
         """The name of one shard."""

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from epgraph.arrays import LOG_2PI, Array, as_float, require
 from epgraph.errors import ModelError
+from epgraph.factors.forms import Spike
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
 
@@ -44,20 +45,15 @@ class SpikeAndSlab(Likelihood):
             "use EP, or a continuous prior such as Laplace"
         )
 
-    def _log_odds(self, precision: Array, shift: Array) -> Array:
-        """Of the slab against the spike, under the message exp(shift·x − precision·x² / 2)."""
-        gain = self.variance * precision
-        with np.errstate(divide="ignore", invalid="ignore"):
-            evidence = shift**2 * self.variance / (1 + gain) - np.log1p(gain)
-            prior = np.log(self.p) - np.log1p(-self.p)
-        return np.where(gain > -1, prior + 0.5 * evidence, np.inf)
+    def as_spike_and_slab(self) -> Spike:
+        return Spike(self.p, self.variance)
 
-    def inclusion(self, precision: Array, shift: Array) -> Array:
-        """The probability of the slab, given a cavity in natural parameters."""
-        return expit(self._log_odds(precision, shift))
+    def inclusion(self, precision: Array, shift: Array) -> Array:  # TEMPORARY
+        return Spike(self.p, self.variance).inclusion(precision, shift)
 
     def moments(self, mean: Array, var: Array) -> Moments:
-        log_odds, total = self._log_odds(1 / var, mean / var), var + self.variance
+        log_odds = Spike(self.p, self.variance).log_odds(1 / var, mean / var)
+        total = var + self.variance
         log_slab = np.log(self.p) - 0.5 * (mean**2 / total + np.log(total) + LOG_2PI)
         on, off, shrink = expit(log_odds), expit(-log_odds), self.variance / total
         spread = on * shrink * (var + off * shrink * mean**2)

@@ -8,13 +8,14 @@ which the other solvers take as a dense matrix.
 
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln, kve
 
 from epgraph.arrays import LOG_2PI, Array, as_float, namespace, require
 from epgraph.errors import ModelError
+from epgraph.factors.forms import ScaledTerm
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.graph import Factor, View
@@ -32,7 +33,7 @@ class StationaryField(Factor):
 
     The correlation at distance d is Matérn if `range` is given, with κ = √(8 smoothness) / range,
     or exp(−decay · d^power) if `decay` is. `mean` may be a view, and `variance`, `range` and
-    `decay` may be positive variables, which only `HMC` can then take.
+    `decay` may be positive variables. `HMC` takes them all, and `Variational` the variance.
 
     HMC wraps the grid on a torus `padding` times its size. Long ranges need more than the least,
     2. With fixed hyperparameters the default is as much as is needed, up to 8.
@@ -135,6 +136,18 @@ class StationaryField(Factor):
             return None
         residual = self.views[0] - self.hyperparameters["mean"]
         return GaussianTerm(self, residual.reshape(1, -1), self._noise)
+
+    def as_scaled_gaussian(self) -> ScaledTerm | None:
+        if "variance" not in self.unknown or not self.has_fixed_correlation:
+            return None
+        residual = (self.views[0] - self.hyperparameters["mean"]).reshape(1, -1)
+        noise = Noise(
+            f"{self.label}: the correlation", residual.size, cov=self.correlation_matrix()
+        )
+        return ScaledTerm(GaussianTerm(self, residual, noise), self.unknown["variance"], -1.0)
+
+    def as_stationary_field(self) -> Self:
+        return self
 
     def log_density(self, x: Any, *values: Any) -> Any:  # type: ignore[override]
         xp, _ = namespace(x, *values)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from epgraph.arrays import Array, namespace
+from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import View
 
@@ -25,6 +26,11 @@ class StudentT(Likelihood):
         xp, special = namespace(x, self.y)
         constant = -special.betaln(self.df / 2, 0.5) - xp.log(self.scale * xp.sqrt(self.df))
         return constant - (self.df + 1) / 2 * xp.log1p(((x - self.y) / self.scale) ** 2 / self.df)
+
+    def as_energy(self) -> Energy:
+        return Energy(
+            "student", (self.view - self.y) / (self.scale * self.df**0.5), (self.df + 1) / 2
+        )
 
     def landmarks(self) -> list[tuple[Any, Any]]:
         return [(self.y, self.scale)]

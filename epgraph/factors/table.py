@@ -61,6 +61,9 @@ class Table(Factor):
         picks = (xp.asarray(state).astype(int) for state in states)
         return xp.asarray(self.log_values)[(*np.indices(self.shape, sparse=True), *picks)]
 
+    def as_table(self) -> np.ndarray:
+        return self.log_values
+
     def batch_key(self) -> Hashable:
         return self.states
 

@@ -1,6 +1,7 @@
 """Variables, affine views of them, and the factor graph."""
 
-from epgraph.graph.factor_graph import Factor, FactorGraph
+from epgraph.graph.factor import Factor
+from epgraph.graph.factor_graph import FactorGraph
 from epgraph.graph.layout import Layout
 from epgraph.graph.stacking import concatenate
 from epgraph.graph.variable import SparseVariable, Variable

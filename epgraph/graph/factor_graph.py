@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from epgraph.errors import ModelError
+from epgraph.graph.factor import Factor, listed
 from epgraph.graph.variable import SparseVariable, Variable
-from epgraph.graph.view import View
 
 if TYPE_CHECKING:
     import networkx
@@ -17,58 +16,6 @@ if TYPE_CHECKING:
     from epgraph.graph.process import Process
 
 _LISTED = 12
-
-
-class Factor:
-    """One term of the joint density, on one or more views."""
-
-    views: tuple[View, ...] = ()
-    graph: FactorGraph | None = None
-    position: int | None = None
-    """Its place in `graph.factors`."""
-    members: tuple[int, ...] = ()
-    """For a batch of several factors, the places of them all."""
-
-    @property
-    def variables(self) -> tuple[Any, ...]:
-        """The graph's variables and processes that this factor touches."""
-        touched = (v for view in self.views for v in view.variables)
-        return tuple(dict.fromkeys(getattr(v, "process", v) for v in touched))
-
-    @property
-    def label(self) -> str:
-        """Its name in messages and diagnostics, such as `Poisson#2(x)`."""
-        places = self.members or ([] if self.position is None else [self.position])
-        number = _listed([f"#{place}" for place in places[:7]], 6, len(places)) if places else ""
-        return f"{type(self).__name__}{number}({_listed([v.name for v in self.variables], 4)})"
-
-    @property
-    def count(self) -> int:
-        """How many factors of the mathematical graph this object stands for."""
-        return 1
-
-    def __repr__(self) -> str:
-        return self.label + (f" × {self.count}" if self.count != 1 else "")
-
-    def log_density(self, *values: Any) -> Any:
-        """The log of the factor at these values of its views, which may be NumPy's or JAX's.
-
-        The result may be an array: its sum is the factor's share of the joint log density.
-        """
-        raise ModelError(f"{self.label} has no log_density, which this computation needs")
-
-    def gaussian(self) -> Any:
-        """The factor as a `GaussianTerm`, or None if it is not exactly Gaussian."""
-        return None
-
-    def batch_key(self) -> Hashable:
-        """Factors with equal keys are merged by `merged`; None keeps this one alone."""
-        return None
-
-    @classmethod
-    def merged(cls, factors: Sequence[Self]) -> Self:
-        """One factor that does the work of `factors`, which share a `batch_key`."""
-        return factors[0]
 
 
 AnyFactor = TypeVar("AnyFactor", bound=Factor)
@@ -122,7 +69,7 @@ class FactorGraph:
     def __getitem__(self, name: str) -> Any:
         """The variable or process of this name."""
         if name not in self.variables and name not in self.processes:
-            known = _listed([*self.variables, *self.processes], _LISTED)
+            known = listed([*self.variables, *self.processes], _LISTED)
             raise UnknownName(f"there is no variable named {name!r}; the graph has: {known}")
         return self.variables[name] if name in self.variables else self.processes[name]
 
@@ -175,12 +122,12 @@ class FactorGraph:
         variables = [repr(v) for v in (*self.variables.values(), *self.processes.values())]
         counts: Counter[str] = Counter()
         for factor in self.factors:
-            names = _listed([v.name for v in factor.variables], 4)
+            names = listed([v.name for v in factor.variables], 4)
             counts[f"{type(factor).__name__}({names})"] += factor.count
         factors = [kind + (f" × {n:,}" if n != 1 else "") for kind, n in counts.items()]
         return (
-            f"FactorGraph\n  variables: {_listed(variables, _LISTED)}"
-            f"\n  factors: {_listed(factors, _LISTED)}"
+            f"FactorGraph\n  variables: {listed(variables, _LISTED)}"
+            f"\n  factors: {listed(factors, _LISTED)}"
         )
 
     def _repr_html_(self) -> str:
@@ -191,9 +138,3 @@ class UnknownName(ModelError, KeyError):
     """A name that no variable has."""
 
     __str__ = ModelError.__str__
-
-
-def _listed(names: list[str], most: int, total: int | None = None) -> str:
-    total = total or len(names)
-    more = f", and {total - most:,} more" if total > most else ""
-    return ", ".join(names[:most]) + more if names else "none"

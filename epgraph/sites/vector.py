@@ -200,7 +200,7 @@ def vector_sites(batch: Factor) -> VectorSites:
         return DelegatedSites(batch, [view.ravel()[None].broadcast_to((batch.count, view.size))])
     if is_delegated(batch):
         return DelegatedSites(batch, list(batch.views))
-    if isinstance(batch, JointPotential) and hasattr(batch, "moments"):
+    if isinstance(batch, JointPotential) and batch.moments:
         return _ClosedFormSites(batch, list(batch.views))
     if isinstance(batch, Likelihood | JointPotential):
         return VectorSites(batch, list(batch.views))

@@ -1,4 +1,4 @@
-"""How a sampler declines a graph: it names the factor, and a solver that can take it."""
+"""How a solver declines a graph: it names the factor, and a solver that can take it."""
 
 from epgraph.errors import ModelError
 from epgraph.graph import Factor, FactorGraph
@@ -17,17 +17,22 @@ def require_density(graph: FactorGraph, solver: str) -> None:
             )
         if any(not isinstance(variable.domain, str) for variable in factor.variables):
             raise refusal(solver, factor, "it is on a discrete variable", "EP")
-        if type(factor).__name__ == "SpikeAndSlab":
+        if factor.as_spike_and_slab():
             raise refusal(solver, factor, "its spike has no density", "EP")
-        if type(factor).log_density is Factor.log_density:
+        if not factor.has_log_density:
             raise refusal(solver, factor, "it has no log_density", "EP")
     require_factors(graph)
 
 
 def require_factors(graph: FactorGraph) -> None:
+    """Raise `ModelError` for an empty graph, or for a variable that no factor touches."""
     touched = {variable.name for factor in graph.factors for variable in factor.variables}
     for name in (*graph.variables, *graph.processes):
         if name not in touched:
-            raise ModelError(f"'{name}' has no factor, so no posterior: give it a prior")
+            remedy = "a prior, such as a wide Normal"
+            remedy = "a Diffusion or Reactions factor" if name in graph.processes else remedy
+            raise ModelError(
+                f"'{name}' has no factor, so nothing constrains '{name}': give it {remedy}"
+            )
     if not touched:
         raise ModelError("the graph has no variables")

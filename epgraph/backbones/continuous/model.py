@@ -12,7 +12,7 @@ from epgraph.backbones.continuous.state import Readings, State
 from epgraph.backbones.continuous.system import System
 from epgraph.compiling.traced_function import Lifted, lift
 from epgraph.errors import ModelError
-from epgraph.factors.diffusion import Dynamics, ProcessFactor
+from epgraph.factors.diffusion import ProcessFactor, ProcessLaw
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
 from epgraph.graph import Factor, FactorGraph, View
@@ -169,8 +169,8 @@ def _state(graph: FactorGraph) -> State:
     return state
 
 
-def _dynamics(graph: FactorGraph, process: Process) -> Dynamics:
-    found = [f for f in graph.factors if isinstance(f, Dynamics) and f.process is process]
+def _dynamics(graph: FactorGraph, process: Process) -> ProcessLaw:
+    found = [f for f in graph.factors if isinstance(f, ProcessLaw) and f.process is process]
     if len(found) != 1:
         raise ModelError(
             f"the process '{process.name}' needs exactly one Diffusion or Reactions factor, "

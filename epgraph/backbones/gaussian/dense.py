@@ -15,7 +15,6 @@ from epgraph.arrays import LOG_2PI, Array, Matrix, dense
 from epgraph.backbones.base import Patch
 from epgraph.backbones.gaussian.base import GaussianBackbone, Visit
 from epgraph.backbones.gaussian.local import LocalGaussian
-from epgraph.backbones.gaussian.whitening import trusted_cholesky, whiten
 from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
@@ -23,6 +22,7 @@ from epgraph.graph import Layout
 from epgraph.limits import require_memory
 from epgraph.posterior.beliefs.dense import DenseBelief
 from epgraph.sites.scalar import GaussianSites
+from epgraph.structure.conditioning import trusted_cholesky, whiten
 
 
 class _Triangular(DenseBelief):
@@ -54,7 +54,7 @@ class DenseBackbone(GaussianBackbone):
             "use a sparse prior (GMRF, LinearDynamics) and sparse views, or Shards",
         )
         super().__init__(layout, terms, groups)
-        self._frame = frame = whiten(layout, terms)
+        self._frame = frame = whiten(layout.size, [term.on(layout) for term in terms])
         views = [(layout.matrix(group.view), group.view.offset) for group in groups]
         self.matrices = [dense(matrix @ frame.basis) for matrix, _ in views]
         self.offsets = [matrix @ frame.origin + offset for matrix, offset in views]
@@ -84,7 +84,7 @@ class DenseBackbone(GaussianBackbone):
             slopes = (self.site_slope(k, site, mean) for k, site in enumerate(sites))
             mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
         log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
-        log_height = self._frame.log_height - 0.5 * self._prior @ mean**2
+        log_height = self._frame.log_scale - 0.5 * self._prior @ mean**2
         return _Triangular(self.layout, mean, root), float(log_height + log_volume)
 
     def _factor(self, sites: list[Any]) -> Array:

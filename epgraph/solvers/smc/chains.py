@@ -9,7 +9,7 @@ import numpy as np
 from epgraph.arrays import Array, dense
 from epgraph.compiling import tracing
 from epgraph.errors import InferenceError
-from epgraph.factors.diffusion import Dynamics
+from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
 from epgraph.solvers.smc.moves import Move, floored_roots
@@ -67,7 +67,7 @@ class DiscretisedDiffusion:
 
     has_density = True
 
-    def __init__(self, factor: Dynamics, times: Array) -> None:
+    def __init__(self, factor: ProcessLaw, times: Array) -> None:
         self.factor, self.times = factor, times
         self.steps, self.dim = len(times), factor.process.dim
         self.repairs: Counter[str] = Counter()
@@ -99,7 +99,7 @@ class DiscretisedDiffusion:
         return f"time {self.factor.process.describe(self.times[t])}"
 
 
-def _midpoint_step(factor: Dynamics) -> Callable[[Any, Any], Any]:
+def _midpoint_step(factor: ProcessLaw) -> Callable[[Any, Any], Any]:
     import jax.numpy as jnp
 
     def possible(values: Any) -> Any:

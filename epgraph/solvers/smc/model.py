@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.errors import ModelError
-from epgraph.factors.diffusion import Dynamics
+from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.noise import GaussianTerm
@@ -42,7 +42,7 @@ class GraphModel:
         dynamics = self._find_dynamics(graph)
         others = [factor for factor in graph.batches() if factor is not dynamics]
         self.chain: Any
-        if isinstance(dynamics, Dynamics):
+        if isinstance(dynamics, ProcessLaw):
             self.chain = DiscretisedDiffusion(dynamics, _grid(dynamics, others, step))
             self.locator = Steps.of_process(dynamics.process, self.chain.times)
         else:
@@ -79,7 +79,7 @@ class GraphModel:
         return refusal(self._solver, factor, reason, self._able)
 
     def _find_dynamics(self, graph: FactorGraph) -> Any:
-        kinds = (LinearDynamics, NonlinearDynamics, Dynamics)
+        kinds = (LinearDynamics, NonlinearDynamics, ProcessLaw)
         found = [factor for factor in graph.factors if isinstance(factor, kinds)]
         if not found:
             discrete = any(not isinstance(v.domain, str) for v in graph.variables.values())
@@ -139,7 +139,7 @@ class GraphModel:
         dynamics = self.chain.factor
         mean = np.zeros(self.dim)
         free = np.ones(self.dim, bool)
-        if isinstance(dynamics, Dynamics):  # a network's own amounts serve where no prior is given
+        if isinstance(dynamics, ProcessLaw):  # its own amounts serve where no prior is given
             free = matrix.any(axis=0) | np.isnan(dynamics.initial)
             mean[~free] = dynamics.initial[~free]
         matrix, count = matrix[:, free], np.count_nonzero(free)
@@ -158,7 +158,7 @@ class GraphModel:
         return Move(mean[None], root)
 
 
-def _grid(dynamics: Dynamics, others: list[Factor], step: float | None) -> Array:
+def _grid(dynamics: ProcessLaw, others: list[Factor], step: float | None) -> Array:
     process = dynamics.process
     knots = [[process.t0, process.t1], [event.time for event in dynamics.events]]
     for factor in others:

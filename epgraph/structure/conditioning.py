@@ -15,8 +15,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
 from epgraph.errors import ModelError
-from epgraph.factors.noise import GaussianTerm
-from epgraph.graph import Layout
+from epgraph.factors.noise import LinearTerm
 from epgraph.graph.view import picking, scale_rows
 
 WELL_CONDITIONED = 1e-5
@@ -25,7 +24,7 @@ WELL_CONDITIONED = 1e-5
 
 @dataclass
 class Whitened:
-    """x = origin + basis @ z, and the terms' density in z is exp(log_height − |z[:rank]|² / 2).
+    """x = origin + basis @ z, and the terms' density in z is exp(log_scale − |z[:rank]|² / 2).
 
     The terms are flat in the remaining coordinates.
     """
@@ -33,50 +32,48 @@ class Whitened:
     origin: Array
     basis: Matrix
     rank: int
-    log_height: float
+    log_scale: float
 
 
-def whiten(layout: Layout, terms: Sequence[GaussianTerm]) -> Whitened:
-    """Raises `ModelError` if the terms contradict each other."""
-    frame, rest = _by_roots(layout, terms)
+def whiten(size: int, terms: Sequence[LinearTerm]) -> Whitened:
+    """The product of terms on `size` numbers; `ModelError` if they contradict each other."""
+    frame, rest = _by_roots(size, terms)
     if not rest:
         return frame
-    size = frame.basis.shape[1]
-    rows, misses = [np.eye(frame.rank, size)], [np.zeros(frame.rank)]
+    rows, residuals = [np.eye(frame.rank, frame.basis.shape[1])], [np.zeros(frame.rank)]
     exact = []
     for term in rest:
-        matrix = layout.matrix(term.residual)
-        miss, matrix = matrix @ frame.origin + term.residual.offset, matrix @ frame.basis
+        residual, matrix = term.matrix @ frame.origin + term.offset, term.matrix @ frame.basis
         whitener, fixed = _operators(term)
         rows.append(dense(whitener @ matrix))
-        misses.append(whitener @ miss)
-        frame.log_height += term.log_constant
+        residuals.append(whitener @ residual)
+        frame.log_scale += term.draws * term.noise.log_constant
         if fixed.shape[0]:
-            exact.append((term, dense(fixed @ matrix), fixed @ miss))
-    design, miss = np.vstack(rows), np.concatenate(misses)
+            exact.append((term, dense(fixed @ matrix), fixed @ residual))
+    design, residual = np.vstack(rows), np.concatenate(residuals)
     if exact:
         point, free, log_volume = _constrained(exact)
         frame.origin, frame.basis = frame.origin + frame.basis @ point, frame.basis @ free
-        design, miss = design @ free, miss + design @ point
-        frame.log_height -= log_volume
-    return _by_least_squares(frame, design, miss)
+        design, residual = design @ free, residual + design @ point
+        frame.log_scale -= log_volume
+    return _by_least_squares(frame, design, residual)
 
 
-def _by_roots(layout: Layout, terms: Sequence[GaussianTerm]) -> tuple[Whitened, list[GaussianTerm]]:
+def _by_roots(size: int, terms: Sequence[LinearTerm]) -> tuple[Whitened, list[LinearTerm]]:
     """Write x[entries] = mean + root @ z for each covariance on entries that have none yet."""
-    origin, free = np.zeros(layout.size), np.ones(layout.size, dtype=bool)
+    origin, free = np.zeros(size), np.ones(size, dtype=bool)
     roots, rest = [], []
     for term in terms:
-        entries = _picked(layout, term) if term.noise.by_covariance else None
+        entries = _picked(term) if term.noise.by_covariance else None
         if entries is None or not free[entries].all():
             rest.append(term)
             continue
-        free[entries], origin[entries] = False, -term.residual.offset
-        roots += [(row, term.noise.root) for row in entries.reshape(term.residual.shape)]
+        free[entries], origin[entries] = False, -term.offset
+        roots += [(row, term.noise.root) for row in entries.reshape(term.draws, -1)]
     if not roots:
-        return Whitened(origin, sp.eye_array(layout.size, format="csr"), 0, 0.0), rest
+        return Whitened(origin, sp.eye_array(size, format="csr"), 0, 0.0), rest
     rank = sum(root.shape[1] for _, root in roots)
-    basis, column = np.zeros((layout.size, rank + free.sum())), 0
+    basis, column = np.zeros((size, rank + free.sum())), 0
     for entries, root in roots:
         basis[entries, column : column + root.shape[1]] = root
         column += root.shape[1]
@@ -84,13 +81,13 @@ def _by_roots(layout: Layout, terms: Sequence[GaussianTerm]) -> tuple[Whitened, 
     return Whitened(origin, basis, rank, -0.5 * rank * LOG_2PI), rest
 
 
-def _picked(layout: Layout, term: GaussianTerm) -> Array | None:
-    matrix = sp.csr_array(layout.matrix(term.residual))
+def _picked(term: LinearTerm) -> Array | None:
+    matrix = sp.csr_array(term.matrix)
     picks = (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
     return matrix.indices if picks and len(np.unique(matrix.indices)) == matrix.nnz else None
 
 
-def _operators(term: GaussianTerm) -> tuple[Matrix, Matrix]:
+def _operators(term: LinearTerm) -> tuple[Matrix, Matrix]:
     """Matrices that take the flat residual to its standard Gaussian part, and to its fixed part."""
     noise, n = term.noise, term.noise.size
     if noise.is_diagonal:
@@ -101,33 +98,33 @@ def _operators(term: GaussianTerm) -> tuple[Matrix, Matrix]:
     else:
         whitener = noise.whitener
         fixed = la.qr(noise.root)[0][:, noise.rank :].T if noise.is_singular else np.empty((0, n))
-    if term.residual.shape[0] == 1:
+    if term.draws == 1:
         return whitener, fixed
-    each = sp.eye_array(term.residual.shape[0])
+    each = sp.eye_array(term.draws)
     return sp.kron(each, whitener, format="csr"), sp.kron(each, fixed, format="csr")
 
 
-def _constrained(exact: list[tuple[GaussianTerm, Array, Array]]) -> tuple[Array, Array, float]:
+def _constrained(exact: list[tuple[LinearTerm, Array, Array]]) -> tuple[Array, Array, float]:
     """Solve C z + c = 0: one solution, a basis of the rest, and the log Jacobian of the delta."""
-    matrix, miss = np.vstack([c for _, c, _ in exact]), np.concatenate([c for _, _, c in exact])
+    matrix, residual = np.vstack([c for _, c, _ in exact]), np.concatenate([c for _, _, c in exact])
     left, values, right = la.svd(matrix)
     rank = int((values > 1e-12 * values[:1].sum()).sum())
-    point = -right[:rank].T @ (left[:, :rank].T @ miss / values[:rank])
-    if np.abs(matrix @ point + miss).max() > 1e-7 * max(np.abs(miss).max(), 1.0):
-        labels = ", ".join(term.factor.label for term, _, _ in exact)
+    point = -right[:rank].T @ (left[:, :rank].T @ residual / values[:rank])
+    if np.abs(matrix @ point + residual).max() > 1e-7 * max(np.abs(residual).max(), 1.0):
+        labels = ", ".join(term.label for term, _, _ in exact)
         raise ModelError(f"the singular covariances of {labels} demand what cannot hold at once")
     return point, right[rank:].T, float(np.log(values[:rank]).sum())
 
 
-def _by_least_squares(frame: Whitened, design: Array, miss: Array) -> Whitened:
-    """Whiten exp(−|design @ z + miss|² / 2)."""
+def _by_least_squares(frame: Whitened, design: Array, residual: Array) -> Whitened:
+    """Whiten exp(−|design @ z + residual|² / 2)."""
     size = design.shape[1]
     upper = trusted_cholesky(design.T @ design)
     if upper is not None:
         rank, change = size, la.solve_triangular(upper, np.eye(size))
-        best = -change @ (miss @ design @ change)
-        best -= change @ ((design @ best + miss) @ design @ change)
-        left_over = design @ best + miss
+        best = -change @ (residual @ design @ change)
+        best -= change @ ((design @ best + residual) @ design @ change)
+        misfit = design @ best + residual
     else:
         order = np.argsort(-np.abs(design).max(axis=1, initial=0.0))
         q, upper, pivots = la.qr(design[order], mode="economic", pivoting=True)
@@ -136,17 +133,17 @@ def _by_least_squares(frame: Whitened, design: Array, miss: Array) -> Whitened:
         square[:rank] = upper[:rank]
         upper, change = square, np.empty((size, size))
         change[pivots] = la.solve_triangular(square, np.eye(size))
-        best, left_over = np.zeros(size), miss
+        best, misfit = np.zeros(size), residual
         for _ in range(2):
             best[pivots[:rank]] -= la.solve_triangular(
-                square[:rank, :rank], left_over[order] @ q[:, :rank]
+                square[:rank, :rank], misfit[order] @ q[:, :rank]
             )
-            left_over = design @ best + miss
+            misfit = design @ best + residual
         # What rounding leaves of the fitted part is no part of the misfit.
-        left_over = left_over[order] - q[:, :rank] @ (left_over[order] @ q[:, :rank])
-    log_height = frame.log_height - 0.5 * left_over @ left_over
-    log_height -= np.log(np.abs(upper.diagonal())).sum()
-    return Whitened(frame.origin + frame.basis @ best, frame.basis @ change, rank, log_height)
+        misfit = misfit[order] - q[:, :rank] @ (misfit[order] @ q[:, :rank])
+    log_scale = frame.log_scale - 0.5 * misfit @ misfit
+    log_scale -= np.log(np.abs(upper.diagonal())).sum()
+    return Whitened(frame.origin + frame.basis @ best, frame.basis @ change, rank, log_scale)
 
 
 def _structural_rank(design: Array) -> int:

@@ -1,0 +1,101 @@
+"""A graph, read once: its factors in batches, sorted by the forms that they declare."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+from epgraph.errors import ModelError
+from epgraph.factors.diffusion import ProcessLaw
+from epgraph.factors.noise import GaussianTerm
+from epgraph.factors.path_loss import PathLoss
+from epgraph.factors.transition import Transition
+from epgraph.graph import Factor, FactorGraph, Layout, Variable
+from epgraph.graph.process import Process
+from epgraph.sites.scalar import GaussianSites, gaussian_sites
+from epgraph.structure.refusals import require_factors
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """What a backbone is built from. A wrapper takes some of it, and passes the rest inward."""
+
+    variables: dict[str, Variable]
+    processes: dict[str, Process] = field(default_factory=dict)
+    terms: list[GaussianTerm] = field(default_factory=list)
+    """The factors that are exactly Gaussian, other than the `transitions`."""
+    transitions: list[Transition] = field(default_factory=list)
+    laws: list[ProcessLaw] = field(default_factory=list)
+    losses: list[PathLoss] = field(default_factory=list)
+    others: list[Factor] = field(default_factory=list)
+    """The remaining batches, for which sites must stand in."""
+    messages: list[GaussianSites] = field(default_factory=list)
+    """The Gaussian sites through which wrappers speak to the backbone inside them."""
+
+    @classmethod
+    def of(cls, graph: FactorGraph) -> Self:
+        """Raises `ModelError` for an empty graph, or for a variable that no factor touches."""
+        require_factors(graph)
+        return cls.sorting(graph.batches(), graph.variables, graph.processes)
+
+    @classmethod
+    def sorting(
+        cls,
+        batches: Iterable[Factor],
+        variables: dict[str, Variable],
+        processes: dict[str, Process] | None = None,
+    ) -> Self:
+        """The parts of some batches of factors."""
+        parts = cls(variables, processes or {})
+        for batch in batches:
+            if transition := batch.as_transition():
+                parts.transitions.append(transition)
+            elif law := batch.as_process_law():
+                parts.laws.append(law)
+            elif loss := batch.as_path_loss():
+                parts.losses.append(loss)
+            elif (term := batch.gaussian()) is None:
+                parts.others.append(batch)
+            elif term.residual.size:
+                parts.terms.append(term)
+        return parts
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The variables, end to end in one vector."""
+        return Layout(self.variables.values())
+
+    @cached_property
+    def groups(self) -> list[GaussianSites]:
+        """Gaussian sites for the `others`, and then the `messages`."""
+        return [*map(gaussian_sites, self.others), *self.messages]
+
+    @cached_property
+    def all_terms(self) -> list[GaussianTerm]:
+        """The `terms` and the `transitions`, for a backbone that treats time like anything else."""
+        terms = list(self.terms)
+        for transition in self.transitions:
+            if (term := transition.gaussian()) is None:
+                raise ModelError(
+                    f"{transition.label} is not linear with known parameters, as one joint "
+                    "Gaussian needs: use EP() with its default settings"
+                )
+            terms += [term] if term.residual.size else []
+        return terms
+
+    def split(self, names: Iterable[str]) -> tuple[Self, Self]:
+        """These variables, with every factor that touches one; and all the rest."""
+        chosen = set(names)
+
+        def side(inside: bool) -> Self:
+            def belongs(factor: Factor) -> bool:
+                return inside == any(variable.name in chosen for variable in factor.variables)
+
+            return replace(
+                type(self)({}) if inside else self,
+                variables={k: v for k, v in self.variables.items() if inside == (k in chosen)},
+                terms=[term for term in self.terms if belongs(term.factor)],
+                others=list(filter(belongs, self.others)),
+            )
+
+        return side(True), side(False)
