@@ -7,7 +7,7 @@ from scipy import sparse
 
 import epgraph as ep
 from epgraph.backbones.sliced import SlicedBackbone
-from epgraph.backbones.sliced.precision import Transition
+from epgraph.backbones.sliced.precision import StepPrecision
 from epgraph.factors import Normal, Poisson
 from epgraph.graph import concatenate
 from epgraph.solvers import EP, Banded
@@ -91,7 +91,7 @@ def test_two_slice_moments_after_a_new_transition():
 
     backbone = SlicedBackbone(graph(ring(6)), "full")
     backbone.begin()
-    backbone.set_transition(Transition(ring(6, 0.2, -0.5), 2 * sparse.eye_array(6)))
+    backbone.set_transition(StepPrecision(ring(6, 0.2, -0.5), 2 * sparse.eye_array(6)))
     backbone.refresh([])
     means, summed = backbone.two_slice_moments()
     exact = dense(g := graph(ring(6, 0.2, -0.5)))

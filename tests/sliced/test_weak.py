@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from epgraph.backbones.sliced.precision import Transition
+from epgraph.backbones.sliced.precision import StepPrecision
 from epgraph.backbones.sliced.weak_coupling import WeakCoupling
 
 
@@ -12,7 +12,7 @@ def ring(rng, n, strength):
     offsets = (-2, -1, 1, 3)
     own = rng.uniform(0.5, 1, n) * (rng.random(n) > 0.03)
     others = sum(np.roll(np.diag(rng.normal(0, strength, n)), k, axis=1) for k in offsets)
-    return Transition(np.diag(own) + others, sparse.diags_array(rng.lognormal(0, 0.5, n)))
+    return StepPrecision(np.diag(own) + others, sparse.diags_array(rng.lognormal(0, 0.5, n)))
 
 
 def dense_pair(step, left, right):
@@ -44,7 +44,7 @@ def test_a_few_strong_nodes_do_not_stop_it_but_many_do():
     step = ring(rng, 200, 0.005)
     A = step.A.toarray()
     A[7, 8], A[8, 7] = 0.3, 0.3
-    step, (left, right) = Transition(A, step.Q), rng.lognormal(0, 0.5, (2, 200))
+    step, (left, right) = StepPrecision(A, step.Q), rng.lognormal(0, 0.5, (2, 200))
     pair = WeakCoupling(step).pair(left, right, 1e-4)
     variances, logdet = dense_pair(step, left, right)
     np.testing.assert_allclose(pair.variances, variances, rtol=2e-4)

@@ -14,7 +14,7 @@ from epgraph.backbones.continuous.mesh import NODES, POSITIONS, Mesh, tail
 from epgraph.backbones.continuous.passes import Cells
 from epgraph.backbones.continuous.path import Path, roots
 from epgraph.backbones.continuous.system import Site, System, linearise_at
-from epgraph.backbones.continuous.transitions import Coefficients, Spans, Transition, transitions
+from epgraph.backbones.continuous.transitions import Coefficients, Propagator, Spans, transitions
 from epgraph.backbones.relaxation import variances
 from epgraph.compiling.batching import in_batches
 from epgraph.errors import Improper
@@ -49,7 +49,7 @@ class Links(NamedTuple):
     root: Array
     inside: Array
     """The links that lie within a cell; the others cross an edge."""
-    within: Transition
+    within: Propagator
 
 
 class LinearDiffusion(NamedTuple):

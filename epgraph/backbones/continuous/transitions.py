@@ -34,7 +34,7 @@ class Coefficients(NamedTuple):
     site: Site | None
 
 
-class Transition(NamedTuple):
+class Propagator(NamedTuple):
     gain: Any
     offset: Any
     noise: Any
@@ -53,7 +53,7 @@ class Spans(NamedTuple):
     scale: np.ndarray
 
 
-def transitions(coefficients: Coefficients, spans: Spans) -> Transition:
+def transitions(coefficients: Coefficients, spans: Spans) -> Propagator:
     """The transition over each span."""
     size = int(np.clip(2 ** (12 - np.ceil(2 * np.log2(spans.scale.shape[1]))), 8, 128))
     parts = []
@@ -75,13 +75,13 @@ def transitions(coefficients: Coefficients, spans: Spans) -> Transition:
 
 
 @jit(0)
-def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Transition, Array]:
+def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Propagator, Array]:
     return jax.vmap(functools.partial(_transition, stiff))(coefficients, spans)
 
 
-def _transition(stiff: bool, coefficients: Coefficients, span: Any) -> tuple[Transition, Array]:
+def _transition(stiff: bool, coefficients: Coefficients, span: Any) -> tuple[Propagator, Array]:
     sd = span.scale
-    scale = Transition(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
+    scale = Propagator(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
     if coefficients.site is not None:
         scale = scale._replace(site=Site(1 / sd, 1 / scale.noise), log_scale=jnp.ones(()))
     start, unpack = ravel_pytree(
@@ -105,17 +105,17 @@ def _unpacker(coefficients: Coefficients) -> Any:
     return ravel_pytree(jax.tree.map(lambda values: values[0], coefficients))[1]
 
 
-def _rate(now: Coefficients, state: Transition) -> Transition:
+def _rate(now: Coefficients, state: Propagator) -> Propagator:
     growth = product(now.slope, state.noise)
     gain, offset = product(now.slope, state.gain), now.drift + product(now.slope, state.offset)
     noise = growth + growth.T + now.noise
     if now.site is None:
-        return Transition(gain, offset, noise, None, None)
+        return Propagator(gain, offset, noise, None, None)
     pull = now.site.shift - product(now.site.precision, state.offset)
     grip = product(state.noise, now.site.precision)
     lost = product(grip, state.noise)
     seen = product(state.gain.T, product(now.site.precision, state.gain))
-    return Transition(
+    return Propagator(
         gain - product(grip, state.gain),
         offset + product(state.noise, pull),
         noise - (lost + lost.T) / 2,

@@ -15,7 +15,7 @@ from epgraph.backbones.sliced.covariances import summed_over_pairs
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.passing import Passing
-from epgraph.backbones.sliced.precision import Indefinite, Transition
+from epgraph.backbones.sliced.precision import Indefinite, StepPrecision
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
 from epgraph.errors import Improper, InferenceError, ModelError
@@ -245,7 +245,7 @@ class SlicedBackbone(Backbone):
 
     # For learning the dynamics.
 
-    def set_transition(self, transition: Transition, linear: Array | None = None) -> None:
+    def set_transition(self, transition: StepPrecision, linear: Array | None = None) -> None:
         """Replace the dynamics by exp(linear·x − Σ zᵀ joint z / 2), from the next refresh on."""
         drive = np.broadcast_to(0.0, self.model.drive.shape)
         self.model = replace(self.model, transition=transition, drive=drive, log_constant=0.0)

@@ -9,7 +9,7 @@ from epgraph.backbones.sliced import covariances
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair
-from epgraph.backbones.sliced.precision import SlicedPrecision, Transition
+from epgraph.backbones.sliced.precision import SlicedPrecision, StepPrecision
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.backbones.sliced.slicing import Rows, Slicing
 from epgraph.backbones.sliced.structures import messages_of
@@ -89,7 +89,7 @@ class SlicedBelief(Belief):
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
         precision = SlicedPrecision(
-            Transition(*arrays["transition"]), len(arrays["messages"][0]), arrays["keys"]
+            StepPrecision(*arrays["transition"]), len(arrays["messages"][0]), arrays["keys"]
         )
         precision.local[:] = arrays["local"]
         messages = (

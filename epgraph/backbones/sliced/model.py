@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.precision import Indices, Transition
+from epgraph.backbones.sliced.precision import Indices, StepPrecision
 from epgraph.backbones.sliced.slicing import WAY_OUT, Rows, Slicing, spans, the_dynamics
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm
@@ -104,7 +104,7 @@ class SlicedModel:
 
     label: str
     slicing: Slicing
-    transition: Transition
+    transition: StepPrecision
     drive: Array
     log_constant: float
     parts: list[Part]
@@ -124,7 +124,7 @@ class SlicedModel:
                     f"'{slicing.field.name}', and restricted messages need each factor within "
                     f"one slice: carry what it needs in the state, or {WAY_OUT}"
                 )
-        transition = Transition(dynamics.A, Q)
+        transition = StepPrecision(dynamics.A, Q)
         return cls(dynamics.label, slicing, transition, dynamics.drive, noise.log_constant, parts)
 
     @property

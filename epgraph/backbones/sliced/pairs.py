@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.precision import Indices, Transition
+from epgraph.backbones.sliced.precision import Indices, StepPrecision
 from epgraph.linalg.cholesky import analyse
 from epgraph.linalg.entries import Entries
 
@@ -17,7 +17,7 @@ class PairPattern:
 
     def __init__(
         self,
-        transition: Transition,
+        transition: StepPrecision,
         message: Entries,
         rows: ArrayLike = (),
         columns: ArrayLike = (),

@@ -45,7 +45,7 @@ def unsigned(matrix: sparse.csr_array) -> tuple[NDArray, NDArray, Array]:
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
-class Transition:
+class StepPrecision:
     """One step of the dynamics: the matrix A and the noise precision Q.
 
     Where A is uncertain, `spread` is E[AᵀQA] less its value at the mean. Zeros that A stores
@@ -111,7 +111,7 @@ class SlicedPrecision:
     off-diagonal entries that `keys` names as (t·n + row)·n + column, sorted, with row > column.
     """
 
-    def __init__(self, transition: Transition, length: int, keys: ArrayLike = ()) -> None:
+    def __init__(self, transition: StepPrecision, length: int, keys: ArrayLike = ()) -> None:
         n = transition.n
         self.set_transition(transition)
         self.shape = (length, n)
@@ -123,7 +123,7 @@ class SlicedPrecision:
         self.rows = self._states % n
         self._starts = np.searchsorted(self._states, n * np.arange(length + 1))
 
-    def set_transition(self, transition: Transition) -> None:
+    def set_transition(self, transition: StepPrecision) -> None:
         self.transition = transition
         self._steps = (
             unsigned(transition.A),

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from epgraph.backbones.sliced.full import FullMessages
 from epgraph.backbones.sliced.messages import Messages
-from epgraph.backbones.sliced.precision import SlicedPrecision, Transition, ones
+from epgraph.backbones.sliced.precision import SlicedPrecision, StepPrecision, ones
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.errors import ModelError
 from epgraph.limits import memory_budget, require_memory
@@ -56,7 +56,7 @@ class Banded:
 Structure = str | Chordal | Banded
 
 
-def affordable(transition: Transition, length: int) -> Structure:
+def affordable(transition: StepPrecision, length: int) -> Structure:
     """The most accurate structure whose sweep takes no more than a second or two."""
     n = transition.n
     dense = transition.A.nnz + transition.Q.nnz > 0.1 * n**2
@@ -72,7 +72,7 @@ def _message_bytes(length: int, entries: float) -> float:
     return (32.0 * length + 400) * entries
 
 
-def entries_of(structure: Structure, step: Transition, length: int = 2) -> Entries:
+def entries_of(structure: Structure, step: StepPrecision, length: int = 2) -> Entries:
     """Where the messages' precision has entries, if `length` slices of them fit in memory."""
     n = step.n
 
@@ -99,11 +99,11 @@ def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) ->
     return RestrictedMessages(precision, entries, complete, tol)
 
 
-def _chordal(structure: Structure, step: Transition) -> ChordalPattern:
+def _chordal(structure: Structure, step: StepPrecision) -> ChordalPattern:
     return step.remembered(("pattern", str(structure)), lambda: _pattern(structure, step))
 
 
-def _pattern(structure: Structure, transition: Transition) -> ChordalPattern:
+def _pattern(structure: Structure, transition: StepPrecision) -> ChordalPattern:
     def reserve(size: float) -> None:
         require_memory(size, f"the pattern of {structure} messages", _SPARSER)
 

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.precision import Transition, ones, unsigned
+from epgraph.backbones.sliced.precision import StepPrecision, ones, unsigned
 from epgraph.compiling.kernels import short_row_kernel
 from epgraph.linalg.entries import Entries
 
@@ -66,7 +66,7 @@ class WeakPair:
 class WeakCoupling:
     """The expansion for one transition."""
 
-    def __init__(self, transition: Transition) -> None:
+    def __init__(self, transition: StepPrecision) -> None:
         A, n = transition.A, transition.n
         self._q, self._own = transition.Q.diagonal(), A.diagonal()
         reach = sparse.csr_array(ones(A) + sparse.eye_array(n))
@@ -85,7 +85,7 @@ class WeakCoupling:
         self._layout = unsigned(entries.layout)
 
     @staticmethod
-    def suits(transition: Transition) -> bool:
+    def suits(transition: StepPrecision) -> bool:
         few = transition.A.nnz <= _MOST_NEIGHBOURS * transition.n
         narrow = np.diff(transition.A.indptr).max() <= 4 * _MOST_NEIGHBOURS
         return few and narrow and transition.independent_noise and transition.spread is None

@@ -87,7 +87,7 @@ class SlicedStates(States):
         self.backbone = self._sliced = SlicedBackbone(graph, messages, tol)
 
     def take(self, step: Step) -> None:
-        from epgraph.backbones.sliced.precision import Transition
+        from epgraph.backbones.sliced.precision import StepPrecision
 
         pushes = step.drive @ step.Q
         linear = np.zeros((len(pushes) + 1, pushes.shape[1]))
@@ -95,7 +95,7 @@ class SlicedStates(States):
         linear[:-1] += step.pull - pushes @ step.A
         self._constant = float(np.vdot(pushes, step.drive)) + step.constant
         spread = step.spread if step.spread.count_nonzero() else None
-        self._sliced.set_transition(Transition(step.A, step.Q, spread), linear)
+        self._sliced.set_transition(StepPrecision(step.A, step.Q, spread), linear)
 
     def moments(self) -> tuple[Array, Matrix]:
         means, covariance = self._sliced.two_slice_moments()
