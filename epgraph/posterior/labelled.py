@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from epgraph.graph import SparseVariable, Variable
+from epgraph.posterior.marginal import NotDefined
 
 if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior
@@ -24,13 +26,13 @@ def to_dataset(posterior: Posterior) -> xr.Dataset:
             coords |= _coordinates(unknown)
         else:
             dims = (f"{name}_time", f"{name}_component")
-            coords[dims[0]] = marginal.times  # type: ignore[attr-defined]
-            if getattr(unknown, "labels", None) is not None:
+            coords[dims[0]] = marginal.times
+            if unknown.labels is not None:
                 coords[dims[1]] = list(unknown.labels)
         arrays[f"{name}_mean"], arrays[f"{name}_sd"] = (dims, marginal.mean), (dims, marginal.sd)
-        if hasattr(marginal, "probabilities"):
+        with suppress(NotDefined):
             arrays[f"{name}_probabilities"] = (*dims, f"{name}_state"), marginal.probabilities
-        if hasattr(marginal, "inclusion"):
+        with suppress(NotDefined):
             arrays[f"{name}_inclusion"] = dims, marginal.inclusion
     attrs = {"converged": int(posterior.converged), "backbone": posterior.diagnostics.backbone}
     if posterior.log_evidence is not None:

@@ -7,6 +7,7 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from epgraph.arrays import LOG_2PI, Array, as_float, require
@@ -16,6 +17,9 @@ from epgraph.graph import SparseVariable
 
 class Marginal(ABC):
     """The posterior of a view, entry by entry. Arrays have the view's shape."""
+
+    times: Array
+    """Only for a whole process: the times, or dates, along the first axis."""
 
     @property
     @abstractmethod
@@ -38,11 +42,11 @@ class Marginal(ABC):
         """The covariance matrix of the flattened entries."""
 
     @abstractmethod
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         """Quantiles; `q` broadcasts against the view's shape."""
 
     @abstractmethod
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         """Each entry's density; `x` broadcasts against the view's shape."""
 
     @property
@@ -71,7 +75,7 @@ class NotDefined(ModelError, AttributeError):
     """A summary that this kind of marginal does not have."""
 
 
-def as_levels(q: Any) -> Array:
+def as_levels(q: ArrayLike) -> Array:
     """`q`, checked to hold probabilities."""
     levels = as_float(q, "a quantile's level")
     require((levels >= 0) & (levels <= 1), levels, "a quantile's level must be from 0 to 1")
@@ -96,10 +100,10 @@ class GaussianMarginal(Marginal):
     def cov(self) -> Array:
         return self._cov()
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         return self.mean + self.sd * np.where(self.sd > 0, ndtri(as_levels(q)), 0.0)
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         gap = as_float(x, "x", inf=True) - self.mean
         with np.errstate(divide="ignore", invalid="ignore"):
             density = np.exp(-0.5 * (gap**2 / self.var + LOG_2PI)) / self.sd
@@ -134,10 +138,10 @@ class SparseMarginal(Marginal):
     def inclusion(self) -> Any:
         return self._filled(self.entries.inclusion)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         return self._shaped(self.entries.quantile(q))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         return self._shaped(self.entries.pdf(x))
 
     def _shaped(self, values: Array) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable, Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from epgraph.arrays import Array, require_count
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
-from epgraph.graph import Factor, FactorGraph, SparseVariable, View
+from epgraph.graph import Factor, FactorGraph, SparseVariable, Variable, View
+from epgraph.graph.process import Process, Snapshot
 from epgraph.limits import require_memory
 from epgraph.posterior import cavities
 from epgraph.posterior.belief import Belief
@@ -20,6 +22,8 @@ from epgraph.posterior.marginal import Marginal, SparseMarginal
 
 if TYPE_CHECKING:
     import xarray
+
+_ROWS_SHOWN = 12  # each row of the summary computes a variable's variances
 
 
 class Posterior:
@@ -46,33 +50,36 @@ class Posterior:
         self.by_name = False
         """Whether views of a rebuilt graph are taken too, as they are after `load` and `learn`."""
 
-    def __getitem__(self, key: Any) -> Marginal:
+    def __getitem__(self, key: str | tuple[str, Hashable] | View | Process) -> Marginal:
         """The marginal of a view, of a variable by name, or of a row by `name, label`."""
         if isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], str):
             key = self.graph[key[0]].loc[key[1]]
         view = self.graph[key] if isinstance(key, str) else key
-        if not isinstance(view, View) and not hasattr(view, "at"):
+        if not isinstance(view, View | Process):
             raise ModelError(f"a posterior is indexed by a name or a view, not by {key!r}")
         for variable in view.variables if isinstance(view, View) else (view,):
-            self._require_own(getattr(variable, "process", variable))
+            self._require_own(variable.process if isinstance(variable, Snapshot) else variable)
         marginal = self.belief.marginal(view)
         return SparseMarginal(marginal, view) if isinstance(view, SparseVariable) else marginal
 
-    def _require_own(self, variable: Any) -> None:
+    def _require_own(self, variable: Variable | Process) -> None:
         if variable.graph is self.graph:
             return
         if not self.by_name:
             raise ModelError(f"'{variable.name}' belongs to another graph than this posterior")
         ours = self.graph[variable.name]
-        if any(getattr(ours, k, None) != getattr(variable, k, None) for k in ("shape", "dim")):
+        if _extent(ours) != _extent(variable):
             raise ModelError(f"{variable!r} does not match this posterior's {ours!r}")
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         """The names of the variables and processes."""
         return iter([*self.graph.variables, *self.graph.processes])
 
     def sample(self, n: int, seed: int | None = None) -> dict[str, Array]:
-        """`n` joint draws of every variable, by name, stacked along a first axis."""
+        """`n` joint draws of every variable, by name, stacked along a first axis.
+
+        A seed gives the same draws on every BLAS, up to rounding.
+        """
         size = sum(variable.size for variable in self.graph.variables.values())
         require_memory(24.0 * require_count(n, "n") * size, f"{n:,} samples", "draw fewer")
         return self.belief.sample(n, np.random.default_rng(seed))
@@ -114,12 +121,12 @@ class Posterior:
         return "Posterior: " + ", ".join(facts)
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
-        def span(values: Any) -> str:
+        def span(values: Array) -> str:
             low, high = (f"{f(values):.4g}" for f in (np.min, np.max))
             return low if low == high else f"{low} to {high}"
 
         rows = []
-        for name in list(self)[:12]:
+        for name in list(self)[:_ROWS_SHOWN]:
             mean, sd = self[name]._brief
             rows.append((name, str(np.shape(mean)), span(mean), span(sd)))
         return rows
@@ -137,3 +144,7 @@ class Posterior:
             for row in self._rows()
         )
         return f"<p>{escape(self._headline())}</p><table><tr>{head}</tr>{body}</table>"
+
+
+def _extent(unknown: Variable | Process) -> tuple[int, ...] | int:
+    return unknown.dim if isinstance(unknown, Process) else unknown.shape

@@ -1,4 +1,6 @@
-"""EP's own check: the tilted density, cavity × factor, as a better marginal.
+"""The tilted density of a site, as a corrected marginal and as a check on EP:
+
+    p(x) = cavity(x) factor(x) / Z.
 
 At a fixed point it has the Gaussian's mean and variance, but it keeps the factor's skew, edges and
 modes (Opper, Paquet and Winther, 2009; Cseke and Heskes, 2011). Where it is far from the Gaussian,
@@ -9,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import LOG_2PI, Array, as_float
 from epgraph.compiling.kernels import chunks
@@ -19,7 +22,9 @@ from epgraph.numerics.quadrature import node_moments, tilted_nodes
 from epgraph.posterior.beliefs.tabulated import TabulatedMarginal
 from epgraph.posterior.marginal import Marginal
 
+# In sds from the mean: a spacing of 0.01 at the centre, which widens to reach 15 in the tails.
 _GRID = 3 * np.sinh(np.linspace(-2.3, 2.3, 1201))
+_ENTRIES_AT_ONCE = 1024  # bounds the memory of the quadrature's nodes
 
 
 def shape_of_tilted(batch: Likelihood, mean: Array, var: Array) -> Array:
@@ -28,21 +33,21 @@ def shape_of_tilted(batch: Likelihood, mean: Array, var: Array) -> Array:
     The distance is the total variation between the tilted density and the Gaussian of its moments.
     """
     out, sd = np.empty((5, len(mean))), np.sqrt(var)
-    for rows in chunks(len(mean), 1024):
+    for rows in chunks(len(mean), _ENTRIES_AT_ONCE):
         log_factor, marks, scales = batch.take(rows).standardised(mean[rows], sd[rows])
         nodes = tilted_nodes(log_factor, len(sd[rows]), marks, scales)
-        log_z, centre, spread = node_moments(nodes)
+        log_z, centre, variance = node_moments(nodes)
         which = nodes.problem
         weight = nodes.weight / np.bincount(which, nodes.weight)[which]
-        z = (nodes.t - centre[which]) / np.sqrt(spread[which])
+        z = (nodes.t - centre[which]) / np.sqrt(variance[which])
         log_p = log_factor(nodes.t, which) - 0.5 * nodes.t**2 - log_z[which]
-        log_q = -0.5 * (z**2 + np.log(spread[which]))
+        log_q = -0.5 * (z**2 + np.log(variance[which]))
         overlap = np.bincount(which, weight * np.exp(np.minimum(log_q - log_p, 0.0)))
         skewness = np.bincount(which, weight * z**3)
         out[:, rows] = (
             log_z,
             mean[rows] + sd[rows] * centre,
-            var[rows] * spread,
+            var[rows] * variance,
             skewness,
             1 - overlap,
         )
@@ -85,7 +90,7 @@ class TiltedMarginal(Marginal):
     def cov(self) -> Array:
         raise ModelError("a corrected marginal is entry by entry: ask the posterior for .cov")
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         (mean, var), x = self._cavity, as_float(x, "x", inf=True)
         log_p = np.array(-0.5 * ((x - mean) ** 2 / var + np.log(var) + LOG_2PI) - self._row(0))
         member = np.full(int(np.prod(self._shape)), -1)
@@ -102,5 +107,5 @@ class TiltedMarginal(Marginal):
         points = self.mean + self.sd * _GRID.reshape(-1, *(1,) * len(self._shape))
         return TabulatedMarginal(np.moveaxis(points, 0, -1), np.moveaxis(self.pdf(points), 0, -1))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         return self._table.quantile(q)

@@ -1,5 +1,14 @@
-"""A Gaussian Markov chain: marginals, and the regression of each state on the one before."""
+"""A Gaussian Markov chain: marginals, and the regression of each state on the one before.
 
+With d[t] the deviation of state t from its mean, and ε standard Gaussian noise,
+
+    d[t+1] = gains[t] d[t] + roots[t] ε[t].
+
+Draws run this forwards. A covariance across steps substitutes it backwards, until only the earliest
+state and the noise since are left, so its cost is linear in the number of steps spanned.
+"""
+
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,14 +21,13 @@ from epgraph.graph import FactorGraph, Layout
 from epgraph.limits import require_memory
 from epgraph.linalg import row_pairs
 from epgraph.linalg.kalman import Smoothed
+from epgraph.linalg.semidefinite import pivoted_root
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
+from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 
 
 class ChainBelief(GaussianBelief):
-    """x[t+1] − mean = gains[t] (x[t] − mean) + roots[t] ε[t].
-
-    Filtered marginals have no `gains` or `roots`, since they are not those of one joint.
-    """
+    """Filtered marginals have no `gains` or `roots`, since they are not those of one joint."""
 
     kind = "chain"
 
@@ -78,17 +86,21 @@ class ChainBelief(GaussianBelief):
         _accumulate(gains, paths)
         return paths.reshape(columns.shape)
 
+    @cached_property
+    def _canonical_roots(self) -> tuple[Array, Array]:
+        first = pivoted_root(self.covs[0], np.finfo(float).eps, "the first state's covariance")
+        return canonical_root(first), canonical_root(self._joint()[1])
+
     def deviations(self, n: int, rng: np.random.Generator) -> Array:
-        gains, roots = self._joint()
-        values, vectors = np.linalg.eigh(self.covs[0])
-        paths = np.empty((len(self.means), self.means.shape[1], n))
-        paths[0] = vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal(paths[0].shape)
-        paths[1:] = roots @ rng.standard_normal((len(roots), roots.shape[2], n))
+        gains, (first, later) = self._joint()[0], self._canonical_roots
+        paths = np.empty((*self.means.shape, n))
+        paths[0], paths[1:] = draws_from(first, n, rng), draws_from(later, n, rng)
         _accumulate(gains, paths)
         return paths.reshape(-1, n).T
 
     def to_arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("names", "means", "covs", "gains", "roots")}
+        marginals = {"names": self.names, "means": self.means, "covs": self.covs}
+        return {**marginals, "gains": self.gains, "roots": self.roots}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:

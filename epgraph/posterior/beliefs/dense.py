@@ -1,5 +1,6 @@
 """A Gaussian kept as a dense root of its covariance."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,9 @@ from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import chunks
 from epgraph.graph import FactorGraph, Layout
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
+from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE = 2**22  # 32 MB of working memory for each batch of rows
 
 
 class DenseBelief(GaussianBelief):
@@ -42,8 +44,12 @@ class DenseBelief(GaussianBelief):
     def solve(self, columns: Array) -> Array:
         return self.root @ (self.root.T @ columns)
 
+    @cached_property
+    def _canonical_root(self) -> Array:
+        return canonical_root(self.root)
+
     def deviations(self, n: int, rng: np.random.Generator) -> Array:
-        return rng.standard_normal((n, self.root.shape[1])) @ self.root.T
+        return draws_from(self._canonical_root, n, rng).T
 
     def to_arrays(self) -> dict[str, Any]:
         return {"names": self.names, "mean": self.mean, "root": self.root}

@@ -17,7 +17,9 @@ from epgraph.posterior.beliefs.tabulated import TabulatedBelief
 from epgraph.posterior.marginal import Marginal
 
 _SAVED_BY_NAME: dict[str, type[ScalarFamily]] = {"gamma": Gamma, "beta": Beta}
+# Even in normal scores, so that the tails get knots too; 1e-9 of the mass is left out on each side.
 _TABLE_LEVELS = ndtr(np.linspace(-6, 6, 801))
+_STATE_ROUNDING = 1e-9  # undoing a view's scale and offset does not give exact integers
 
 
 class FamilyBelief(IndependentBelief):
@@ -38,10 +40,6 @@ class FamilyBelief(IndependentBelief):
 
     def quantile(self, entries: Array, q: Array) -> Array:
         return self.family.distribution(self.natural[entries]).ppf(q)
-
-    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
-        members = self.family.distribution(self.natural)
-        return self.layout.split(members.rvs((n, self.layout.size), random_state=rng))
 
     def portable(self) -> Belief:
         """What to save. A file holds no code, so a user's family goes as a table."""
@@ -80,7 +78,9 @@ class StatesBelief(IndependentBelief):
 
     def pdf(self, entries: Array, x: Array) -> Array:
         state = np.clip(np.round(x), 0, self.probabilities.shape[1] - 1).astype(int)
-        return np.where(np.abs(x - state) < 1e-9, self.probabilities[entries, state], 0.0)
+        return np.where(
+            np.abs(x - state) < _STATE_ROUNDING, self.probabilities[entries, state], 0.0
+        )
 
     def quantile(self, entries: Array, q: Array) -> Array:
         below = self.probabilities.cumsum(axis=1)[entries, :-1]
@@ -108,7 +108,7 @@ class _StatesMarginal(IndependentMarginal):
 
     @cached_property
     def probabilities(self) -> Array:
-        return self._belief.probabilities[self._against(np.zeros(()))[0]]
+        return self._belief.probabilities[self._broadcast_with(np.zeros(()))[0]]
 
-    def _stretch(self, slope: Array) -> Any:
+    def _jacobian(self, scale: Array) -> float:
         return 1.0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, Matrix, as_float
 from epgraph.graph import Layout, View
@@ -29,6 +30,11 @@ class IndependentBelief(Belief):
     @abstractmethod
     def quantile(self, entries: Array, q: Array) -> Array:
         """Each of these entries' quantile at its own level."""
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        """By inversion, which unlike rejection sampling is continuous in the parameters."""
+        entries = np.tile(np.arange(self.layout.size), n)
+        return self.layout.split(self.quantile(entries, rng.random(len(entries))).reshape(n, -1))
 
     def marginal(self, view: View) -> Marginal:
         return IndependentMarginal(self, view)
@@ -63,21 +69,21 @@ class IndependentMarginal(Marginal):
         require_memory(16.0 * self._view.size**2, what, "ask for a part")
         return (self._matrix @ self._belief.covariance @ self._matrix.T).toarray()
 
-    def pdf(self, x: Any) -> Any:
-        entries, slope, offset, x = self._against(as_float(x, "x", inf=True))
-        density = self._belief.pdf(entries.ravel(), ((x - offset) / slope).ravel())
-        return (density.reshape(x.shape) / self._stretch(slope))[()]
+    def pdf(self, x: ArrayLike) -> Any:
+        entries, scale, offset, x = self._broadcast_with(as_float(x, "x", inf=True))
+        density = self._belief.pdf(entries.ravel(), ((x - offset) / scale).ravel())
+        return (density.reshape(x.shape) / self._jacobian(scale))[()]
 
-    def quantile(self, q: Any) -> Any:
-        entries, slope, offset, q = self._against(as_levels(q))
-        value = self._belief.quantile(entries.ravel(), np.where(slope > 0, q, 1 - q).ravel())
-        return (offset + slope * value.reshape(q.shape))[()]
+    def quantile(self, q: ArrayLike) -> Any:
+        entries, scale, offset, q = self._broadcast_with(as_levels(q))
+        value = self._belief.quantile(entries.ravel(), np.where(scale > 0, q, 1 - q).ravel())
+        return (offset + scale * value.reshape(q.shape))[()]
 
-    def _stretch(self, slope: Array) -> Any:
-        return np.abs(slope)
+    def _jacobian(self, scale: Array) -> Array | float:
+        return np.abs(scale)
 
-    def _against(self, values: Array) -> tuple[Array, ...]:
-        """Each entry's source, slope and offset, broadcast with `values`."""
+    def _broadcast_with(self, values: Array) -> tuple[Array, ...]:
+        """Each entry's source, scale and offset, broadcast with `values`."""
         single = single_entries(self._matrix)
         if single is None:
             raise no_density(self._view)
@@ -87,6 +93,6 @@ class IndependentMarginal(Marginal):
 
 def no_density(view: View) -> NotDefined:
     return NotDefined(
-        f"{view!r} combines entries whose beliefs are kept apart, so it has a mean and a variance "
-        "but no density or quantiles: use posterior.sample"
+        f"{view!r} combines entries whose joint distribution is not stored, so it has a mean "
+        "and a variance but no density or quantiles: use posterior.sample"
     )

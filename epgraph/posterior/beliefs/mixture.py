@@ -1,16 +1,25 @@
-"""A weighted mixture of beliefs about the same variables."""
+"""A weighted mixture of beliefs about the same variables, p(x) = Σ w[k] p[k](x).
+
+Moments follow from the laws of total expectation and variance. A quantile lies between the least
+and the greatest of the parts' quantiles, and is found there by bisection on the mixture's cdf.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from epgraph.arrays import Array
 from epgraph.graph import FactorGraph, View
+from epgraph.graph.process import Process
 from epgraph.posterior.belief import Belief
 from epgraph.posterior.marginal import GaussianMarginal, Marginal, as_levels
+
+_QUANTILE_BISECTIONS = 32  # leaves 2e-10 of the range of the parts' quantiles
+_CDF_BISECTIONS = 24  # leaves 6e-8 in probability; fewer, as they are nested inside the above
 
 
 class MixtureBelief(Belief):
@@ -21,17 +30,19 @@ class MixtureBelief(Belief):
     def __init__(self, parts: list[Belief], weights: Array) -> None:
         self.parts, self.weights = parts, weights
 
-    def marginal(self, view: Any) -> Marginal:
+    def marginal(self, view: View | Process) -> Marginal:
         if isinstance(view, View):
             return MixtureMarginal([part.marginal(view) for part in self.parts], self.weights)
         # A whole process: each part may have its own mesh, so all answer on the heaviest one's.
-        times = self.parts[self.weights.argmax()].marginal(view).times  # type: ignore[attr-defined]
+        times = self.parts[self.weights.argmax()].marginal(view).times
         path = self.marginal(view.at(times))
-        path.times = times  # type: ignore[attr-defined]
+        path.times = times
         return path
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
-        counts, order = rng.multinomial(n, self.weights), rng.permutation(n)
+        # Not rng.multinomial, whose draws jump where a conditional weight is rounded across ½.
+        counts = np.bincount(rng.choice(len(self.parts), n, p=self.weights), None, len(self.parts))
+        order = rng.permutation(n)
         draws = [p.sample(int(k), rng) for p, k in zip(self.parts, counts, strict=True) if k]
         return {name: np.concatenate([d[name] for d in draws])[order] for name in draws[0]}
 
@@ -72,10 +83,10 @@ class MixtureMarginal(Marginal):
     def inclusion(self) -> Any:
         return self._average(lambda part: part.inclusion)
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         return self._average(lambda part: part.pdf(x))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         levels = as_levels(q)
         ends = np.array([part.quantile(levels) for part in self.parts], dtype=float)
         low, high = ends.min(axis=0), ends.max(axis=0)
@@ -87,10 +98,14 @@ class MixtureMarginal(Marginal):
 def _cdf(part: Marginal, x: Array) -> Array:
     if isinstance(part, GaussianMarginal):
         return np.where(part.sd > 0, ndtr((x - part.mean) / part.sd), x >= part.mean)
-    return _bisect(lambda q: part.quantile(q) <= x, np.zeros_like(x), np.ones_like(x), 24)
+    return _bisect(
+        lambda q: part.quantile(q) <= x, np.zeros_like(x), np.ones_like(x), _CDF_BISECTIONS
+    )
 
 
-def _bisect(is_below: Callable[[Array], Array], low: Array, high: Array, steps: int = 32) -> Array:
+def _bisect(
+    is_below: Callable[[Array], Array], low: Array, high: Array, steps: int = _QUANTILE_BISECTIONS
+) -> Array:
     for _ in range(steps):
         middle = (low + high) / 2
         below = is_below(middle)

@@ -5,12 +5,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, Matrix, as_float
 from epgraph.graph import FactorGraph, Layout, View
 from epgraph.limits import require_memory
 from epgraph.posterior.belief import Belief
 from epgraph.posterior.marginal import Marginal, as_levels
+
+_SILVERMAN = 0.9  # his rule: bandwidth = 0.9 sd n^(−1/5), here with the effective number of draws
 
 
 class SampleMarginal(Marginal):
@@ -53,7 +56,7 @@ class SampleMarginal(Marginal):
         require_memory(16.0 * len(self._values) ** 2, "this covariance", "ask for a part")
         return (self._weights * self._centred) @ self._centred.T
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         def of_entry(values: Array, weights: Array, levels: Array) -> Array:
             order = np.argsort(values)
             order = order[weights[order] > 0]
@@ -61,14 +64,14 @@ class SampleMarginal(Marginal):
 
         return self._by_entry(of_entry, as_levels(q))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         """A Gaussian kernel estimate, with Silverman's bandwidth."""
 
         def of_entry(values: Array, weights: Array, points: Array) -> Array:
             sd = np.sqrt(weights @ (values - weights @ values) ** 2)
             if np.ptp(values[weights > 0]) == 0:
                 return np.where(points == values[np.argmax(weights)], np.inf, 0.0)
-            width = 0.9 * sd * (weights @ weights) ** 0.2
+            width = _SILVERMAN * sd * (weights @ weights) ** 0.2
             sums = [weights @ np.exp(-0.5 * ((point - values) / width) ** 2) for point in points]
             return np.array(sums) / (width * np.sqrt(2 * np.pi))
 
@@ -95,7 +98,7 @@ def projected(matrix: Matrix, view: View, draws: Array) -> Array:
 
 
 def pick(count: int, n: int, rng: np.random.Generator, weights: Array | None = None) -> Array:
-    """`n` of `count` draws; equal ones are not repeated until all have been used."""
+    """`n` of `count` draws; equally weighted ones are not repeated until all have been used."""
     if weights is not None:
         return rng.choice(count, n, p=weights)
     return rng.permutation(np.resize(rng.permutation(count), n))

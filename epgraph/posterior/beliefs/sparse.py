@@ -1,4 +1,8 @@
-"""A Gaussian with a sparse precision, plus a few terms of rank one.
+"""A Gaussian whose precision is a sparse Q plus a few terms of rank one, from "wide" rows W:
+
+    Σ = (Q + Wᵀ diag(w) W)⁻¹ = Q⁻¹ − Q⁻¹ Vᵀ diag(1 − 1 / gain) V Q⁻¹,
+
+where V spans the rows of W, V Q⁻¹ Vᵀ = I, and Wᵀ diag(w) W = Vᵀ diag(gain − 1) V.
 
 Variances come from the selected inverse (Takahashi, Fagan and Chin, 1973). A view that reaches
 outside its pattern costs solves. The rank-one terms, which would fill the matrix, go through
@@ -16,10 +20,17 @@ from epgraph.arrays import Array, Matrix, dense
 from epgraph.compiling.kernels import chunks
 from epgraph.graph import FactorGraph, Layout
 from epgraph.linalg import row_pairs
-from epgraph.linalg.cholesky import NotPositiveDefinite, analyse
+from epgraph.linalg.cholesky import Analysis, NotPositiveDefinite, analyse
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 
-_ENTRIES_AT_ONCE = 2**23
+_ENTRIES_AT_ONCE = 2**23  # 64 MB of right-hand sides for each batch of solves
+_RANK_TOLERANCE = 1e-13  # a smaller relative eigenvalue is rounding: the wide rows are dependent
+_LEAST_GAIN = 1e-10  # below it, negative weights have cancelled the precision along a row
+_CANCELLED = 1e-6  # a variance that Woodbury's term shrinks by more has lost six digits: solve
+# A column gets a solve of its own if more rows than this use it, and more than this share of them.
+# An intercept does; a node of a field, whose pairs are in the selected inverse, does not.
+_SHARED_ROWS, _SHARED_SHARE = 8, 1 / 8
+_SHARED_ENTRIES = 2**26  # 512 MB for those solves, beyond which rows are solved in batches
 
 
 class SparseBelief(GaussianBelief):
@@ -34,7 +45,7 @@ class SparseBelief(GaussianBelief):
         precision: Matrix,
         wide: Array,
         weights: Array,
-        analysis: Any = None,
+        analysis: Analysis | None = None,
     ) -> None:
         """Raises `NotPositiveDefinite`."""
         super().__init__(layout, mean)
@@ -42,40 +53,40 @@ class SparseBelief(GaussianBelief):
         self.factor = (analysis or analyse(precision)).factor(precision.data)
         self.log_det = self.factor.logdet
         if len(weights):
-            self._take_wide_rows()
+            self._diagonalise_wide_rows()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.layout, self.mean, self.precision, self.wide, self.weights)
 
-    def _take_wide_rows(self) -> None:
-        """Turn the rows so that they are independent under the sparse part, with unit variance.
+    def _diagonalise_wide_rows(self) -> None:
+        """Rotate the wide rows to be independent under the sparse part, with unit variance.
 
-        Along turned row k the precision is then multiplied by `_gain[k]`.
+        Along rotated row k the precision is then multiplied by `_gain[k]`.
         """
         solved = self.factor.solve(self.wide.T)
         scale = np.sqrt(np.einsum("kn,nk->k", self.wide, solved))
-        spread, axes = la.eigh(self.wide @ solved / scale / scale[:, None])
-        kept = spread > 1e-13 * spread[-1]
-        root = scale[:, None] * axes[:, kept] * np.sqrt(spread[kept])
+        values, axes = la.eigh(self.wide @ solved / scale / scale[:, None])
+        kept = values > _RANK_TOLERANCE * values[-1]
+        root = scale[:, None] * axes[:, kept] * np.sqrt(values[kept])
         # Weights of very different sizes: a one-sided Jacobi method would be exact here, and
         # the rotation that triangularises the heaviest first is close to it.
         order = np.argsort(-np.abs(self.weights) * scale**2)
         rotation, graded = la.qr(root[order].T)
-        self._gain, turn = la.eigh(
+        self._gain, eigenvectors = la.eigh(
             np.eye(kept.sum()) + (graded * self.weights[order]) @ graded.T, driver="ev"
         )
-        if not self._gain[0] > 1e-10:
+        if not self._gain[0] > _LEAST_GAIN:
             raise NotPositiveDefinite(int(np.abs(self.wide[order[-1]]).argmax()))
-        combine = axes[:, kept] / np.sqrt(spread[kept]) / scale[:, None] @ rotation @ turn
-        self._turned, self._solved = combine.T @ self.wide, solved @ combine
+        combine = axes[:, kept] / np.sqrt(values[kept]) / scale[:, None] @ rotation @ eigenvectors
+        self._rotated, self._solved = combine.T @ self.wide, solved @ combine
         self.log_det += np.log(self._gain).sum()
 
     def _rescaled(self, x: Array, power: float) -> Array:
-        """Scale the part of each column of `x` that lies along a turned row by gain^−power."""
-        along = self._turned @ x
+        """Scale the part of each column of `x` that lies along a rotated row by gain^−power."""
+        along = self._rotated @ x
         x = x - self._solved @ along
         # Twice, so that what is left along a row is far below a nearly exact constraint's width.
-        return x + self._solved @ (self._gain[:, None] ** -power * along - self._turned @ x)
+        return x + self._solved @ (self._gain[:, None] ** -power * along - self._rotated @ x)
 
     def solve(self, b: Array) -> Array:
         """Σ b, for a vector or columns."""
@@ -103,23 +114,23 @@ class SparseBelief(GaussianBelief):
             along = (matrix @ self._solved).reshape(count, size, -1)
             before = np.diagonal(out, axis1=1, axis2=2).copy()
             out -= (along * (1 - 1 / self._gain)) @ along.swapaxes(1, 2)
-            cancelled = np.diagonal(out, axis1=1, axis2=2) < 1e-6 * before
+            cancelled = np.diagonal(out, axis1=1, axis2=2) < _CANCELLED * before
             out[cancelled.any(axis=1)] = np.nan
         missing = np.flatnonzero(np.isnan(out).any(axis=(1, 2)))
         for part in chunks(len(missing), max(1, _ENTRIES_AT_ONCE // (size * self.layout.size))):
             rows = matrix[(missing[part, None] * size + np.arange(size)).reshape(-1)].toarray()
-            left, right = (m.reshape(-1, size, self.layout.size) for m in self._both_ways(rows))
+            left, right = (m.reshape(-1, size, self.layout.size) for m in self._cross_factors(rows))
             out[missing[part]] = left @ right.swapaxes(1, 2)
         return out
 
-    def _both_ways(self, rows: Array) -> tuple[Array, Array]:
+    def _cross_factors(self, rows: Array) -> tuple[Array, Array]:
         """P and R with P Rᵀ = rows Σ rowsᵀ, free of cancellation along the wide rows."""
         if not len(self.weights):
             return rows, self.factor.solve(rows.T).T
         along = rows @ self._solved
-        rest = rows - along @ self._turned
+        rest = rows - along @ self._rotated
         return (
-            rest + along / np.sqrt(self._gain) @ self._turned,
+            rest + along / np.sqrt(self._gain) @ self._rotated,
             self.factor.solve(rest.T).T + along / np.sqrt(self._gain) @ self._solved.T,
         )
 
@@ -127,8 +138,8 @@ class SparseBelief(GaussianBelief):
         """Blocks under the sparse part, with one solve for each column that many rows use."""
         count, n = matrix.shape[0] // size, self.layout.size
         users = np.bincount(matrix.indices, minlength=n)
-        shared = np.flatnonzero(users > max(8, matrix.shape[0] // 8))
-        if len(shared) * max(n, matrix.shape[0]) > 8 * _ENTRIES_AT_ONCE:
+        shared = np.flatnonzero(users > max(_SHARED_ROWS, _SHARED_SHARE * matrix.shape[0]))
+        if len(shared) * max(n, matrix.shape[0]) > _SHARED_ENTRIES:
             shared = shared[:0]
         local = matrix.copy()
         local.data[np.isin(local.indices, shared)] = 0.0
@@ -159,8 +170,8 @@ class SparseBelief(GaussianBelief):
         return (self._rescaled(draws, 0.5) if len(self.weights) else draws).T
 
     def to_arrays(self) -> dict[str, Any]:
-        fields = ("names", "mean", "precision", "wide", "weights")
-        return {name: getattr(self, name) for name in fields}
+        low_rank = {"wide": self.wide, "weights": self.weights}
+        return {"names": self.names, "mean": self.mean, "precision": self.precision, **low_rank}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, Matrix, as_float
 from epgraph.errors import ModelError
@@ -39,20 +40,22 @@ class TabulatedMarginal(Marginal):
     def cov(self) -> Array:
         return rescaled(self._correlated, self.sd)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         return self._by_table(_quantile, as_levels(q))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         return self._by_table(_pdf, as_float(x, "x", inf=True))
 
-    def _by_table(self, function: Callable[..., Array], at: Array) -> Any:
+    def _by_table(self, function: Callable[[Array, Array, Array, Array], Array], at: Array) -> Any:
         *shape, size = self.density.shape
-        tables = [part.reshape(-1, size) for part in np.broadcast_arrays(self.points, self.density)]
-        row, at = np.broadcast_arrays(np.arange(len(tables[0])).reshape(shape), at)
-        return function(*tables, row.ravel(), at.ravel()).reshape(at.shape)[()]
+        knots, density = (
+            v.reshape(-1, size) for v in np.broadcast_arrays(self.points, self.density)
+        )
+        row, at = np.broadcast_arrays(np.arange(len(knots)).reshape(shape), at)
+        return function(knots, density, row.ravel(), at.ravel()).reshape(at.shape)[()]
 
 
-def rescaled(correlated: Callable[[], Array] | None, sd: Any) -> Array:
+def rescaled(correlated: Callable[[], Array] | None, sd: ArrayLike) -> Array:
     """The covariance with these sds, and the correlations of `correlated()`."""
     if correlated is None:
         raise ModelError("this marginal is entry by entry, and has no covariance")
@@ -84,10 +87,6 @@ class TabulatedBelief(IndependentBelief):
     def quantile(self, entries: Array, q: Array) -> Array:
         distinct, row = np.unique(entries, return_inverse=True)
         return _quantile(*self.tables(distinct), row, q)
-
-    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
-        entries = np.tile(np.arange(self.layout.size), n)
-        return self.layout.split(self.quantile(entries, rng.random(len(entries))).reshape(n, -1))
 
     def to_arrays(self) -> dict[str, Any]:
         knots, density = self.tables(np.arange(self.layout.size))
