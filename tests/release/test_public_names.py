@@ -1,23 +1,29 @@
 """The public names and signatures are promises.
 
-`public_names.txt` lists them. A line may be added, or gain an optional argument at its end; none
-may go. After adding to the interface, run this file as a script to rewrite the list.
+Each release has a frozen list, held by its digest in `RELEASES`. Every line of it must still hold:
+a signature may only gain optional arguments, at its end or keyword-only. What has been added since
+the last release is listed by hand in `public_names_unreleased.txt`.
 """
 
+import ast
 import dataclasses
 import functools
+import hashlib
 import importlib
 import inspect
 import re
 from pathlib import Path
 
 import click
+import pytest
 
 from epgraph.cli import commands
 from epgraph.graph.process import Process
 from epgraph.posterior import Diagnostics, Marginal
 
-PINNED = Path(__file__).with_name("public_names.txt")
+FOLDER = Path(__file__).parent
+RELEASES = {"public_names.txt": "99a522ef33c5f653bb2f319714fc47bf2db12a2c22fbdfc3071f6d2487d9a248"}
+UNRELEASED = "public_names_unreleased.txt"
 PACKAGES = "factors families solvers lgcp kinetics mrf io io.datasets plot"
 MODULES = ["", *(f".{name}" for name in PACKAGES.split())]
 # Users meet these as results.
@@ -101,9 +107,102 @@ def public_names():
         yield from (f"epgraph {name} {' '.join(parameter.opts)}" for parameter in command.params)
 
 
-def test_the_public_names_are_those_promised():
-    assert list(public_names()) == PINNED.read_text().splitlines()
+def listed(file):
+    lines = (FOLDER / file).read_text().splitlines()
+    return [line for line in lines if line and not line.startswith("#")]
 
 
-if __name__ == "__main__":
-    PINNED.write_text("\n".join(public_names()) + "\n")
+def name_of(line):
+    """A command's option is known by its last spelling, so that it may gain a short one."""
+    words = line.partition("(")[0].split()
+    return " ".join([*words[:2], *words[2:][-1:]])
+
+
+def arguments(line):
+    """The positional arguments, the keyword-only ones, and which of * and ** are taken."""
+    spec = ast.parse(f"def f({line.partition('(')[2]}: ...").body[0].args
+    names = [f"{a.arg}/" for a in spec.posonlyargs] + [a.arg for a in spec.args]
+    defaults = [None] * (len(names) - len(spec.defaults)) + [*map(ast.unparse, spec.defaults)]
+    keywords = zip(spec.kwonlyargs, spec.kw_defaults, strict=True)
+    return (
+        list(zip(names, defaults, strict=True)),
+        {(a.arg, default and ast.unparse(default)) for a, default in keywords},
+        {star for star, taken in (("*", spec.vararg), ("**", spec.kwarg)) if taken},
+    )
+
+
+def keeps(promise, line):
+    """Whether every call that `promise` allowed means the same under `line`."""
+    if "(" not in promise or "(" not in line:
+        return set(promise.split()) <= set(line.split())
+    old, old_keywords, old_stars = arguments(promise)
+    new, new_keywords, new_stars = arguments(line)
+    appended = new[len(old) :]
+    added = {*appended, *new_keywords}
+    return (
+        new[: len(old)] == old
+        and old_keywords <= added
+        and all(default is not None for _, default in added - old_keywords)
+        and old_stars <= new_stars
+        and not (appended and "*" in old_stars)  # it would take the first of the rest
+    )
+
+
+def broken(promises, lines):
+    now = {name_of(line): line for line in lines}
+    return [p for p in promises if name_of(p) not in now or not keeps(p, now[name_of(p)])]
+
+
+@pytest.mark.parametrize("file", RELEASES)
+def test_a_release_s_list_is_frozen_and_still_holds(file):
+    # As text, so that a checkout's line endings do not count.
+    assert hashlib.sha256((FOLDER / file).read_text().encode()).hexdigest() == RELEASES[file]
+    assert broken(listed(file), public_names()) == []
+
+
+def test_whatever_was_added_since_is_listed():
+    added = set(public_names()).difference(*map(listed, RELEASES))
+    assert sorted(added) == sorted(listed(UNRELEASED))
+
+
+@pytest.mark.parametrize(
+    ("promise", "line"),
+    [
+        ("f(a, b=1)", "f(a, b=1)"),
+        ("f(a, b=1)", "f(a, b=1, c=None)"),
+        ("f(a, *, b=1)", "f(a, c=(), *, d='x', b=1)"),
+        ("f(a, *, b=1)", "f(a, b=1)"),
+        ("f(*views)", "f(*views, data=Ellipsis, **more)"),
+        ("epgraph demo --out", "epgraph demo -o --out"),
+    ],
+)
+def test_the_comparison_allows_optional_additions(promise, line):
+    assert broken([promise], [line, "g(x)"]) == []
+
+
+@pytest.mark.parametrize(
+    ("promise", "line"),
+    [
+        pytest.param("f(a)", "g(a)", id="name removed"),
+        pytest.param("f(a, b=1)", "f(a)", id="argument removed"),
+        pytest.param("f(a, b=1)", "f(a, c=1)", id="argument renamed"),
+        pytest.param("f(a=1, b=1)", "f(b=1, a=1)", id="arguments reordered"),
+        pytest.param("f(a, b=1)", "f(a, c=0, b=1)", id="argument inserted"),
+        pytest.param("f(a, b=1)", "f(a, b=2)", id="default changed"),
+        pytest.param("f(a, b=None)", "f(a, b)", id="default removed"),
+        pytest.param("f(a)", "f(a, b)", id="required argument added"),
+        pytest.param("f(a)", "f(a, *, b)", id="required keyword added"),
+        pytest.param("f(*, a=1)", "f(*, b=1)", id="keyword renamed"),
+        pytest.param("f(*, a=1)", "f(*, a=2)", id="keyword's default changed"),
+        pytest.param("f(a, b=1)", "f(a, *, b=1)", id="made keyword-only"),
+        pytest.param("f(a)", "f(a, /)", id="made positional-only"),
+        pytest.param("f(a, **data)", "f(a)", id="keywords no longer taken"),
+        pytest.param("f(*views)", "f(a=1, *views)", id="argument before the rest"),
+        pytest.param("C.x", "C.x()", id="property made a method"),
+        pytest.param("C.x()", "C.x", id="method made a property"),
+        pytest.param("epgraph demo --out", "epgraph demo --output", id="flag renamed"),
+        pytest.param("epgraph demo -q --quiet", "epgraph demo --quiet", id="short flag removed"),
+    ],
+)
+def test_the_comparison_finds_a_broken_promise(promise, line):
+    assert broken([promise], [line]) == [promise]
