@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from epgraph.arrays import Index
 from epgraph.errors import Improper, ModelError
 from epgraph.posterior import Belief
-from epgraph.sites.scalar import SiteGroup
+from epgraph.sites.base import SiteGroup
 
 
 class Patch(NamedTuple):
@@ -80,7 +80,7 @@ class Backbone(ABC):
     def log_normaliser(self) -> float | None:
         """The log integral of backbone × sites, with each site scaled to be 1 at its marginal mean.
 
-        The evidence is this plus each site's `Tilted.log_height`.
+        The evidence is this plus each site's `Tilted.log_site`.
         """
 
     @abstractmethod

@@ -13,7 +13,8 @@ from epgraph.errors import ModelError
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, Layout
-from epgraph.sites.scalar import GaussianSites, split
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.choose import split
 
 GAUSSIAN_BACKBONES = ("dense", "sparse", "chain")
 _DENSE_UP_TO = 64

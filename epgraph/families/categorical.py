@@ -39,7 +39,7 @@ class Probabilities(Parameters):
         return type(self)(np.where(factor == 0, -1e300, log_scale), factor * weight)
 
 
-class Categorical(Family):
+class Categorical(Family[Parameters, Probabilities]):
     """Distributions on some `states`. Natural parameters are centred log probabilities."""
 
     def __init__(self, states: int) -> None:

@@ -5,7 +5,7 @@ expectations that EP matches. Everything here works on a batch of members at onc
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -35,13 +35,13 @@ class Parameters:
     def __sub__(self, other: Self) -> Self:
         return type(self)(*(a - b for a, b in zip(self.parts, other.parts, strict=True)))
 
-    def __mul__(self, scale: Any) -> Self:
+    def __mul__(self, scale: float | Array) -> Self:
         return type(self)(*(per_member(scale, part) * part for part in self.parts))
 
-    def __rmul__(self, scale: Any) -> Self:
+    def __rmul__(self, scale: float | Array) -> Self:
         return self * scale
 
-    def __truediv__(self, scale: Any) -> Self:
+    def __truediv__(self, scale: float | Array) -> Self:
         return self * (1 / scale)
 
     def __neg__(self) -> Self:
@@ -80,33 +80,37 @@ def per_member(values: Any, part: Array) -> Any:
     return np.reshape(values, (-1,) + (1,) * (part.ndim - 1))
 
 
-class Family(ABC):
+NaturalT = TypeVar("NaturalT", bound=Parameters)
+MeanT = TypeVar("MeanT", bound=Parameters)
+
+
+class Family(ABC, Generic[NaturalT, MeanT]):
     """An exponential family. A conversion gives NaN for a member outside the family."""
 
     @abstractmethod
-    def flat(self, count: int) -> Any:
+    def flat(self, count: int) -> NaturalT:
         """The natural parameters of `count` constant messages."""
 
     @abstractmethod
-    def to_natural(self, moments: Any) -> Any:
+    def to_natural(self, moments: MeanT) -> NaturalT:
         """Natural parameters from mean parameters."""
 
     @abstractmethod
-    def to_mean(self, natural: Any) -> Any:
+    def to_mean(self, natural: NaturalT) -> MeanT:
         """Mean parameters from natural parameters."""
 
     @abstractmethod
-    def is_proper(self, natural: Any) -> Array:
+    def is_proper(self, natural: NaturalT) -> Array:
         """Which members can be normalised."""
 
     @abstractmethod
-    def difference(self, moments: Any, reference: Any) -> Array:
+    def difference(self, moments: MeanT, reference: MeanT) -> Array:
         """Signed gaps in `reference`'s standard deviations, shaped (features, members)."""
 
-    def distance(self, moments: Any, reference: Any) -> Array:
+    def distance(self, moments: MeanT, reference: MeanT) -> Array:
         """The largest gap of each member, in `reference`'s standard deviations."""
         return np.abs(self.difference(moments, reference)).max(axis=0)
 
-    def is_negative(self, natural: Any) -> Array:
+    def is_negative(self, natural: NaturalT) -> Array:
         """Which sites widen the posterior, and so may make another site's cavity improper."""
         return np.zeros(len(natural), dtype=bool)

@@ -1,6 +1,6 @@
 """Gaussian messages, on scalars and on vectors."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class GaussianMoments(Parameters):
     def __sub__(self, other: Self) -> Self:
         return self + -other
 
-    def __mul__(self, scale: Any) -> Self:
+    def __mul__(self, scale: float | Array) -> Self:
         origin, *linear = self.parts
         return type(self)(origin, *(per_member(scale, part) * part for part in linear))
 
@@ -80,7 +80,7 @@ def _mean_gap(moments: GaussianMoments, reference: GaussianMoments) -> Array:
     return gap
 
 
-class Gaussian(Family):
+class Gaussian(Family[GaussianNatural, GaussianMoments]):
     """Gaussians on one number each."""
 
     def flat(self, count: int) -> GaussianNatural:
@@ -123,7 +123,7 @@ def _reciprocal(values: Array) -> Array:
     return 1 / (values if (values > 0).all() else np.where(values > 0, values, np.nan))
 
 
-class MultivariateGaussian(Family):
+class MultivariateGaussian(Family[GaussianNatural, GaussianMoments]):
     """Gaussians on vectors of one `dimension`."""
 
     def __init__(self, dimension: int) -> None:

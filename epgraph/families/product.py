@@ -57,7 +57,7 @@ def _join(pieces: Sequence[Parameters], widths: Sequence[int]) -> Any:
     )
 
 
-class Product(Family):
+class Product(Family[Joined, Joined]):
     """Each member is `widths[k]` independent members of `families[k]`, for every k."""
 
     def __init__(self, families: Sequence[Family], widths: Sequence[int]) -> None:

@@ -16,7 +16,7 @@ from epgraph.families.family import Family, Parameters
 _FARTHEST = {"positive": 300.0, "unit": 36.0}
 
 
-class ScalarFamily(Family):
+class ScalarFamily(Family[Parameters, Parameters]):
     """The base of `Gamma`, `Beta` and users' families.
 
     Natural and mean parameters are both plain `Parameters`, with an array for each statistic.

@@ -1,8 +1,8 @@
-"""Groups of sites: how a batch of factors turns cavities into moments."""
+"""One Gaussian site for each entry of a likelihood.
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+With cavity N(m, v) and factor f, the tilted density is N(x; m, v) f(x) / Z. The new site is the
+Gaussian of its mean and variance, divided by the cavity, and times Z (Minka, 2001).
+"""
 
 import numpy as np
 
@@ -10,68 +10,17 @@ from epgraph.arrays import Array, Index
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
 from epgraph.factors.likelihood import Likelihood
-from epgraph.families.family import Family
 from epgraph.families.gaussian import Gaussian, GaussianMoments, GaussianNatural
-from epgraph.graph import Factor, View
+from epgraph.sites.base import FLAT, GaussianSites, Tilted
 
-FLAT = 1e-8
-"""A cavity precision within this share of the marginal's is zero, up to rounding."""
-_RUNAWAY_VARIANCE = 1e60
-
-
-class Tilted(NamedTuple):
-    """Cavity × factor for some sites. A site whose cavity is improper has NaN throughout."""
-
-    moments: Any
-    log_height: Array
-    """The log of the site's value at its marginal's mean: its share of the evidence."""
-    log_z: Array | None = None
-    """The log integral of the normalised cavity × factor."""
-
-
-class SiteGroup(ABC):
-    """The sites that stand in for one batch of factors, all in one family."""
-
-    factor: Any
-    family: Family
-    count: int
-
-    @abstractmethod
-    def tilt(self, index: Index, cavity: Any, marginal: Any, power: float) -> Tilted:
-        """Cavity × factor^power for the sites at `index`.
-
-        `cavity` is in natural parameters, and `marginal` in mean parameters.
-        """
-
-    def first_sites(self, proper: bool = False) -> Any:
-        """The sites to start from; with `proper`, every one has some weight."""
-        return self.family.flat(self.count)
-
-    def labels(self, sites: Array) -> list[str]:
-        """For each of these sites, the label of the factor that the user added."""
-        source = getattr(self.factor, "source", None)
-        if source is None or len(source) != self.count or self.factor.graph is None:
-            return [self.factor.label] * len(sites)
-        positions, which = np.unique(source[sites], return_inverse=True)
-        labels = [self.factor.graph.factors[position].label for position in positions]
-        return [labels[k] for k in which]
-
-
-class GaussianSites(SiteGroup):
-    """Gaussian sites, each on `width` consecutive entries of the flat `view`."""
-
-    view: View
-    width: int
-
-    @abstractmethod
-    def moments(self, mean: Array, blocks: Array) -> GaussianMoments:
-        """Mean parameters from the means of the sites' entries, and their covariance blocks."""
+_RUNAWAY_VARIANCE = 1e60  # a variance that only a variable with no prior at all reaches
 
 
 class ScalarSites(GaussianSites):
     """One Gaussian site for each element of a `Likelihood`."""
 
-    family: Gaussian = Gaussian()
+    factor: Likelihood
+    family = Gaussian()
     width = 1
 
     def __init__(self, factor: Likelihood) -> None:
@@ -112,8 +61,8 @@ class ScalarSites(GaussianSites):
                 out[:, usable] = _checked_moments(part, base.mean[usable], base.var[usable], power)
         # The site is Z × marginal / cavity.
         gap = marginal.mean - base.mean
-        log_height = log_z + 0.5 * (gap**2 / base.var + np.log(base.var / marginal.var))
-        return Tilted(GaussianMoments.of(mean, var), log_height / power, log_z)
+        log_site = log_z + 0.5 * (gap**2 / base.var + np.log(base.var / marginal.var))
+        return Tilted(GaussianMoments.of(mean, var), log_site / power, log_z)
 
     @staticmethod
     def _widest(
@@ -151,24 +100,3 @@ def _checked_moments(factor: Likelihood, mean: Array, var: Array, power: float) 
             f"{mean[element]:g} and variance {var[element]:g}: try epgraph.check_factor"
         )
     return out
-
-
-def split(batches: Iterable[Factor]) -> tuple[list[Any], list[GaussianSites]]:
-    """The exact `GaussianTerm`s among these factors, and Gaussian sites for the rest."""
-    terms, groups = [], []
-    for batch in batches:
-        term = batch.gaussian()
-        if term is None:
-            groups.append(gaussian_sites(batch))
-        elif term.residual.size:
-            terms.append(term)
-    return terms, groups
-
-
-def gaussian_sites(batch: Factor) -> GaussianSites:
-    """The Gaussian sites that stand in for a batch of factors on real variables."""
-    if isinstance(batch, Likelihood) and len(batch.views) == 1:
-        return ScalarSites(batch)
-    from epgraph.sites.vector import vector_sites
-
-    return vector_sites(batch)

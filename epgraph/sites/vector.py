@@ -1,5 +1,6 @@
 """Gaussian sites on several numbers at once, for factors that couple them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,7 @@ from epgraph.arrays import Array, Index
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
-from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.potential import JointPotential
-from epgraph.factors.shards import Shards
+from epgraph.factors.forms import Sharded
 from epgraph.families.gaussian import (
     GaussianMoments,
     GaussianNatural,
@@ -20,7 +19,7 @@ from epgraph.families.gaussian import (
 from epgraph.graph import Factor, View, concatenate
 from epgraph.limits import require_memory
 from epgraph.numerics import cubature, quadrature
-from epgraph.sites.scalar import FLAT, GaussianSites, Tilted
+from epgraph.sites.base import FLAT, GaussianSites, Tilted
 
 VectorMoments = tuple[Array, Array, Array]
 """log Z, means and covariances, with a first axis over the sites."""
@@ -31,11 +30,12 @@ _POINTS_AT_ONCE = 2**20
 class VectorSites(GaussianSites):
     """One site for each member of a batch, on its entries of all the factor's views."""
 
+    factor: Any
     family: MultivariateGaussian
 
-    def __init__(self, factor: Any, views: list[View]) -> None:
-        """Each of `views` has a first axis over the sites."""
-        self.factor = factor
+    def __init__(self, factor: Any, views: list[View] | None = None) -> None:
+        """Each of `views`, by default the factor's own, has a first axis over the sites."""
+        self.factor, views = factor, views or list(factor.views)
         self.count = len(views[0])
         self.shapes = [view.shape[1:] for view in views]
         starts = np.cumsum([0, *(view.size for view in views)])
@@ -166,7 +166,7 @@ class VectorSites(GaussianSites):
         return np.where(values < np.inf, values, -np.inf)
 
 
-class _ClosedFormSites(VectorSites):
+class ClosedFormSites(VectorSites):
     """A `JointPotential` whose subclass writes `moments`."""
 
     def integrate(
@@ -180,28 +180,20 @@ class _ClosedFormSites(VectorSites):
 
 
 class DelegatedSites(VectorSites):
-    """Sites whose moments come from a shard or an estimator, which the loop calls on."""
+    """Sites whose moments come from shards. The loop that runs the shards sets `estimate`."""
 
-    def tilt(
-        self, index: Index, cavity: GaussianNatural, marginal: GaussianMoments, power: float
-    ) -> Tilted:
-        raise ModelError(f"this solver cannot take {self.factor.label}: use EP, with full messages")
+    estimate: Callable[[Array, GaussianMoments, GaussianMoments], VectorMoments] | None = None
 
+    def __init__(self, factor: Factor, shards: Sharded) -> None:
+        super().__init__(factor, shards.views)
+        self.shards, self.delegated = shards, self
 
-def is_delegated(factor: Factor) -> bool:
-    """Whether the factor is `Shards`, or has an estimator of its own."""
-    return isinstance(factor, Shards) or getattr(factor, "estimator", None) is not None
-
-
-def vector_sites(batch: Factor) -> VectorSites:
-    """The sites of a factor that couples several numbers."""
-    if isinstance(batch, Shards):
-        (view,) = batch.views
-        return DelegatedSites(batch, [view.ravel()[None].broadcast_to((batch.count, view.size))])
-    if is_delegated(batch):
-        return DelegatedSites(batch, list(batch.views))
-    if isinstance(batch, JointPotential) and batch.moments:
-        return _ClosedFormSites(batch, list(batch.views))
-    if isinstance(batch, Likelihood | JointPotential):
-        return VectorSites(batch, list(batch.views))
-    raise ModelError(f"{batch.label} has no Gaussian site, so this backbone cannot hold it")
+    def integrate(
+        self, members: Array, base: GaussianMoments, marginal: GaussianMoments, power: float
+    ) -> VectorMoments:
+        if self.estimate is None:
+            raise ModelError(
+                f"{self.factor.label} gives its moments only through repeated visits to its parts, "
+                "which this solver does not make: use EP"
+            )
+        return self.estimate(members, base, marginal)

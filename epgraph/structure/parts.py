@@ -12,7 +12,8 @@ from epgraph.factors.path_loss import PathLoss
 from epgraph.factors.transition import Transition
 from epgraph.graph import Factor, FactorGraph, Layout, Variable
 from epgraph.graph.process import Process
-from epgraph.sites.scalar import GaussianSites, gaussian_sites
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.choose import gaussian_sites
 from epgraph.structure.refusals import require_factors
 
 

@@ -19,7 +19,7 @@ from epgraph.compiling.batching import in_batches
 from epgraph.errors import InferenceError
 from epgraph.factors.path_loss import PathLoss
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural, MultivariateGaussian
-from epgraph.sites.scalar import SiteGroup, Tilted
+from epgraph.sites.base import SiteGroup, Tilted
 
 _MOST_PIECES = 4096
 _HALVINGS = 30

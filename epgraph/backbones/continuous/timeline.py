@@ -13,7 +13,7 @@ from epgraph.backbones.continuous.state import Readings
 from epgraph.backbones.continuous.system import Site
 from epgraph.errors import InferenceError
 from epgraph.limits import require_memory
-from epgraph.sites.scalar import gaussian_sites
+from epgraph.sites.choose import gaussian_sites
 
 _FEWEST_CELLS = 32
 _EXTRA_CELLS = 20_000

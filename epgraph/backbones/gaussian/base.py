@@ -14,7 +14,7 @@ from epgraph.errors import Improper, InferenceError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Layout
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 Visit = tuple[Patch, LocalGaussian, Array]
 """One site, a small Gaussian that holds its view, and the view's matrix in that Gaussian."""

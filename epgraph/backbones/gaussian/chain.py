@@ -22,7 +22,7 @@ from epgraph.graph import Layout
 from epgraph.limits import require_memory
 from epgraph.linalg import kalman, row_pairs
 from epgraph.posterior.beliefs.chain import ChainBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 
 @dataclass

@@ -21,7 +21,7 @@ from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Layout
 from epgraph.limits import require_memory
 from epgraph.posterior.beliefs.dense import DenseBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 from epgraph.structure.conditioning import trusted_cholesky, whiten
 
 
@@ -84,8 +84,8 @@ class DenseBackbone(GaussianBackbone):
             slopes = (self.site_slope(k, site, mean) for k, site in enumerate(sites))
             mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
         log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
-        log_height = self._frame.log_scale - 0.5 * self._prior @ mean**2
-        return _Triangular(self.layout, mean, root), float(log_height + log_volume)
+        log_density = self._frame.log_scale - 0.5 * self._prior @ mean**2
+        return _Triangular(self.layout, mean, root), float(log_density + log_volume)
 
     def _factor(self, sites: list[Any]) -> Array:
         """R with Rᵀ R the precision of z."""

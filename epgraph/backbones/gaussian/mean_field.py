@@ -17,7 +17,7 @@ from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Layout
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 _MOST_ITERATIONS = 2000
 _REDUCTION = 1e-3
@@ -54,8 +54,8 @@ class MeanFieldBackbone(StackedBackbone):
         self.drift = float(np.abs(step * np.sqrt(diagonal)).max())
         self._mean = self._mean + step
         log_volume = 0.5 * (self.layout.size * LOG_2PI - np.log(diagonal).sum())
-        log_height = terms_at(self.terms, self._residuals, self._mean)[1]
-        return DiagonalBelief(self.layout, self._mean, 1 / diagonal), log_height + log_volume
+        log_density = terms_at(self.terms, self._residuals, self._mean)[1]
+        return DiagonalBelief(self.layout, self._mean, 1 / diagonal), log_density + log_volume
 
     def _conjugate_gradients(self, times: Any, slope: Array, diagonal: Array) -> Array:
         """Most of the Newton step; the next sweep starts where this one ends."""

@@ -23,7 +23,7 @@ from epgraph.limits import require_memory
 from epgraph.linalg import row_pairs
 from epgraph.linalg.cholesky import NotPositiveDefinite, analyse
 from epgraph.posterior.beliefs.sparse import SparseBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 # A row with more entries than this, such as a sum over a field, is kept out of the pattern.
 _WIDE = 200

@@ -13,7 +13,8 @@ from epgraph.backbones.sliced.slicing import WAY_OUT, Rows, Slicing, spans, the_
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, View
-from epgraph.sites.scalar import GaussianSites, gaussian_sites, split
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.choose import gaussian_sites, split
 
 
 def rows_of(members: Indices, width: int) -> Indices:

@@ -7,9 +7,9 @@ import numpy as np
 
 from epgraph.arrays import Array, Index
 from epgraph.families.product import Joined, Product
+from epgraph.sites.base import SiteGroup, Tilted
 from epgraph.sites.product.projection import Projection, ViewCavity
 from epgraph.sites.product.stores import Port
-from epgraph.sites.scalar import SiteGroup, Tilted
 
 
 class Integral(NamedTuple):
@@ -65,12 +65,12 @@ class ProductSites(PortedSites):
         if usable.all():
             real = self.projection.cavity(members, cavity.split()[0], marginal.split()[0])
             return self._tilt(members, real, cavity, marginal, power)
-        moments, (log_height, log_z) = marginal.copy(), np.full((2, len(members)), np.nan)
+        moments, (log_site, log_z) = marginal.copy(), np.full((2, len(members)), np.nan)
         moments.parts[0][:] = np.nan
         if usable.any():
             found = self.tilt(members[usable], cavity[usable], marginal[usable], power)
-            moments[usable], log_height[usable], log_z[usable] = found
-        return Tilted(moments, log_height, log_z)
+            moments[usable], log_site[usable], log_z[usable] = found
+        return Tilted(moments, log_site, log_z)
 
     def _tilt(
         self,
@@ -92,10 +92,10 @@ class ProductSites(PortedSites):
             pairs = zip(families, normalisers, strict=True)
             return found.log_z - sum(family.log_partition(natural) for family, natural in pairs)
 
-        moments, log_height = found.moments, over(marginals)
+        moments, log_site = found.moments, over(marginals)
         if real is not None:
             moments = [real.entry_moments(found.mean, found.cov), *moments]
-            log_height = log_height + real.log_ratio
+            log_site = log_site + real.log_ratio
         with np.errstate(invalid="ignore"):
             log_z = over(cavities) if self.has_loo else None
-        return Tilted(self.family.join(moments), log_height / power, log_z)
+        return Tilted(self.family.join(moments), log_site / power, log_z)

@@ -11,10 +11,10 @@ from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.families import GaussianMoments
 from epgraph.families.product import Joined
 from epgraph.graph import Factor, Layout
+from epgraph.sites.base import GaussianSites, Tilted
 from epgraph.sites.product.base import Integral, PortedSites, ProductSites
 from epgraph.sites.product.projection import ViewCavity, project
 from epgraph.sites.product.stores import Port, Store
-from epgraph.sites.scalar import GaussianSites, Tilted
 
 
 def information_form(term: GaussianTerm, layout: Layout) -> tuple[Matrix, Array, float]:
@@ -89,11 +89,11 @@ class CouplingSites(PortedSites):
         determinant = precision.prod(axis=0) - coupling**2
         determinant[~((determinant > 0) & (precision[0] > 0))] = np.nan
         move = (precision[::-1] * slope - coupling * slope[::-1]) / determinant
-        log_height = 0.5 * ((slope * move).sum(axis=0) - np.log(determinant * var.prod(axis=0)))
+        log_site = 0.5 * ((slope * move).sum(axis=0) - np.log(determinant * var.prod(axis=0)))
         found = GaussianMoments.of(
             (centre + move).T.ravel(), (precision[::-1] / determinant).T.ravel()
         )
-        return Tilted(self.family.join([found]), log_height / power)
+        return Tilted(self.family.join([found]), log_site / power)
 
 
 class NoiseSites(ProductSites):
@@ -133,7 +133,7 @@ class ProjectedSites(ProductSites):
     def __init__(self, store: Store, sites: GaussianSites) -> None:
         port, projection = project(store, sites.view, sites.width, sites.factor.label)
         super().__init__(sites.factor, [port], projection)
-        self.on_views = sites
+        self.on_views, self.delegated = sites, sites.delegated
 
     def integrate(
         self, members: Array, real: ViewCavity, cavities: Any, marginals: Any, power: float

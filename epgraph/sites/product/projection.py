@@ -9,8 +9,8 @@ from epgraph.arrays import Array
 from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.graph import View
 from epgraph.limits import require_memory
+from epgraph.sites.base import FLAT
 from epgraph.sites.product.stores import Port, Store
-from epgraph.sites.scalar import FLAT
 
 # A flat cavity stands in as a Gaussian with this share of the marginal's precision.
 _WIDEST = 10 * FLAT

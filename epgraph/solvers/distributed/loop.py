@@ -13,7 +13,7 @@ from epgraph.factors.potential import JointPotential
 from epgraph.factors.shards import Shards
 from epgraph.families.gaussian import GaussianMoments
 from epgraph.graph import View
-from epgraph.sites.scalar import SiteGroup, Tilted
+from epgraph.sites.base import SiteGroup, Tilted
 from epgraph.sites.vector import DelegatedSites
 from epgraph.solvers.distributed.averaging import Averaging
 from epgraph.solvers.distributed.estimators import Cubature, Sampler

@@ -12,7 +12,7 @@ from epgraph.errors import ModelError
 from epgraph.factors.multivariate_normal import MultivariateNormal
 from epgraph.graph import Factor, FactorGraph, Layout, concatenate
 from epgraph.posterior import Posterior
-from epgraph.sites.scalar import split
+from epgraph.sites.choose import split
 from epgraph.solvers.distributed.estimators import Sampler, standard_log_density
 
 _INNER_SWEEPS = 30

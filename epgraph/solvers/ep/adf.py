@@ -17,7 +17,7 @@ from epgraph.errors import ModelError
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
-from epgraph.sites.scalar import Tilted
+from epgraph.sites.base import Tilted
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Natural
 from epgraph.solvers.ep.run import Run
@@ -92,7 +92,7 @@ class _OnePass(Loop):
             family: Any = groups[k].family
             x = finals[k][index].mean
             ratio = family.log_density(tilted.moments, x) - family.log_density(cavity, x)
-            total += (tilted.log_height + ratio).sum()
+            total += (tilted.log_site + ratio).sum()
         return float(total) if np.isfinite(total) else None
 
 
@@ -112,5 +112,5 @@ class _FactorisedPass(_OnePass):
         # A coupling is only a part of a Gaussian factor, and has no Z of its own.
         if self.repairs or any(isinstance(g, CouplingSites) for g in self.backbone.groups):
             return None
-        total = sum((tilted.log_height.sum() for *_, tilted in self._made), self._log_prior)
+        total = sum((tilted.log_site.sum() for *_, tilted in self._made), self._log_prior)
         return float(total) if np.isfinite(total) else None

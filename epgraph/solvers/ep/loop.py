@@ -15,10 +15,11 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
 from epgraph.compiling.kernels import chunks, in_parallel
-from epgraph.errors import Improper, ModelError
-from epgraph.sites.scalar import SiteGroup, Tilted
+from epgraph.errors import Improper
+from epgraph.families import Parameters
+from epgraph.sites.base import SiteGroup, Tilted
 from epgraph.solvers.ep.damping import Pace
-from epgraph.solvers.ep.rules import Natural, Rule
+from epgraph.solvers.ep.rules import Natural, Rule, in_sweep, updated_sites
 
 # Large patches go in pieces that fit the cache, and the pieces share the cores.
 _PIECE = 65536
@@ -32,8 +33,8 @@ class Proposal(NamedTuple):
     """New sites for a patch, not yet given to the backbone."""
 
     patch: Patch
-    old: Any
-    new: Any
+    old: Parameters
+    new: Parameters
     skipped: Array
     """The sites that stay as they are, for want of a proper cavity or a finite update."""
     mismatch: float
@@ -64,7 +65,7 @@ class Loop:
         self.distance = np.inf
         """The last residual, over the sites that had a proper cavity."""
         self._worst_mismatch, self._unmatched = 0.0, False
-        self._marginals: list[Any] | None = None
+        self._marginals: list[Parameters] | None = None
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
@@ -89,13 +90,13 @@ class Loop:
                 self.worst = self.backbone.groups[proposal.patch.group]
         return self._worst_mismatch
 
-    def cavity(self, patch: Patch, marginal: Any) -> tuple[Any, Any]:
+    def cavity(self, patch: Patch, marginal: Parameters) -> tuple[Parameters, Parameters]:
         """Step 2: the sites, and their cavities."""
         site = self.backbone.sites[patch.group][patch.index].copy()
         whole = self.backbone.groups[patch.group].family.to_natural(marginal)
         return site, whole - (site if self.power == 1 else self.power * site)
 
-    def tilt(self, patch: Patch, marginal: Any) -> tuple[Any, Any, Tilted]:
+    def tilt(self, patch: Patch, marginal: Parameters) -> tuple[Parameters, Parameters, Tilted]:
         """Steps 2 and 3: the sites, their cavities, and cavity × factor."""
         site, cavity = self.cavity(patch, marginal)
         return (
@@ -104,30 +105,28 @@ class Loop:
             self.project(self.backbone.groups[patch.group], patch, cavity, marginal),
         )
 
-    def project(self, group: SiteGroup, patch: Patch, cavity: Any, marginal: Any) -> Tilted:
+    def project(
+        self, group: SiteGroup, patch: Patch, cavity: Parameters, marginal: Parameters
+    ) -> Tilted:
         """The moments that the marginal should have. Other methods than EP differ only here."""
         return group.tilt(patch.index, cavity, marginal, self.power)
 
-    def propose(self, patch: Patch, marginal: Any) -> Proposal:
+    def propose(self, patch: Patch, marginal: Parameters) -> Proposal:
         return self.apply_rule(patch, marginal, *self.tilt(patch, marginal))
 
     def apply_rule(
-        self, patch: Patch, marginal: Any, site: Any, cavity: Any, tilted: Tilted
+        self,
+        patch: Patch,
+        marginal: Parameters,
+        site: Parameters,
+        cavity: Parameters,
+        tilted: Tilted,
     ) -> Proposal:
         """Step 4."""
         family = self.backbone.groups[patch.group].family
         gaps = family.difference(tilted.moments, marginal)
         rule = self.rule_for(patch, gaps)
-        with np.errstate(all="ignore"):
-            if self.power == 1:
-                new = rule.update(family, site, cavity, tilted.moments)
-            else:
-                new = rule.update(family, self.power * site, cavity, tilted.moments) / self.power
-        if type(new) is not type(site) or len(new) != len(site):
-            raise ModelError(f"{type(rule).__name__}.update must return sites like those it gets")
-        skipped = ~new.is_finite()
-        if skipped.any():
-            new = site.where(skipped, new)
+        new, skipped = updated_sites(rule, family, site, cavity, tilted.moments, self.power)
         mismatch = float(np.abs(gaps).max(initial=0.0))
         unmatched = not np.isfinite(mismatch)
         if unmatched:
@@ -136,7 +135,7 @@ class Loop:
 
     def rule_for(self, patch: Patch, gaps: Array) -> Rule:
         if self.rule is not None:
-            return self.rule.at(self.sweeps) if hasattr(self.rule, "at") else self.rule
+            return in_sweep(self.rule, self.sweeps)
         rule = Natural()
         if not self.backbone.undamped:
             rule.step = self.pace.steps(patch, gaps)
@@ -220,9 +219,9 @@ class Loop:
     def evidence(self) -> tuple[float | None, list[Array | None]]:
         """The log evidence, None if a cavity is improper; and each group's log Z, site by site."""
 
-        def shares(patch: Patch, marginal: Any) -> tuple[Array, Array | None]:
+        def shares(patch: Patch, marginal: Parameters) -> tuple[Array, Array | None]:
             tilted = self.tilt(patch, marginal)[2]
-            return tilted.log_height, tilted.log_z if self.power == 1 else None
+            return tilted.log_site, tilted.log_z if self.power == 1 else None
 
         total, log_zs = 0.0, []
         for k in range(len(self.backbone.groups)):
@@ -233,7 +232,7 @@ class Loop:
         known = log_normaliser is not None and np.isfinite(total + log_normaliser)
         return (float(total + log_normaliser) if known else None), log_zs  # type: ignore[operator]
 
-    def average(self) -> list[Any] | None:
+    def average(self) -> list[Parameters] | None:
         """The sites to report, if they are an average of noisy sweeps and not the latest."""
         return None
 

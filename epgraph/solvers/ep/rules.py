@@ -1,7 +1,8 @@
 """Rules: how the moments of cavity × factor become the new site.
 
-All have the same fixed points. They differ in where they damp, which matters when the moments are
-noisy (Lienart, "Inference on Markov Random Fields", section 6.2; Hasenclever et al., 2017).
+Write θ for the natural parameters of a member, μ(θ) for its mean parameters, and μ* for the tilted
+moments. Every rule stops where μ(cavity + site) = μ*. They differ in where they damp, which matters
+when μ* is noisy (Lienart, "Inference on Markov Random Fields", 6.2; Hasenclever et al., 2017).
 """
 
 import copy
@@ -10,16 +11,43 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
+from epgraph.families.family import Family, MeanT, NaturalT
 
-_SEED = 0.2
+_FIRST_SHARE = 0.2  # of the marginal: a proper start for a site, small beside its cavity
 
 
 class Rule(Protocol):
     """Any object with this method is a rule."""
 
-    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+    def update(
+        self, family: Family[NaturalT, MeanT], site: NaturalT, cavity: NaturalT, moments: MeanT
+    ) -> NaturalT:
         """The new sites. `site` and `cavity` are natural parameters; `moments` are mean ones."""
+
+
+def updated_sites(
+    rule: Rule,
+    family: Family[NaturalT, MeanT],
+    site: NaturalT,
+    cavity: NaturalT,
+    moments: MeanT,
+    power: float = 1.0,
+) -> tuple[NaturalT, Array]:
+    """The new sites; and those for which the rule had no finite answer, which stay as they were."""
+    with np.errstate(all="ignore"):
+        new = rule.update(family, site if power == 1 else power * site, cavity, moments)
+    if type(new) is not type(site) or len(new) != len(site):
+        raise ModelError(f"{type(rule).__name__}.update must return sites like those it gets")
+    new = new if power == 1 else new / power
+    skipped = ~new.is_finite()
+    return site.where(skipped, new) if skipped.any() else new, skipped
+
+
+def in_sweep(rule: Rule, sweep: int) -> Rule:
+    """The rule as it is in one sweep. One whose step changes has the method `at`."""
+    return rule.at(sweep) if hasattr(rule, "at") else rule
 
 
 class Stepped:
@@ -47,7 +75,9 @@ class Stepped:
 class Natural(Stepped):
     """Move the site's natural parameters by `step` of the way. Step 1 is plain EP."""
 
-    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+    def update(
+        self, family: Family[NaturalT, MeanT], site: NaturalT, cavity: NaturalT, moments: MeanT
+    ) -> NaturalT:
         return site + self.step * (family.to_natural(moments) - cavity - site)
 
 
@@ -57,7 +87,9 @@ class MeanParameter(Stepped):
     The average of a noisy estimate and a valid marginal is still valid, so this suits sampling.
     """
 
-    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+    def update(
+        self, family: Family[NaturalT, MeanT], site: NaturalT, cavity: NaturalT, moments: MeanT
+    ) -> NaturalT:
         marginal = family.to_mean(cavity + site)
         return family.to_natural(marginal + self.step * (moments - marginal)) - cavity
 
@@ -69,11 +101,15 @@ class MirrorDescent(Stepped):
     the start, takes a natural step, or failing that begins as a share of its marginal.
     """
 
-    def update(self, family: Any, site: Any, cavity: Any, moments: Any) -> Any:
+    def update(
+        self, family: Family[NaturalT, MeanT], site: NaturalT, cavity: NaturalT, moments: MeanT
+    ) -> NaturalT:
         mismatch = moments - family.to_mean(cavity + site)
         new = family.to_natural(family.to_mean(site) + self.step * mismatch)
         proper = family.is_proper(site)
         if proper.all():
             return new
         first = Natural(min(self.step, 1.0)).update(family, site, cavity, moments)
-        return new.where(proper, first.where(family.is_proper(first), _SEED * (cavity + site)))
+        return new.where(
+            proper, first.where(family.is_proper(first), _FIRST_SHARE * (cavity + site))
+        )

@@ -8,7 +8,8 @@ from epgraph.backbones.base import Patch
 from epgraph.errors import AccuracyWarning
 from epgraph.graph import Factor
 from epgraph.posterior.tilted import shape_of_tilted
-from epgraph.sites.scalar import FLAT, ScalarSites
+from epgraph.sites.base import FLAT
+from epgraph.sites.scalar import ScalarSites
 from epgraph.solvers.ep.loop import Loop
 
 # A half-Gaussian is at 0.19 from the Gaussian of its moments, and an exponential at 0.31; two

@@ -14,7 +14,7 @@ from epgraph.factors.spike_and_slab import SpikeAndSlab
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
 from epgraph.posterior.beliefs.inclusion import InclusionBelief
-from epgraph.sites.vector import DelegatedSites, is_delegated
+from epgraph.sites.vector import DelegatedSites
 from epgraph.solvers.ep.base import LoopSolver, require_choice
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Rule
@@ -79,7 +79,7 @@ class EP(LoopSolver):
         self._check_stopping()
 
     def make_backbone(self, graph: FactorGraph, kind: str) -> Backbone:
-        if self.executor is not None and not any(map(is_delegated, graph.factors)):
+        if self.executor is not None and not any(f.as_shards() for f in graph.factors):
             if not any(isinstance(factor, LinearDynamics) for factor in graph.factors):
                 raise ModelError("executor= runs Shards or time blocks, and this graph has neither")
             from epgraph.solvers.distributed.time_blocks import time_block_backbone

@@ -19,7 +19,8 @@ from epgraph.factors.potential import JointPotential
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural
 from epgraph.graph import Factor
 from epgraph.numerics.cubature import standard_rule
-from epgraph.sites.scalar import ScalarSites, SiteGroup, Tilted
+from epgraph.sites.base import SiteGroup, Tilted
+from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.vector import VectorSites
 from epgraph.solvers.ep.loop import Loop, Proposal
 from epgraph.structure.refusals import refusal

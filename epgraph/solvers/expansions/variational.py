@@ -12,7 +12,7 @@ from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.factors.normal import Normal
 from epgraph.factors.stationary_field import StationaryField
 from epgraph.graph import Factor, FactorGraph, Layout, View
-from epgraph.sites.scalar import split
+from epgraph.sites.choose import split
 from epgraph.solvers.ep.base import LoopSolver
 from epgraph.solvers.expansions.laplace import require_smooth
 from epgraph.solvers.expansions.site_updates import (

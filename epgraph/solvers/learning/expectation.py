@@ -24,7 +24,8 @@ from epgraph.factors.counts import LogConcave
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, View
 from epgraph.linalg import row_pairs
-from epgraph.sites.scalar import GaussianSites, split
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.choose import split
 from epgraph.solvers.ep.loop import Loop
 
 
@@ -49,17 +50,17 @@ class Expectation(ABC):
             if not _same_view(new.view, old.view):
                 return np.nan
             if not _same_likelihood(new.factor, old.factor):
-                total += self._log_heights(k, new)
+                total += self._log_sites(k, new)
                 continue
             if k not in self._unchanged:
-                self._unchanged[k] = self._log_heights(k, new)
+                self._unchanged[k] = self._log_sites(k, new)
             total += self._unchanged[k]
         return total
 
-    def _log_heights(self, k: int, group: GaussianSites) -> float:
+    def _log_sites(self, k: int, group: GaussianSites) -> float:
         marginal = self._backbone.marginal(Patch(k))
         cavity = group.family.to_natural(marginal) - self._power * self._backbone.sites[k]
-        return float(group.tilt(slice(None), cavity, marginal, self._power).log_height.sum())
+        return float(group.tilt(slice(None), cavity, marginal, self._power).log_site.sum())
 
 
 class _OverSparse(Expectation):

@@ -32,7 +32,7 @@ from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.factors import LinearDynamics
 from epgraph.graph import FactorGraph, Layout
 from epgraph.posterior.beliefs.product import ProductBelief
-from epgraph.sites.scalar import split
+from epgraph.sites.choose import split
 
 # A quadratic this weak leaves the priors alone, and puts a weight that has none at zero.
 _FAINT = 1e-10

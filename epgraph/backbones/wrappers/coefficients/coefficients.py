@@ -15,7 +15,7 @@ from epgraph.factors import SpikeAndSlab
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families.gaussian import GaussianNatural
 from epgraph.graph import Layout
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 
 class Problem(NamedTuple):

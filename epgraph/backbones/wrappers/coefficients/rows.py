@@ -22,7 +22,7 @@ from epgraph.linalg import row_pairs
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.inclusion import InclusionBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 MOST_SWITCHES = 12
 """Spike-and-slab coefficients in a row. Each one doubles the work."""

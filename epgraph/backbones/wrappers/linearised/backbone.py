@@ -26,7 +26,7 @@ from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
 from epgraph.graph import FactorGraph, Layout
 from epgraph.limits import require_memory
 from epgraph.posterior.beliefs.chain import ChainBelief
-from epgraph.sites.scalar import split
+from epgraph.sites.choose import split
 
 _WAY_OUT = "put all the unknowns of a step into one row of the state, or use HMC"
 

@@ -18,12 +18,12 @@ from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.families import FamilyBelief, StatesBelief
 from epgraph.posterior.beliefs.product import ProductBelief
+from epgraph.sites.choose import split
 from epgraph.sites.product.assembly import make_stores, mixed_sites
 from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.gaussian import ProjectedSites, take_gaussian
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites, settle_tables
-from epgraph.sites.scalar import split
 
 
 class FactorisedBackbone(Backbone):

@@ -25,7 +25,7 @@ from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.product import ProductBelief
 from epgraph.posterior.beliefs.tabulated import TabulatedBelief
-from epgraph.sites.scalar import GaussianSites
+from epgraph.sites.base import GaussianSites
 
 _POINTS = 401
 _DROP = 30.0

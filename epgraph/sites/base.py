@@ -1,0 +1,81 @@
+"""A group of sites: the stand-ins, all in one exponential family, for one batch of factors."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Generic, NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array, Index
+from epgraph.families.family import Family, MeanT, NaturalT
+from epgraph.families.gaussian import (
+    Gaussian,
+    GaussianMoments,
+    GaussianNatural,
+    MultivariateGaussian,
+)
+from epgraph.graph import Factor, View
+
+if TYPE_CHECKING:
+    from epgraph.sites.vector import DelegatedSites
+
+FLAT = 1e-8
+"""A cavity precision within this share of the marginal's is zero, up to rounding."""
+
+
+class Tilted(NamedTuple, Generic[MeanT]):
+    """Cavity × factor for some sites. A site whose cavity is improper has NaN throughout."""
+
+    moments: MeanT
+    log_site: Array
+    """The log of the site at its marginal's mean: its share of the evidence."""
+    log_z: Array | None = None
+    """The log integral of the normalised cavity × factor."""
+
+
+class SiteGroup(ABC, Generic[NaturalT, MeanT]):
+    """`count` sites in one `family`, which stand in for `factor`."""
+
+    factor: Factor
+    family: Family[NaturalT, MeanT]
+    count: int
+    fixed = False
+    """Whether `first_sites` are the factors themselves, whatever the cavity."""
+    delegated: DelegatedSites | None = None
+    """The sites behind these whose moments come from shards, if any."""
+
+    @abstractmethod
+    def tilt(self, index: Index, cavity: NaturalT, marginal: MeanT, power: float) -> Tilted[MeanT]:
+        """Cavity × factor^power for the sites at `index`."""
+
+    def first_sites(self, proper: bool = False) -> NaturalT:
+        """The sites to start from; with `proper`, every one has some weight."""
+        return self.family.flat(self.count)
+
+    def sources(self) -> Array:
+        """For each site, the position in the graph of the factor that it stands for, or −1."""
+        source = getattr(self.factor, "source", None)
+        if source is not None and len(source) == self.count:
+            return source
+        return np.full(self.count, self.factor.position if source is None else -1)
+
+    def labels(self, sites: Array) -> list[str]:
+        """For each of these sites, the label of the factor that the user added."""
+        if (graph := self.factor.graph) is None:
+            return [self.factor.label] * len(sites)
+        positions, which = np.unique(self.sources()[sites], return_inverse=True)
+        labels = [(graph.factors[k] if k >= 0 else self.factor).label for k in positions]
+        return [labels[k] for k in which]
+
+
+class GaussianSites(SiteGroup[GaussianNatural, GaussianMoments]):
+    """Gaussian sites, each on `width` consecutive entries of the flat `view`."""
+
+    family: Gaussian | MultivariateGaussian
+    view: View
+    width: int
+
+    @abstractmethod
+    def moments(self, mean: Array, blocks: Array) -> GaussianMoments:
+        """Mean parameters from the means of the sites' entries, and their covariance blocks."""

@@ -1,0 +1,52 @@
+"""Which kind of Gaussian site a batch of factors on real variables gets."""
+
+from collections.abc import Iterable
+
+from epgraph.errors import ModelError
+from epgraph.factors.integrand import Integrand
+from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.noise import GaussianTerm
+from epgraph.factors.potential import WholeFactor
+from epgraph.graph import Factor
+from epgraph.numerics.cubature import MOST_DIMENSIONS
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.scalar import ScalarSites
+from epgraph.sites.vector import ClosedFormSites, DelegatedSites, VectorSites
+
+
+def gaussian_sites(batch: Factor) -> GaussianSites:
+    """The Gaussian sites that stand in for a batch of factors on real variables."""
+    if shards := batch.as_shards():
+        return DelegatedSites(batch, shards)
+    integrand = as_integrand(batch)
+    if isinstance(integrand, Likelihood):
+        return ScalarSites(integrand) if len(batch.views) == 1 else VectorSites(integrand)
+    return (ClosedFormSites if getattr(integrand, "moments", None) else VectorSites)(integrand)
+
+
+def as_integrand(batch: Factor) -> Integrand:
+    """The batch in the form that quadrature takes, or `ModelError`."""
+    if isinstance(batch, Integrand):
+        return batch
+    if not batch.has_log_density:
+        raise ModelError(
+            f"{batch.label} has no log_density and no Gaussian form, so it has no site"
+        )
+    if (size := sum(view.size for view in batch.views)) > MOST_DIMENSIONS:
+        raise ModelError(
+            f"{batch.label} is not Gaussian, and couples {size:,} numbers, where a site integrates "
+            f"over at most {MOST_DIMENSIONS}: use HMC"
+        )
+    return WholeFactor(batch)
+
+
+def split(batches: Iterable[Factor]) -> tuple[list[GaussianTerm], list[GaussianSites]]:
+    """The exact `GaussianTerm`s among these factors, and Gaussian sites for the rest."""
+    terms, groups = [], []
+    for batch in batches:
+        term = batch.gaussian()
+        if term is None:
+            groups.append(gaussian_sites(batch))
+        elif term.residual.size:
+            terms.append(term)
+    return terms, groups
