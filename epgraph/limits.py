@@ -15,6 +15,7 @@ MAX_NESTING = 32  # of WKT and GeoJSON, whose parsers recurse; a multipolygon ne
 MAX_CATEGORIES = 50  # of a covariate, each of which becomes a dense column and a parameter
 MAX_EVENTS, MAX_NODES, MAX_STEPS = 50_000_000, 5_000_000, 100_000
 """Of a point process. They catch a mistaken unit or a stray date before memory is taken."""
+FEWER_COLUMNS = "keep only the columns that you need"
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say, as on Windows
 _USABLE_SHARE = 0.75  # the rest is left for the interpreter, the data and other programs
 
@@ -61,8 +62,8 @@ def require_input(count: int, limit: int, what: str, name: str, way_out: str) ->
 def require_shape(rows: int, columns: int, name: str) -> None:
     """Raise `DataError` if the table called `name` is too large to read."""
     require_input(rows, MAX_ROWS, "rows", name, "split it by region or by period")
-    require_input(columns, MAX_COLUMNS, "columns", name, "keep only the columns that you need")
-    require_input(rows * columns, MAX_CELLS, "cells", name, "keep only the columns that you need")
+    require_input(columns, MAX_COLUMNS, "columns", name, FEWER_COLUMNS)
+    require_input(rows * columns, MAX_CELLS, "cells", name, FEWER_COLUMNS)
 
 
 def positive(value: Any, name: str, or_zero: bool = False) -> float:

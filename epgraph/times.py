@@ -18,9 +18,10 @@ Length = float | str | datetime.timedelta | np.timedelta64
 Times = ArrayLike | Time | Sequence[Time]
 
 DATE = "datetime64[us]"
-SECONDS_IN = {"day": 86_400, "week": 604_800, "year": 31_557_600, "hour": 3600, "minute": 60}
-"""A year is 365.25 days. Columns are tried as the time in this order of their headings."""
-SECONDS_IN["second"] = 1
+SECONDS_IN = {
+    "day": 86_400, "week": 604_800, "year": 31_557_600, "hour": 3600, "minute": 60, "second": 1
+}  # fmt: skip
+"""A year is 365.25 days. Headings are tried as a table's time in this order."""
 MICROSECONDS_IN = {"W": 604_800e6, "D": 86_400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3}
 """By NumPy's codes for the units."""
 ABBREVIATIONS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "d": "day"}

@@ -7,11 +7,14 @@ from typing import Any
 
 import click
 
+import epgraph as ep
 from epgraph.cli.console import Console
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _DIALECT = ("encoding", "decimal", "dates", "sheet", "missing")
+_Parameter = click.Parameter | None
+_Context = click.Context | None
 
 
 class _Amount(click.FloatRange):
@@ -19,7 +22,7 @@ class _Amount(click.FloatRange):
 
     name = "number"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(self, value: float, param: _Parameter, ctx: _Context) -> float:
         if not math.isfinite(number := super().convert(value, param, ctx)):
             self.fail(f"{value!r} is not a finite number", param, ctx)
         return number
@@ -37,7 +40,7 @@ class _Assignment(click.ParamType):
     def __init__(self, value_type: click.ParamType) -> None:
         self._value_type = value_type
 
-    def convert(self, value: str, param: Any, ctx: Any) -> tuple[str, Any]:
+    def convert(self, value: str, param: _Parameter, ctx: _Context) -> tuple[str, Any]:
         name, equals, text = value.partition("=")
         if not equals:
             self.fail(f"{value!r} is not of the form NAME=VALUE", param, ctx)
@@ -48,12 +51,12 @@ class _LearningCommand(click.Command):
     """Lets one --learn take several names, which a click option cannot do by itself."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spread: list[str] = []
+        words: list[str] = []
         for word in args:
-            if spread[-2:-1] == ["--learn"] and word.isidentifier() and not Path(word).is_file():
-                spread.append("--learn")
-            spread += word.split("=", 1) if word.startswith("--learn=") else [word]
-        return super().parse_args(ctx, spread)
+            if words[-2:-1] == ["--learn"] and word.isidentifier() and not Path(word).is_file():
+                words.append("--learn")
+            words += word.split("=", 1) if word.startswith("--learn=") else [word]
+        return super().parse_args(ctx, words)
 
 
 def _options(*options: Callable) -> Callable:
@@ -111,7 +114,7 @@ def main(quiet: bool) -> None:
 @click.option("--y", metavar="COL", help="The column of y or latitude.")
 @click.option("--crs", metavar="CRS", help="The coordinates' system: lonlat, EPSG:32632, ...")
 @_shared
-def lgcp(out: Path, quiet: bool, **options: Any) -> None:
+def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
     """Map the intensity of the events in a table.
 
     EVENTS is a CSV, TSV, xlsx or Parquet file with one row for each event. The model is a
@@ -128,13 +131,12 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
     if options["time"] and options["step"] is None:
         raise click.UsageError("--time needs --step, such as --step 7D, to fit over time")
     dialect = {name: options.pop(name) for name in _DIALECT}
-    fitting = {name: options.pop(name) for name in ("grid", "mesh", "max_sweeps")}
+    space = {name: options.pop(name) for name in ("grid", "mesh")}
     with _console(quiet) as console:
-        from epgraph.cli.lgcp import inputs as survey
-        from epgraph.cli.lgcp import run as mapping
+        from epgraph.cli.lgcp import inputs, run
 
-        found = survey.read_survey(console, dialect, **options)
-        mapping.run(console, found, out, **fitting)
+        survey = inputs.read_survey(console, dialect, **options)
+        run.run(console, survey, out, ep.solvers.EP(max_sweeps=max_sweeps, progress=False), **space)
 
 
 @main.command(cls=_LearningCommand)
@@ -162,7 +164,7 @@ def lgcp(out: Path, quiet: bool, **options: Any) -> None:
                  help="The data's time at the model's time 0.  [default: 0, or the first date]"),
 )  # fmt: skip
 @_shared
-def kinetics(out: Path, quiet: bool, **options: Any) -> None:
+def kinetics(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
     """Follow a reaction network through time.
 
     MODEL is SBML, or text with lines such as 'X + Y -> 2 Y : beta', 'beta = 0.004' and 'X = 120'.
@@ -182,13 +184,13 @@ def kinetics(out: Path, quiet: bool, **options: Any) -> None:
     if options["noise"] == "poisson" and options["noise_sd"]:
         raise click.UsageError("Poisson noise has no sd of its own: leave out --noise-sd")
     dialect = {name: options.pop(name) for name in _DIALECT}
-    fitting = {name: options.pop(name) for name in ("learn", "points", "closure", "max_sweeps")}
+    learn, points, closure = (options.pop(name) for name in ("learn", "points", "closure"))
     with _console(quiet) as console:
-        from epgraph.cli.kinetics import inputs as experiment
-        from epgraph.cli.kinetics import run as paths
+        from epgraph.cli.kinetics import inputs, run
 
-        found = experiment.read_experiment(console, dialect, **options)
-        paths.run(console, found, out, **fitting)
+        experiment = inputs.read_experiment(console, dialect, **options)
+        solver = ep.solvers.EP(max_sweeps=max_sweeps, closure=closure, progress=False)
+        run.run(console, experiment, out, solver, list(learn), points)
 
 
 @main.command()
@@ -202,7 +204,8 @@ def demo(out: Path, quiet: bool) -> None:
       epgraph demo --out brambles
     """
     with _console(quiet) as console:
-        from epgraph.cli.lgcp import inputs as survey
-        from epgraph.cli.lgcp import run as mapping
+        from epgraph.cli.lgcp import inputs, run
 
-        mapping.run(console, survey.bramble_canes(), out, grid=64)
+        run.run(
+            console, inputs.bramble_canes(), out, ep.solvers.EP(progress=False), grid=64, mesh=None
+        )

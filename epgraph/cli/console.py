@@ -17,7 +17,7 @@ from epgraph import errors
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 _OUR_WARNINGS = (errors.DataWarning, errors.AccuracyWarning, errors.ConvergenceWarning)
-_STATUSES: dict[Any, int] = {
+_STATUSES: dict[type | tuple[type, ...], int] = {
     (errors.DataError, errors.ModelError): BAD_INPUT,
     errors.InferenceError: NOT_CONVERGED,
     (OSError, MemoryError, ImportError): FAILED,
@@ -51,12 +51,12 @@ class Console:
             self._restore.callback(signal.signal, signal.SIGTERM, usual)
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._restore.close()
         for kinds, status in _STATUSES.items():
             if isinstance(error, kinds):
-                reason = "interrupted" if status == INTERRUPTED else str(error) or kind.__name__
-                _echo(f"Error: {reason}", err=True, fg="red")
+                reason = str(error) or type(error).__name__
+                _echo(f"Error: {'interrupted' if status == INTERRUPTED else reason}", fg="red")
                 raise click.exceptions.Exit(status)
 
     @property
@@ -68,37 +68,34 @@ class Console:
         for choice in choices:
             self.notes.append(printable(choice))
             if not self._quiet:
-                _echo(f"  {choice}", err=True)
+                _echo(f"  {choice}")
 
     def warn(self, message: str) -> None:
         if printable(message) not in self.warnings:
             self.warnings.append(printable(message))
-            _echo(f"Warning: {message}", err=True, fg="yellow")
+            _echo(f"Warning: {message}", fg="yellow")
 
     @contextlib.contextmanager
     def stage(self, doing: str) -> Iterator[None]:
         """Announce some work; in a terminal, show that it is still going."""
-        if self._quiet:
-            yield
-            return
-        from rich.console import Console as Terminal
-        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
-
-        _echo(doing, err=True, bold=True)
-        terminal = Terminal(stderr=True)
-        columns = (SpinnerColumn(), TimeElapsedColumn())
         with contextlib.ExitStack() as stack:
-            if sys.stderr.isatty():
-                progress = Progress(*columns, console=terminal, transient=True)
+            if not self._quiet:
+                _echo(doing, bold=True)
+            if not self._quiet and sys.stderr.isatty():
+                from rich.console import Console as Terminal
+                from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+                columns = SpinnerColumn(), TimeElapsedColumn()
+                progress = Progress(*columns, console=Terminal(stderr=True), transient=True)
                 stack.enter_context(progress).add_task("", total=None)
             yield
 
     def conclude(self, lines: Iterable[tuple[str, str]], converged: bool) -> None:
-        """Print the result, and end with the status that it deserves."""
+        """Print the result, and end with status 3 if the fit did not converge."""
         if not self._quiet:
             lines = list(lines)
             width = max(len(label) for label, _ in lines)
-            _echo("\n".join(f"{label:<{width}}  {value}" for label, value in lines))
+            _echo("\n".join(f"{label:<{width}}  {value}" for label, value in lines), err=False)
         if not converged:
             raise errors.InferenceError(
                 "the fit did not converge. Its best state was written, and is marked as such; "
@@ -106,7 +103,7 @@ class Console:
             )
 
 
-def _echo(text: str, err: bool = False, **style: Any) -> None:
+def _echo(text: str, err: bool = True, **style: Any) -> None:
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
     text = printable(text).encode(encoding, "replace").decode(encoding)

@@ -14,9 +14,14 @@ import numpy as np
 
 from epgraph.cli.console import Console
 from epgraph.errors import DataError, InferenceError
+from epgraph.posterior import Posterior
+from epgraph.solvers import EP
+from epgraph.solvers.learning import Fit
 
 SUMMARY = "summary.json"
 SUMMARY_FORMAT = 1
+
+Summary = dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -64,7 +69,7 @@ def _earlier_files(folder: Path) -> set[str]:
         return set()
 
 
-def from_scratch(fit: Any, solver: Any) -> Any:
+def from_scratch(fit: Fit, solver: EP) -> Posterior:
     """The posterior at the learned values, with a record of sweeps that is worth showing.
 
     Learning's own last run starts at the answer. It is kept only if this one does not get there.
@@ -76,7 +81,7 @@ def from_scratch(fit: Any, solver: Any) -> Any:
     return fit.posterior
 
 
-def estimates(fit: Any) -> dict[str, Any]:
+def estimates(fit: Fit) -> Summary:
     """The summary's entries for learned parameters."""
     return {
         "parameters": dict(fit.parameters),
@@ -85,7 +90,7 @@ def estimates(fit: Any) -> dict[str, Any]:
     }
 
 
-def outcome(posterior: Any, converged: bool) -> dict[str, Any]:
+def outcome(posterior: Posterior, converged: bool) -> Summary:
     """The summary's entries for the run of EP."""
     diagnostics = posterior.diagnostics
     return {
@@ -97,7 +102,7 @@ def outcome(posterior: Any, converged: bool) -> dict[str, Any]:
     }
 
 
-def write_summary(scratch: Path, summary: dict[str, Any], console: Console) -> None:
+def write_summary(scratch: Path, summary: Summary, console: Console) -> None:
     """Write the summary last: it lists the other files."""
     whole = {
         **summary,
@@ -111,7 +116,7 @@ def write_summary(scratch: Path, summary: dict[str, Any], console: Console) -> N
     (scratch / SUMMARY).write_text(json.dumps(_plain(whole), indent=2) + "\n", encoding="utf-8")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Strict JSON has neither NumPy's types nor NaN."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -122,23 +127,23 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def figure(value: float | None, digits: int = 3) -> str:
+def pretty(value: float | None, digits: int = 3) -> str:
     """A number for people to read."""
     if value is None or not math.isfinite(value):
         return "unknown"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def parameter_rows(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+def parameter_rows(summary: Summary) -> list[tuple[str, str, str]]:
     """Each parameter's name, value and 95% interval (empty if it was not learned)."""
     intervals = summary["parameter_intervals"]
     return [
-        (name, figure(value), " to ".join(map(figure, intervals.get(name, ()))))
+        (name, pretty(value), " to ".join(map(pretty, intervals.get(name, ()))))
         for name, value in summary["parameters"].items()
     ]
 
 
-def closing_lines(summary: dict[str, Any], folder: Path) -> list[tuple[str, str]]:
+def closing_lines(summary: Summary, folder: Path) -> list[tuple[str, str]]:
     """The end of the printed result, which is the same for every command."""
     state = "yes" if summary["converged"] else "NO"
     return [
@@ -146,7 +151,7 @@ def closing_lines(summary: dict[str, Any], folder: Path) -> list[tuple[str, str]
             (name, f"{value}  (95%: {interval})" if interval else value)
             for name, value, interval in parameter_rows(summary)
         ),
-        ("log evidence", figure(summary["log_evidence"], 5)),
+        ("log evidence", pretty(summary["log_evidence"], 5)),
         ("converged", f"{state}, at sweep {summary['sweeps']}"),
         ("report", str(folder / "report.html")),
     ]

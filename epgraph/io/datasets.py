@@ -31,9 +31,8 @@ def earthquakes() -> dict[str, np.ndarray]:
     ("earthquake", "explosion" or "quarry blast").
     """
     types: dict[str, DTypeLike] = {"time": "datetime64[ms]", "type": str}
-    return {
-        name: column.astype(types.get(name, float)) for name, column in _read("earthquakes").items()
-    }
+    table = _read("earthquakes")
+    return {name: column.astype(types.get(name, float)) for name, column in table.items()}
 
 
 def _read(name: str) -> dict[str, np.ndarray]:

@@ -29,6 +29,8 @@ _UNREADABLE = {
     b"%PDF": "a PDF document: save the table as CSV or xlsx",
 }
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
+_BLOCK_BYTES = 1 << 24  # read at a time, so that a gzip bomb is stopped soon after the limit
+_STRAY_SHARE = 1 / 20  # of the characters that may be controls or NULs; random bytes have 8%
 
 
 def option(name: str, value: str) -> str:
@@ -44,11 +46,11 @@ def read_bytes(path: FilePath) -> bytes:
         with open(path, "rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             content = bytearray()
-            while block := stream.read(1 << 24):
+            while block := stream.read(_BLOCK_BYTES):
                 content += block
                 require_size(len(content), name)
     except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
+        reason = (isinstance(error, OSError) and error.strerror) or error
         raise DataError(f"cannot read {name}: {reason}") from None
     if not content or content.isspace():
         raise DataError(f"{name} is empty")
@@ -75,7 +77,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
             raise DataError(f"{name} is not valid {codec}: {error}") from None
         text = content.decode("cp1252", errors="replace")
         _require_text(text, name)
-        # Numbers and dates are spelled alike in every code page, so only names are in doubt.
+        # Numbers and dates are spelled alike in every code page, so only names may be wrong.
         warnings.warn(
             f"{name} is not UTF-8, so it was read as Windows-1252. If names look wrong, give its "
             f"code page, as in {option('encoding', 'cp1251')}",
@@ -87,14 +89,15 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
+    """Mostly ASCII text in UTF-16 has a zero in every other byte, and few in the rest."""
     head = content[:2000]
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 20:
+    if max(even, odd) < len(head) / 4 or min(even, odd) > _STRAY_SHARE * len(head):
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
 def _require_text(text: str, name: str) -> None:
     head = text[:4000]
-    if len(_CONTROL_CHARACTERS.findall(head)) > len(head) / 20:
+    if len(_CONTROL_CHARACTERS.findall(head)) > _STRAY_SHARE * len(head):
         raise DataError(f"{name} is neither text, xlsx nor Parquet: save it as CSV")

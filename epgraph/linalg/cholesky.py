@@ -64,7 +64,7 @@ class Analysis:
         self._pivots = self.fronts.panel_start[owner] + within * (width + below + 1)[owner]
         self._diagonal = numbered(pattern).diagonal()[self.order]
         # A pivot takes rounding error from every column under it. Below that it counts as zero.
-        under = np.arange(len(owner)) - self.fronts.column_start[self.plan.first[owner]]
+        under = np.arange(len(owner)) - self.fronts.column_start[self.plan.placement.first[owner]]
         self._rounding = np.sqrt(np.finfo(float).eps * (8 + under))
         require_factor_memory(self.memory / 8, len(self.order))
 
@@ -89,7 +89,7 @@ class Analysis:
 
     def _multifrontal(self, values: np.ndarray) -> np.ndarray:
         plan, work, panels = self.plan, np.empty(self.plan.workspace), np.empty(self.size)
-        shared = (self.fronts, plan.is_top, plan.first, plan.slot, values, work, panels)
+        shared = (self.fronts, plan.placement, values, work, panels)
         with single_threaded_blas():
             for stage in plan.stages:
                 failed = max(in_parallel(lambda task: multifrontal.factorise(task, *shared), stage))
@@ -132,7 +132,7 @@ class Cholesky:
         """The values of Q⁻¹ at the entries of `analysis.pattern`."""
         analysis, plan = self.analysis, self.analysis.plan
         work, inverse = np.empty(plan.workspace), np.empty(analysis.pattern.nnz)
-        shared = (analysis.fronts, plan.slot, self.panels, analysis.mirror, work)
+        shared = (analysis.fronts, plan.placement.slot, self.panels, analysis.mirror, work)
 
         def invert(task: np.ndarray) -> None:
             multifrontal.invert(task, *shared, np.empty(analysis.largest_side), inverse)

@@ -1,4 +1,9 @@
-"""Roots and determinants of symmetric matrices that may be singular."""
+"""Roots and determinants of symmetric matrices that may be singular.
+
+A singular covariance gets a pivoted Cholesky root, with a column for each unit of rank. A singular
+precision, as of an intrinsic field, is normalised by its pseudo-determinant: the product of its
+positive eigenvalues.
+"""
 
 import numpy as np
 import scipy.linalg as la

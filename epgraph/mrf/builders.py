@@ -91,7 +91,7 @@ def _columns(data: Any, place: str, items: list[tuple[Any, dict[str, Any]]]) -> 
     return tuple(column(entry) if isinstance(entry, str) else entry for entry in data)
 
 
-def _sizes(shape: Any) -> tuple[int, ...]:
+def _sizes(shape: Sequence[int]) -> tuple[int, ...]:
     sizes = np.asarray(shape)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or (sizes < 1).any():
         raise ModelError(f"a field's sizes are positive integers, one per axis, not {shape!r}")

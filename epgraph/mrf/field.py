@@ -41,7 +41,7 @@ class MarkovField(FactorGraph):
         *,
         node_data: Sequence[ArrayLike] = (),
         edge_data: Sequence[ArrayLike] = (),
-        domain: Any = "real",
+        domain: str | int = "real",
         dim: int | None = None,
         labels: Sequence[Hashable] | None = None,
         name: str = "x",
@@ -53,12 +53,12 @@ class MarkovField(FactorGraph):
         self.edges = _checked_edges(edges, int(np.prod(shape)))
         nodes = self.x.reshape((-1, *vector))
         self.ends = nodes[self.edges[:, 0]], nodes[self.edges[:, 1]]
-        self._put("node", node, [self.x], node_data, dim)
+        self._add_potential("node", node, [self.x], node_data, dim)
         if len(self.edges):
-            self._put("edge", edge, list(self.ends), edge_data, dim)
+            self._add_potential("edge", edge, list(self.ends), edge_data, dim)
 
-    def _put(
-        self, place: str, potential: LogPotential, views: list[View], data: Any, dim: int | None
+    def _add_potential(
+        self, place: str, potential: LogPotential, views: list[View], data: object, dim: int | None
     ) -> None:
         if not isinstance(data, tuple | list):
             raise ModelError(f"{place}_data is a tuple of arrays: write {place}_data=(y,)")

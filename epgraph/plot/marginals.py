@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.plot.axes import axes_or_new, literal
+from epgraph.posterior import Marginal
 
-_MOST_CURVES = 12
+_MOST_CURVES = 12  # matplotlib's colours repeat after ten
 
 
 def marginal(
-    answer: Any, *, label: str | None = None, ax: Axes | None = None, **style: Any
+    answer: Marginal, *, label: str | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draw the density of each entry of `post[...]`, or the probabilities of its states."""
     shape = np.shape(answer.mean)
@@ -26,8 +28,9 @@ def marginal(
     names = [
         literal(label or "") + (str(list(index)) if shape else "") for index in np.ndindex(shape)
     ]
-    states = _probabilities(answer)
-    if states is None:
+    try:
+        states = answer.probabilities
+    except (AttributeError, ValueError):  # it is continuous
         _draw_densities(answer, names, ax, style)
     else:
         _draw_states(states.reshape(len(names), -1), names, ax, style)
@@ -36,31 +39,24 @@ def marginal(
     return ax
 
 
-def _probabilities(answer: Any) -> np.ndarray | None:
-    try:
-        return answer.probabilities
-    except (AttributeError, ValueError):
-        return None
-
-
-def _draw_densities(answer: Any, names: list[str], ax: Axes, style: dict[str, Any]) -> None:
+def _draw_densities(answer: Marginal, names: list[str], ax: Axes, style: dict[str, Any]) -> None:
     x = np.linspace(answer.quantile(0.001), answer.quantile(0.999), 301)
     density = np.reshape(answer.pdf(x), (len(x), -1))
-    for name, at, height in zip(names, x.reshape(len(x), -1).T, density.T, strict=True):
-        (line,) = ax.plot(at, height, label=name, **style)
-        ax.fill_between(at, height, color=line.get_color(), alpha=0.15, linewidth=0)
+    for name, at, pdf in zip(names, x.reshape(len(x), -1).T, density.T, strict=True):
+        (line,) = ax.plot(at, pdf, label=name, **style)
+        ax.fill_between(at, pdf, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.set_ylabel("density")
 
 
 def _draw_states(states: np.ndarray, names: list[str], ax: Axes, style: dict[str, Any]) -> None:
     width, ticks = 0.8 / len(names), np.arange(states.shape[1])
-    for i, (name, heights) in enumerate(zip(names, states, strict=True)):
-        ax.bar(ticks - 0.4 + (i + 0.5) * width, heights, width, label=name, **style)
+    for i, (name, probabilities) in enumerate(zip(names, states, strict=True)):
+        ax.bar(ticks - 0.4 + (i + 0.5) * width, probabilities, width, label=name, **style)
     ax.set(xlabel="state", ylabel="probability", xticks=ticks)
 
 
 def intervals(
-    answer: Any,
+    answer: Marginal,
     names: Sequence[str] | None = None,
     *,
     level: float = 0.95,
@@ -82,8 +78,8 @@ def intervals(
 
 
 def bands(
-    times: Any,
-    answer: Any,
+    times: ArrayLike,
+    answer: Marginal,
     *,
     level: float = 0.95,
     transform: Callable[[np.ndarray], np.ndarray] | None = None,
@@ -121,7 +117,7 @@ def bands(
     return ax
 
 
-def _summary(answer: Any, level: float) -> list[np.ndarray]:
+def _summary(answer: Marginal, level: float) -> list[np.ndarray]:
     if not 0 < level < 1:
         raise DataError(f"level is a probability such as 0.95, not {level!r}")
     return [answer.mean, answer.quantile((1 - level) / 2), answer.quantile((1 + level) / 2)]

@@ -1,23 +1,27 @@
 """A field on any grid or mesh, sampled on pixels in the user's own coordinates."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 import shapely
 from matplotlib.path import Path
+from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 
+MAP_PIXELS = 600  # along a map's longer side: about its size on a screen
 
-class Space(Protocol):
+
+class Drawable(Protocol):
     """What a picture needs of `lgcp.Grid` and `lgcp.Mesh`."""
 
     window: Any
     points: np.ndarray
     weights: np.ndarray
 
-    def basis(self, xy: Any) -> sp.csr_array: ...
+    def basis(self, xy: ArrayLike) -> sp.csr_array: ...
 
 
 class Pixels:
@@ -30,7 +34,7 @@ class Pixels:
         inside: Which pixels show the field.
     """
 
-    def __init__(self, space: Space, longest: int) -> None:
+    def __init__(self, space: Drawable, longest: int) -> None:
         window, edges = space.window, getattr(space, "edges", None)
         self.bounds: tuple[float, float, float, float] = window.geometry.bounds
         self.aspect = aspect(window)
@@ -47,7 +51,7 @@ class Pixels:
         self.inside = window.contains(centres).reshape(self.shape)
         self._basis = space.basis(centres[self.inside.ravel()])
 
-    def _along_cells(self, edges: Any, weights: np.ndarray, longest: int) -> None:
+    def _along_cells(self, edges: Sequence[np.ndarray], weights: np.ndarray, longest: int) -> None:
         """Pixels that split a grid's cells evenly, so that no cell is blurred or lost."""
         weights = weights.reshape(len(edges[0]) - 1, -1)
         x, y = (np.flatnonzero(weights.any(axis=axis)) for axis in (1, 0))
@@ -58,7 +62,7 @@ class Pixels:
         self.shape, self.inside = cells.shape, weights.ravel()[cells] > 0
         self._basis = sp.eye_array(self._nodes, format="csr")[cells[self.inside]]
 
-    def image(self, values: Any) -> np.ndarray:
+    def image(self, values: ArrayLike) -> np.ndarray:
         """Values at the nodes as an array [x, y], NaN outside the window."""
         if np.size(values) != self._nodes:
             raise DataError(

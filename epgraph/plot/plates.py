@@ -1,6 +1,7 @@
 """The factor graph: circles for variables, squares for factors, and a plate around each batch."""
 
 from collections import Counter
+from collections.abc import Hashable
 from typing import Any
 
 import networkx
@@ -13,9 +14,9 @@ from epgraph.errors import ModelError
 from epgraph.graph import FactorGraph
 from epgraph.plot.axes import BLUE, FAINT, INK, axes_or_new, literal
 
-_MOST_NODES = 400
+_MOST_NODES = 400  # the layout's cost grows with their square, and more cannot be read
 _GAP = 1.6  # between joined nodes, in the units in which a variable's radius is 0.3
-_INCHES_PER_UNIT = 0.9
+_INCHES_PER_UNIT = 0.9  # at which 10-point names fit their circles
 
 
 def graph(model: FactorGraph, *, ax: Axes | None = None) -> Axes:
@@ -49,9 +50,9 @@ def graph(model: FactorGraph, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _layout(skeleton: networkx.Graph) -> dict[Any, np.ndarray]:
+def _layout(skeleton: networkx.Graph) -> dict[Hashable, np.ndarray]:
     """Each connected part laid along its longest direction, one under another."""
-    places: dict[Any, np.ndarray] = {}
+    places: dict[Hashable, np.ndarray] = {}
     top = 0.0
     for part in networkx.connected_components(skeleton):
         piece = networkx.Graph()

@@ -1,17 +1,23 @@
 """One step of EP in a picture: cavity × factor is the tilted density, which a Gaussian replaces."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from epgraph.errors import DataError, ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.plot.axes import BLUE, FAINT, GREEN, ORANGE, axes_or_new
+from epgraph.posterior import Posterior
 
 
-def site(factor: Likelihood, cavity: Any, index: Any = 0, *, ax: Axes | None = None) -> Axes:
+def site(
+    factor: Likelihood,
+    cavity: Posterior | tuple[ArrayLike, ArrayLike],
+    index: int | tuple[int, ...] = 0,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one site's cavity, its tilted density, and the Gaussian with the same moments.
 
     Args:
@@ -28,7 +34,7 @@ def site(factor: Likelihood, cavity: Any, index: Any = 0, *, ax: Axes | None = N
     if entry not in batch.entry:
         raise DataError(f"entry {index} of {factor.label} is not observed, so it has no site")
     one = batch.take(np.flatnonzero(batch.entry == entry))
-    moments = cavity.cavity(factor) if hasattr(cavity, "cavity") else cavity
+    moments = cavity.cavity(factor) if isinstance(cavity, Posterior) else cavity
     mean, var = (np.broadcast_to(m, factor.shape).flat[entry] for m in moments)
     if not 0 < var < np.inf:
         raise DataError(f"the cavity has variance {var}, so it is not a density that can be drawn")

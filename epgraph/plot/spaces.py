@@ -6,17 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch
+from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.plot.axes import BLUE, FAINT, INK, axes_or_new, literal
-from epgraph.plot.pixels import Pixels, Space, aspect, outline
+from epgraph.plot.pixels import MAP_PIXELS, Drawable, Pixels, aspect, outline
 
 
 def field(
-    space: Space,
-    values: Any,
+    space: Drawable,
+    values: ArrayLike,
     *,
-    events: Any = None,
+    events: ArrayLike | None = None,
     log: bool = False,
     label: str | None = None,
     colorbar: bool = True,
@@ -35,7 +36,7 @@ def field(
         ax: The axes to draw on.
         **style: For `imshow`: `cmap`, `vmin`, `vmax` and so on.
     """
-    pixels = Pixels(space, 600)
+    pixels = Pixels(space, MAP_PIXELS)
     image = pixels.image(values)
     if log:
         if (image <= 0).any():
@@ -73,7 +74,7 @@ def mesh(space: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _draw_window(space: Space, ax: Axes, colour: str) -> PathPatch:
+def _draw_window(space: Drawable, ax: Axes, colour: str) -> PathPatch:
     boundary = PathPatch(outline(space.window.geometry), fill=False, edgecolor=colour, zorder=3)
     ax.add_patch(boundary)
     ax.set_aspect(aspect(space.window))

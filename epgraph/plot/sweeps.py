@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from epgraph.plot.axes import FAINT, axes_or_new
+from epgraph.posterior import Posterior
 
 
 def convergence(
-    posterior: Any, *, tol: float | None = None, ax: Axes | None = None, **style: Any
+    posterior: Posterior, *, tol: float | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draw the residual of each sweep on a log scale, with a line at `tol` if it is given."""
     residuals = np.asarray(posterior.diagnostics.residuals, dtype=float)

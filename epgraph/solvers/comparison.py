@@ -1,4 +1,8 @@
-"""Several solvers on one graph, side by side."""
+"""Several solvers on one graph, each measured against a reference.
+
+For every entry of every variable, the error is (mean − reference mean) / reference sd, and the
+ratio is sd / reference sd. The table summarises both over all entries.
+"""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import epgraph as ep
 from epgraph import lgcp
-from epgraph.errors import ModelError
+from epgraph.errors import DataWarning, ModelError
 from epgraph.io import datasets
 from epgraph.lgcp.fitting import fit as fitting
 from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
@@ -160,3 +160,10 @@ def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_no
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
     assert "independent noise" in repr(fit)
+
+
+def test_a_warning_about_rows_points_at_the_callers_line():
+    xy = np.vstack([datasets.brambles(), [9, 9]])
+    with pytest.warns(DataWarning, match="outside the window: 1") as caught:
+        lgcp.fit(xy, lgcp.Grid(SQUARE, 8))
+    assert caught.pop(DataWarning).filename == __file__

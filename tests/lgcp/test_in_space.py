@@ -34,7 +34,7 @@ def test_unknown_mean_and_effects_equal_their_dense_marginalisation():
     post = ep.infer(graph, EP(tol=1e-8))
     assert post.diagnostics.backbone == "sparse"
 
-    X, prior = graph.covariates.values, (10 / graph.covariates.spreads) ** 2
+    X, prior = graph.covariates.values, (10 / graph.covariates.sds) ** 2
     cov = np.linalg.inv(mesh.matern(0.7, 0.3).toarray()) + 100 + (X * prior) @ X.T
     dense = ep.FactorGraph()
     x = dense.variable("x", mesh.size)

@@ -1,7 +1,7 @@
 """What `epgraph kinetics` was given, read and reconciled, and the factor graph that it makes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,15 @@ import epgraph as ep
 from epgraph import factors, io
 from epgraph.cli.console import Console
 from epgraph.errors import DataError
+from epgraph.graph import Factor, View
 from epgraph.io.tables import headings
 from epgraph.kinetics import Network
 
+_FAR_START = 10  # data that begin this many of their spans after 0 are probably in calendar years
+
 
 @dataclass(frozen=True)
-class Series:
+class Observed:
     """One column of the data: measurements of the sum of some species."""
 
     heading: str
@@ -40,8 +43,8 @@ class Experiment:
     initial_sd: np.ndarray
     noise: str
     noise_sd: float | None
-    series: Sequence[Series] = ()
-    files: tuple[Path, ...] = field(default=())
+    series: Sequence[Observed] = ()
+    files: tuple[Path, ...] = ()
 
     def graph(self, **parameters: float) -> ep.FactorGraph:
         """The model at these values of rates and noise. Its last factors are the series."""
@@ -56,7 +59,7 @@ class Experiment:
             g.add(self._likelihood(amount, series.values, sd))
         return g
 
-    def _likelihood(self, amount: Any, values: np.ndarray, sd: Any) -> Any:
+    def _likelihood(self, amount: View, values: np.ndarray, sd: Any) -> Factor:
         if self.noise == "normal":
             return factors.Normal(amount, values, sd=sd)
         if self.noise == "lognormal":
@@ -64,7 +67,7 @@ class Experiment:
         return factors.Potential(_poisson, amount, data=(values,))
 
 
-def _poisson(mean: Any, count: Any) -> Any:
+def _poisson(mean: jnp.ndarray, count: jnp.ndarray) -> jnp.ndarray:
     rate = jnp.maximum(mean, 0.0)  # a Gaussian's negative tail stands for none
     return xlogy(count, rate) - rate - gammaln(count + 1)
 
@@ -94,10 +97,13 @@ def read_experiment(
             console.note(*table.notes)
             times = _model_times(console, table, start, dialect)
             for species, heading in observe or _matched(console, network, table):
-                series.append(_series(console, network, species, heading, times, table[heading]))
+                series.append(_measured(network, species, heading, times, table[heading]))
+                rows = f"{len(series[-1].times):,} of {len(times):,} rows"
+                console.note(f"{heading!r} measures {species}, in {rows}")
                 _require_support(series[-1], noise)
             until = _until(series, until)
-        initial, sds = _initial(console, network, amounts, initial_sd, series)
+        stated = [amounts.get(n, network.initial[i]) for i, n in enumerate(network.species)]
+        initial, sds = _initial(console, network, np.array(stated), initial_sd, series)
     files = tuple(path for path in (model, data) if path)
     return Experiment(model.name, network, until or 0, initial, sds, noise, noise_sd, series, files)
 
@@ -109,13 +115,13 @@ def _model_times(
     times, dated = table.times, table.times.dtype.kind == "M"
     if np.isnan(times).all():
         raise DataError(f"the column {table.time_heading!r} has no times: name another with --time")
-    origin: Any = np.nanmin(times) if dated else 0.0
+    first, last = np.nanmin(times), np.nanmax(times)
+    origin: Any = first if dated else 0.0
     if start is not None:
         given = io.read_measurements({"--start": [start]}, time="--start", dates=dialect["dates"])
         if given.times.dtype != times.dtype or np.isnan(origin := given.times[0]):
             raise DataError(f"--start must be a {'date' if dated else 'number'}, as the times are")
-    elif not dated and np.nanmin(times) > 10 * (np.nanmax(times) - np.nanmin(times)) > 0:
-        first = np.nanmin(times)
+    elif not dated and first > _FAR_START * (last - first) > 0:
         console.warn(
             f"the model starts at 0, long before the data: did you mean --start {first:g}?"
         )
@@ -125,7 +131,7 @@ def _model_times(
         console.warn(f"{untimed:,} rows have no time, and were left out")
     elapsed = (times - origin) / (np.timedelta64(1, "D") if dated else 1)
     if np.nanmin(elapsed) < 0:
-        raise DataError(f"the data begin at {np.nanmin(times)}, before the model: give --start")
+        raise DataError(f"the data begin at {first}, before the model: give --start")
     return elapsed
 
 
@@ -148,37 +154,30 @@ def _matched(console: Console, network: Network, table: io.Measurements) -> list
     return pairs
 
 
-def _series(
-    console: Console,
-    network: Network,
-    species: str,
-    heading: str,
-    times: np.ndarray,
-    values: np.ndarray,
-) -> Series:
+def _measured(
+    network: Network, species: str, heading: str, times: np.ndarray, values: np.ndarray
+) -> Observed:
     indices = [network.index(name.strip()) for name in species.split("+")]
     known = ~np.isnan(times + values)
     if not known.any():
         raise DataError(f"the column {heading!r} is empty: delete it, or choose with --observe")
-    console.note(f"{heading!r} measures {species}, in {known.sum():,} of {len(known):,} rows")
-    return Series(heading, indices, times[known], values[known])
+    return Observed(heading, indices, times[known], values[known])
 
 
-def _require_support(series: Series, noise: str) -> None:
+def _require_support(series: Observed, noise: str) -> None:
     values = series.values
-    bad, rule = {
-        "normal": (np.zeros(len(values), dtype=bool), ""),
-        "lognormal": (values <= 0, "positive values"),
-        "poisson": ((values < 0) | (values % 1 != 0), "whole counts"),
-    }[noise]
-    if bad.any():
+    if noise == "lognormal":
+        bad, rule = values <= 0, "positive values"
+    else:
+        bad, rule = (values < 0) | (values % 1 != 0), "whole counts"
+    if noise != "normal" and bad.any():
         raise DataError(
             f"the column {series.heading!r} has {values[bad][0]:g} at time "
             f"{series.times[bad][0]:g}, and {noise} noise needs {rule}: try --noise normal"
         )
 
 
-def _until(series: Sequence[Series], until: float | None) -> float:
+def _until(series: Sequence[Observed], until: float | None) -> float:
     last = max(float(one.times.max()) for one in series)
     if until is None and last == 0:
         raise DataError("the data end at time 0: give the last time with --until")
@@ -186,17 +185,13 @@ def _until(series: Sequence[Series], until: float | None) -> float:
 
 
 def _initial(
-    console: Console,
-    network: Network,
-    amounts: dict[str, float],
-    sd: float,
-    series: Sequence[Series],
+    console: Console, network: Network, stated: np.ndarray, sd: float, series: Sequence[Observed]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Stated amounts, and for a measured species without one, a wide guess from the data."""
-    means = np.array(
-        [amounts.get(n, a) for n, a in zip(network.species, network.initial, strict=True)]
-    )
-    sds = np.full(len(means), sd)
+    """Stated amounts, and for a measured species without one, a wide guess from the data.
+
+    Its sd is half the first measurement, so that zero is two sds away, and at least one molecule.
+    """
+    means, sds = stated.copy(), np.full(len(stated), sd)
     for one in series:
         if len(one.species) == 1 and np.isnan(means[i := one.species[0]]):
             means[i] = max(one.values[np.argmin(one.times)], 0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,24 +10,18 @@ from epgraph import io
 from epgraph.cli import results
 from epgraph.cli.console import Console
 from epgraph.cli.kinetics.inputs import Experiment
-from epgraph.cli.report import moments as report
-from epgraph.cli.results import figure
+from epgraph.cli.report import moments, page
+from epgraph.cli.results import Summary, pretty
 from epgraph.errors import DataError
+from epgraph.posterior import Posterior
 from epgraph.solvers import EP
 
 
 def run(
-    console: Console,
-    experiment: Experiment,
-    out: Path,
-    learn: Sequence[str],
-    points: int,
-    closure: str,
-    max_sweeps: int,
+    console: Console, experiment: Experiment, out: Path, solver: EP, learn: list[str], points: int
 ) -> None:
     species, start = experiment.network.species, _starting_values(experiment, learn)
     with results.staged(out, experiment.files) as scratch:
-        solver = EP(closure=closure, max_sweeps=max_sweeps, progress=False)
         with console.stage(f"Learning {', '.join(start)}" if start else "Following the network"):
             posterior, summary = _fit(experiment, start, solver)
         with console.stage(f"Writing to {out}"):
@@ -39,10 +32,11 @@ def run(
                 columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
             io.write_csv(scratch / "moments.csv", columns)
             posterior.save(scratch / "posterior.nc")
-            report.write(scratch / "report.html", experiment, posterior, summary, console)
+            found = moments.describe(experiment, posterior, summary)
+            page.write(scratch / "report.html", found, summary["converged"], console)
             results.write_summary(scratch, summary, console)
     lines = [
-        (f"{name} at {experiment.until:g}", f"{figure(mean, 4)} ± {figure(sd)}")
+        (f"{name} at {experiment.until:g}", f"{pretty(mean, 4)} ± {pretty(sd)}")
         for name, mean, sd in zip(species[:12], path.mean[-1], path.sd[-1], strict=False)
     ]
     learned = {name: summary["parameters"][name] for name in start}
@@ -63,12 +57,12 @@ def _starting_values(experiment: Experiment, learn: Sequence[str]) -> dict[str, 
         for series in experiment.series:
             if len(series.values) < 3:
                 raise DataError(f"{series.heading!r} is too short to show its noise: --noise-sd")
-            bends = np.diff(series.values[np.argsort(series.times)], 2)
-            start[series.noise_name] = float(np.sqrt(np.mean(bends**2) / 6)) or 1.0
+            second = np.diff(series.values[np.argsort(series.times)], 2)  # has variance 6 sd²
+            start[series.noise_name] = float(np.sqrt(np.mean(second**2) / 6)) or 1.0
     return start
 
 
-def _fit(experiment: Experiment, start: dict[str, float], solver: EP) -> tuple[Any, dict[str, Any]]:
+def _fit(experiment: Experiment, start: dict[str, float], solver: EP) -> tuple[Posterior, Summary]:
     if start:
         fit = ep.learn(experiment.graph, start, positive=tuple(start), solver=solver)
         posterior = results.from_scratch(fit, solver)

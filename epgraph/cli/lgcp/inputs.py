@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
@@ -18,9 +19,14 @@ from epgraph.io.geo.geometry import DEGREES, parse_crs, same_crs
 from epgraph.io.geo.windows import reproject_window, window_and_crs
 from epgraph.io.tables.headings import seconds_per_unit
 from epgraph.io.tables.table import Dialect
+from epgraph.lgcp.geometry.window import LONGITUDE_LATITUDE, on_the_globe
 from epgraph.times import duration, seconds_in
 
 _UNIX_TIMES = 1e8, 1e10  # seconds since 1970 that fall in the years 1973 to 2286
+_SPARSEST_LATTICE = 4  # lattice points for each row: more means scattered samples, not gaps
+_LEAST_COVERED = 0.5  # of the window, by a covariate's samples: less is mostly extrapolation
+
+_Covariate = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Survey:
     window: lgcp.Window
     times: np.ndarray | None = None
     step: str | float | None = None
-    covariates: Any = None
+    covariates: object = None
     files: tuple[Path, ...] = ()
     rows: Sequence[int] | np.ndarray = ()
 
@@ -49,26 +55,22 @@ def read_survey(
     x: str | None,
     y: str | None,
     time: str | None,
-    crs: Any,
+    crs: str | None,
 ) -> Survey:
     with console.stage(f"Reading {events}"):
-        if crs is not None:
-            crs = parse_crs(DEGREES if crs.lower() in ("lonlat", "longlat", "wgs84") else crs)
-        table = io.read_events(events, x=x, y=y, time=time or step is not None, crs=crs, **dialect)
+        system = DEGREES if crs and crs.lower() in LONGITUDE_LATITUDE else crs
+        timed = time or step is not None
+        table = io.read_events(events, x=x, y=y, time=timed, crs=system, **dialect)
         columns = ", ".join(f"{role} from {heading!r}" for role, heading in table.columns.items())
         console.note(*table.notes, f"{len(table):,} rows; {columns}")
-        others: dict[str, Any] = {
-            **dialect,
-            "sheet": None,
-        }  # the sheet that was named is the events'
+        others: dict[str, Any] = {**dialect, "sheet": None}  # the named sheet is the events'
         region = _window(console, table, window, Dialect(**others))
         console.note(_units(region))
         times, length = (None, None) if step is None else _in_steps(console, table, step)
         fields = covariates and _covariates(console, covariates, table, region, others)
     files = tuple(path for path in (events, window, covariates) if path)
-    return Survey(
-        printable(events.name), table.xy, region, times, length, fields, files, table.rows
-    )
+    title = printable(events.name)
+    return Survey(title, table.xy, region, times, length, fields, files, table.rows)
 
 
 def _window(
@@ -82,7 +84,7 @@ def _window(
         return lgcp.Window.around(events.xy, events.crs)
     geometry, crs = window_and_crs(path, dialect)
     if events.crs is None:
-        # GeoJSON writers label anything as degrees, so the label alone is not believed.
+        # GeoJSON writers label anything as degrees, so the coordinates must look like degrees too.
         fits = crs is not None and (not parse_crs(crs).is_geographic or _like_degrees(geometry))
         return lgcp.Window(geometry, parse_crs(crs) if fits else None)
     holds_events = shapely.intersects_xy(geometry, *events.xy[:10_000].T).any()
@@ -95,7 +97,7 @@ def _window(
 
 
 def _like_degrees(geometry: shapely.Geometry) -> bool:
-    return bool((np.abs(geometry.bounds) <= (360, 90, 360, 90)).all())
+    return bool(on_the_globe(np.reshape(geometry.bounds, (2, 2))).all())
 
 
 def _units(window: lgcp.Window) -> str:
@@ -103,8 +105,8 @@ def _units(window: lgcp.Window) -> str:
         return "longitude and latitude are projected to equal areas: lengths in km, areas in km²"
     if window.crs is not None:
         return f"coordinates are in {window.crs.name}, and lengths and areas in its unit"
-    doubt = "; if they are degrees, give --crs lonlat" if _like_degrees(window.geometry) else ""
-    return f"coordinates are taken as planar, and lengths and areas are in their unit{doubt}"
+    hint = "; if they are degrees, give --crs lonlat" if _like_degrees(window.geometry) else ""
+    return f"coordinates are taken as planar, and lengths and areas are in their unit{hint}"
 
 
 def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarray, str | float]:
@@ -135,7 +137,7 @@ def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarra
 
 def _covariates(
     console: Console, path: Path, events: io.Events, window: lgcp.Window, dialect: dict[str, Any]
-) -> Any:
+) -> pd.DataFrame | dict[str, _Covariate]:
     try:
         frame = io.read_covariates(path, crs=window.crs, **dialect)
     except DataError as error:
@@ -146,17 +148,17 @@ def _covariates(
             raise error from None
     names = list(frame.columns[2:])
     console.note(*frame.attrs["notes"], f"covariates: {', '.join(map(repr, names))}")
-    if frame.x.nunique() * frame.y.nunique() <= 4 * len(frame):
+    if frame.x.nunique() * frame.y.nunique() <= _SPARSEST_LATTICE * len(frame):
         return frame
     console.note("the covariates are not on a lattice, so they are interpolated between their rows")
     return {name: _interpolated(name, frame[["x", "y", name]].dropna(), window) for name in names}
 
 
-def _interpolated(name: str, rows: Any, window: lgcp.Window) -> Callable[[Any], np.ndarray]:
+def _interpolated(name: str, rows: pd.DataFrame, window: lgcp.Window) -> _Covariate:
     """Linear between the samples, and the nearest one's value beyond them."""
     points, values = window.project(rows[["x", "y"]]), rows[name].to_numpy()
     covered = shapely.multipoints(points).convex_hull.intersection(window.planar).area / window.area
-    if covered < 0.5:
+    if covered < _LEAST_COVERED:
         raise DataError(
             f"the samples of covariate {name!r} span {covered:.0%} of the window: check their "
             "coordinates, or cut the window down to them"
@@ -166,7 +168,7 @@ def _interpolated(name: str, rows: Any, window: lgcp.Window) -> Callable[[Any], 
     except QhullError:
         raise DataError(f"the samples of covariate {name!r} lie on one line") from None
 
-    def covariate(xy: Any) -> np.ndarray:
+    def covariate(xy: np.ndarray) -> np.ndarray:
         planar = window.project(xy)
         linear = between(planar)
         return np.where(np.isnan(linear), values[KDTree(points).query(planar)[1]], linear)

@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,27 +10,25 @@ from epgraph import io, lgcp, plot
 from epgraph.cli import results
 from epgraph.cli.console import Console
 from epgraph.cli.lgcp.inputs import Survey
-from epgraph.cli.report import intensity as report
-from epgraph.cli.results import figure
-from epgraph.lgcp.fitting.fit import MARGIN
+from epgraph.cli.report import intensity, page
+from epgraph.cli.results import Summary, pretty
+from epgraph.lgcp import Estimate, Grid, Mesh, ProcessFit, Window
+from epgraph.lgcp.fitting.fit import default_margin
+from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.models.graph import PointProcess
 from epgraph.plot.pixels import Pixels
 from epgraph.solvers import EP
 
-_SPREADSHEET_ROWS = 1_048_575
+_SPREADSHEET_ROWS = 1_048_575  # Excel's 2²⁰, less the headings
 _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
 
 def run(
-    console: Console,
-    survey: Survey,
-    out: Path,
-    grid: int | None = None,
-    mesh: int | None = None,
-    max_sweeps: int = 200,
+    console: Console, survey: Survey, out: Path, solver: EP, grid: int | None, mesh: int | None
 ) -> None:
     with results.staged(out, survey.files) as scratch:
         with console.stage("Learning the field"):
-            fit = _fit(console, survey, _space(survey.window, grid, mesh), max_sweeps)
+            fit = _fit(console, survey, _space(survey.window, grid, mesh), solver)
         with console.stage(f"Writing to {out}"):
             nodes = fit.intensity.at()
             summary = _summary(fit, survey)
@@ -39,37 +36,36 @@ def run(
             _write_table(scratch / "intensity.csv", fit.graph, nodes, console)
             _write_rasters(scratch, fit.graph, nodes)
             _write_map(scratch / "intensity.png", fit.graph, nodes, survey.title)
-            report.write(scratch / "report.html", survey.title, fit, nodes, summary, console)
+            found = intensity.describe(survey.title, fit, nodes, summary)
+            page.write(scratch / "report.html", found, summary["converged"], console)
             results.write_summary(scratch, summary, console)
-    dropped = "".join(f"; {why}: {n:,}" for why, n in summary["dropped"].items() if n)
+    dropped = "".join(f"; {reason}" for reason in fit.graph.events.reasons)
     lines = [
         ("events", f"{summary['events_used']:,} used of {summary['events_read']:,}{dropped}"),
-        ("expected events", figure(summary["expected_events"], 4)),
-        ("area", f"{figure(summary['area'], 4)} {summary['area_unit'] or ''}".strip()),
+        ("expected events", pretty(summary["expected_events"], 4)),
+        ("area", f"{pretty(summary['area'], 4)} {summary['area_unit'] or ''}".strip()),
         *results.closing_lines(summary, out),
         ("map", str(out / "intensity.png")),
     ]
     console.conclude(lines, summary["converged"])
 
 
-def _space(window: lgcp.Window, grid: int | None, mesh: int | None) -> Any:
-    margin = MARGIN * np.sqrt(window.area)
+def _space(window: Window, grid: int | None, mesh: int | None) -> Space | Window:
+    margin = default_margin(window)
     if grid:
-        return lgcp.Grid(window, grid, margin=margin)
-    return lgcp.Mesh(window, nodes=mesh, margin=margin) if mesh else window
+        return Grid(window, grid, margin=margin)
+    return Mesh(window, nodes=mesh, margin=margin) if mesh else window
 
 
-def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
+def _fit(console: Console, survey: Survey, space: Space | Window, solver: EP) -> ProcessFit:
     warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
-    solver = EP(max_sweeps=max_sweeps, progress=False)
     fit = lgcp.fit(
         survey.xy, space, survey.covariates, times=survey.times, step=survey.step, solver=solver
     )
     console.note(_describe(fit.graph))
     if fit.learned_on is not fit.graph.space:
-        console.note(
-            f"its parameters were learned on a coarser mesh of {fit.learned_on.size} nodes"
-        )
+        nodes = fit.learned_on.size
+        console.note(f"its parameters were learned on a coarser mesh of {nodes} nodes")
     elif survey.step is None:
         fit.posterior = results.from_scratch(fit, solver)
     if fit.stride > 1:
@@ -79,30 +75,29 @@ def _fit(console: Console, survey: Survey, space: Any, max_sweeps: int) -> Any:
             "Matérn noise is too slow at this size, so the map is of a field that diffuses, "
             "with independent noise, matched to those parameters; its intervals may be too narrow"
         )
-    _warn_of_dropped_rows(console, fit.graph.events, survey)
+    _warn_of_dropped_rows(console, fit.graph, survey)
     return fit
 
 
-def _describe(graph: Any) -> str:
+def _describe(graph: PointProcess) -> str:
     space = graph.space
-    if isinstance(space, lgcp.Grid):
+    if isinstance(space, Grid):
         used = space.weights.reshape(space.shape) > 0
         where = f"a grid of {used.any(axis=1).sum()} × {used.any(axis=0).sum()} cells and a margin"
     else:
         where = f"a mesh of {space.size:,} nodes, margin included"
     when = "" if graph.steps is None else f", over {len(graph.steps):,} steps"
-    return f"the field is on {where}{when}; nodes are {figure(space.spacing)} apart"
+    return f"the field is on {where}{when}; nodes are {pretty(space.spacing)} apart"
 
 
-def _warn_of_dropped_rows(console: Console, events: Any, survey: Survey) -> None:
-    dropped = np.flatnonzero(~events.kept)
-    if len(dropped):
-        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in events.dropped.items() if n)
+def _warn_of_dropped_rows(console: Console, graph: PointProcess, survey: Survey) -> None:
+    events, reasons = graph.events, "; ".join(graph.events.reasons)
+    if len(dropped := np.flatnonzero(~events.kept)):
         rows = ", ".join(str(survey.rows[i]) for i in dropped[:5]) + ", ..." * (len(dropped) > 5)
         console.warn(f"{len(dropped):,} of {events.read:,} rows left out ({reasons}): row {rows}")
 
 
-def _summary(fit: Any, survey: Survey) -> dict[str, Any]:
+def _summary(fit: ProcessFit, survey: Survey) -> Summary:
     graph, window = fit.graph, survey.window
     return {
         "events_read": graph.events.read,
@@ -120,7 +115,7 @@ def _summary(fit: Any, survey: Survey) -> dict[str, Any]:
     }
 
 
-def _statistics(nodes: Any) -> dict[str, np.ndarray]:
+def _statistics(nodes: Estimate) -> dict[str, np.ndarray]:
     lower, upper = nodes.interval(0.95)
     return {
         "intensity": nodes.mean,
@@ -132,7 +127,7 @@ def _statistics(nodes: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _write_table(path: Path, graph: Any, nodes: Any, console: Console) -> None:
+def _write_table(path: Path, graph: PointProcess, nodes: Estimate, console: Console) -> None:
     space, steps = graph.space, graph.steps
     used, repeats = space.weights > 0, 1 if steps is None else len(steps)
     places = {"x": space.points[used, 0], "y": space.points[used, 1], "area": space.weights[used]}
@@ -145,14 +140,14 @@ def _write_table(path: Path, graph: Any, nodes: Any, console: Console) -> None:
         console.note(f"{path.name} has {rows:,} rows, which is more than a spreadsheet opens")
 
 
-def _write_rasters(folder: Path, graph: Any, nodes: Any) -> None:
+def _write_rasters(folder: Path, graph: PointProcess, nodes: Estimate) -> None:
     space = graph.space
-    is_lattice = isinstance(space, lgcp.Grid) and not space.window.geographic
+    is_lattice = isinstance(space, Grid) and not space.window.geographic
     pixels = Pixels(space, 1 if is_lattice else round(2 * space.window.extent / space.spacing))
     if graph.steps is None:
         files = {"intensity.tif": _statistics(nodes)}
     else:
-        starts = report.step_names(graph.steps)[:_MOST_BANDS]
+        starts = intensity.step_names(graph.steps)[:_MOST_BANDS]
         files = {
             "intensity.tif": dict(zip(starts, nodes.mean, strict=False)),
             "intensity_sd.tif": dict(zip(starts, nodes.sd, strict=False)),
@@ -162,7 +157,7 @@ def _write_rasters(folder: Path, graph: Any, nodes: Any) -> None:
         io.write_geotiff(folder / name, bands, pixels.bounds, space.window.crs)
 
 
-def _write_map(path: Path, graph: Any, nodes: Any, title: str) -> None:
+def _write_map(path: Path, graph: PointProcess, nodes: Estimate, title: str) -> None:
     space, over_time = graph.space, graph.steps is not None
     mean, log_sd = (np.atleast_2d(values).mean(axis=0) for values in (nodes.mean, nodes.log_sd))
     west, south, east, north = space.window.planar.bounds
@@ -170,7 +165,7 @@ def _write_map(path: Path, graph: Any, nodes: Any, title: str) -> None:
     picture = Figure((11.5, height + 1.1), layout="constrained")
     left, right = picture.subplots(1, 2)
     events = None if over_time else graph.events.xy
-    plot.field(space, mean, log=True, events=events, label=report.unit(graph), ax=left)
+    plot.field(space, mean, log=True, events=events, label=intensity.unit(graph), ax=left)
     plot.field(space, log_sd, cmap="YlGnBu_r", label="sd of the log intensity", ax=right)
     suffix = ", averaged over time" if over_time else ""
     left.set_title(f"Intensity{suffix}")

@@ -8,19 +8,20 @@ from typing import Any
 import matplotlib
 import numpy as np
 import shapely
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from PIL import Image
 from scipy.ndimage import distance_transform_edt
 
 from epgraph.cli.report.page import data_uri
-from epgraph.cli.results import figure
-from epgraph.plot.pixels import Pixels, Space
+from epgraph.cli.results import pretty
+from epgraph.lgcp import Grid
+from epgraph.plot.pixels import MAP_PIXELS, Drawable, Pixels
 
-MOST_FRAMES = 1000
-MOST_MARKS = 200_000
-_PIXELS_PER_LAYER = 10_000_000
+MOST_FRAMES, MOST_MARKS, _PIXELS_PER_LAYER = 1000, 200_000, 10_000_000
+"""Steps, events and pixels in the page: more detail against a larger file."""
 _CANVAS = 2000  # the longer side, in the whole-number units of the drawing
-_LEVELS = 128
+_LEVELS = 128  # colours: no bands show, and the PNGs compress better than with 256
+_BLEED = 4  # pixels of colour past the window, so that the outline clips it to a clean edge
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Layer:
 
 
 def atlas(
-    space: Space,
+    space: Drawable,
     layers: Sequence[Layer],
     xy: np.ndarray,
     step_of_event: np.ndarray,
@@ -43,7 +44,7 @@ def atlas(
 ) -> dict[str, Any]:
     """What the template and the script need to draw the maps; one caption for each step."""
     shown = np.unique(np.linspace(0, len(captions) - 1, MOST_FRAMES).round().astype(int))
-    pixels = Pixels(space, int(min(600, np.sqrt(_PIXELS_PER_LAYER / len(shown)))))
+    pixels = Pixels(space, int(min(MAP_PIXELS, np.sqrt(_PIXELS_PER_LAYER / len(shown)))))
     left, bottom, right, top = pixels.bounds
     sides = np.array([right - left, (top - bottom) * pixels.aspect])
     size = np.maximum(np.round(_CANVAS * sides / sides.max()), 1)
@@ -59,7 +60,7 @@ def atlas(
         "size": size.astype(int).tolist(),
         "bounds": [float(edge) for edge in pixels.bounds],
         "outline": "".join(f"M{' '.join(map(str, ring.ravel()))}Z" for ring in corners),
-        "smooth": not hasattr(space, "edges"),
+        "smooth": not isinstance(space, Grid),
         "captions": [captions[step] for step in shown],
         "marks": _marks(on_canvas(xy), step_of_event, shown),
         "dot": float(np.clip(320 / np.sqrt(len(xy) / len(captions) + 1), 3, 16)),
@@ -83,12 +84,11 @@ def _layer(layer: Layer, shown: np.ndarray, pixels: Pixels, used: np.ndarray) ->
     low, high = float(layer.values[:, used].min()), float(layer.values[:, used].max())
     high = max(high, low + 1e-3)
     palette = matplotlib.colormaps[layer.colours](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3]
-    # Colour spreads a little past the window, so that the outline clips it to a clean edge.
     distance, nearest = distance_transform_edt(~pixels.inside, return_indices=True)
     frames = []
     for step in shown:
         share = np.nan_to_num((pixels.image(layer.values[step]) - low) / (high - low))
-        levels = np.round((_LEVELS - 1) * share.clip(0, 1))[tuple(nearest)] * (distance < 4)
+        levels = np.round((_LEVELS - 1) * share.clip(0, 1))[tuple(nearest)] * (distance < _BLEED)
         picture = Image.fromarray(levels.T[::-1].astype(np.uint8))
         picture.putpalette(palette.tobytes())
         content = io.BytesIO()
@@ -108,9 +108,9 @@ def _ticks(low: float, high: float, log: bool) -> list[tuple[float, str]]:
     """Round values, each with its place along the colour bar in per cent."""
     ends = np.exp([low, high]) if log else (low, high)
     if log and high - low > 2:
-        locator: Any = LogLocator(subs=(1,) if high - low > 6 else (1, 3), numticks=7)
+        locator: Locator = LogLocator(subs=(1,) if high - low > 6 else (1, 3), numticks=7)
     else:
         locator = MaxNLocator(5)
     values = [value for value in locator.tick_values(*ends) if ends[0] <= value <= ends[1]]
     places = 100 * ((np.log(values) if log else np.array(values)) - low) / (high - low)
-    return [(round(float(at), 1), figure(v, 4)) for at, v in zip(places, values, strict=True)]
+    return [(round(float(at), 1), pretty(v, 4)) for at, v in zip(places, values, strict=True)]

@@ -1,16 +1,15 @@
 """The report of a point pattern."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from epgraph.cli.console import Console
 from epgraph.cli.report import page
 from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
-from epgraph.cli.results import figure
+from epgraph.cli.results import Summary, pretty
 from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.lgcp import Estimate, ProcessFit
+from epgraph.lgcp.models.graph import PointProcess
+from epgraph.lgcp.models.steps import Steps
 from epgraph.lgcp.results.intensity import MOST_DRAWN
 from epgraph.plot.axes import BLUE, FAINT, INK
 from epgraph.times import coarsest
@@ -23,16 +22,14 @@ _TIMESCALE = " The timescale says for how many steps a patch persists."
 _EFFECTS = " A covariate's value is the change in log intensity for one unit of it."
 
 
-def write(
-    path: Path, title: str, fit: Any, nodes: Any, summary: dict[str, Any], console: Console
-) -> None:
+def describe(title: str, fit: ProcessFit, nodes: Estimate, summary: Summary) -> page.Report:
     graph = fit.graph
     over_time = graph.steps is not None
     has_effects = summary["parameters"].keys() - {"mean", "variance", "range", "timescale"}
     meaning = _PARAMETERS + _TIMESCALE * over_time + _EFFECTS * bool(has_effects)
     sections = [
         _maps(fit, nodes),
-        *([_course(fit)] if over_time else []),
+        *([_over_time(fit, graph.steps)] if graph.steps is not None else []),
         page.parameter_section(summary, meaning),
         _accounting(summary),
         _check(fit),
@@ -40,21 +37,21 @@ def write(
     ]
     facts = [
         ("events used", f"{summary['events_used']:,}"),
-        ("events expected", figure(summary["expected_events"], 4)),
-        ("area", f"{figure(summary['area'], 4)} {summary['area_unit'] or ''}"),
+        ("events expected", pretty(summary["expected_events"], 4)),
+        ("area", f"{pretty(summary['area'], 4)} {summary['area_unit'] or ''}"),
         ("nodes", f"{summary['nodes']:,}"),
         *([("steps", f"{summary['steps']:,}")] if over_time else []),
     ]
     kind = f"Log-Gaussian Cox process in space{' and time' if over_time else ''}"
-    page.write_report(path, title, kind, facts, sections, summary["converged"], console)
+    return page.Report(title, kind, facts, sections)
 
 
-def unit(graph: Any) -> str:
+def unit(graph: PointProcess) -> str:
     area = "km²" if graph.space.window.geographic else "unit of area"
     return f"events per {area}{'' if graph.steps is None else ' and step'}"
 
 
-def step_names(steps: Any) -> list[str]:
+def step_names(steps: Steps) -> list[str]:
     """When each step starts."""
     starts = steps.edges[:-1]
     if starts.dtype.kind != "M":
@@ -62,18 +59,18 @@ def step_names(steps: Any) -> list[str]:
     return [name.replace("T", " ") for name in coarsest(starts, ("D", "m", "s")).astype(str)]
 
 
-def _maps(fit: Any, nodes: Any) -> page.Section:
+def _maps(fit: ProcessFit, nodes: Estimate) -> page.Section:
     graph, events = fit.graph, fit.graph.events
     text = (
         "The posterior mean, and how well it is known: a log sd of 0.35 puts the truth within "
         "a factor of two, 95 times in 100."
     )
     if graph.steps is None:
-        step, captions = np.zeros(events.used, dtype=int), [""]
+        captions = [""]
     else:
-        step, names = events.step, step_names(graph.steps)
+        names = step_names(graph.steps)
         rows = zip(names, _seen(graph), fit.intensity.expected(), strict=True)
-        captions = [f"From {t}: {seen:,} seen, {figure(due)} expected" for t, seen, due in rows]
+        captions = [f"From {t}: {seen:,} seen, {pretty(mean)} expected" for t, seen, mean in rows]
         if len(names) > MOST_FRAMES:
             text += f" The slider visits {MOST_FRAMES:,} of the {len(names):,} steps."
     if events.used > MOST_MARKS:
@@ -83,16 +80,20 @@ def _maps(fit: Any, nodes: Any) -> page.Section:
         Layer("Intensity", unit(graph), log_mean, "magma", log=True),
         Layer("Uncertainty", "sd of the log intensity", log_sd, "YlGnBu_r"),
     ]
-    maps = atlas(graph.space, layers, events.xy, step, captions)
+    maps = atlas(graph.space, layers, events.xy, _step_of_each(graph), captions)
     return page.Section("Where events are expected", text, atlas=maps, wide=True)
 
 
-def _seen(graph: Any) -> np.ndarray:
-    return np.bincount(graph.events.step, minlength=len(graph.steps))
+def _step_of_each(graph: PointProcess) -> np.ndarray:
+    return np.zeros(graph.events.used, int) if graph.events.step is None else graph.events.step
 
 
-def _course(fit: Any) -> page.Section:
-    edges, ax = fit.graph.steps.edges, page.new_chart(11.0, 2.6)
+def _seen(graph: PointProcess) -> np.ndarray:
+    return np.bincount(_step_of_each(graph), minlength=len(graph.counts))
+
+
+def _over_time(fit: ProcessFit, steps: Steps) -> page.Section:
+    edges, ax = steps.edges, page.new_chart(11.0, 2.6)
     ax.stairs(_seen(fit.graph), edges, fill=True, color=FAINT, alpha=0.6, label="seen")
     ax.plot(edges[:-1] + np.diff(edges) / 2, fit.intensity.expected(), color=BLUE, label="expected")
     ax.set(ylabel="events in a step", xlim=(edges[0], edges[-1]))
@@ -103,13 +104,13 @@ def _course(fit: Any) -> page.Section:
     return page.Section("Over time", text, [page.chart(text, ax)], wide=True)
 
 
-def _accounting(summary: dict[str, Any]) -> page.Section:
-    fates = {"used": summary["events_used"], **summary["dropped"], "read": summary["events_read"]}
-    rows = [(fate, f"{count:,}") for fate, count in fates.items()]
+def _accounting(summary: Summary) -> page.Section:
+    counts = {"used": summary["events_used"], **summary["dropped"], "read": summary["events_read"]}
+    rows = [(outcome, f"{count:,}") for outcome, count in counts.items()]
     return page.Section("Rows", "What became of each row.", table=[("rows", "count"), *rows])
 
 
-def _check(fit: Any) -> page.Section:
+def _check(fit: ProcessFit) -> page.Section:
     try:
         check = fit.intensity.check(level=0.95)
     except (DataError, InferenceError, ModelError) as error:  # the fit is still worth having

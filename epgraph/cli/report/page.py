@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jinja2
 import matplotlib
@@ -17,8 +17,9 @@ from matplotlib.figure import Figure
 
 from epgraph import plot
 from epgraph.cli.console import Console, printable
-from epgraph.cli.results import figure, parameter_rows
+from epgraph.cli.results import Summary, parameter_rows, pretty
 from epgraph.plot.axes import BLUE
+from epgraph.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,17 @@ class Section:
     wide: bool = False
 
 
-def write_report(
-    path: Path,
-    title: str,
-    subtitle: str,
-    facts: Sequence[tuple[str, str]],
-    sections: Sequence[Section],
-    converged: bool,
-    console: Console,
-) -> None:
+@dataclass(frozen=True)
+class Report:
+    """What one command has to show. `facts` are labelled figures under the title."""
+
+    title: str
+    subtitle: str
+    facts: Sequence[tuple[str, str]]
+    sections: Sequence[Section]
+
+
+def write(path: Path, report: Report, converged: bool, console: Console) -> None:
     folder = files(__package__)
     template, style, script = (
         folder.joinpath(f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
@@ -50,10 +53,7 @@ def write_report(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     page = engine.from_string(template).render(
-        title=printable(title),
-        subtitle=subtitle,
-        facts=facts,
-        sections=sections,
+        vars(report) | {"title": printable(report.title)},
         converged=converged,
         console=console,
         style=style,
@@ -79,23 +79,23 @@ def new_chart(width: float = 5.4, height: float = 3.0) -> Axes:
 def chart(description: str, ax: Axes) -> tuple[str, str]:
     content = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "epgraph"}):  # the same run gives the same page
-        picture: Any = ax.figure
+        picture = cast(Figure, ax.figure)
         picture.savefig(content, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
     return description, data_uri(content.getvalue(), "image/svg+xml")
 
 
-def parameter_section(summary: dict[str, Any], text: str) -> Section:
+def parameter_section(summary: Summary, text: str) -> Section:
     rows = [(name, value, span or "fixed") for name, value, span in parameter_rows(summary)]
     return Section("Parameters", text, table=[("parameter", "value", "95% interval"), *rows])
 
 
-def convergence_section(posterior: Any, summary: dict[str, Any]) -> Section:
+def convergence_section(posterior: Posterior, summary: Summary) -> Section:
     repairs = sum(summary["repairs"].values())
     text = (
         f"EP {'converged' if posterior.converged else 'stopped short'} at sweep "
         f"{summary['sweeps']} (backbone: {summary['backbone']}). "
         f"{f'{repairs:,} updates were' if repairs else 'No update was'} shortened or skipped. "
-        f"The log evidence is {figure(summary['log_evidence'], 5)}."
+        f"The log evidence is {pretty(summary['log_evidence'], 5)}."
     )
     if not any(posterior.diagnostics.residuals):
         return Section("Convergence", text)

@@ -7,14 +7,20 @@ import pandas as pd
 
 from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io.geo.events import placed
+from epgraph.io.geo.events import located
+from epgraph.io.geo.geometry import CRSLike
 from epgraph.io.tables.numbers import is_numeric, read_numbers
 from epgraph.io.tables.sources import open_table
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 
 def read_covariates(
-    source: Any, *, x: str | None = None, y: str | None = None, crs: Any = None, **dialect: Any
+    source: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    crs: CRSLike | None = None,
+    **dialect: Any,
 ) -> pd.DataFrame:
     """Read covariates as a frame of numbers with the columns x and y, as `lgcp` takes them.
 
@@ -23,7 +29,7 @@ def read_covariates(
     The arguments are those of `read_events`.
     """
     table = open_table(source, Dialect(**dialect))
-    xy, pair, _ = placed(table, x, y, crs)
+    xy, pair, _ = located(table, x, y, crs)
     if (unplaced := np.isnan(xy).any(axis=1)).any():
         raise DataError(
             f"{table.name}, row {table.rows[unplaced][0]}: covariates need both coordinates; "
@@ -42,7 +48,7 @@ def read_covariates(
     return frame
 
 
-def _covariates(table: Table, column: int) -> dict[str, np.ndarray]:
+def _covariates(table: RawTable, column: int) -> dict[str, np.ndarray]:
     label = table.labels[column]
     if is_numeric(table, column):
         values = read_numbers(table, column)
@@ -56,7 +62,7 @@ def _covariates(table: Table, column: int) -> dict[str, np.ndarray]:
     return found
 
 
-def _indicators(table: Table, column: int) -> dict[str, np.ndarray]:
+def _indicators(table: RawTable, column: int) -> dict[str, np.ndarray]:
     labels = table.text(column).to_pandas()
     counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     name = table.describe(column)

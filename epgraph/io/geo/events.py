@@ -8,10 +8,12 @@ import pyproj
 
 from epgraph.errors import DataError
 from epgraph.io.files import option
-from epgraph.io.geo.geometry import DEGREES, parse_crs, reproject, same_crs
+from epgraph.io.geo.geometry import DEGREES, CRSLike, parse_crs, reproject, same_crs
 from epgraph.io.tables import columns
 from epgraph.io.tables.sources import open_table
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
+
+_LEAST_VALID = 0.9  # of the rows, for degrees: a few mistyped ones are left to count as outside
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def read_events(
     x: str | None = None,
     y: str | None = None,
     time: str | bool = False,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     **dialect: Any,
 ) -> Events:
     """Read a table with one row for each event.
@@ -59,7 +61,7 @@ def read_events(
         **dialect: The settings of `Dialect`.
     """
     table = open_table(source, Dialect(**dialect))
-    xy, pair, crs = placed(table, x, y, crs)
+    xy, pair, crs = located(table, x, y, crs)
     found = dict(zip("xy", [table.labels[i] for i in pair] or ["geometry"] * 2, strict=True))
     times = None
     if time:
@@ -68,8 +70,8 @@ def read_events(
     return Events(xy, times, crs, table.rows, found, tuple(table.notes))
 
 
-def placed(
-    table: Table, x: str | None, y: str | None, crs: Any
+def located(
+    table: RawTable, x: str | None, y: str | None, crs: CRSLike | None
 ) -> tuple[np.ndarray, list[int], pyproj.CRS | None]:
     """Each row's location, the columns that gave it, and its reference system."""
     xy, pair = columns.locations(table, x, y)
@@ -99,5 +101,5 @@ def placed(
 
 
 def _on_the_globe(xy: np.ndarray) -> bool:
-    """Whether these are degrees. A few slips of the pen are left to count as outside."""
-    return bool(np.mean((np.abs(xy) <= (360, 90)).all(axis=1)) >= 0.9)
+    """Whether these are degrees of longitude and latitude."""
+    return bool(np.mean((np.abs(xy) <= (360, 90)).all(axis=1)) >= _LEAST_VALID)

@@ -13,11 +13,13 @@ from shapely.geometry import shape
 from epgraph import limits
 from epgraph.errors import DataError
 
+CRSLike = pyproj.CRS | str | int | dict[str, Any]
+
 DEGREES = "EPSG:4326"
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 
 
-def parse_crs(crs: Any) -> pyproj.CRS:
+def parse_crs(crs: object) -> pyproj.CRS:
     try:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
@@ -27,13 +29,13 @@ def parse_crs(crs: Any) -> pyproj.CRS:
         ) from None
 
 
-def reproject(xy: np.ndarray, source: Any, target: Any) -> np.ndarray:
+def reproject(xy: np.ndarray, source: CRSLike, target: CRSLike) -> np.ndarray:
     """Points of shape (n, 2) in another system, x or longitude first."""
     transformer = pyproj.Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
     return np.column_stack(transformer.transform(xy[:, 0].tolist(), xy[:, 1].tolist()))
 
 
-def same_crs(first: Any, second: Any) -> bool:
+def same_crs(first: CRSLike, second: CRSLike) -> bool:
     return parse_crs(first).equals(parse_crs(second), ignore_axis_order=True)
 
 
@@ -54,7 +56,7 @@ def parse_wkt(texts: np.ndarray, name: str) -> np.ndarray:
         return shapely.from_wkt(texts, on_invalid="fix")
 
 
-def parse_geojson(text: str, name: str) -> tuple[list[shapely.Geometry], Any]:
+def parse_geojson(text: str, name: str) -> tuple[list[shapely.Geometry], str | None]:
     """The shapes of a GeoJSON document, and the reference system that it names, if any."""
     _require_shallow(_JSON_STRING.sub("", text), name)
     try:
@@ -64,7 +66,7 @@ def parse_geojson(text: str, name: str) -> tuple[list[shapely.Geometry], Any]:
     return geojson_shapes(document, name)
 
 
-def geojson_shapes(document: Any, name: str) -> tuple[list[shapely.Geometry], Any]:
+def geojson_shapes(document: Any, name: str) -> tuple[list[shapely.Geometry], str | None]:
     try:
         with np.errstate(invalid="ignore"):
             shapes = [shape(geometry) for geometry in _geometries(document)]

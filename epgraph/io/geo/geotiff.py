@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
 import tifffile
+from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.io.files import FilePath
-from epgraph.io.geo.geometry import parse_crs
+from epgraph.io.geo.geometry import CRSLike, parse_crs
 from epgraph.posterior.atomic import replacing
 
 _PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GEO_TEXT = 33550, 33922, 34735, 34737
@@ -18,12 +18,11 @@ _GDAL_METADATA, _GDAL_NO_DATA = 42112, 42113
 _MODEL_TYPE, _RASTER_TYPE, _GEOGRAPHIC, _PROJECTED, _CITATION = 1024, 1025, 2048, 3072, 3073
 _PIXEL_IS_AREA, _USER_DEFINED = 1, 32767
 
+_Bounds = tuple[float, float, float, float]
+
 
 def write_geotiff(
-    path: FilePath,
-    bands: Mapping[str, Any],
-    bounds: tuple[float, float, float, float],
-    crs: Any = None,
+    path: FilePath, bands: Mapping[str, ArrayLike], bounds: _Bounds, crs: CRSLike | None = None
 ) -> None:
     """Write named bands as a float32 GeoTIFF, whole or not at all.
 
@@ -70,7 +69,7 @@ def _band_names(names: list[str]) -> bytes:
     return f"<GDALMetadata>{items}</GDALMetadata>".encode()
 
 
-def _reference_system(crs: Any) -> list[tuple]:
+def _reference_system(crs: CRSLike) -> list[tuple]:
     """The system by its EPSG code or, lacking one, as the text that GDAL and ArcGIS both read."""
     system = parse_crs(crs)
     code = 4326 if system.equals("OGC:CRS84") else system.to_epsg(min_confidence=90)

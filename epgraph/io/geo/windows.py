@@ -11,17 +11,11 @@ import shapely
 from epgraph import limits
 from epgraph.errors import DataError
 from epgraph.io.files import decode, read_bytes
-from epgraph.io.geo.geometry import (
-    DEGREES,
-    geojson_shapes,
-    parse_geojson,
-    parse_wkt,
-    reproject,
-    same_crs,
-)
+from epgraph.io.geo import geometry
+from epgraph.io.geo.geometry import DEGREES, CRSLike
 from epgraph.io.tables.columns import coordinate_columns, geometry_column, in_degrees, locations
 from epgraph.io.tables.sources import binary_table, is_binary, open_table, text_table
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 _WKT = re.compile(
     r"\s*(?:SRID=(\d+);)?\s*((?:MULTI)?(?:POLYGON|POINT|LINESTRING)|GEOMETRYCOLLECTION)"
@@ -29,9 +23,12 @@ _WKT = re.compile(
     re.IGNORECASE,
 )
 _RING_HEADINGS = ("ring", "part", "piece", "polygon", "group", "hole", "l1", "l2", "l3")
+_BOUNDARY_PIECES = 500  # a straight edge becomes a curve when it is reprojected
+
+_Shapes = list[shapely.Geometry] | np.ndarray
 
 
-def read_window(source: Any, *, crs: Any = None, **dialect: Any) -> shapely.Geometry:
+def read_window(source: Any, *, crs: CRSLike | None = None, **dialect: Any) -> shapely.Geometry:
     """Read a window as one valid polygon or multipolygon. Several polygons are united.
 
     Args:
@@ -44,7 +41,7 @@ def read_window(source: Any, *, crs: Any = None, **dialect: Any) -> shapely.Geom
     return window if crs is None or own_crs is None else reproject_window(window, own_crs, crs)
 
 
-def window_and_crs(source: Any, dialect: Dialect) -> tuple[shapely.Geometry, Any]:
+def window_and_crs(source: Any, dialect: Dialect) -> tuple[shapely.Geometry, CRSLike | None]:
     name = "the window"
     if isinstance(source, str) and (_WKT.match(source) or source.lstrip().startswith("{")):
         shapes, crs = _from_text(source, name, dialect)
@@ -57,33 +54,35 @@ def window_and_crs(source: Any, dialect: Dialect) -> tuple[shapely.Geometry, Any
     elif isinstance(source, shapely.Geometry):
         shapes, crs = [source], None
     elif isinstance(source, dict) and isinstance(source.get("type"), str):
-        shapes, crs = geojson_shapes(source, name)
+        shapes, crs = geometry.geojson_shapes(source, name)
     else:
         shapes, crs = _from_table(open_table(source, dialect))
     return _unite(shapes, name), crs
 
 
-def reproject_window(window: shapely.Geometry, source: Any, target: Any) -> shapely.Geometry:
-    if same_crs(source, target):
+def reproject_window(
+    window: shapely.Geometry, source: CRSLike, target: CRSLike
+) -> shapely.Geometry:
+    if geometry.same_crs(source, target):
         return window
-    dense = shapely.segmentize(window, window.length / 500)  # straight edges become curves
-    moved = shapely.transform(dense, lambda xy: reproject(xy, source, target))
+    dense = shapely.segmentize(window, window.length / _BOUNDARY_PIECES)
+    moved = shapely.transform(dense, lambda xy: geometry.reproject(xy, source, target))
     return _unite([moved], "the window, once reprojected,")
 
 
-def _from_text(text: str, name: str, dialect: Dialect) -> tuple[Any, Any]:
+def _from_text(text: str, name: str, dialect: Dialect) -> tuple[_Shapes, CRSLike | None]:
     if text.lstrip().startswith(("{", "[", "//")):
-        return parse_geojson(text, name)
+        return geometry.parse_geojson(text, name)
     if not (start := _WKT.match(text)):
         return _from_table(text_table(text, name, dialect))
     pieces = re.split(r"(?<=\))\s*\n\s*(?=(?:MULTI)?POLYGON)", text[start.start(2) :].strip())
-    shapes = parse_wkt(np.array(pieces, dtype=object), name)
+    shapes = geometry.parse_wkt(np.array(pieces, dtype=object), name)
     if shapely.is_missing(shapes).any():
         raise DataError(f"{name} is not valid WKT: write POLYGON ((0 0, 1 0, 1 1, 0 0))")
     return shapes, start[1] and f"EPSG:{start[1]}"
 
 
-def _from_table(table: Table) -> tuple[Any, Any]:
+def _from_table(table: RawTable) -> tuple[_Shapes, CRSLike | None]:
     if table.geometry is not None or not coordinate_columns(table, None, None):
         if (shapes := geometry_column(table)) is not None:
             return shapes, table.crs
@@ -96,12 +95,11 @@ def _from_table(table: Table) -> tuple[Any, Any]:
     rings = [_ring(xy[rows], table, rows) for rows in _ring_rows(table, xy)]
     if not rings:
         raise DataError(f"{table.name} has no vertex with both coordinates")
-    return [functools.reduce(_add_ring, sorted(rings, key=lambda ring: -ring.area))], (
-        DEGREES if in_degrees(table, pair) else None
-    )
+    window = functools.reduce(_add_ring, sorted(rings, key=lambda ring: -ring.area))
+    return [window], DEGREES if in_degrees(table, pair) else None
 
 
-def _ring_rows(table: Table, xy: np.ndarray) -> list[np.ndarray]:
+def _ring_rows(table: RawTable, xy: np.ndarray) -> list[np.ndarray]:
     """A ring ends where its label changes, at a row without coordinates, or when it closes."""
     gaps = np.isnan(xy)
     if (half := gaps[:, 0] != gaps[:, 1]).any():
@@ -123,7 +121,7 @@ def _ring_rows(table: Table, xy: np.ndarray) -> list[np.ndarray]:
     return rings
 
 
-def _ring(xy: np.ndarray, table: Table, rows: np.ndarray) -> shapely.Geometry:
+def _ring(xy: np.ndarray, table: RawTable, rows: np.ndarray) -> shapely.Geometry:
     name = f"{table.name}, rows {table.rows[rows[0]]} to {table.rows[rows[-1]]},"
     if len(xy) < 3:
         raise DataError(f"{name} has a ring of fewer than three vertices")
@@ -135,7 +133,7 @@ def _add_ring(window: shapely.Geometry, ring: shapely.Geometry) -> shapely.Geome
     return window.difference(ring) if window.covers(ring) else window.union(ring)
 
 
-def _unite(shapes: Any, name: str) -> shapely.Geometry:
+def _unite(shapes: _Shapes, name: str) -> shapely.Geometry:
     parts = np.array(shapes, dtype=object)
     vertices = int(shapely.get_num_coordinates(parts).sum()) if len(parts) else 0
     limits.require_input(vertices, limits.MAX_VERTICES, "vertices", name, "simplify it")

@@ -12,10 +12,10 @@ from epgraph.io.geo.geometry import parse_wkt
 from epgraph.io.tables import headings
 from epgraph.io.tables.dates import CLOCK, is_dated, parse_dates, read_times
 from epgraph.io.tables.numbers import read_numbers
-from epgraph.io.tables.table import Table, matches
+from epgraph.io.tables.table import RawTable, matches
 
 
-def coordinate_columns(table: Table, x: str | None, y: str | None) -> tuple[int, int] | None:
+def coordinate_columns(table: RawTable, x: str | None, y: str | None) -> tuple[int, int] | None:
     """The pair that was asked for, or else the first pair with familiar headings."""
     asked = [None if heading is None else table.named(heading) for heading in (x, y)]
     for within in (False, True):
@@ -29,7 +29,7 @@ def coordinate_columns(table: Table, x: str | None, y: str | None) -> tuple[int,
     return (0, 1) if table.labels in (["1", "2"], ["0", "1"]) else None
 
 
-def geometry_column(table: Table) -> np.ndarray | None:
+def geometry_column(table: RawTable) -> np.ndarray | None:
     """The shapes of a GeoPandas or GeoParquet table, or of a column of WKT."""
     if table.geometry is not None or (column := table.find(headings.GEOMETRY)) is None:
         return table.geometry
@@ -40,7 +40,7 @@ def geometry_column(table: Table) -> np.ndarray | None:
     return shapes
 
 
-def locations(table: Table, x: str | None, y: str | None) -> tuple[np.ndarray, list[int]]:
+def locations(table: RawTable, x: str | None, y: str | None) -> tuple[np.ndarray, list[int]]:
     """One location for each row, and the columns that gave them (none for a geometry)."""
     asked = x is not None or y is not None
     if (asked or table.geometry is None) and (pair := coordinate_columns(table, x, y)):
@@ -57,7 +57,7 @@ def locations(table: Table, x: str | None, y: str | None) -> tuple[np.ndarray, l
     return shapely.bounds(shapes)[:, :2], []
 
 
-def in_degrees(table: Table, pair: list[int]) -> bool:
+def in_degrees(table: RawTable, pair: list[int]) -> bool:
     """Whether the headings declare longitude and latitude."""
     if not pair:
         return False
@@ -67,13 +67,13 @@ def in_degrees(table: Table, pair: list[int]) -> bool:
     return bool(x & set(headings.LONGITUDE) and y & set(headings.LATITUDE))
 
 
-def times(table: Table, heading: str | None) -> tuple[np.ndarray, list[int]]:
+def times(table: RawTable, heading: str | None) -> tuple[np.ndarray, list[int]]:
     """One time for each row, and the columns that gave them."""
     if heading is not None:
         column = table.named(heading)
         return read_times(table, column), [column]
     date, clock = table.find(("date", "eventdate")), table.find(("time", "eventtime"))
-    if date is not None and clock is not None and matches(_lower(table, clock), CLOCK).any():
+    if date is not None and clock is not None and matches(table.text(clock), f"(?i){CLOCK}").any():
         return _date_and_clock(table, date, clock), [date, clock]
     split = [i for unit in ("year", "month", "day") if (i := table.find([unit])) is not None]
     if date is None and [headings.key(table.labels[i]) for i in split[:2]] == ["year", "month"]:
@@ -82,7 +82,7 @@ def times(table: Table, heading: str | None) -> tuple[np.ndarray, list[int]]:
     return read_times(table, column), [column]
 
 
-def _time_column(table: Table) -> int:
+def _time_column(table: RawTable) -> int:
     if (column := table.find(headings.TIME)) is not None:
         return column
     dated = [i for i in range(len(table.labels)) if is_dated(table, i)]
@@ -95,11 +95,7 @@ def _time_column(table: Table) -> int:
     return column
 
 
-def _lower(table: Table, column: int) -> pa.Array:
-    return pc.utf8_lower(table.text(column))
-
-
-def _date_and_clock(table: Table, date: int, clock: int) -> np.ndarray:
+def _date_and_clock(table: RawTable, date: int, clock: int) -> np.ndarray:
     days = read_times(table, date)
     if days.dtype.kind != "M":
         raise DataError(f"{table.describe(date)} holds numbers, not dates: name one with --time")
@@ -107,11 +103,11 @@ def _date_and_clock(table: Table, date: int, clock: int) -> np.ndarray:
     on_day_zero = pc.utf8_replace_slice(cells, 0, 0, "1970-01-01 ")
     since_midnight = parse_dates(on_day_zero, table, clock) - np.datetime64(0, "us")
     if (untimed := np.isnat(since_midnight) & ~np.isnat(days)).any():
-        table.doubt(clock, f"{untimed.sum():,} rows have only a date, and were put at midnight")
+        table.warn(clock, f"{untimed.sum():,} rows have only a date, and were put at midnight")
     return days.astype("datetime64[D]") + np.where(untimed, np.timedelta64(0), since_midnight)
 
 
-def _year_month_day(table: Table, split: list[int]) -> np.ndarray:
+def _year_month_day(table: RawTable, split: list[int]) -> np.ndarray:
     parts = [table.text(column) for column in split]
     parts = [pc.replace_substring_regex(part, r"\.0*$", "") for part in parts]
     joined = pc.binary_join_element_wise(*parts, pa.scalar("-", pa.large_string()))

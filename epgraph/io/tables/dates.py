@@ -1,4 +1,4 @@
-"""Cells as moments in time, in the usual spellings.
+"""Cells as dates and times of day, in the usual spellings.
 
 The order of day and month is taken from the whole column: 25/03/2020 settles 01/02/2020. Where
 both orders fit every row, the reader stops and asks. Times with an offset become UTC.
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from epgraph.io.files import option
 from epgraph.io.tables import headings
 from epgraph.io.tables.numbers import is_numeric, read_numbers
-from epgraph.io.tables.table import Table, matches, plain_characters, present
+from epgraph.io.tables.table import SAMPLE_ROWS, RawTable, matches, plain_characters, present
 from epgraph.times import DATE, duration
 
 _MONTHS = (
@@ -29,26 +29,27 @@ CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? *(?P<half>[ap]\.?m\.?)?"
     r" *(?P<zone>(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d?):?(?P<east_minutes>\d\d)?)?)"
 )
-_MOMENT = (
+_DATETIME = (
     f"^{_WEEKDAY}{_FIELD.format('a')}{_GAP}{_FIELD.format('b')}(?:{_GAP}(?P<c>\\d{{1,4}}))?[.日]?"
     f"(?:(?:t|_|,? +(?:at )?){CLOCK})?$"
 )
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # fields of year, month, day
 _NO_TIME = np.datetime64("NaT", "us")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+_SPREADSHEET_DAYS = 10_000, 80_000  # 1927 to 2119: smaller numbers may be years or days of a study
 
 
-def is_dated(table: Table, column: int) -> bool:
+def is_dated(table: RawTable, column: int) -> bool:
     """Whether most of the column's values are spelled as dates."""
     if not table.is_text(column):
         kind = table.columns[column].type
         return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
-    sample = pc.utf8_lower(plain_characters(table.text(column).drop_null()[:1000]))
-    dated = matches(sample, _MOMENT) & matches(sample, r".*(\d{4}|\d\D+\w+\D+\d).*")
+    sample = pc.utf8_lower(plain_characters(table.text(column).drop_null()[:SAMPLE_ROWS]))
+    dated = matches(sample, _DATETIME) & matches(sample, r".*(\d{4}|\d\D+\w+\D+\d).*")
     return 2 * dated.sum() > len(sample) and not is_numeric(table, column)
 
 
-def read_times(table: Table, column: int) -> np.ndarray:
+def read_times(table: RawTable, column: int) -> np.ndarray:
     """The column as datetime64[us] if it holds dates, and as float64 if it holds numbers."""
     cells = table.columns[column]
     if is_numeric(table, column):
@@ -58,22 +59,22 @@ def read_times(table: Table, column: int) -> np.ndarray:
     return parse_dates(table.text(column), table, column)
 
 
-def parse_dates(cells: pa.Array, table: Table, column: int) -> np.ndarray:
+def parse_dates(cells: pa.Array, table: RawTable, column: int) -> np.ndarray:
     for zone in (None, "UTC"):  # ISO 8601 throughout needs no inference
         with contextlib.suppress(pa.ArrowInvalid):
             cells[:100].cast(pa.timestamp("us", zone))  # failing on a whole column is slow
             return cells.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False)
-    found = pc.extract_regex(pc.utf8_lower(plain_characters(cells)), _MOMENT)
+    found = pc.extract_regex(pc.utf8_lower(plain_characters(cells)), _DATETIME)
     known = present(cells)
     if (unread := known & ~present(found)).any():
         advice = f"write it as 2024-03-25, or declare it missing with {option('missing', 'TEXT')}"
         raise table.fault(column, unread, f"is not a date: {advice}")
     parts = dict(zip((field.name for field in found.type), found.flatten(), strict=True))
-    moments = _days(parts, known, table, column) + _time_of_day(parts, table, column)
+    dates = _days(parts, known, table, column) + _time_of_day(parts, table, column)
     zoned = matches(parts["zone"], ".+")
     if zoned.any() and (known & ~zoned).any():
-        table.doubt(column, "only some times state their zone, and the others were taken as UTC")
-    return moments
+        table.warn(column, "only some times state their zone, and the others were taken as UTC")
+    return dates
 
 
 def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
@@ -85,7 +86,9 @@ def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.nd
     return np.where(valid & (days.astype("datetime64[M]") == months), days, _NO_TIME)
 
 
-def _days(parts: dict[str, pa.Array], known: np.ndarray, table: Table, column: int) -> np.ndarray:
+def _days(
+    parts: dict[str, pa.Array], known: np.ndarray, table: RawTable, column: int
+) -> np.ndarray:
     readings, short_year = _readings(parts, table.dialect.dates)
     failures = {order: known & np.isnat(days) for order, days in readings.items()}
     best = min(failures, key=lambda order: failures[order].sum())
@@ -103,11 +106,11 @@ def _days(parts: dict[str, pa.Array], known: np.ndarray, table: Table, column: i
             )
     if short_year:
         first, last = (np.datetime_as_string(f(readings[best][known]), "D") for f in (min, max))
-        table.doubt(column, f"two-digit years, in the order {best}, gave {first} to {last}")
+        table.warn(column, f"two-digit years, in the order {best}, gave {first} to {last}")
     return readings[best]
 
 
-def _readings(parts: dict[str, pa.Array], stated: str | None) -> tuple[dict, bool]:
+def _readings(parts: dict[str, pa.Array], stated: str | None) -> tuple[dict[str, np.ndarray], bool]:
     """The dates under each order that is allowed. A cell that shows its own order keeps it."""
     fields = np.array([_number(parts[name]) for name in "abc"])
     digits = np.array([pc.utf8_length(parts[name]).fill_null(0).to_numpy() for name in "abc"])
@@ -142,7 +145,7 @@ def _number(cells: pa.Array) -> np.ndarray:
     return np.array(values, dtype=float)[distinct.indices.to_numpy()]
 
 
-def _time_of_day(parts: dict[str, pa.Array], table: Table, column: int) -> np.ndarray:
+def _time_of_day(parts: dict[str, pa.Array], table: RawTable, column: int) -> np.ndarray:
     hour, minute, second, east, east_minutes = (
         np.nan_to_num(_number(parts[name]))
         for name in ("hour", "minute", "second", "east", "east_minutes")
@@ -156,17 +159,17 @@ def _time_of_day(parts: dict[str, pa.Array], table: Table, column: int) -> np.nd
     return duration(60 * (60 * hour + minute - offset) + second)
 
 
-def _numbers_or_dates(values: np.ndarray, table: Table, column: int) -> np.ndarray:
-    """Numbers stay numbers, unless the heading says 'date' and they are dates in disguise."""
+def _numbers_or_dates(values: np.ndarray, table: RawTable, column: int) -> np.ndarray:
+    """Numbers stay numbers, unless the heading says 'date' and they are coded dates."""
     known = values[~np.isnan(values)]
     if "date" not in headings.key(table.labels[column]) or not len(known):
         return values
     compact = calendar_days(values // 10_000, values // 100 % 100, values % 100)
-    if known.min() > 1e7 and (np.isnat(compact) == np.isnan(values)).all():
+    if known.min() > 1e7 and (np.isnat(compact) == np.isnan(values)).all():  # as 20240325
         return compact
-    if known.min() > 10_000 and known.max() < 80_000:
+    if known.min() > _SPREADSHEET_DAYS[0] and known.max() < _SPREADSHEET_DAYS[1]:
         days = _SPREADSHEET_EPOCH + duration(86_400 * values)
         first = np.datetime_as_string(np.nanmin(days), "D")
-        table.doubt(column, f"numbers were read as a spreadsheet's dates, the first being {first}")
+        table.warn(column, f"numbers were read as a spreadsheet's dates, the first being {first}")
         return days
     return values

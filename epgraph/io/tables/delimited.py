@@ -13,16 +13,17 @@ import pyarrow.csv
 from epgraph import limits
 from epgraph.errors import DataError
 from epgraph.io.tables.layout import HEAD_ROWS, Row, is_value, tabulate
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t,;]*(?=\n)', re.IGNORECASE)
-_HEAD_CHARACTERS = 100_000
+_HEAD_CHARACTERS = 100_000  # to find the separator in: under the csv module's limit on a field
+_BYTES_PER_CHARACTER = 6.0  # the text, its bytes and Arrow's columns are all held at once
 
 
-def read_delimited(text: str, name: str, dialect: Dialect) -> Table:
+def read_delimited(text: str, name: str, dialect: Dialect) -> RawTable:
     limits.require_shape(lines := text.count("\n"), 0, name)
-    limits.require_memory(6.0 * len(text), f"reading {name}", "keep only the columns that you need")
+    limits.require_memory(_BYTES_PER_CHARACTER * len(text), f"reading {name}", limits.FEWER_COLUMNS)
     if declared := _DECLARATION.match(text):
         separator, text = declared[1], text[declared.end() :]
     else:

@@ -10,7 +10,7 @@ from epgraph.io.tables import columns
 from epgraph.io.tables.dates import is_dated, read_times
 from epgraph.io.tables.numbers import is_numeric, read_numbers
 from epgraph.io.tables.sources import open_table
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 
 def read_table(source: Any, **dialect: Any) -> pd.DataFrame:
@@ -29,7 +29,7 @@ def read_table(source: Any, **dialect: Any) -> pd.DataFrame:
     return frame
 
 
-def _values(table: Table, column: int) -> Any:
+def _values(table: RawTable, column: int) -> np.ndarray | pd.Series:
     if is_numeric(table, column):
         return read_numbers(table, column)
     if is_dated(table, column):
@@ -50,7 +50,7 @@ class Measurements:
     times: np.ndarray
     time_heading: str
     headings: tuple[str, ...]
-    _table: Table
+    _table: RawTable
 
     @property
     def notes(self) -> tuple[str, ...]:

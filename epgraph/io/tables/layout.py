@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 from epgraph import limits
 from epgraph.errors import DataError
 from epgraph.io.tables import headings
-from epgraph.io.tables.table import MISSING, Dialect, Table
+from epgraph.io.tables.table import MISSING, Dialect, RawTable
 
 Row = Sequence[str]
 
-HEAD_ROWS = 300
-_BLOCK_CELLS = 20_000
+HEAD_ROWS = 300  # searched for the headings: a longer preamble is missed, but each row is slow
+_BLOCK_CELLS, _LEAST_BLOCK_ROWS = 20_000, 500
+"""Transposed at a time: larger blocks hold more Python objects, smaller ones call Arrow more."""
 _VALUE = re.compile(r"[-+−(]?[.,]?\d[\d.,'/: \xa0\u202f+\-eETZ]*\)?")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|[kcm]?m|met(er|re)s?|ft|°.?|deg.*|dd|%|utc|s|sec|min|h|d|"
@@ -41,7 +42,7 @@ def tabulate(
     dialect: Dialect,
     ragged: bool = False,
     shortcut: Callable[[int, int], list[pa.Array] | None] = lambda start, width: None,
-) -> Table:
+) -> RawTable:
     """The table that these rows hold. If `ragged`, cells may lie beyond the last heading.
 
     `shortcut(start, width)` may give the columns from row `start` on, faster than `rows` would.
@@ -57,7 +58,7 @@ def tabulate(
     body = itertools.chain(head[start:], rows)
     columns = shortcut(start, len(labels)) or _columns(body, len(labels), start, name, ragged)
     columns = [pc.utf8_trim_whitespace(column) for column in columns]
-    table = Table(name, labels, columns, start + 1 + np.arange(len(columns[0])), dialect)
+    table = RawTable(name, labels, columns, start + 1 + np.arange(len(columns[0])), dialect)
     table.notes += [f"{name}: {note}" for note in notes]
     _trim(table)
     return table
@@ -102,13 +103,12 @@ def _heading_row(head: list[list[str]], filled: list[int], numeric: list[int]) -
         return max(filled, key=lambda i: (sum(map(bool, head[i])), -i))
     full = max(values_in(head[i]) for i in filled)
     data = next(i for i in filled if values_in(head[i]) == full)
-    wordy = [i for i in filled if not values_in(head[i])]
+    textual = [i for i in filled if not values_in(head[i])]
+    familiar = [i for i in textual if familiar_headings(head[i]) > 1]
     # A line of metadata above the headings, such as "Year,2020", can pass for data.
-    candidates = [i for i in wordy if i < data] or [
-        i for i in wordy if familiar_headings(head[i]) > 1
-    ]
-    if not any(familiar_headings(head[i]) > 1 for i in candidates):
-        candidates += [i for i in wordy if familiar_headings(head[i]) > 1][:1]
+    candidates = [i for i in textual if i < data] or familiar
+    if set(candidates).isdisjoint(familiar):
+        candidates = candidates + familiar[:1]
     candidates = [i for i in candidates if any(c.lower() not in MISSING for c in head[i])]
     if not candidates and familiar_headings(head[filled[0]]):
         return filled[0]  # some headings are themselves numbers
@@ -126,7 +126,7 @@ def _is_units(row: Row, numeric: list[int]) -> bool:
 def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: bool) -> list:
     """Transpose block by block, so that few cells are Python objects at any one time."""
     blocks: list[list[pa.Array]] = [[pa.array([], pa.large_string())] for _ in range(width)]
-    while block := list(itertools.islice(rows, max(500, _BLOCK_CELLS // width))):
+    while block := list(itertools.islice(rows, max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // width))):
         for i, row in enumerate(block):
             if len(row) == width:
                 continue
@@ -143,7 +143,7 @@ def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: b
     return [pa.concat_arrays(column) for column in blocks]
 
 
-def _trim(table: Table) -> None:
+def _trim(table: RawTable) -> None:
     """Take out empty rows, footers, and columns with neither a heading nor a value."""
     used = [pc.not_equal(column, "").to_numpy(zero_copy_only=False) for column in table.columns]
     kept = np.flatnonzero(np.any(used, axis=0))
@@ -156,7 +156,7 @@ def _trim(table: Table) -> None:
     table.rows = table.rows[kept]
 
 
-def _is_footer(table: Table, kept: np.ndarray) -> bool:
+def _is_footer(table: RawTable, kept: np.ndarray) -> bool:
     """Whether the last row is a total, or a remark where the rows above have numbers."""
     last = [(column, cell) for column in table.columns if (cell := column[kept[-1]].as_py())]
     for column, cell in last:

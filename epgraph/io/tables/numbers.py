@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epgraph.io.files import option
-from epgraph.io.tables.table import Table, matches, plain_characters, present
+from epgraph.io.tables.table import SAMPLE_ROWS, RawTable, matches, plain_characters, present
 
 
 def _grammar(mark: str, grouping: str) -> str:
@@ -18,20 +18,20 @@ def _grammar(mark: str, grouping: str) -> str:
 
 
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
-_STAND_INS = (-999.0, -9999.0, -99999.0, -999999.0)
+_SENTINELS = (-999.0, -9999.0, -99999.0, -999999.0)
 
 
-def is_numeric(table: Table, column: int) -> bool:
+def is_numeric(table: RawTable, column: int) -> bool:
     """Whether most of the column's values are numbers: the rest are then faults, not labels."""
     if not table.is_text(column):
         kind = table.columns[column].type
         return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
     cells = table.text(column).drop_null()
-    sample = plain_characters(cells.take(np.arange(0, len(cells), len(cells) // 1000 + 1)))
+    sample = plain_characters(cells.take(np.arange(0, len(cells), len(cells) // SAMPLE_ROWS + 1)))
     return 2 * matches(sample, "|".join(_GRAMMARS.values())).sum() >= len(sample)
 
 
-def read_numbers(table: Table, column: int) -> np.ndarray:
+def read_numbers(table: RawTable, column: int) -> np.ndarray:
     """The column in float64, NaN where a value is missing."""
     if is_numeric(table, column) and not table.is_text(column) and not table.dialect.missing:
         cells = table.columns[column].cast(pa.float64(), safe=False)
@@ -40,10 +40,10 @@ def read_numbers(table: Table, column: int) -> np.ndarray:
     values = np.array(cells.to_numpy(zero_copy_only=False), dtype=float)
     if np.isinf(values).any():
         raise table.fault(column, np.isinf(values), "is not finite: correct it, or leave it empty")
-    return _without_stand_ins(values, table, column)
+    return _without_sentinels(values, table, column)
 
 
-def _parse(table: Table, column: int) -> pa.Array:
+def _parse(table: RawTable, column: int) -> pa.Array:
     cells = plain_characters(table.text(column))
     if _decimal_mark(cells, table, column) == "comma":
         cells = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
@@ -57,7 +57,7 @@ def _misfits(cells: pa.Array) -> dict[str, np.ndarray]:
     return {mark: present(cells) & ~matches(cells, rule) for mark, rule in _GRAMMARS.items()}
 
 
-def _decimal_mark(cells: pa.Array, table: Table, column: int) -> str:
+def _decimal_mark(cells: pa.Array, table: RawTable, column: int) -> str:
     misfits = _misfits(cells)
     stated = table.dialect.decimal if table.is_text(column) else "point"
     best = stated or min(misfits, key=lambda mark: misfits[mark].sum())
@@ -86,8 +86,8 @@ def _decimal_mark(cells: pa.Array, table: Table, column: int) -> str:
     )
 
 
-def _marks_in_use(table: Table) -> set[str]:
-    """The decimal marks that some column of the table leaves no doubt about."""
+def _marks_in_use(table: RawTable) -> set[str]:
+    """The decimal marks that some column of the table settles."""
     marks = set()
     for column in filter(table.is_text, range(len(table.columns))):
         misfits = _misfits(plain_characters(table.text(column)))
@@ -97,15 +97,15 @@ def _marks_in_use(table: Table) -> set[str]:
     return marks
 
 
-def _without_stand_ins(values: np.ndarray, table: Table, column: int) -> np.ndarray:
+def _without_sentinels(values: np.ndarray, table: RawTable, column: int) -> np.ndarray:
     """Loggers and GIS tools write -9999 for no value. It is one when far below all the rest."""
-    suspect = np.isin(values, _STAND_INS)
+    suspect = np.isin(values, _SENTINELS)
     rest = values[~suspect & ~np.isnan(values)]
     if not suspect.any() or len(rest) < 2:
         return values
     suspect &= values < rest.min() - (np.ptp(rest) if rest.min() < 0 else 0)
     if suspect.any():
         code = values[suspect][0]
-        table.doubt(column, f"{code:.0f} was read as a missing value ({suspect.sum():,} of them)")
+        table.warn(column, f"{code:.0f} was read as a missing value ({suspect.sum():,} of them)")
         values[suspect] = np.nan
     return values

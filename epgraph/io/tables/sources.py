@@ -15,10 +15,10 @@ from epgraph import limits
 from epgraph.errors import DataError
 from epgraph.io.files import decode, read_bytes
 from epgraph.io.tables.delimited import read_delimited
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 
-def open_table(source: Any, dialect: Dialect) -> Table:
+def open_table(source: Any, dialect: Dialect) -> RawTable:
     """The table in a file, a data frame or a dict of columns. It has at least one row."""
     if isinstance(source, str | os.PathLike):
         content, name = read_bytes(source), os.fspath(source)
@@ -32,7 +32,7 @@ def is_binary(content: bytes) -> bool:
     return content.startswith((b"PAR1", b"PK\x03\x04"))
 
 
-def binary_table(content: bytes, name: str, dialect: Dialect) -> Table:
+def binary_table(content: bytes, name: str, dialect: Dialect) -> RawTable:
     if content.startswith(b"PAR1"):
         return _with_rows(_from_parquet(content, name, dialect))
     from epgraph.io.tables.workbook import read_workbook  # openpyxl is slow to import
@@ -40,26 +40,24 @@ def binary_table(content: bytes, name: str, dialect: Dialect) -> Table:
     return _with_rows(read_workbook(content, name, dialect))
 
 
-def text_table(text: str, name: str, dialect: Dialect) -> Table:
+def text_table(text: str, name: str, dialect: Dialect) -> RawTable:
     if text.lstrip()[:1] in ("{", "<"):
         raise DataError(f"{name} holds JSON or XML, not a table: save it as CSV, xlsx or Parquet")
     return _with_rows(read_delimited(text, name, dialect))
 
 
-def _with_rows(table: Table) -> Table:
+def _with_rows(table: RawTable) -> RawTable:
     if not len(table):
         raise DataError(f"{table.name} is empty: it has no rows under its headings")
     return table
 
 
-def _from_parquet(content: bytes, name: str, dialect: Dialect) -> Table:
+def _from_parquet(content: bytes, name: str, dialect: Dialect) -> RawTable:
     try:
         file = pq.ParquetFile(io.BytesIO(content))
         rows, width = file.metadata.num_rows, file.metadata.num_columns
         limits.require_shape(rows, width, name)
-        limits.require_memory(
-            16.0 * rows * width, f"reading {name}", "keep only the columns you need"
-        )
+        limits.require_memory(16.0 * rows * width, f"reading {name}", limits.FEWER_COLUMNS)
         stored = file.read()
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"{name} is not a whole Parquet file ({error}): save it again") from None
@@ -75,10 +73,10 @@ def _from_parquet(content: bytes, name: str, dialect: Dialect) -> Table:
         stored = stored.drop_columns(column)
     columns = [_plain(column) for column in stored.columns]
     numbers = np.arange(1, rows + 1)
-    return Table(name, stored.column_names, columns, numbers, dialect, None, geometry, crs)
+    return RawTable(name, stored.column_names, columns, numbers, dialect, None, geometry, crs)
 
 
-def _from_frame(source: Any, dialect: Dialect) -> Table:
+def _from_frame(source: Any, dialect: Dialect) -> RawTable:
     try:
         frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
     except (TypeError, ValueError) as error:
@@ -88,7 +86,7 @@ def _from_frame(source: Any, dialect: Dialect) -> Table:
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         names = [name or "time" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
-    table = Table("the table", [], [], np.arange(len(frame)), dialect)
+    table = RawTable("the table", [], [], np.arange(len(frame)), dialect)
     active = getattr(source, "active_geometry_name", None)
     for label, series in frame.items():
         if series.dtype.name != "geometry":

@@ -2,12 +2,12 @@
 
 import codecs
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.io.files import FilePath
@@ -18,12 +18,12 @@ from epgraph.times import coarsest
 _FORMULA = r"(^|[;\t\r\n])([\s\"]*[-=+@＝＋－＠])"
 
 
-def write_csv(path: FilePath, columns: Mapping[str, Any]) -> None:
+def write_csv(path: FilePath, columns: Mapping[str, ArrayLike]) -> None:
     """Write columns of one length (a dict or a data frame) as CSV, whole or not at all.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. NaN is left empty.
     """
-    names = _inert(pa.array([str(name) for name, _ in columns.items()], pa.string()))
+    names = _escaped(pa.array([str(name) for name, _ in columns.items()], pa.string()))
     cells = [_cells(values) for _, values in columns.items()]
     if len(lengths := {len(column) for column in cells}) > 1:
         raise DataError(f"the columns for {path} have different lengths: {sorted(lengths)}")
@@ -36,15 +36,15 @@ def write_csv(path: FilePath, columns: Mapping[str, Any]) -> None:
         pyarrow.csv.write_csv(pa.table(cells, names.to_pylist()), file, options)
 
 
-def _cells(values: Any) -> pa.Array:
+def _cells(values: ArrayLike) -> pa.Array:
     array = np.asarray(values)
     if array.dtype.kind == "M":
         array = coarsest(array, ("D", "s", "us"))
     cells = pa.array(array, from_pandas=True)
-    return _inert(cells.cast(pa.string())) if array.dtype.kind in "OUST" else cells
+    return _escaped(cells.cast(pa.string())) if array.dtype.kind in "OUST" else cells
 
 
-def _inert(text: pa.Array) -> pa.Array:
+def _escaped(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, _FORMULA, r"\1'\2")
 
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from epgraph.errors import DataError, DataWarning
 from epgraph.io.tables import headings
 
+SAMPLE_ROWS = 1000  # enough to tell what kind most of a column's cells are
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "n.a", "#n/a", "#na"}
     | {"<na>", "nan", "-nan", "nat", "null", "(null)", "\\n", "none", "nil", "missing", "unknown"}
@@ -47,7 +48,7 @@ class Dialect:
 
 
 @dataclass
-class Table:
+class RawTable:
     """Columns are addressed by position, because headings may repeat."""
 
     name: str
@@ -86,13 +87,9 @@ class Table:
 
     def find(self, names: Sequence[str], within: bool = False) -> int | None:
         """The column with the first of these names or, `within`, with it among other words."""
+        spellings = [headings.words(h) if within else [headings.key(h)] for h in self.labels]
         for name in names:
-            found = [
-                i
-                for i, label in enumerate(self.labels)
-                if (name in headings.words(label) if within else name == headings.key(label))
-            ]
-            if found:
+            if found := [i for i, words in enumerate(spellings) if name in words]:
                 return self._only(found)
         return None
 
@@ -120,7 +117,7 @@ class Table:
         place = f"{self.describe(column)}, row {self.rows[first]}{others}"
         return DataError(f"{place}: {value!r} {problem}")
 
-    def doubt(self, column: int, reading: str) -> None:
+    def warn(self, column: int, reading: str) -> None:
         """Tell the user of a reading that is likely, but not certain."""
         warnings.warn(f"{self.describe(column)}: {reading}", DataWarning, stacklevel=2)
 

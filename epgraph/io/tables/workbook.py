@@ -6,17 +6,17 @@ import itertools
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 
 import openpyxl
+from openpyxl.worksheet.worksheet import Worksheet
 
 from epgraph.errors import DataError
 from epgraph.io.files import option, require_size
 from epgraph.io.tables.layout import HEAD_ROWS, Row, familiar_headings, is_value, tabulate
-from epgraph.io.tables.table import Dialect, Table
+from epgraph.io.tables.table import Dialect, RawTable
 
 
-def read_workbook(content: bytes, name: str, dialect: Dialect) -> Table:
+def read_workbook(content: bytes, name: str, dialect: Dialect) -> RawTable:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             require_size(sum(member.file_size for member in archive.infolist()), name)
@@ -37,9 +37,9 @@ def read_workbook(content: bytes, name: str, dialect: Dialect) -> Table:
     return table
 
 
-def _choose(sheets: list[Any], name: str, title: str | None) -> Any:
+def _choose(sheets: list[Worksheet], name: str, title: str | None) -> Worksheet:
     if title is None:
-        return max(sheets, key=_promise)
+        return max(sheets, key=_merit)
     for sheet in sheets:
         if sheet.title.strip().casefold() == title.strip().casefold():
             return sheet
@@ -47,7 +47,7 @@ def _choose(sheets: list[Any], name: str, title: str | None) -> Any:
     raise DataError(f"{name} has no sheet {title!r}: its sheets are {titles}")
 
 
-def _promise(sheet: Any) -> tuple[bool, int, int]:
+def _merit(sheet: Worksheet) -> tuple[bool, int, int]:
     """The first visible sheet with familiar headings over numbers wins."""
     head = list(itertools.islice(_rows(sheet), HEAD_ROWS))
     numeric_rows = sum(any(map(is_value, row)) for row in head)
@@ -55,13 +55,13 @@ def _promise(sheet: Any) -> tuple[bool, int, int]:
     return sheet.sheet_state == "visible", min(familiar, 2), min(numeric_rows, 3)
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Worksheet) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
     for row in sheet.iter_rows(values_only=True):
         yield [_spell(cell) for cell in row]
 
 
-def _spell(cell: Any) -> str:
+def _spell(cell: object) -> str:
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     return "" if cell is None else str(cell)

@@ -1,33 +1,27 @@
 """From libSBML's trees of MathML to expressions."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from epgraph.errors import ModelError, import_extra
-from epgraph.kinetics.network.expressions import (
-    TIME,
-    Expression,
-    apply,
-    combine,
-    name,
-    number,
-    require_shallow,
-)
+from epgraph.kinetics.network import expressions
+from epgraph.kinetics.network.expressions import TIME, Expression, apply, combine, name, number
+
+if TYPE_CHECKING:
+    from libsbml import ASTNode, Model
 
 _ZERO, _ONE = number(0), number(1)
+_RELATIONS = zip(("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"), expressions.COMPARISONS, strict=True)
 _DIRECT = {
     "DIVIDE": "divide",
     "POWER": "power",
     "FUNCTION_POWER": "power",
     "FUNCTION_LN": "log",
     "FUNCTION_CEILING": "ceil",
-    "RELATIONAL_LT": "less",
-    "RELATIONAL_LEQ": "less_equal",
-    "RELATIONAL_GT": "greater",
-    "RELATIONAL_GEQ": "greater_equal",
-    "RELATIONAL_EQ": "equal",
-    "RELATIONAL_NEQ": "not_equal",
+    **{f"RELATIONAL_{kind}": operation for kind, operation in _RELATIONS},
 } | {f"FUNCTION_{f.upper()}": f for f in ("abs", "exp", "floor", "sin", "cos", "tan", "tanh")}
 # Each with its value on no arguments.
 _ASSOCIATIVE = {
@@ -51,14 +45,14 @@ _CONSTANTS = {
 class Translator:
     """Translates the mathematics of one model, and expands calls of its functions."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         libsbml = import_extra("libsbml", "sbml")
         self._kinds = {getattr(libsbml, key): key[4:] for key in dir(libsbml) if key[:4] == "AST_"}
         self._definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self._functions: dict[str, tuple[list[Expression], Expression]] = {}
         self._depth = 0
 
-    def __call__(self, node: Any, resolve: Callable[[str], Expression]) -> Expression:
+    def __call__(self, node: ASTNode, resolve: Callable[[str], Expression]) -> Expression:
         """The expression of `node`, with each identifier as `resolve` gives it."""
         if node is None:
             raise ModelError("its mathematics is missing")
@@ -69,7 +63,7 @@ class Translator:
             return _CONSTANTS[kind]
         # Counted across functions and rules too, which stops any that refer to themselves.
         self._depth += 1
-        require_shallow(self._depth)
+        expressions.require_shallow(self._depth)
         if kind == "NAME":
             result = resolve(node.getName())
         else:
@@ -98,7 +92,7 @@ class Translator:
         return body.substitute(dict(zip(slots, arguments, strict=True)))
 
 
-def _operands(node: Any, flatten: bool) -> list[Any]:
+def _operands(node: ASTNode, flatten: bool) -> list[ASTNode]:
     """The children of a node. libSBML nests a long sum or product; this undoes that."""
     operands, waiting = [], [node]
     while waiting:
@@ -110,7 +104,7 @@ def _operands(node: Any, flatten: bool) -> list[Any]:
     return operands
 
 
-def _apply(node: Any, kind: str, parts: list[Expression]) -> Expression:
+def _apply(node: ASTNode, kind: str, parts: list[Expression]) -> Expression:
     if kind in _DIRECT:
         return apply(_DIRECT[kind], *parts)
     if kind in _ASSOCIATIVE:

@@ -4,9 +4,12 @@ Compartments, rules and functions are substituted away, so that each law is a fo
 and parameters. Whatever would change the dynamics and cannot be run is refused by name.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
-from typing import Any
+from itertools import chain
+from typing import TYPE_CHECKING
 
 from epgraph.errors import DataWarning, ModelError
 from epgraph.kinetics.formats.mathml import Translator
@@ -17,16 +20,24 @@ from epgraph.kinetics.network.expressions import TIME, Expression, apply, name, 
 from epgraph.kinetics.network.reactions import Reaction
 from epgraph.kinetics.network.syntax import Side, blaming
 
-MAX_TERMS = 2_000_000
+if TYPE_CHECKING:
+    import libsbml
+
+MAX_TERMS = 2_000_000  # in all formulas together: bounds the time that substitution can take
+_INSTANT = 1e-15  # as a share of a time: a few roundings, so that t less this is before t
+
+_Scope = dict[str, Expression]
+_Stepwise = dict[Expression, Expression]
+"""For each parameter that events set, its value as a step function of time."""
 
 
 def parse_sbml(text: str) -> Definition:
     document = open_document(text)  # owns the model's memory, so it must outlive the reader
-    return _Reader(document.getModel()).definition()
+    return _ModelReader(document.getModel()).definition()
 
 
-class _Reader:
-    def __init__(self, model: Any) -> None:
+class _ModelReader:
+    def __init__(self, model: libsbml.Model) -> None:
         require_few("species", model.getNumSpecies())
         require_few("reactions", model.getNumReactions())
         require_few("parameters", model.getNumParameters())
@@ -37,11 +48,8 @@ class _Reader:
         self.elements = _elements(model)
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.assigned = {a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments()}
-        self.species = {
-            each.getId(): each
-            for each in model.getListOfSpecies()
-            if each.getId() not in self.rules
-        }
+        species = {each.getId(): each for each in model.getListOfSpecies()}
+        self.species = {key: each for key, each in species.items() if key not in self.rules}
         derived = self.rules.keys() | self.assigned.keys()
         self.parameters = {
             key: _finite(each.getValue(), f"the value of parameter '{key}'")
@@ -52,12 +60,11 @@ class _Reader:
         self.terms = 0
 
     def definition(self) -> Definition:
-        events, switches = self.events()
+        events, stepwise = self.events()
         reactions: list[Reaction] = []
         for reaction in self.model.getListOfReactions():
             with blaming(f"reaction '{reaction.getId()}'"):
-                for label, left, right, law in self.directions(reaction, self.law(reaction)):
-                    reactions.append(Reaction(label, left, right, law.substitute(switches)))
+                reactions += self.directions(reaction, stepwise)
         initial = {}
         for key, species in self.species.items():
             with blaming(f"the initial amount of {key}"):
@@ -67,7 +74,7 @@ class _Reader:
         return Definition(tuple(self.species), tuple(reactions), self.parameters, initial, events)
 
     def formula(
-        self, node: Any, at_start: bool = False, local: dict[str, Expression] | None = None
+        self, node: libsbml.ASTNode, at_start: bool = False, local: _Scope | None = None
     ) -> Expression:
         hiding = local or {}
         formula = self.translator(node, lambda key: hiding.get(key) or self.meaning(key, at_start))
@@ -106,13 +113,13 @@ class _Reader:
         size = element.getSize() if element.isSetSize() or element.getLevel() == 1 else math.nan
         return number(_finite(size, f"the size of compartment '{key}'"))
 
-    def as_amount(self, species: Any, value: Expression, at_start: bool) -> Expression:
+    def as_amount(self, species: libsbml.Species, value: Expression, at_start: bool) -> Expression:
         """The amount of a species whose identifier takes `value`."""
         if species.getHasOnlySubstanceUnits():
             return value
         return apply("multiply", value, self.meaning(species.getCompartment(), at_start))
 
-    def initial_amount(self, species: Any) -> Expression | None:
+    def initial_amount(self, species: libsbml.Species) -> Expression | None:
         if species.getId() in self.assigned:
             value = self.formula(self.assigned[species.getId()], at_start=True)
             return self.as_amount(species, value, at_start=True)
@@ -123,7 +130,7 @@ class _Reader:
             return apply("multiply", number(species.getInitialConcentration()), size)
         return None
 
-    def law(self, reaction: Any) -> Expression:
+    def law(self, reaction: libsbml.Reaction) -> Expression:
         law = reaction.getKineticLaw()
         if law is None:
             raise ModelError("it has no kinetic law")
@@ -137,15 +144,13 @@ class _Reader:
             local[parameter.getId()] = name(key)
         return self.formula(law.getMath(), local=local)
 
-    def directions(
-        self, reaction: Any, law: Expression
-    ) -> list[tuple[str, Side, Side, Expression]]:
+    def directions(self, reaction: libsbml.Reaction, stepwise: _Stepwise) -> list[Reaction]:
         """A net rate says too little about the noise, so a reversible reaction is split in two."""
-        label = reaction.getId()
+        label, law = reaction.getId(), self.law(reaction)
         left = self.side(reaction.getListOfReactants())
         right = self.side(reaction.getListOfProducts())
         if not reaction.getReversible() or not law.operations & {"subtract", "negative"}:
-            return [(label, left, right, law)]
+            return [Reaction(label, left, right, law.substitute(stepwise))]
         rates = _split_net_rate(law)
         # In k·X·(X − 1) the difference is no backward rate: that must depend on a product.
         if rates is None or (right and not rates[1].names & right.keys()):
@@ -153,9 +158,11 @@ class _Reader:
                 "it is reversible, and its law is not a forward rate minus a backward one: "
                 'write two reactions, or set reversible="false"'
             )
-        return [(label, left, right, rates[0]), (f"{label} (backward)", right, left, rates[1])]
+        forward, backward = (rate.substitute(stepwise) for rate in rates)
+        reverse = Reaction(f"{label} (backward)", right, left, backward)
+        return [Reaction(label, left, right, forward), reverse]
 
-    def side(self, references: Any) -> Side:
+    def side(self, references: libsbml.ListOfSpeciesReferences) -> Side:
         side: Side = {}
         for reference in references:
             key, own = reference.getSpecies(), reference.getId()
@@ -172,7 +179,7 @@ class _Reader:
             side[key] = side.get(key, 0) + _finite(count, f"the stoichiometry of '{key}'")
         return side
 
-    def events(self) -> tuple[tuple[EventRule, ...], dict[Expression, Expression]]:
+    def events(self) -> tuple[tuple[EventRule, ...], _Stepwise]:
         """The events' rules, and a function of time for each parameter that they set."""
         timed = []
         for position, event in enumerate(self.model.getListOfEvents(), start=1):
@@ -182,15 +189,15 @@ class _Reader:
                     timed.append((label, event, time))
         timed.sort(key=lambda each: each[2].number(self.parameters))
         rules = []
-        switches: dict[Expression, Expression] = {}
+        stepwise: _Stepwise = {}
         for label, event, time in timed:
             with blaming(label):
-                if time.names & {key.value for key in switches}:
+                if time.names & {key.value for key in stepwise}:
                     raise ModelError("a time that another event changes is not supported")
-                rules.append(EventRule(label, time, self.assignments(event, time, switches)))
-        return tuple(rules), switches
+                rules.append(EventRule(label, time, self.assignments(event, time, stepwise)))
+        return tuple(rules), stepwise
 
-    def firing_time(self, event: Any) -> Expression | None:
+    def firing_time(self, event: libsbml.Event) -> Expression | None:
         if event.isSetDelay() or event.isSetPriority():
             raise ModelError("an event with a delay or a priority is not supported")
         trigger = event.getTrigger()
@@ -213,12 +220,12 @@ class _Reader:
         return None if trigger.getInitialValue() else number(0)
 
     def assignments(
-        self, event: Any, time: Expression, switches: dict[Expression, Expression]
+        self, event: libsbml.Event, time: Expression, stepwise: _Stepwise
     ) -> dict[str, Expression]:
         amounts = {}
-        before = {
-            key: value.substitute({TIME: _just_before(time)}) for key, value in switches.items()
-        }
+        instant = apply("multiply", number(_INSTANT), apply("abs", time))
+        just_before = {TIME: apply("subtract", time, instant)}
+        before = {key: value.substitute(just_before) for key, value in stepwise.items()}
         for assignment in event.getListOfEventAssignments():
             key = assignment.getVariable()
             value = self.formula(assignment.getMath())
@@ -226,8 +233,8 @@ class _Reader:
                 amounts[key] = self.as_amount(self.species[key], value, False).substitute(before)
             elif key in self.parameters and not value.names & self.species.keys():
                 value = value.substitute(before).substitute({TIME: time})
-                earlier = switches.get(name(key), name(key))
-                switches[name(key)] = apply("where", apply("less", TIME, time), earlier, value)
+                earlier = stepwise.get(name(key), name(key))
+                stepwise[name(key)] = apply("where", apply("less", TIME, time), earlier, value)
             else:
                 raise ModelError(
                     f"its assignment to '{key}' is not supported: an event may set a species, or "
@@ -250,11 +257,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=6)
 
 
-def _just_before(time: Expression) -> Expression:
-    return apply("subtract", time, apply("multiply", number(1e-15), apply("abs", time)))
-
-
-def _in_moles(model: Any, species: Any) -> bool:
+def _in_moles(model: libsbml.Model, species: libsbml.Species) -> bool:
     units = species.getSubstanceUnits() or model.getSubstanceUnits()
     if not units and model.getLevel() < 3:
         units = "substance"
@@ -270,17 +273,17 @@ def _finite(value: float, what: str) -> float:
     return value
 
 
-def _elements(model: Any) -> dict[str, Any]:
+def _elements(model: libsbml.Model) -> dict[str, libsbml.SBase]:
     elements = {}
-    for group in ("Compartments", "Species", "Parameters", "Reactions"):
-        for element in getattr(model, f"getListOf{group}")():
-            if element.getId() in elements:
-                raise ModelError(f"the identifier '{element.getId()}' is defined twice")
-            elements[element.getId()] = element
+    lists = model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()
+    for element in chain(*lists, model.getListOfReactions()):
+        if element.getId() in elements:
+            raise ModelError(f"the identifier '{element.getId()}' is defined twice")
+        elements[element.getId()] = element
     return elements
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: libsbml.Model) -> None:
     for rule in model.getListOfRules():
         if rule.isAlgebraic():
             raise ModelError("algebraic rules are not supported")

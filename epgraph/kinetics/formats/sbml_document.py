@@ -11,8 +11,8 @@ from xml.parsers import expat
 
 from epgraph.errors import ModelError, import_extra
 
-MAX_NESTING = 200
-MAX_OPERANDS = 1_000
+MAX_NESTING = 200  # twice the depth that an expression may have
+MAX_OPERANDS = 1_000  # libSBML nests a long sum, so operands cost stack as levels do
 
 
 def open_document(text: str) -> Any:

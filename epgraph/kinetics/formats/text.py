@@ -16,7 +16,7 @@ from epgraph.kinetics.network.definition import Definition, Draft, require_few
 from epgraph.kinetics.network.expressions import Expression
 from epgraph.kinetics.network.syntax import ARROW, NAME, blaming, parse_formula, quoted
 
-MAX_BYTES = 20_000_000
+MAX_BYTES = 20_000_000  # two thousand for each of the most reactions that a network may have
 _ASSIGNMENT = re.compile(rf"({NAME})\s*=(?!=)(.*)")
 _EVENT = re.compile(r"at\s([^:]*):(.*)", re.IGNORECASE)
 
@@ -142,8 +142,5 @@ def _warn_of_unused(definition: Definition, assignments: dict[str, tuple[int, st
     used = set(definition.species).union(*(f.names for f in formulas if isinstance(f, Expression)))
     unused = [f"'{key}' (line {line})" for key, (line, _) in assignments.items() if key not in used]
     if unused and definition.reactions:
-        warnings.warn(
-            f"set but never used: {', '.join(unused[:10])}; check the spelling",
-            DataWarning,
-            stacklevel=4,
-        )
+        message = f"set but never used: {', '.join(unused[:10])}; check the spelling"
+        warnings.warn(message, DataWarning, stacklevel=4)

@@ -9,21 +9,14 @@ from typing import Any
 import numpy as np
 
 from epgraph.errors import ModelError
+from epgraph.kinetics.network import syntax
 from epgraph.kinetics.network.events import EventRule
-from epgraph.kinetics.network.expressions import Expression, number
-from epgraph.kinetics.network.reactions import Reaction, with_rate
-from epgraph.kinetics.network.syntax import (
-    NAME,
-    Side,
-    blaming,
-    parse_equation,
-    parse_formula,
-    quoted,
-    unknown,
-    write_equation,
-)
+from epgraph.kinetics.network.expressions import Expression, name, number
+from epgraph.kinetics.network.reactions import Reaction, mass_action
+from epgraph.kinetics.network.syntax import Side, blaming, quoted, unknown
 
 LIMITS = {"species": 2_000, "reactions": 10_000, "parameters": 50_000, "events": 10_000}
+"""The stoichiometry is dense, and every law and parameter is traced by JAX on its own."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +33,12 @@ def require_few(kind: str, count: int) -> None:
         raise ModelError(f"the network has {count:,} {kind}, and the limit is {LIMITS[kind]:,}")
 
 
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
 def finite(value: Any, what: str) -> float:
-    is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    if not is_scalar or not np.isfinite(value):
+    if not _is_scalar(value) or not np.isfinite(value):
         raise ModelError(f"{what} must be a finite number, not {quoted(value)}")
     return float(value)
 
@@ -79,7 +75,7 @@ class Draft:
     def add_equation(self, equation: str, rate: Any, where: str = "") -> None:
         culprit = f"{where}reaction {quoted(equation)}"
         with blaming(culprit):
-            left, right, both_ways = parse_equation(equation)
+            left, right, both_ways = syntax.parse_equation(equation)
             for key in (*left, *right):
                 if self._closed and key not in self.species:
                     raise unknown("species", key, self.species)
@@ -87,28 +83,25 @@ class Draft:
             if not both_ways:
                 self._equations.append((culprit, left, right, rate))
             elif isinstance(rate, tuple | list) and len(rate) == 2:
-                self._equations += [
-                    (culprit, left, right, rate[0]),
-                    (culprit, right, left, rate[1]),
-                ]
+                self._equations.append((culprit, left, right, rate[0]))
+                self._equations.append((culprit, right, left, rate[1]))
             else:
                 raise ModelError("a reaction that goes both ways takes two rates, forward first")
         require_few("species", len(self.species))
         require_few("reactions", len(self._equations))
 
-    def add_parameter(self, key: str, value: Any) -> None:
+    def add_parameter(self, key: str, value: object) -> None:
         if _checked_name(key) in self.species:
             raise ModelError(f"'{key}' is both a species and a parameter: rename one")
         self.parameters[key] = finite(value, f"the parameter '{key}'")
         self._known[key] = None
         require_few("parameters", len(self.parameters))
 
-    def add_initial(self, species: str, amount: Any) -> None:
-        self._initial[species] = self._formula(
-            amount, self.parameters, f"the initial amount of {species}"
-        )
+    def add_initial(self, species: str, amount: object) -> None:
+        what = f"the initial amount of {species}"
+        self._initial[species] = self._formula(amount, self.parameters, what)
 
-    def add_event(self, time: Any, changes: Mapping[str, Any], where: str = "") -> None:
+    def add_event(self, time: object, changes: Mapping[str, Any], where: str = "") -> None:
         label = f"{where}the event at {quoted(time)}"
         with blaming(label):
             if not isinstance(changes, Mapping):
@@ -126,19 +119,27 @@ class Draft:
         reactions = []
         for position, (culprit, left, right, rate) in enumerate(self._equations, start=1):
             with blaming(culprit):
-                known: Collection[str] = written
-                if isinstance(rate, numbers.Real) or getattr(rate, "shape", None) == ():
-                    rate = self._name_constant(position, finite(rate, "its rate"))
-                    known = [rate]
-                label = write_equation(left, right)
-                reactions.append(with_rate(label, left, right, rate, self.species, known))
-        return Definition(
-            tuple(self.species),
-            tuple(reactions),
-            self.parameters,
-            self._initial,
-            tuple(self._events),
-        )
+                label = syntax.write_equation(left, right)
+                if _is_scalar(rate):
+                    constant = name(self._name_constant(position, finite(rate, "its rate")))
+                    reactions.append(mass_action(label, left, right, constant))
+                else:
+                    reactions.append(self._reaction(label, left, right, rate, written))
+        species, events = tuple(self.species), tuple(self._events)
+        return Definition(species, tuple(reactions), self.parameters, self._initial, events)
+
+    def _reaction(
+        self, label: str, left: Side, right: Side, rate: object, known: Collection[str]
+    ) -> Reaction:
+        """A reaction whose rate is a function, or a formula in the `known` names."""
+        if callable(rate):
+            return Reaction(label, left, right, rate)
+        if not isinstance(rate, str):
+            kind = type(rate).__name__
+            raise ModelError(f"a rate is a number, a formula or a function of (t, x), not a {kind}")
+        formula = syntax.parse_formula(rate, known)
+        build = Reaction if formula.names & self.species.keys() else mass_action
+        return build(label, left, right, formula)
 
     def _name_constant(self, position: int, value: float) -> str:
         key = f"k{position}"
@@ -148,15 +149,15 @@ class Draft:
         return key
 
     @staticmethod
-    def _formula(value: Any, known: Collection[str], what: str) -> Expression:
+    def _formula(value: object, known: Collection[str], what: str) -> Expression:
         if not isinstance(value, str):
             return number(finite(value, what))
         with blaming(what):
-            return parse_formula(value, known)
+            return syntax.parse_formula(value, known)
 
 
-def _checked_name(key: Any) -> str:
-    if not isinstance(key, str) or not re.fullmatch(NAME, key):
+def _checked_name(key: object) -> str:
+    if not isinstance(key, str) or not re.fullmatch(syntax.NAME, key):
         raise ModelError(
             f"{quoted(key)} cannot be a name: use letters, digits and '_', and start with a letter"
         )

@@ -49,11 +49,9 @@ def schedule(
                 if (time, target) in assigned:
                     raise ModelError(f"another event also sets {target} at time {time:g}: keep one")
                 assigned.add((time, target))
-                row = position[target]
                 with blaming(f"the new amount of {target}"):
-                    event.matrix[row], event.offset[row] = _affine(
-                        formula, position, parameters, time
-                    )
+                    affine = _affine(formula, position, parameters, time)
+                event.matrix[position[target]], event.offset[position[target]] = affine
     return tuple(events[time] for time in sorted(events))
 
 
@@ -74,9 +72,13 @@ def _affine(
         raise ModelError("it must be linear in the amounts, like '50' or 'X / 2 + 10'")
     at_zero = {**parameters, **dict.fromkeys(read, 0.0)}
     offset = formula.number(at_zero, time)
-    slopes = np.zeros(len(position))
+    coefficients = np.zeros(len(position))
     for key in read:
-        slopes[position[key]] = formula.number(at_zero | {key: 1.0}, time) - offset
-    if not np.isfinite(slopes).all() or not math.isfinite(offset) or (not read and offset < 0):
+        coefficients[position[key]] = formula.number(at_zero | {key: 1.0}, time) - offset
+    if (
+        not np.isfinite(coefficients).all()
+        or not math.isfinite(offset)
+        or (not read and offset < 0)
+    ):
         raise ModelError(f"it is {offset:g}; an amount must be finite and not negative")
-    return slopes, offset
+    return coefficients, offset

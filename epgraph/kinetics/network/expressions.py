@@ -6,14 +6,16 @@ A tree knows its size and depth, so one that is too large is refused while it is
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from epgraph.errors import ModelError
 
-MAX_DEPTH = 100
-MAX_SIZE = 10_000
+MAX_DEPTH = 100  # parsing and evaluating recurse, and must stay within Python's stack
+MAX_SIZE = 10_000  # nodes: substituting functions into each other can grow a tree exponentially
+_MAX_WHOLE_POWER = 1000  # a higher power is not treated as a polynomial
 
 # Operations carry the names that NumPy and jax.numpy share. Truth is 1 or 0.
 UNARY = (
@@ -56,7 +58,7 @@ class Expression:
             return replacements.get(self, self)
         return apply(self.operation, *(part.substitute(replacements) for part in self.arguments))
 
-    def evaluate(self, values: Mapping[str, Any], time: Any = None, xp: Any = np) -> Any:
+    def evaluate(self, values: Mapping[str, Any], time: Any = None, xp: ModuleType = np) -> Any:
         """The value for these names and this time, computed by the array module `xp`."""
         if not self.arguments:
             if self.operation == "name":
@@ -138,6 +140,6 @@ def require_shallow(depth: int) -> None:
 
 def _whole_number(expression: Expression) -> int | None:
     value = expression.value
-    if expression.operation == "number" and value.is_integer() and 0 <= value <= 1000:
+    if expression.operation == "number" and value.is_integer() and 0 <= value <= _MAX_WHOLE_POWER:
         return int(value)
     return None

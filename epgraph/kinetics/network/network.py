@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgraph.arrays import Matrix, dense
 from epgraph.errors import ModelError
 from epgraph.kinetics.formats.sbml import parse_sbml
 from epgraph.kinetics.formats.text import parse_text, read_model_file
@@ -223,12 +224,12 @@ def _pairs(given: Pairs, what: str, example: str) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def _counts(matrix: Any, what: str) -> np.ndarray:
+def _counts(matrix: Matrix, what: str) -> np.ndarray:
     if len(np.shape(matrix)) != 2:
         raise ModelError(f"`{what}` must be a matrix of shape (species, reactions)")
     require_few("species", np.shape(matrix)[0])
     require_few("reactions", np.shape(matrix)[1])
-    counts = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+    counts = np.asarray(dense(matrix), dtype=float)
     wrong = ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))
     for row, column in np.argwhere(wrong)[:1]:
         raise ModelError(

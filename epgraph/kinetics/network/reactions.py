@@ -2,15 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from epgraph.errors import ModelError
 from epgraph.kinetics.network.expressions import Expression, apply, combine, name, number
-from epgraph.kinetics.network.syntax import Side, parse_formula
+from epgraph.kinetics.network.syntax import Side
 
-MAX_ORDER = 20
+MAX_ORDER = 20  # each reactant adds a factor to the law; real reactions have two or three
 _MONOMIAL = frozenset({"number", "name", "multiply", "divide", "power"})
 
 Law = Expression | Callable[[Any, Any], Any]
@@ -59,27 +59,6 @@ def mass_action(label: str, reactants: Side, products: Side, constant: Expressio
     return Reaction(label, reactants, products, combine("multiply", factors), constant)
 
 
-def with_rate(
-    label: str,
-    reactants: Side,
-    products: Side,
-    rate: Any,
-    species: Collection[str],
-    known: Collection[str],
-) -> Reaction:
-    """A reaction whose rate is a function, or a formula in the `known` names."""
-    if callable(rate):
-        return Reaction(label, reactants, products, rate)
-    if not isinstance(rate, str):
-        raise ModelError(
-            f"a rate is a number, a formula or a function of (t, x), not a {type(rate).__name__}"
-        )
-    formula = parse_formula(rate, known)
-    if any(key in species for key in formula.names):
-        return Reaction(label, reactants, products, formula)
-    return mass_action(label, reactants, products, formula)
-
-
 @dataclass(frozen=True)
 class Propensities:
     """The rates of all reactions at (t, x, parameter vector), in jax.numpy.
@@ -118,8 +97,6 @@ class Propensities:
 
     @functools.cached_property
     def degree(self) -> int | None:
-        if self.formulas is None:
-            return None
         species = frozenset(self.species)
-        degrees = [formula.degree(species) for formula in self.formulas]
-        return None if None in degrees else max(degree or 0 for degree in degrees)
+        degrees = [formula.degree(species) for formula in self.formulas or ()]
+        return None if None in degrees else max((degree or 0 for degree in degrees), default=None)

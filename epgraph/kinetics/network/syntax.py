@@ -10,17 +10,8 @@ import re
 from collections.abc import Collection, Iterator
 
 from epgraph.errors import ModelError
-from epgraph.kinetics.network.expressions import (
-    MAX_SIZE,
-    TIME,
-    UNARY,
-    Expression,
-    apply,
-    combine,
-    name,
-    number,
-    require_shallow,
-)
+from epgraph.kinetics.network import expressions
+from epgraph.kinetics.network.expressions import TIME, Expression, apply, combine, name, number
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -30,20 +21,10 @@ _BOTH_WAYS = ("<->", "<=>", "↔", "⇌")
 ARROW = re.compile("(" + "|".join((*_BOTH_WAYS, "-->", "->", "=>", "→")) + ")")
 _NOTHING = ("", "0", "∅")
 
-_FUNCTIONS = {function: function for function in (*UNARY, "where")} | {
-    "ln": "log",
-    "pow": "power",
-    "min": "minimum",
-    "max": "maximum",
-}
-_COMPARISONS = {
-    "<": "less",
-    "<=": "less_equal",
-    ">": "greater",
-    ">=": "greater_equal",
-    "==": "equal",
-    "!=": "not_equal",
-}
+_ALIASES = {"ln": "log", "pow": "power", "min": "minimum", "max": "maximum"}
+_FUNCTIONS = {function: function for function in (*expressions.UNARY, "where")} | _ALIASES
+_COMPARISONS = dict(zip(("<", "<=", ">", ">=", "==", "!="), expressions.COMPARISONS, strict=True))
+_MAX_CHARACTERS = 20 * expressions.MAX_SIZE  # room for the largest tree, with long names
 _BUILT_IN = {"t": TIME, "time": TIME, "pi": number(math.pi)}
 
 Side = dict[str, float]
@@ -116,8 +97,10 @@ class _FormulaParser:
     """Recursive descent, with one method for each level of precedence."""
 
     def __init__(self, text: str, known: Collection[str]) -> None:
-        if len(text) > 20 * MAX_SIZE:
-            raise ModelError(f"the formula is longer than {20 * MAX_SIZE:,} characters, the limit")
+        if len(text) > _MAX_CHARACTERS:
+            raise ModelError(
+                f"the formula is longer than {_MAX_CHARACTERS:,} characters, the limit"
+            )
         self.text, self.known = text, known
         self.tokens = _TOKEN.findall(text.replace("−", "-"))[::-1]
         self.depth = 0
@@ -155,7 +138,7 @@ class _FormulaParser:
 
     def signed(self) -> Expression:
         self.depth += 1
-        require_shallow(self.depth)
+        expressions.require_shallow(self.depth)
         if sign := self.take("+", "-"):
             result = self.signed() if sign == "+" else apply("negative", self.signed())
         else:

@@ -13,17 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload, register_jitable
+from numpy.random import Generator
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
-from epgraph.kinetics.network.expressions import Expression
+from epgraph.kinetics.network.expressions import COMPARISONS, Expression
 
 FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS = range(4)
 _OPERATIONS = (
     *("multiply", "add", "subtract", "divide", "power", "negative", "where", "minimum", "maximum"),
-    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+    *COMPARISONS,
     *("abs", "sqrt", "exp", "log", "log10", "floor", "ceil", "sin", "cos", "tan", "tanh"),
 )
-_HAZARD_TOLERANCE = 1e-9
+_HAZARD_TOLERANCE = 1e-9  # on the integrated rate of one panel: a bias that no sample could show
 # These helpers allocate nothing, and counting references to their arrays would dominate.
 _BORROWING: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
@@ -31,28 +33,28 @@ _BORROWING: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 class Program(NamedTuple):
     """Registers hold the time, the amounts, the parameters, then constants and results."""
 
-    instructions: np.ndarray  # rows of (operation, target, three sources)
-    outputs: np.ndarray
+    instructions: Array  # rows of (operation, target, three sources)
+    outputs: Array
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """A run stops at each of `stops`, to apply an event or to record the amounts."""
 
-    changes: np.ndarray  # (reactions, species)
-    counted: np.ndarray  # which species some reaction changes
-    stops: np.ndarray
-    actions: np.ndarray  # the row to record, or -1 - the index of the event
-    matrices: np.ndarray
-    offsets: np.ndarray
+    changes: Array  # (reactions, species)
+    counted: Array  # which species some reaction changes
+    stops: Array
+    actions: Array  # the row to record, or -1 - the index of the event
+    matrices: Array
+    offsets: Array
     longest_step: float  # of the integration of the rates; 0 if they do not vary in time
     max_steps: int
 
 
-def assemble(formulas: Sequence[Expression], names: Sequence[str]) -> tuple[Program, np.ndarray]:
+def assemble(formulas: Sequence[Expression], names: Sequence[str]) -> tuple[Program, Array]:
     """The program for these formulas, and its registers with the constants in place."""
     registers = [0.0] * (1 + len(names))
-    places: dict[Any, int] = {("name", key): i for i, key in enumerate(names, start=1)}
-    places["time", None] = 0
+    places: dict[tuple[object, ...], int] = {("time", None): 0}
+    places |= {("name", key): i for i, key in enumerate(names, start=1)}
     instructions = []
 
     def place(node: Expression) -> int:
@@ -87,7 +89,7 @@ def _rare_operation(code: int, a: float, b: float, c: float) -> float:
     return np.tan(a) if code == 24 else np.tanh(a)
 
 
-def _evaluate(program: Any, registers: np.ndarray, rates: np.ndarray) -> None:
+def _evaluate(program: Any, registers: Array, rates: Array) -> None:
     """Fill in `rates`. Uncompiled, the program is a function of the registers."""
     rates[:] = program(registers)
 
@@ -112,7 +114,7 @@ def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
 
 
 @register_jitable(**_BORROWING)
-def _total_rate(program: Any, registers: np.ndarray, rates: np.ndarray, time: float) -> float:
+def _total_rate(program: Any, registers: Array, rates: Array, time: float) -> float:
     """The sum of the rates at `time`; NaN if one of them is not a rate."""
     registers[0] = time
     _evaluate(program, registers, rates)
@@ -126,7 +128,7 @@ def _total_rate(program: Any, registers: np.ndarray, rates: np.ndarray, time: fl
 
 @register_jitable(**_BORROWING)
 def _integrated_wait(
-    program: Any, registers: np.ndarray, rates: np.ndarray, end: float, hazard: float, step: float
+    program: Any, registers: Array, rates: Array, end: float, hazard: float, step: float
 ) -> float:
     """When the integral of the total rate reaches `hazard`: infinity if after `end`.
 
@@ -136,7 +138,7 @@ def _integrated_wait(
     time, longest = registers[0], step
     left = _total_rate(program, registers, rates, time)
     while time < end:
-        shortest = 4e-16 * max(abs(time), longest)
+        shortest = 4e-16 * max(abs(time), longest)  # about two roundings of the time
         aim = hazard / left if left > 0 else math.inf
         step = min(max(min(step, aim), shortest), end - time)
         first = _total_rate(program, registers, rates, time + 0.25 * step)
@@ -164,7 +166,7 @@ def _integrated_wait(
 
 @register_jitable
 def _advance(
-    program: Any, plan: Plan, registers: np.ndarray, rates: np.ndarray, end: float, rng: Any
+    program: Any, plan: RunPlan, registers: Array, rates: Array, end: float, rng: Generator
 ) -> tuple[int, int]:
     """Fire reactions until `end`, or until something is wrong: the outcome, and the reaction."""
     time, fired = registers[0], -1
@@ -197,7 +199,7 @@ def _advance(
 
 
 @register_jitable
-def _apply_event(plan: Plan, event: int, registers: np.ndarray, rng: Any) -> int:
+def _apply_event(plan: RunPlan, event: int, registers: Array, rng: Generator) -> int:
     before, outcome = registers.copy(), FINISHED
     for s in range(len(plan.counted)):
         amount = plan.offsets[event, s]
@@ -211,7 +213,7 @@ def _apply_event(plan: Plan, event: int, registers: np.ndarray, rng: Any) -> int
 
 
 def run(
-    program: Any, plan: Plan, registers: np.ndarray, rates: np.ndarray, paths: np.ndarray, rng: Any
+    program: Any, plan: RunPlan, registers: Array, rates: Array, paths: Array, rng: Generator
 ) -> tuple[int, int]:
     """Fill in `paths`. On a failure, `registers` and `rates` show where it happened."""
     start = registers.copy()

@@ -1,12 +1,14 @@
 """Exact simulation of a network: checks the request, runs the kernel and explains its failures."""
 
-import numbers
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epgraph.arrays import Array, require_count
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.kinetics.simulation import gillespie
@@ -16,23 +18,23 @@ if TYPE_CHECKING:
     from epgraph.kinetics.network.network import Network
 
 _RUNS_PER_STREAM = 64  # fixed, so that the draws do not depend on the number of threads
-_PANELS = 250  # rates that vary in time are looked at four times in each, at the least
+_PANELS = 250  # at least, for rates that vary in time: fewer are quicker, but may miss a pulse
+_ROUNDING = 1e-9  # a concentration times a volume is a whole number only to rounding
 
 
 def simulate(
-    network: "Network",
+    network: Network,
     times: ArrayLike,
-    amounts: np.ndarray,
+    amounts: Array,
     runs: int,
     seed: int | None,
     start: float,
     max_steps: int,
-) -> np.ndarray:
+) -> Array:
     times = _checked_times(times, start)
-    if not isinstance(runs, numbers.Integral) or runs < 1:
-        raise ModelError(f"`runs` must be a positive whole number, not {runs!r}")
+    runs = require_count(runs, "`runs`")
     _check_amounts(network, amounts)
-    shape = (int(runs), times.size, len(amounts))
+    shape = (runs, times.size, len(amounts))
     require_memory(8.0 * np.prod(shape, dtype=float), "the simulation", "ask for fewer runs")
     paths = np.empty(shape)
 
@@ -60,7 +62,7 @@ def simulate(
     return paths.reshape(runs, *times.shape, len(amounts))
 
 
-def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
+def _checked_times(times: ArrayLike, start: float) -> Array:
     given = np.asarray(times)
     if given.dtype.kind not in "iuf" or given.ndim > 1:
         raise DataError("`times` must be a number or a list of numbers")
@@ -71,23 +73,20 @@ def _checked_times(times: ArrayLike, start: float) -> np.ndarray:
     return given.astype(float)
 
 
-def _check_amounts(network: "Network", amounts: np.ndarray) -> None:
-    missing = [
-        key for key, amount in zip(network.species, amounts, strict=True) if np.isnan(amount)
-    ]
-    if missing:
+def _check_amounts(network: Network, amounts: Array) -> None:
+    if missing := [network.species[i] for i in np.flatnonzero(np.isnan(amounts))]:
         raise ModelError(f"no initial amount for {', '.join(missing[:10])}: pass `initial`")
-    fractional = network.stoichiometry.any(axis=1) & (abs(amounts - np.round(amounts)) > 1e-9)
+    counted = network.stoichiometry.any(axis=1)
+    fractional = counted & (abs(amounts - np.round(amounts)) > _ROUNDING)
     for i in np.flatnonzero(fractional | (amounts < 0))[:1]:
         raise ModelError(
             f"the initial amount of {network.species[i]} is {amounts[i]:g}; exact simulation "
             "counts molecules, so it must be a whole number and not negative"
         )
-    counted = network.stoichiometry.any(axis=1)
-    amounts[counted] = np.round(amounts[counted])  # a concentration times a volume is inexact
+    amounts[counted] = np.round(amounts[counted])
 
 
-def _as_function(network: "Network", state: np.ndarray) -> tuple[Callable[..., Any], bool]:
+def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bool]:
     """The rates as a function of the registers, and whether they read the time."""
     import jax
 
@@ -108,7 +107,7 @@ def _as_function(network: "Network", state: np.ndarray) -> tuple[Callable[..., A
             ) from error
     compiled = jax.jit(lambda registers: rates(registers[0], registers[1:]))
 
-    def program(registers: np.ndarray) -> Any:
+    def program(registers: Array) -> Any:
         with float64():
             return compiled(registers)
 
@@ -117,14 +116,14 @@ def _as_function(network: "Network", state: np.ndarray) -> tuple[Callable[..., A
 
 
 def _plan(
-    network: "Network", times: np.ndarray, start: float, varies: bool, max_steps: int
-) -> gillespie.Plan:
+    network: Network, times: Array, start: float, varies: bool, max_steps: int
+) -> gillespie.RunPlan:
     end, size = times.max(initial=start), len(network.species)
     events = [event for event in network.events if start <= event.time <= end]
     stops = np.concatenate([[event.time for event in events], times])
     actions = np.concatenate([-1 - np.arange(len(events)), np.arange(len(times))])
     order = np.argsort(stops, kind="stable")  # at a tie, the event comes first
-    return gillespie.Plan(
+    return gillespie.RunPlan(
         changes=np.array(network.stoichiometry.T, order="C"),
         counted=np.count_nonzero(network.stoichiometry, axis=1) > 0,
         stops=stops[order],
@@ -137,12 +136,7 @@ def _plan(
 
 
 def _failure(
-    network: "Network",
-    outcome: int,
-    fired: int,
-    registers: np.ndarray,
-    rates: np.ndarray,
-    max_steps: int,
+    network: Network, outcome: int, fired: int, registers: Array, rates: Array, max_steps: int
 ) -> Exception:
     when, amounts = f"at time {registers[0]:g}", registers[1 : 1 + len(network.species)]
     if outcome == gillespie.BAD_RATE:

@@ -1,4 +1,4 @@
-"""Diffusion with independent noise, standing in for a Matérn field that decays in time.
+"""Diffusion with independent noise, as an approximation to a Matérn field that decays in time.
 
 Matérn noise ties every node to its neighbours at every step, which a fine mesh cannot afford.
 The field dz = (D Δ − decay) z dt + white noise is cheap, and has the same κ if decay = D κ². On

@@ -9,10 +9,11 @@ start by minimum contrast. In space-time the field is Matérn at every step, and
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from epgraph.errors import ModelError
@@ -21,8 +22,8 @@ from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
 from epgraph.lgcp.fitting.priors import penalised_complexity
 from epgraph.lgcp.geometry.grid import Grid
 from epgraph.lgcp.geometry.mesh import Mesh
-from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.geometry.window import Window, as_window
+from epgraph.lgcp.geometry.space import Space, require_smoothness
+from epgraph.lgcp.geometry.window import Window, WindowLike, as_window
 from epgraph.lgcp.models.covariates import Design
 from epgraph.lgcp.models.events import Binned, bin_in_space, bin_in_time
 from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess
@@ -30,16 +31,19 @@ from epgraph.lgcp.models.in_space import spatial_graph
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.results.intensity import Intensity
 from epgraph.solvers.ep.solver import EP
-from epgraph.solvers.inference import infer
+from epgraph.solvers.inference import Solver, infer
 from epgraph.solvers.learning import Fit, learn
+from epgraph.times import Length, Time, Times
 
-_CELLS = 64  # along the side of a square window
-_NODES_IN_TIME = 400
-_SEARCH_BUDGET = 5e5  # steps × nodes², which the cost of a sweep follows
-_FEWEST_NODES = 100
-_STEPS_TO_SEARCH = 25
+_CELLS = 64  # along the side of a square window: detail against a search of seconds
+_NODES_IN_TIME = 400  # far fewer than in space, as each is repeated at every step
+_SEARCH_BUDGET = 5e5  # steps × nodes², which the cost of a sweep follows: detail against time
+_FEWEST_NODES = 100  # of a coarser mesh, whatever the budget: fewer cannot resolve a range
+_WORTH_COARSENING = 1.5  # a space within this factor of the budget's nodes is searched as it is
+_STEPS_TO_SEARCH, _STEPS_PER_TIMESCALE = 25, 4
+"""Merging leaves at least this many steps, in all and to a timescale, to identify the latter."""
 _MATERN_BUDGET = 1.5e6  # steps × nodes^1.5, which the cost of one fit under Matérn noise follows
-MARGIN = 0.1  # of the square root of the window's area
+_MARGIN = 0.1  # of the root of the window's area: less inflates the edge's variance, more is slower
 _OWN_NAMES = ("mean", "variance", "range", "timescale")
 
 
@@ -69,18 +73,18 @@ class ProcessFit(Fit):
 
 
 def fit(
-    xy: Any,
-    space: Any,
+    xy: ArrayLike,
+    space: Space | WindowLike,
     covariates: Any = None,
     *,
-    times: Any = None,
-    step: Any = None,
-    start: Any = None,
-    end: Any = None,
+    times: Times | None = None,
+    step: Length | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
     smoothness: int = 1,
     priors: Mapping[str, Any] | None = None,
     learn_on: Space | None = None,
-    solver: Any = None,
+    solver: Solver | None = None,
     integrate: bool = False,
     noise: str = "auto",
 ) -> ProcessFit:
@@ -116,51 +120,63 @@ def fit(
         raise ModelError("a fit in space-time needs both times= and step=")
     if not isinstance(space, Space):
         space = _default_space(as_window(space), timed=times is not None)
-    space = _unshared(space)
-    if step is None:
+    space = _piecewise_constant(space)
+    if times is None or step is None:
         binned = bin_in_space(xy, space)
     else:
         binned = bin_in_time(xy, times, space, step, start, end)
     model = _Model(binned, Design.of(covariates, binned), smoothness)
     if learn_on is None:
-        lesson = model if integrate else model.affordable()
+        coarse = model if integrate else model.affordable()
     elif integrate:
         raise ModelError("integrate=True needs the parameters learned on the space itself")
     else:
-        lesson = model if learn_on is space else model.on(_unshared(learn_on))
+        coarse = model.on(_piecewise_constant(learn_on))
 
     solver = EP() if solver is None else solver
-    first = lesson.start()
+    first = coarse.start()
     learned = learn(
-        lesson.build,
+        coarse.build,
         first,
         positive=[name for name in _OWN_NAMES[1:] if name in first],
-        priors=lesson.priors() | dict(priors or {}),
-        scales=lesson.scales(first),
-        solver=_unless_chosen(solver, backbone="sparse"),
+        priors=coarse.priors() | dict(priors or {}),
+        scales=coarse.scales(first),
+        solver=_on_sparse_backbone(solver),
         integrate=integrate,
     )
-    result = ProcessFit(**vars(learned), learned_on=lesson.binned.space, stride=lesson.stride)
+    result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
     if noise == "auto":
         costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
-        noise = "independent" if costly and lesson is not model else "matern"
-    if lesson is not model or noise == "independent":
+        noise = "independent" if costly and coarse is not model else "matern"
+    if coarse is not model or noise == "independent":
         result.noise = noise
         build, messages = (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
         result.graph = build(**result.parameters)
-        final = solver if step is None else _unless_chosen(solver, messages=messages)
-        result.posterior = infer(result.graph, final)
+        if step is not None and _has_default_structure(solver):
+            solver = replace(solver, messages=messages)
+        result.posterior = infer(result.graph, solver)
         result.converged &= result.posterior.converged
     return result
 
 
-def _unshared(space: Space) -> Space:
+def _piecewise_constant(space: Space) -> Space:
     return space.cells() if isinstance(space, Mesh) else space
 
 
-def _unless_chosen(solver: Any, **settings: str) -> Any:
-    left_open = type(solver) is EP and solver.backbone == solver.messages == "auto"
-    return replace(solver, **settings) if left_open else solver
+def _has_default_structure(solver: Solver) -> TypeGuard[EP]:
+    return type(solver) is EP and solver.backbone == solver.messages == "auto"
+
+
+def _on_sparse_backbone(solver: Solver) -> Solver:
+    """Learning wants one exact factorisation, unless the user's options call for something else."""
+    if _has_default_structure(solver) and solver.executor is None and not solver.families:
+        return replace(solver, backbone="sparse")
+    return solver
+
+
+def default_margin(window: Window) -> float:
+    """How far a grid or a mesh goes on outside the window, unless the user says."""
+    return _MARGIN * np.sqrt(window.area)
 
 
 def _affordable(binned: Binned) -> Space:
@@ -169,14 +185,14 @@ def _affordable(binned: Binned) -> Space:
     if binned.steps is None:
         return space
     nodes = max(round(np.sqrt(_SEARCH_BUDGET / len(binned.steps))), _FEWEST_NODES)
-    if space.size <= 1.5 * nodes:
+    if space.size <= _WORTH_COARSENING * nodes:
         return space
-    return Mesh(space.window, nodes, margin=MARGIN * np.sqrt(space.window.area))
+    return Mesh(space.window, nodes, margin=default_margin(space.window))
 
 
 def _default_space(window: Window, timed: bool) -> Space:
-    margin = MARGIN * np.sqrt(window.area)
-    if timed:  # every node costs dearly, and a mesh spends none on the corners of a box
+    margin = default_margin(window)
+    if timed:  # nodes are costly, and a mesh spends none on the corners of a box
         return Mesh(window, _NODES_IN_TIME, margin=margin)
     if window.area < window.planar.envelope.area / 4:  # most of a grid would miss the window
         return Mesh(window, _CELLS**2, margin=margin)
@@ -185,20 +201,20 @@ def _default_space(window: Window, timed: bool) -> Space:
 
 
 class _Model:
-    """The family of graphs that `fit` searches, and what it knows of them beforehand."""
+    """The family of graphs that `fit` searches, and the start, priors and scales of the search."""
 
     def __init__(self, binned: Binned, design: Design, smoothness: int, stride: int = 1) -> None:
-        if smoothness not in (1, 2):
-            raise ModelError(f"smoothness must be 1 or 2, not {smoothness!r}")
+        require_smoothness(smoothness)
         for name in set(design.names) & set(_OWN_NAMES):
             raise ModelError(f"covariate {name!r} has the name of a parameter: rename it")
         self.binned, self.design, self.smoothness = binned, design, smoothness
         self.stride = stride  # the parameters are for a step this many times shorter than binned's
         self.log_rate = binned.log_rate - np.log(stride)
-        self.spreads = dict(zip(design.names, design.spreads, strict=True))
+        self.sds = dict(zip(design.names, design.sds, strict=True))
 
     def on(self, space: Space) -> "_Model":
-        ours = self.binned.space
+        if space is (ours := self.binned.space):
+            return self
         if not (isinstance(space, Space) and space.window.planar.equals(ours.window.planar)):
             raise ModelError("learn_on must be a Grid or a Mesh over the same window")
         design = self.design.averaged(ours, space)
@@ -206,25 +222,21 @@ class _Model:
 
     def affordable(self) -> "_Model":
         """This model, or one with longer steps and fewer nodes if a search would take too long."""
-        space = _affordable(self.binned)
-        if space is self.binned.space:
-            return self
-        coarse = self.on(space)
-        if self.design.values.ndim < 3:  # only steps much shorter than the field's memory merge
-            memory = pairs.memory_in_steps(coarse.binned)
-            stride = int(min(len(self.binned.counts) / _STEPS_TO_SEARCH, memory / 4))
-            if stride > 1:
-                model = _Model(self.binned.merged(stride), self.design, self.smoothness, stride)
-                space = _affordable(model.binned)
-                return model if space is model.binned.space else model.on(space)
-        return coarse
+        coarse = self.on(_affordable(self.binned))
+        if coarse is self or self.design.values.ndim == 3:  # covariates that change cannot merge
+            return coarse
+        longest = pairs.timescale_in_steps(coarse.binned) / _STEPS_PER_TIMESCALE
+        if (stride := int(min(len(self.binned.counts) / _STEPS_TO_SEARCH, longest))) <= 1:
+            return coarse
+        merged = _Model(self.binned.merged(stride), self.design, self.smoothness, stride)
+        return merged.on(_affordable(merged.binned))
 
     def build(self, /, **parameters: float) -> PointProcess:
         binned, mean = self.binned, parameters["mean"] + np.log(self.stride)
         effects = [parameters[name] for name in self.design.names]
         matern = parameters["variance"], parameters["range"], self.smoothness
         if binned.steps is None:
-            return spatial_graph(binned, self.design, mean, effects, *matern)
+            return spatial_graph(binned, self.design, mean, effects, matern)
         field = binned.space.matern(*matern)
         rate = self.stride / parameters["timescale"]
         A = np.exp(-rate) * sp.eye_array(binned.space.size, format="csr")
@@ -240,23 +252,26 @@ class _Model:
         variance, range = pairs.minimum_contrast(self.binned, self.smoothness)
         start = {"mean": self.log_rate - variance / 2, "variance": variance, "range": range}
         if self.binned.steps is not None:
-            start["timescale"] = self.stride * pairs.memory_in_steps(self.binned)
-        return start | dict.fromkeys(self.spreads, 0.0)
+            start["timescale"] = self.stride * pairs.timescale_in_steps(self.binned)
+        return start | dict.fromkeys(self.sds, 0.0)
 
-    def priors(self) -> dict[str, Any]:
+    def priors(self) -> dict[str, object]:
         priors = penalised_complexity(self.binned.space.window)
         if self.binned.steps is None:
             del priors["timescale"]
-        effects = {name: stats.norm(0, VAGUE_SD / sd) for name, sd in self.spreads.items()}
+        effects = {name: stats.norm(0, VAGUE_SD / sd) for name, sd in self.sds.items()}
         return priors | effects | {"mean": stats.norm(self.log_rate, VAGUE_SD)}
 
     def scales(self, start: dict[str, float]) -> dict[str, float]:
-        """Rough posterior sds, from the numbers of events and of independent patches."""
+        """Rough posterior sds, from the numbers of events and of independent patches.
+
+        They only set the search's first steps, so their constants need not be right.
+        """
         patches = 1 + self.binned.space.window.area / start["range"] ** 2
         if self.binned.steps is not None:
             patches *= 1 + self.stride * len(self.binned.steps) / (2 * start["timescale"])
-        chance = 1 / self.binned.events.used
-        level = np.sqrt(start["variance"] / patches + chance)
-        shape = min(np.sqrt(2 / patches + 8 * chance), 0.5)
+        counting = 1 / self.binned.events.used
+        level = np.sqrt(start["variance"] / patches + counting)
+        shape = min(np.sqrt(2 / patches + 8 * counting), 0.5)
         scales = {name: shape for name in _OWN_NAMES[1:] if name in start}
-        return scales | {"mean": level} | {name: level / sd for name, sd in self.spreads.items()}
+        return scales | {"mean": level} | {name: level / sd for name, sd in self.sds.items()}

@@ -18,8 +18,14 @@ from epgraph.lgcp.geometry.window import Window
 from epgraph.lgcp.models.events import Binned
 
 MOST_POINTS = 2000  # random thinning leaves K as it is, and counting pairs is quadratic
-_PIXELS = 256
+_PIXELS, _ANGLES = 256, 64
+"""The resolution of the set covariance, which is smooth and only corrects for the edge."""
 _LEAST_VARIANCE, _MOST_VARIANCE = 0.1, 6.0
+"""Of the start, as the contrast is noisy: a field near zero says nothing of its range, and a huge
+one is far from Gaussian."""
+_RINGS, _RANGES, _LAGS, _TIMESCALES = 12, 40, 8, 30
+"""Points on the geometric grids of the contrast. They are coarse, as it gives only a start."""
+_LEAST_CORRELATION = 0.5  # a Cox process has at least 1: less is noise, which the log would magnify
 
 
 def pair_correlation(xy: np.ndarray, window: Window, radii: np.ndarray) -> np.ndarray:
@@ -53,33 +59,33 @@ def minimum_contrast(binned: Binned, smoothness: int) -> tuple[float, float]:
     """The variance and range whose pair correlation is nearest to the pattern's."""
     window, spacing = binned.space.window, binned.space.spacing
     reach = max(np.sqrt(window.area) / 4, 3 * spacing)
-    radii = np.geomspace(spacing / 2, reach, 13)
-    seen = np.log(np.maximum(pair_correlation(binned.events.xy, window, radii), 0.5))
-    ranges = np.geomspace(2 * spacing, 2 * reach, 40)
+    radii = np.geomspace(spacing / 2, reach, _RINGS + 1)
+    seen = pair_correlation(binned.events.xy, window, radii)
+    ranges = np.geomspace(2 * spacing, 2 * reach, _RANGES)
     middles = np.sqrt(radii[1:] * radii[:-1])
     return _best_curve(seen, matern_correlation(middles, ranges[:, None], smoothness), ranges)
 
 
-def memory_in_steps(binned: Binned) -> float:
+def timescale_in_steps(binned: Binned) -> float:
     """The time scale at which the correlation of counts at one place decays."""
     counts, steps = binned.counts, len(binned.counts)
     expected = binned.exposure * np.exp(binned.log_rate)
-    lags = np.unique(np.geomspace(1, max(steps // 2, 1), 8).astype(int))
+    lags = np.unique(np.geomspace(1, max(steps // 2, 1), _LAGS).astype(int))
     ratios = [
         np.vdot(counts[lag:], counts[:-lag]) / np.vdot(expected[lag:], expected[:-lag])
         for lag in lags
     ]
-    scales = np.geomspace(2, 2 * steps, 30)
-    seen = np.log(np.maximum(ratios, 0.5))
-    return _best_curve(seen, np.exp(-lags / scales[:, None]), scales)[1]
+    scales = np.geomspace(2, 2 * steps, _TIMESCALES)
+    return _best_curve(np.array(ratios), np.exp(-lags / scales[:, None]), scales)[1]
 
 
 def _best_curve(seen: np.ndarray, shapes: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    """The height and the label of the row of `shapes` that best fits `seen`."""
-    heights = (shapes @ seen / np.sum(shapes**2, axis=1)).clip(_LEAST_VARIANCE, _MOST_VARIANCE)
-    misfit = np.sum((heights[:, None] * shapes - seen) ** 2, axis=1)
-    best = np.argmin(misfit.round(9))
-    return float(heights[best]), float(labels[best])
+    """The variance, and the label of the row of `shapes`, whose product best fits log `seen`."""
+    seen = np.log(np.maximum(seen, _LEAST_CORRELATION))
+    variances = (shapes @ seen / np.sum(shapes**2, axis=1)).clip(_LEAST_VARIANCE, _MOST_VARIANCE)
+    misfit = np.sum((variances[:, None] * shapes - seen) ** 2, axis=1)
+    best = np.argmin(misfit.round(9))  # ties must not be broken by rounding error
+    return float(variances[best]), float(labels[best])
 
 
 @functools.lru_cache(maxsize=4)
@@ -91,7 +97,7 @@ def _set_covariance(window: Window) -> tuple[np.ndarray, np.ndarray]:
     mask = shapely.intersects_xy(window.planar, x[:, None], y[None, :])
     overlap = np.fft.irfft2(np.abs(np.fft.rfft2(mask, (2 * _PIXELS,) * 2, (0, 1))) ** 2)
     distances = np.linspace(0, window.extent, _PIXELS)
-    angles = np.linspace(0, np.pi, 64, endpoint=False)
+    angles = np.linspace(0, np.pi, _ANGLES, endpoint=False)
     shifts = distances[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)]) / pixel
     i, j = shifts.round().astype(int).clip(-_PIXELS, _PIXELS).transpose(2, 0, 1)
     return distances, np.maximum(overlap[i, j].mean(axis=1) / max(mask.sum(), 1), 1e-6)

@@ -5,20 +5,18 @@ Each puts an exponential density on a distance from that base model: the standar
 near 1/√timescale (Sørbye and Rue, 2017). Each is set by a value that is passed with chance 5%.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
 from epgraph.lgcp.geometry.window import Window
 
-_RATE = -np.log(0.05)
-LARGE_SD = 3.0
-SHORT_RANGE = 0.02  # of the square root of the window's area
-SHORT_TIMESCALE = 0.5  # steps
+_RATE = -np.log(0.05)  # an exponential of this rate exceeds 1 with chance 5%
+LARGE_SD = 3.0  # of the log intensity: one sd then multiplies the intensity by 20
+SHORT_RANGE = 0.02  # of the root of the window's area: about one cell of the default grid
+SHORT_TIMESCALE = 0.5  # in steps: consecutive steps are then nearly independent
 
 
-def penalised_complexity(window: Window) -> dict[str, Any]:
+def penalised_complexity(window: Window) -> dict[str, object]:
     """Frozen SciPy distributions for the variance, the range and the time scale."""
     return {
         "variance": stats.weibull_min(0.5, scale=(LARGE_SD / _RATE) ** 2),

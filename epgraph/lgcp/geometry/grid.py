@@ -1,4 +1,8 @@
-"""A regular lattice of cells, on each of which the field is constant."""
+"""A regular lattice of cells, on each of which the field is constant.
+
+A cell's mass is its area. The stiffness is the five-point Laplacian with no flow across the edge:
+neighbours are coupled by the length of their common side over the distance between their centres.
+"""
 
 from typing import Any
 
@@ -7,11 +11,12 @@ import scipy.sparse as sp
 
 from epgraph.arrays import require_count
 from epgraph.errors import ModelError
+from epgraph.lgcp.geometry.locate import SLACK
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.geometry.window import as_window
+from epgraph.lgcp.geometry.window import WindowLike, as_window
 from epgraph.limits import MAX_NODES, positive, require_at_most
 
-_ON_THE_EDGE = 1e-7  # of a cell's width
+_ON_THE_EDGE = 1e-7  # of a cell's width: a point this near an edge is on it, but for rounding
 
 
 class Grid(Space):
@@ -30,7 +35,11 @@ class Grid(Space):
     """
 
     def __init__(
-        self, window: Any, cells: int | tuple[int, int] = 64, margin: float = 0.0, crs: Any = None
+        self,
+        window: WindowLike,
+        cells: int | tuple[int, int] = 64,
+        margin: float = 0.0,
+        crs: Any = None,
     ) -> None:
         window = as_window(window, crs)
         low, high = np.reshape(window.planar.bounds, (2, 2))
@@ -40,16 +49,12 @@ class Grid(Space):
         require_at_most(counts.prod(), MAX_NODES, "cells", "use fewer cells or a smaller margin")
         self.shape = (int(counts[0]), int(counts[1]))
         self._origin = (low + high - counts * self._width) / 2
-        self.edges = tuple(
-            self._origin[axis] + self._width[axis] * np.arange(self.shape[axis] + 1)
-            for axis in (0, 1)
-        )
+        lines = zip(self._origin, self._width, self.shape, strict=True)
+        self.edges = tuple(origin + width * np.arange(count + 1) for origin, width, count in lines)
         centres = self._origin + (np.indices(self.shape).reshape(2, -1).T + 0.5) * self._width
         aspect = self._width[1] / self._width[0]
-        stiffness = sp.kronsum(
-            _path_laplacian(self.shape[1]) / aspect, _path_laplacian(self.shape[0]) * aspect
-        )
-        stiffness = sp.csr_array(stiffness)
+        along_x, along_y = map(_path_laplacian, self.shape)
+        stiffness = sp.csr_array(sp.kronsum(along_y / aspect, along_x * aspect))
         stiffness.eliminate_zeros()
         super().__init__(window, centres, np.full(len(centres), self._width.prod()), stiffness)
 
@@ -75,12 +80,11 @@ class Grid(Space):
 
     def _locate(self, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         position = (planar - self._origin) / self._width
-        slack = 1e-3  # a projected boundary bulges a little between its vertices
-        found = ((position >= -slack) & (position <= np.add(self.shape, slack))).all(axis=1)
+        found = ((position >= -SLACK) & (position <= np.add(self.shape, SLACK))).all(axis=1)
         position[~found] = 0
         # A point on an edge belongs to the upper cell, unless only the lower is in the window.
         cells = self._cell_at(position + _ON_THE_EDGE)
-        for nudge in slack * np.array([(-1, 1), (1, -1), (-1, -1), (1, 1)]):
+        for nudge in SLACK * np.array([(-1, 1), (1, -1), (-1, -1), (1, 1)]):
             stray = np.flatnonzero(self.weights[cells] == 0)
             other = self._cell_at(position[stray] + nudge)
             cells[stray] = np.where(self.weights[other] > 0, other, cells[stray])

@@ -1,19 +1,25 @@
-"""Find the triangle that holds each point, through a lattice of bins over the mesh."""
+"""Find the triangle that holds each point, through a lattice of bins over the mesh.
+
+There are about as many bins as triangles, and each lists those whose bounding boxes meet it. Of
+these a point takes the one in which its least barycentric coordinate is greatest, so that a point
+on an edge, or just outside one, is still found.
+"""
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 
-_SLACK = 1e-3  # barycentric: a projected boundary bulges a little between its vertices
+SLACK = 1e-3  # of an element's size: a projected boundary bulges a little between its vertices
 
 
 class TriangleIndex:
     """The triangles that may meet each bin, for `corners` of shape (triangles, 3, 2)."""
 
-    def __init__(self, corners: np.ndarray) -> None:
+    def __init__(self, corners: Array) -> None:
         self.corners = np.ascontiguousarray(corners)
         low, high = corners.min(axis=1), corners.max(axis=1)
-        pad = _SLACK * (high - low).max(axis=1, keepdims=True)
+        pad = SLACK * (high - low).max(axis=1, keepdims=True)
         low, high = low - pad, high + pad
         self.origin = low.min(axis=0)
         sides = high.max(axis=0) - self.origin
@@ -30,7 +36,7 @@ class TriangleIndex:
         self.members = triangle[order]
         self.starts = np.searchsorted(bins[order], np.arange(self.shape.prod() + 1))
 
-    def find(self, points: np.ndarray) -> np.ndarray:
+    def find(self, points: Array) -> Array:
         """The triangle in which each point lies deepest, or −1 where there is none."""
         position = np.nan_to_num((points - self.origin) / self.width).clip(0, self.shape - 1)
         bins = np.ravel_multi_index(tuple(position.astype(int).T), self.shape)
@@ -38,7 +44,7 @@ class TriangleIndex:
         return _deepest(points, bins, self.starts, self.members, self.corners)
 
 
-def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+def barycentric(corners: Array, points: Array) -> Array:
     """Each point's non-negative weights on the three corners of its own triangle."""
     spokes = corners - points[:, None]
     opposite = np.maximum(cross(spokes[:, [1, 2, 0]], spokes[:, [2, 0, 1]]), 0)
@@ -46,28 +52,22 @@ def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return opposite / opposite.sum(axis=1, keepdims=True)
 
 
-def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def cross(a: Array, b: Array) -> Array:
     """The cross product of plane vectors along the last axis."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def signed_areas(corners: np.ndarray) -> np.ndarray:
+def signed_areas(corners: Array) -> Array:
     """The triangles' areas, negative where the corners run clockwise."""
     return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
 @kernel
-def _deepest(
-    points: np.ndarray,
-    bins: np.ndarray,
-    starts: np.ndarray,
-    members: np.ndarray,
-    corners: np.ndarray,
-) -> np.ndarray:
+def _deepest(points: Array, bins: Array, starts: Array, members: Array, corners: Array) -> Array:
     found = np.empty(len(points), np.int64)
     for i in range(len(points)):
         found[i] = -1
-        best = -_SLACK
+        best = -SLACK
         for slot in range(starts[bins[i]], starts[bins[i] + 1]):
             t = members[slot]
             ax, ay = corners[t, 0, 0] - points[i, 0], corners[t, 0, 1] - points[i, 1]

@@ -1,4 +1,9 @@
-"""A triangulation, on which the field is linear between nodes."""
+"""A triangulation, on which the field is linear between nodes.
+
+Node i has the basis function φᵢ that is 1 there and 0 at the other nodes. A triangle of area a,
+with side eᵢ opposite corner i, adds a / 3 to each corner's lumped mass and eᵢ·eⱼ / 4a to the
+stiffness Kᵢⱼ (Lindgren, Rue and Lindström, 2011).
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,15 +14,16 @@ import scipy.sparse as sp
 import shapely
 from numpy.typing import ArrayLike
 
-from epgraph.arrays import require_count
+from epgraph.arrays import Array, require_count
 from epgraph.errors import DataError, ModelError
 from epgraph.lgcp.geometry.locate import TriangleIndex, barycentric, signed_areas
 from epgraph.lgcp.geometry.mesher import Mesher
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.geometry.window import Window, as_points, as_window
+from epgraph.lgcp.geometry.window import Window, WindowLike, as_points, as_window
 from epgraph.limits import MAX_NODES, positive, require_at_most
 
-_DEFAULT_NODES = 2000
+_DEFAULT_NODES = 2000  # about 45 across: a smooth map that still factorises at once
+_AREA_ROUNDING = 1e-6  # the share of overlap or gap that rounding of given vertices may explain
 _FLATTEST = 1e-4  # area over longest side²: a flatter triangle is as stiff as one this flat
 
 
@@ -41,11 +47,11 @@ class Mesh(Space):
 
     def __init__(
         self,
-        window: Any,
+        window: WindowLike,
         nodes: int | None = None,
         edge: float | None = None,
         margin: float = 0.0,
-        density: Callable[[np.ndarray], ArrayLike] | None = None,
+        density: Callable[[Array], ArrayLike] | None = None,
         crs: Any = None,
     ) -> None:
         if nodes is not None and edge is not None:
@@ -61,18 +67,22 @@ class Mesh(Space):
 
     @classmethod
     def from_triangles(
-        cls, points: ArrayLike, triangles: ArrayLike, window: Any = None, crs: Any = None
+        cls,
+        points: ArrayLike,
+        triangles: ArrayLike,
+        window: WindowLike | None = None,
+        crs: Any = None,
     ) -> "Mesh":
         """A mesh of your own. The window is all of it unless given, and must lie within it."""
         points = as_points(points)
         triangles = _checked_triangles(triangles, points)
         cells = shapely.polygons(points[triangles])
         cover = shapely.union_all(cells[shapely.area(cells) > 0])
-        if shapely.area(cells).sum() > (1 + 1e-6) * cover.area:
+        if shapely.area(cells).sum() > (1 + _AREA_ROUNDING) * cover.area:
             raise DataError("some triangles overlap or are listed twice: each place needs one")
         window = as_window(cover if window is None else window, crs)
         missed = (window.geometry - cover).area / window.geometry.area
-        if missed > 1e-6:
+        if missed > _AREA_ROUNDING:
             raise DataError(
                 f"the triangles leave {100 * missed:.3g}% of the window uncovered: "
                 "extend the mesh, or clip the window to it"
@@ -81,7 +91,7 @@ class Mesh(Space):
         mesh._assemble(window, window.project(points).copy(), triangles)
         return mesh
 
-    def _assemble(self, window: Window, planar: np.ndarray, triangles: np.ndarray) -> None:
+    def _assemble(self, window: Window, planar: Array, triangles: Array) -> None:
         clockwise = signed_areas(planar[triangles]) < 0
         self.triangles = np.where(clockwise[:, None], triangles[:, ::-1], triangles)
         super().__init__(window, planar, *_mass_and_stiffness(planar, self.triangles))
@@ -94,35 +104,35 @@ class Mesh(Space):
         """
         return DualCells(self)
 
-    def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A planar point under the tent of each of `nodes`."""
+    def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
+        """A planar point drawn from the basis function of each of `nodes`."""
         triangle, corner = self._around(nodes, rng)
         # A density that is linear on a triangle is Dirichlet(2, 1, 1) in barycentric terms.
         shares = rng.gamma(1 + (np.arange(3) == corner[:, None]))
         shares /= shares.sum(axis=1, keepdims=True)
         return np.einsum("ij,ijk->ik", shares, self.planar[self.triangles[triangle]])
 
-    def _around(self, nodes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _around(self, nodes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """A triangle at each node, drawn by area, and which of its corners the node is."""
         order = np.argsort(self.triangles.ravel(), kind="stable")
-        reach = np.append(0, np.cumsum(np.repeat(signed_areas(self._corners()), 3)[order]))
+        totals = np.append(0, np.cumsum(np.repeat(signed_areas(self._corners()), 3)[order]))
         first = np.searchsorted(self.triangles.ravel()[order], np.arange(self.size + 1))
         low, high = first[nodes], first[nodes + 1]
-        slot = np.searchsorted(reach, rng.uniform(reach[low], reach[high]), "right") - 1
+        slot = np.searchsorted(totals, rng.uniform(totals[low], totals[high]), "right") - 1
         return np.divmod(order[slot.clip(low, high - 1)], 3)
 
     @functools.cached_property
     def _index(self) -> TriangleIndex:
         return TriangleIndex(self._corners())
 
-    def _corners(self) -> np.ndarray:
+    def _corners(self) -> Array:
         return self.planar[self.triangles]
 
-    def _values_in(self, elements: np.ndarray, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _values_in(self, elements: Array, planar: Array) -> tuple[Array, Array]:
         nodes = self.triangles[elements]
         return nodes, barycentric(self.planar[nodes], planar)
 
-    def _locate(self, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, planar: Array) -> tuple[Array, Array, Array]:
         planar = np.where(np.isfinite(planar), planar, np.nan)
         elements = self._index.find(planar)
         return *self._values_in(elements, planar), elements >= 0
@@ -141,7 +151,7 @@ class DualCells(Space):
         self.mesh, self.triangles = mesh, mesh.triangles
         super().__init__(mesh.window, mesh.planar, mesh.mass, mesh.stiffness)
 
-    def scatter(self, nodes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def scatter(self, nodes: Array, rng: np.random.Generator) -> Array:
         """A uniform planar point in the cell of each of `nodes`."""
         triangle, corner = self.mesh._around(nodes, rng)
         shares = rng.dirichlet(np.ones(3), len(nodes))
@@ -150,16 +160,16 @@ class DualCells(Space):
         corners = self.planar[np.take_along_axis(self.triangles[triangle], turned, axis=1)]
         return np.einsum("ij,ijk->ik", shares, corners)
 
-    def _corners(self) -> np.ndarray:
+    def _corners(self) -> Array:
         own = self.mesh._corners()
         ahead, behind = own[:, [1, 2, 0]], own[:, [2, 0, 1]]
         pieces = [own, (own + ahead) / 2, (own + ahead + behind) / 3, (own + behind) / 2]
         return np.stack(pieces, axis=2).reshape(-1, 4, 2)
 
-    def _values_in(self, elements: np.ndarray, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _values_in(self, elements: Array, planar: Array) -> tuple[Array, Array]:
         return self.triangles.reshape(-1, 1)[elements], np.ones((len(elements), 1))
 
-    def _locate(self, planar: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, planar: Array) -> tuple[Array, Array, Array]:
         nodes, shares, found = self.mesh._locate(planar)
         # On a border between cells, take one that is in the window.
         nearest = np.argmax(shares.round(7) + 1e-3 * (self.weights[nodes] > 0), axis=1)
@@ -169,9 +179,7 @@ class DualCells(Space):
         return f"{self.mesh!r}.cells()"
 
 
-def _mass_and_stiffness(
-    points: np.ndarray, triangles: np.ndarray
-) -> tuple[np.ndarray, sp.csr_array]:
+def _mass_and_stiffness(points: Array, triangles: Array) -> tuple[Array, sp.csr_array]:
     corners = points[triangles]
     sides = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
     area = np.abs(signed_areas(corners))
@@ -185,17 +193,14 @@ def _mass_and_stiffness(
     return np.maximum(mass, least), stiffness
 
 
-def _checked_triangles(triangles: ArrayLike, points: np.ndarray) -> np.ndarray:
+def _checked_triangles(triangles: ArrayLike, points: Array) -> Array:
     require_at_most(len(points), MAX_NODES, "nodes", "use a coarser mesh")
-    if not np.isfinite(points).all():
-        row = int(np.argmin(np.isfinite(points).all(axis=1)))
+    for row in np.flatnonzero(~np.isfinite(points).all(axis=1))[:1]:
         raise DataError(f"point {row} of the mesh has a missing or infinite coordinate")
     given = np.asarray(triangles)
     if given.ndim != 2 or given.shape[1] != 3 or given.size == 0:
         raise DataError(f"triangles must have shape (N, 3), not {given.shape}")
-    known = np.isin(given, np.arange(len(points))).all(axis=1)
-    if not known.all():
-        row = int(np.argmin(known))
+    for row in np.flatnonzero(~np.isin(given, np.arange(len(points))).all(axis=1))[:1]:
         raise DataError(
             f"triangle {row} is {given[row].tolist()}, but the points are numbered "
             f"0 to {len(points) - 1}"

@@ -7,6 +7,8 @@ from epgraph.errors import DataError
 from epgraph.lgcp.geometry.window import as_points
 
 _EMPTIEST = 50  # lattice points for each one given: beyond this the table is not a lattice
+_ROUNDING, _UNEVEN = 1e-9, 1e-3
+"""As shares: what arithmetic does to a coordinate, and what printing it to few digits may do."""
 
 
 class Raster:
@@ -39,8 +41,7 @@ class Raster:
         self.values = np.full((len(self.x), len(self.y)), np.nan)
         self.values[column, row] = values.ravel()
         clash = ~np.isclose(self.values[column, row], values.ravel(), equal_nan=True)
-        if clash.any():
-            at = np.argmax(clash)
+        for at in np.flatnonzero(clash)[:1]:
             raise DataError(f"the raster has two values at ({x.flat[at]:g}, {y.flat[at]:g})")
 
     def __call__(self, xy: ArrayLike) -> np.ndarray:
@@ -50,7 +51,7 @@ class Raster:
         corners = self.values[[i, i + 1, i, i + 1], [j, j, j + 1, j + 1]]
         shares = np.array([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t])
         known = np.where(np.isfinite(corners), shares, 0)
-        in_a_known_pixel = known.max(axis=0) >= shares.max(axis=0) - 1e-9
+        in_a_known_pixel = known.max(axis=0) >= shares.max(axis=0) - _ROUNDING
         total = np.where(in_a_known_pixel, known.sum(axis=0), np.nan)
         return (known * np.where(known > 0, corners, 0)).sum(axis=0) / total
 
@@ -61,16 +62,18 @@ class Raster:
 
 def _axis(coordinates: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The lattice's lines along one axis, and the line of each coordinate."""
-    if not np.isfinite(coordinates).all():
-        raise DataError(f"row {np.argmin(np.isfinite(coordinates))} of the raster has no {name}")
+    for row in np.flatnonzero(~np.isfinite(coordinates))[:1]:
+        raise DataError(f"row {row} of the raster has no {name}")
     lines, index = np.unique(coordinates, return_inverse=True)
-    distinct = np.diff(lines, prepend=-np.inf) > 1e-9 * (np.ptp(lines) if lines.size else 0)
+    distinct = np.diff(lines, prepend=-np.inf) > _ROUNDING * (np.ptp(lines) if lines.size else 0)
     lines, index = lines[distinct], (np.cumsum(distinct) - 1)[index]
     if len(lines) < 2:
         raise DataError(f"a raster needs at least two different values of {name}")
     # Whole lines that are absent from an even lattice are gaps too.
     pitches = np.diff(lines) / np.diff(lines).min()
-    if np.allclose(pitches, pitches.round(), atol=1e-3) and pitches.sum() < _EMPTIEST * len(lines):
+    if np.allclose(pitches, pitches.round(), atol=_UNEVEN) and pitches.sum() < _EMPTIEST * len(
+        lines
+    ):
         places = np.append(0, np.cumsum(pitches.round())).astype(int)
         return np.interp(np.arange(places[-1] + 1), places, lines), places[index]
     return lines, index
@@ -80,4 +83,4 @@ def _between(lines: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """The line before each coordinate, and how far it is toward the next; NaN off the raster."""
     before = (np.searchsorted(lines, at) - 1).clip(0, len(lines) - 2)
     share = (at - lines[before]) / np.diff(lines)[before]
-    return before, np.where(np.abs(share - 0.5) <= 1 + 1e-9, share.clip(0, 1), np.nan)
+    return before, np.where(np.abs(share - 0.5) <= 1 + _ROUNDING, share.clip(0, 1), np.nan)

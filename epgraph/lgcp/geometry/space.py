@@ -8,7 +8,6 @@ Lindström, 2011).
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +16,11 @@ from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError, ModelError
 from epgraph.lgcp.geometry import transport
-from epgraph.lgcp.geometry.window import Window, as_points, describe_bounds
+from epgraph.lgcp.geometry.window import Window, WindowLike, as_points, describe_bounds
 from epgraph.limits import positive
 from epgraph.linalg.cholesky import cholesky
+
+Seed = int | np.random.Generator | None
 
 
 class Space(ABC):
@@ -45,6 +46,7 @@ class Space(ABC):
         self.mass = mass
         self.stiffness = stiffness
         self.weights = self._clipped_weights(window.planar)
+        self._powers_by_order: dict[int, tuple[sp.csr_array, list[np.ndarray]]] = {}
 
     @property
     def size(self) -> int:
@@ -71,7 +73,7 @@ class Space(ABC):
         starts = np.arange(len(points) + 1) * nodes.shape[1]
         return sp.csr_array((values.ravel(), nodes.ravel(), starts), (len(points), self.size))
 
-    def weights_in(self, region: Any) -> np.ndarray:
+    def weights_in(self, region: WindowLike) -> np.ndarray:
         """Integration weights for the part of `region` (given as a window is) in the window."""
         overlap = self.window.project_geometry(region) & self.window.planar
         if not overlap.area > 0:
@@ -87,7 +89,9 @@ class Space(ABC):
         double at the edge itself: a margin moves that effect out of the window.
         """
         order, kappa2, scale = _matern_constants(variance, range, smoothness)
-        pattern, terms = self._second_order if order == 2 else self._third_order
+        if order not in self._powers_by_order:
+            self._powers_by_order[order] = self._powers(order)
+        pattern, terms = self._powers_by_order[order]
         values = sum(math.comb(order, k) / kappa2**k * term for k, term in enumerate(terms))
         return sp.csr_array((scale * values, pattern.indices.copy(), pattern.indptr.copy()))
 
@@ -102,7 +106,7 @@ class Space(ABC):
         return factor.logdet - np.log(self.mass).sum()
 
     def sample_matern(
-        self, variance: float, range: float, smoothness: int = 1, seed: Any = None
+        self, variance: float, range: float, smoothness: int = 1, seed: Seed = None
     ) -> np.ndarray:
         """One draw, at the nodes, of the zero-mean field whose precision is `matern`."""
         noise = np.random.default_rng(seed).standard_normal(self.size)
@@ -122,14 +126,6 @@ class Space(ABC):
     def anchors(self) -> np.ndarray:
         """For each node of positive weight, the nearest point of the window."""
         return self.window.unproject(self.window.nearest(self.planar[self.weights > 0]))
-
-    @functools.cached_property
-    def _second_order(self) -> tuple[sp.csr_array, list[np.ndarray]]:
-        return self._powers(2)
-
-    @functools.cached_property
-    def _third_order(self) -> tuple[sp.csr_array, list[np.ndarray]]:
-        return self._powers(3)
 
     def _powers(self, order: int) -> tuple[sp.csr_array, list[np.ndarray]]:
         """M (M⁻¹K)ᵏ for k up to `order`, on one pattern that no parameter value changes."""
@@ -174,10 +170,15 @@ class Space(ABC):
         """A planar point for each of `nodes`, drawn with density in proportion to its basis."""
 
 
-def _matern_constants(variance: float, range: float, smoothness: int) -> tuple[int, float, float]:
-    """The operator's power, κ², and the scale of the precision."""
+def require_smoothness(smoothness: int) -> None:
+    """Raise `ModelError` unless the Matérn field of this smoothness has a precision here."""
     if smoothness not in (1, 2):
         raise ModelError(f"smoothness must be 1 or 2, not {smoothness!r}")
+
+
+def _matern_constants(variance: float, range: float, smoothness: int) -> tuple[int, float, float]:
+    """The operator's power, κ², and the scale of the precision."""
+    require_smoothness(smoothness)
     kappa2 = 8 * smoothness / positive(range, "range") ** 2
     scale = kappa2 / (4 * np.pi * smoothness * positive(variance, "variance"))
     return int(smoothness) + 1, kappa2, scale

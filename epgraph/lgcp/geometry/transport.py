@@ -10,20 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
 from epgraph.limits import positive, require_memory
 
 _LONGEST_STEP = 0.5  # of a node's own value given up: beyond it the finest ripples change sign
-_NEGLIGIBLE = 1e-5  # of the largest entry in a row
-_DENSE_SHARE = 0.1
+_NEGLIGIBLE = 1e-5  # of a row's largest entry: keeping less only makes the matrix dense
+_DENSE_SHARE = 0.1  # of entries stored, past which a dense product is the quicker
 
 
 def rates(
-    points: np.ndarray,
-    mass: np.ndarray,
-    stiffness: sp.csr_array,
-    D: float,
-    velocity: ArrayLike | None,
+    points: Array, mass: Array, stiffness: sp.csr_array, D: float, velocity: ArrayLike | None
 ) -> sp.csr_array:
     """The rate at which each node (row) takes on the value of each neighbour (column)."""
     D = positive(D, "D", or_zero=True)
@@ -48,7 +45,7 @@ def one_step(rates: sp.csr_array) -> sp.csr_array:
     return step
 
 
-def _at_nodes(velocity: ArrayLike, points: np.ndarray) -> np.ndarray:
+def _at_nodes(velocity: ArrayLike, points: Array) -> Array:
     vectors = np.asarray(velocity, dtype=float)
     if vectors.shape not in ((2,), points.shape) or not np.isfinite(vectors).all():
         raise ModelError(
@@ -60,7 +57,7 @@ def _at_nodes(velocity: ArrayLike, points: np.ndarray) -> np.ndarray:
 def _squared(step: sp.csr_array) -> sp.csr_array:
     size = step.shape[0]
     require_memory(
-        60.0 * min(4 * step.nnz, size**2),
+        60.0 * min(4 * step.nnz, size**2),  # twice the reach is four times the entries, in copies
         "a diffusion step that reaches this far",
         "use a coarser space, a smaller D or a shorter time step",
     )

@@ -4,7 +4,7 @@ Points enter and leave in the user's own coordinates. Lengths and areas are take
 the coordinates themselves or, for longitude and latitude, an equal-area projection in kilometres.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import shapely
@@ -14,7 +14,8 @@ from epgraph.errors import DataError
 
 EARTH_RADIUS_KM = 6371.007  # of the sphere that has the Earth's area
 ROUNDING = 1e-9  # as a share of the window's size: a point this near the boundary is on it
-_LONGITUDE_LATITUDE = {"lonlat", "longlat", "wgs84", "epsg:4326"}
+LONGITUDE_LATITUDE = {"lonlat", "longlat", "wgs84", "epsg:4326"}
+_EDGE_PIECES = 256  # to a side of the window: edges straight in degrees curve in the plane
 
 
 class Window:
@@ -54,11 +55,11 @@ class Window:
         points = points[np.isfinite(points).all(axis=1)]
         geographic = _is_geographic(crs)
         if geographic:
-            points = _on_one_side_of_the_date_line(points[_on_the_globe(points)])
+            points = _on_one_side_of_the_date_line(points[on_the_globe(points)])
         if len(points) == 0 or not np.ptp(points, axis=0).any():
             raise DataError("a window cannot be drawn around fewer than two locations: give one")
         hull = shapely.linestrings(points).convex_hull
-        spread = np.sqrt(hull.area) + 0.01 * _extent(hull)
+        spread = np.sqrt(hull.area) + 0.01 * _extent(hull)  # not zero for events along a line
         hull = hull.buffer(0.5 * spread / np.sqrt(len(points)), quad_segs=2)
         if geographic:
             middle = (hull.bounds[0] + hull.bounds[2]) / 2
@@ -69,13 +70,13 @@ class Window:
         """Which points lie in the window or on its boundary."""
         points = self._wrapped(as_points(xy))
         shapely.prepare(self.geometry)
-        inside = shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+        inside = shapely.intersects_xy(self.geometry, *points.T)
         slack = ROUNDING * _extent(self.geometry)
         low, high = np.reshape(self.geometry.bounds, (2, 2))
-        doubtful = ~inside & ((points >= low - slack) & (points <= high + slack)).all(axis=1)
-        if doubtful.any():
+        borderline = ~inside & ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+        if borderline.any():
             rim = self.geometry.buffer(slack, quad_segs=1)
-            inside[doubtful] = shapely.intersects_xy(rim, *points[doubtful].T)
+            inside[borderline] = shapely.intersects_xy(rim, *points[borderline].T)
         return inside
 
     def project(self, xy: ArrayLike) -> np.ndarray:
@@ -87,9 +88,8 @@ class Window:
         """Points of that plane in the user's coordinates."""
         if not self.geographic:
             return planar
-        return self._wrapped(
-            np.column_stack(self._projection(planar[:, 0], planar[:, 1], inverse=True))
-        )
+        x, y = planar.T
+        return self._wrapped(np.column_stack(self._projection(x, y, inverse=True)))
 
     def nearest(self, planar: np.ndarray) -> np.ndarray:
         """The point of the window nearest to each point, in the plane."""
@@ -99,13 +99,12 @@ class Window:
         nearest[outside] = shapely.get_coordinates(lines)[::2]
         return nearest
 
-    def project_geometry(self, region: Any) -> shapely.Geometry:
+    def project_geometry(self, region: "WindowLike") -> shapely.Geometry:
         """A region, given as a window is, in the plane."""
         region = _polygons(region.geometry if isinstance(region, Window) else region)
         if not self.geographic:
             return region
-        # Edges that are straight in degrees bend in the plane.
-        dense = shapely.segmentize(region, _extent(region) / 256)
+        dense = shapely.segmentize(region, _extent(region) / _EDGE_PIECES)
         planar = shapely.transform(dense, self._forward)
         return planar if planar.is_valid else planar.buffer(0)  # an edge along a pole collapses
 
@@ -117,17 +116,18 @@ class Window:
         if not self.geographic:
             return points
         west, _, east, _ = self.geometry.bounds
-        turns = np.where(
-            _on_the_globe(points), np.round((points[:, 0] - (west + east) / 2) / 360), 0
-        )
-        return np.column_stack([points[:, 0] - 360 * turns, points[:, 1]])
+        turns = np.round((points[:, 0] - (west + east) / 2) / 360)
+        return points - np.outer(np.where(on_the_globe(points), turns, 0), (360, 0))
 
     def __repr__(self) -> str:
         unit = " km²" if self.geographic else ""
         return f"Window({describe_bounds(self.geometry.bounds)}, area {self.area:,.6g}{unit})"
 
 
-def as_window(window: Any, crs: Any = None) -> Window:
+WindowLike: TypeAlias = Window | shapely.Geometry | ArrayLike | dict[str, Any]
+
+
+def as_window(window: WindowLike, crs: Any = None) -> Window:
     """`window` itself if it is one already and `crs` adds nothing."""
     if not isinstance(window, Window):
         return Window(window, crs)
@@ -200,7 +200,7 @@ def _extent(geometry: shapely.Geometry) -> float:
 def _is_geographic(crs: Any) -> bool:
     if crs is None:
         return False
-    if isinstance(crs, str) and crs.lower() in _LONGITUDE_LATITUDE:
+    if isinstance(crs, str) and crs.lower() in LONGITUDE_LATITUDE:
         return True
     import pyproj
 
@@ -212,8 +212,9 @@ def _is_geographic(crs: Any) -> bool:
         ) from error
 
 
-def _on_the_globe(points: np.ndarray) -> np.ndarray:
-    return (np.abs(points[:, 0]) <= 360) & (np.abs(points[:, 1]) <= 90)
+def on_the_globe(points: np.ndarray) -> np.ndarray:
+    """Which points can be degrees of longitude and latitude."""
+    return (np.abs(points) <= (360, 90)).all(axis=1)
 
 
 def _on_one_side_of_the_date_line(points: np.ndarray) -> np.ndarray:
@@ -224,7 +225,7 @@ def _on_one_side_of_the_date_line(points: np.ndarray) -> np.ndarray:
 
 def _equal_area_crs(geometry: shapely.Geometry) -> str:
     west, south, east, north = geometry.bounds
-    if not _on_the_globe(np.reshape(geometry.bounds, (2, 2))).all() or east - west > 360 + 1e-9:
+    if not on_the_globe(np.reshape(geometry.bounds, (2, 2))).all() or east - west > 360 + 1e-9:
         raise DataError(
             f"the window ({describe_bounds(geometry.bounds)}) is declared as longitude and "
             "latitude but does not fit the globe: check that x is the longitude, or leave out crs"

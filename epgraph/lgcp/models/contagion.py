@@ -7,39 +7,42 @@ so the data decide which of them exist (Cseke, Zammit-Mangion, Heskes and Sangui
 section 4.4.2).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
 from epgraph.factors import Gamma, LinearDynamics, Normal, SpikeAndSlab
-from epgraph.graph import SparseVariable
+from epgraph.graph import SparseVariable, View
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.models.covariates import Design
 from epgraph.lgcp.models.events import bin_in_time
 from epgraph.lgcp.models.graph import PointProcess
 from epgraph.posterior import Marginal, Posterior
+from epgraph.times import Length, Time, Times
 
-_FIRST_SD = 2.0
-_BASELINE_SD = 0.5
+_FIRST_SD = 2.0  # of the first log intensity about `level`: within a factor of 50, 95 times in 100
+_BASELINE_SD = 0.5  # of what a node gains in a step; it accumulates, so it is smaller
 _PERSISTENCE, _PERSISTENCE_SD = 0.5, 0.3
+"""The prior of A's diagonal: nine tenths of it lie between no memory and a random walk."""
 
 
 def contagion(
-    xy: Any,
-    times: Any,
+    xy: ArrayLike,
+    times: Times,
     space: Space,
-    step: Any,
+    step: Length,
     *,
     connected: bool = True,
     p: float = 0.5,
     variance: float = 0.1,
     precision_prior: tuple[float, float] = (4.0, 2.0),
     level: float | None = None,
-    start: Any = None,
-    end: Any = None,
+    start: Time | None = None,
+    end: Time | None = None,
 ) -> PointProcess:
     """The graph of events in space and time, with unknown dynamics.
 
@@ -91,13 +94,13 @@ class Flows(NamedTuple):
 def sources_and_sinks(posterior: Posterior, name: str = "A") -> Flows:
     """The role of each node, from any posterior whose transition matrix is the variable `name`."""
     A = posterior.graph[name]
-    pattern: Any = A.pattern if isinstance(A, SparseVariable) else np.ones(getattr(A, "shape", ()))
-    if pattern.ndim != 2 or pattern.shape[0] != pattern.shape[1]:
+    pattern = A.pattern if isinstance(A, SparseVariable) else np.ones(np.shape(A))
+    if not isinstance(A, View) or pattern.ndim != 2 or pattern.shape[0] != pattern.shape[1]:
         raise ModelError(f"'{name}' is not a square matrix: name the transition matrix")
     rows, columns = pattern.nonzero()
     links = np.flatnonzero(rows != columns)
 
-    def total(nodes: Array) -> Any:
+    def total(nodes: Array) -> View:
         shape = pattern.shape[0], A.size
         return sp.csr_array((np.ones(len(links)), (nodes[links], links)), shape) @ A.ravel()
 

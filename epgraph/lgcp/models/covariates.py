@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from epgraph.errors import DataError, ModelError
@@ -13,6 +14,9 @@ from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.models.events import Binned
 
 _COLLINEAR = 1e-6  # of a covariate's sd: what must be left of it once the others are fitted
+_CONSTANT = 1e-10  # of a covariate's mean: an sd below this is the rounding of that mean
+
+Effects = Mapping[str, float] | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +26,30 @@ class Design:
     names: tuple[str, ...]
     values: np.ndarray
     centres: np.ndarray
-    spreads: np.ndarray
+    sds: np.ndarray
 
     @classmethod
     def of(cls, covariates: Any, binned: Binned) -> "Design":
         """Evaluate `covariates`, and centre each on its average over what was observed."""
         named = _named(covariates)
-        values = _stacked(named, binned.space, binned.counts.shape)
+        space, shape = binned.space, binned.counts.shape
         if not named:
-            return cls((), values, np.zeros(0), np.zeros(0))
-        exposure = binned.exposure if values.ndim == 3 else binned.space.weights
+            return cls((), np.zeros((space.size, 0)), np.zeros(0), np.zeros(0))
+        columns = [_at_nodes(name, covariate, space, shape) for name, covariate in named.items()]
+        values = np.stack(np.broadcast_arrays(*columns), -1)
+        exposure = binned.exposure if values.ndim == 3 else space.weights
         rows, shares = values.reshape(-1, len(named)), exposure.ravel() / exposure.sum()
         centres = shares @ rows
         scaled = np.sqrt(shares)[:, None] * (rows - centres)
-        spreads = np.linalg.norm(scaled, axis=0)
-        for name, centre, spread in zip(named, centres, spreads, strict=True):
-            if spread <= 1e-10 * abs(centre):
+        sds = np.linalg.norm(scaled, axis=0)
+        for name, centre, sd in zip(named, centres, sds, strict=True):
+            if sd <= _CONSTANT * abs(centre):
                 raise DataError(
                     f"covariate {name!r} is constant over the window ({centre:g}), so its effect "
                     "cannot be told from the mean: leave it out"
                 )
-        _require_independent(list(named), scaled / spreads)
-        return cls(tuple(named), values - centres, centres, spreads)
+        _require_independent(list(named), scaled / sds)
+        return cls(tuple(named), values - centres, centres, sds)
 
     def later(self, covariates: Any, space: Space, steps: int) -> np.ndarray:
         """Centred values for `steps` more steps; covariates that change must be given anew."""
@@ -71,11 +77,10 @@ class Design:
         shares[empty, KDTree(fine.planar[observed]).query(coarse.planar[empty])[1]] = 1
         by_node = np.moveaxis(self.values, -2, 0)[observed]
         means = shares.tocsr() @ by_node.reshape(len(observed), -1) / shares.sum(axis=1)[:, None]
-        return replace(
-            self, values=np.moveaxis(means.reshape(coarse.size, *by_node.shape[1:]), 0, -2)
-        )
+        values = means.reshape(coarse.size, *by_node.shape[1:])
+        return replace(self, values=np.moveaxis(values, 0, -2))
 
-    def ordered(self, effects: Any) -> np.ndarray:
+    def ordered(self, effects: Effects) -> np.ndarray:
         """`effects`, given by name or in order, as a vector."""
         if isinstance(effects, Mapping):
             self._require_known(effects, "effects")
@@ -107,16 +112,11 @@ def _named(covariates: Any) -> dict[str, Any]:
     return {f"covariate_{k}": column for k, column in enumerate(np.asarray(covariates).T)}
 
 
-def _raster(name: str, x: Any, y: Any, values: Any) -> Raster:
+def _raster(name: str, x: ArrayLike, y: ArrayLike, values: ArrayLike) -> Raster:
     try:
         return Raster(x, y, values)
     except DataError as error:
         raise DataError(f"covariate {name!r}: {error}") from error
-
-
-def _stacked(named: dict[str, Any], space: Space, shape: tuple[int, ...]) -> np.ndarray:
-    columns = [_at_nodes(name, covariate, space, shape) for name, covariate in named.items()]
-    return np.stack(np.broadcast_arrays(*columns), -1) if columns else np.zeros((space.size, 0))
 
 
 def _at_nodes(name: str, covariate: Any, space: Space, shape: tuple[int, ...]) -> np.ndarray:

@@ -6,27 +6,29 @@ of its basis function over the events, and its exposure is its integration weigh
 Illian, Lindgren, Sørbye and Rue, 2016).
 """
 
-import os
 import sys
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import DataError, DataWarning, ModelError
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import as_points, describe_bounds
 from epgraph.lgcp.models.steps import Steps
 from epgraph.limits import MAX_EVENTS, require_at_most, require_memory
-from epgraph.times import as_times
+from epgraph.times import Length, Time, Times, as_times
 
 _BYTES_PER_STATE = 150  # the least that inference needs for one node at one step
+_EVENTS_AT_ONCE = 1_000_000  # bounds the memory of their basis matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class EventTally:
     """What became of each row.
 
     Attributes:
@@ -36,10 +38,10 @@ class Events:
         step: the step of each, in a space-time model.
     """
 
-    kept: np.ndarray
+    kept: Array
     dropped: dict[str, int]
-    xy: np.ndarray
-    step: np.ndarray | None = None
+    xy: Array
+    step: Array | None = None
 
     @property
     def read(self) -> int:
@@ -51,9 +53,13 @@ class Events:
         """The number of events in the model."""
         return len(self.xy)
 
+    @property
+    def reasons(self) -> list[str]:
+        """Each reason for which rows were left out, with their number."""
+        return [f"{reason}: {n:,}" for reason, n in self.dropped.items() if n]
+
     def __repr__(self) -> str:
-        reasons = "".join(f"; {reason}: {n:,}" for reason, n in self.dropped.items() if n)
-        return f"{self.used:,} of {self.read:,} events used{reasons}"
+        return "; ".join([f"{self.used:,} of {self.read:,} events used", *self.reasons])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +67,12 @@ class Binned:
     """Events as counts at the nodes of a space: shape (n,), or (T, n) with steps."""
 
     space: Space
-    events: Events
-    counts: np.ndarray
+    events: EventTally
+    counts: Array
     steps: Steps | None = None
 
     @property
-    def exposure(self) -> np.ndarray:
+    def exposure(self) -> Array:
         """Area, or area × steps, behind each count."""
         weights = self.space.weights
         return weights if self.steps is None else np.outer(self.steps.shares, weights)
@@ -82,22 +88,20 @@ class Binned:
 
     def merged(self, stride: int) -> "Binned":
         """The same events in steps `stride` times as long, on a clock that counts the old ones."""
-        assert self.steps is not None
-        assert self.events.step is not None
+        assert self.steps is not None and self.events.step is not None
         end = len(self.steps) - 1 + min(self.steps.shares[-1], 1)
         steps = Steps.covering(np.zeros(1), stride, 0, end)
         return _binned(self.space, replace(self.events, step=self.events.step // stride), steps)
 
 
-def bin_in_space(xy: Any, space: Space) -> Binned:
+def bin_in_space(xy: ArrayLike, space: Space) -> Binned:
     """Bin a point pattern."""
     points = _points(xy, space)
-    faults = _faults(points, space)
-    return _binned(space, _account(points, faults, space))
+    return _binned(space, _tally(points, _faults(points, space), space))
 
 
 def bin_in_time(
-    xy: Any, times: Any, space: Space, step: Any, start: Any = None, end: Any = None
+    xy: ArrayLike, times: Times, space: Space, step: Length, start: Time | None, end: Time | None
 ) -> Binned:
     """Bin events by node and step."""
     points = _points(xy, space)
@@ -105,14 +109,14 @@ def bin_in_time(
     faults = _faults(points, space, times)
     usable = ~np.any(list(faults.values()), axis=0)
     if not usable.any():
-        _account(points, faults, space)
+        _tally(points, faults, space)  # raises, with the reasons
     steps = Steps.covering(times[usable], step, start, end)
     if len(steps) < 2:
         raise ModelError(f"{steps!r} is a single step: use a shorter one, or a spatial model")
     return _by_step(points, times, faults, space, steps)
 
 
-def bin_in_steps(xy: Any, times: Any, space: Space, steps: Steps) -> Binned:
+def bin_in_steps(xy: ArrayLike, times: Times, space: Space, steps: Steps) -> Binned:
     """Bin events, of which there may be none, into given steps."""
     points = as_points(xy)
     times = _times(times, points) if len(points) else steps.edges[:0]
@@ -120,7 +124,7 @@ def bin_in_steps(xy: Any, times: Any, space: Space, steps: Steps) -> Binned:
 
 
 def _by_step(
-    points: np.ndarray, times: np.ndarray, faults: dict[str, np.ndarray], space: Space, steps: Steps
+    points: Array, times: Array, faults: dict[str, Array], space: Space, steps: Steps
 ) -> Binned:
     require_memory(
         _BYTES_PER_STATE * len(steps) * space.size,
@@ -128,17 +132,17 @@ def _by_step(
         "use a longer step or fewer nodes",
     )
     index = steps.index(times)
-    events = _account(points, faults | {"outside the period": index < 0}, space, index)
+    events = _tally(points, faults | {"outside the period": index < 0}, space, index)
     return _binned(space, events, steps)
 
 
-def _points(xy: Any, space: Space) -> np.ndarray:
+def _points(xy: ArrayLike, space: Space) -> Array:
     if not isinstance(space, Space):
         raise ModelError(
             f"space must be a lgcp.Grid or a lgcp.Mesh, not a {type(space).__name__}: "
             "for a window, use lgcp.Grid(window, 64)"
         )
-    if hasattr(xy, "__len__"):
+    if isinstance(xy, Sized):
         require_at_most(len(xy), MAX_EVENTS, "events", "thin them, or split the window")
     points = as_points(xy)
     if len(points) == 0:
@@ -146,18 +150,16 @@ def _points(xy: Any, space: Space) -> np.ndarray:
     return points
 
 
-def _times(times: Any, points: np.ndarray) -> np.ndarray:
+def _times(times: Times, points: Array) -> Array:
     times = as_times(times)
     if len(times) != len(points):
         raise DataError(f"there are {len(points):,} locations but {len(times):,} times")
     return times
 
 
-def _faults(
-    points: np.ndarray, space: Space, times: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
+def _faults(points: Array, space: Space, times: Array | None = None) -> dict[str, Array]:
     placed = np.isfinite(points).all(axis=1)
-    faults = {"no coordinates": ~placed}
+    faults: dict[str, Array] = {"no coordinates": np.logical_not(placed)}
     if times is not None:
         faults["no time"] = np.isnan(times)
     outside = np.zeros(len(points), dtype=bool)
@@ -165,24 +167,24 @@ def _faults(
     return faults | {"outside the window": outside}
 
 
-def _account(
-    points: np.ndarray, faults: dict[str, np.ndarray], space: Space, step: np.ndarray | None = None
-) -> Events:
+def _tally(
+    points: Array, faults: dict[str, Array], space: Space, step: Array | None = None
+) -> EventTally:
     kept = np.ones(len(points), dtype=bool)
     dropped = {}
     for reason, rows in faults.items():
         dropped[reason] = int(np.count_nonzero(rows & kept))
         kept &= ~rows
-    events = Events(kept, dropped, points[kept], None if step is None else step[kept])
+    events = EventTally(kept, dropped, points[kept], None if step is None else step[kept])
     if events.read and not events.used:
         outside = dropped["outside the window"]
         raise DataError(f"{events!r}{_where(points, space) if outside else ''}")
     if events.used < events.read:
-        warn_caller(f"{events!r} (the first row left out is {np.argmin(kept)})", DataWarning)
+        _warn_caller(f"{events!r} (the first row left out is {np.argmin(kept)})")
     return events
 
 
-def _where(points: np.ndarray, space: Space) -> str:
+def _where(points: Array, space: Space) -> str:
     placed = points[np.isfinite(points).all(axis=1)]
     return (
         f". The events have {describe_bounds([placed.min(axis=0), placed.max(axis=0)])}, and the "
@@ -191,9 +193,9 @@ def _where(points: np.ndarray, space: Space) -> str:
     )
 
 
-def _binned(space: Space, events: Events, steps: Steps | None = None) -> Binned:
+def _binned(space: Space, events: EventTally, steps: Steps | None = None) -> Binned:
     counts = np.zeros((1 if steps is None else len(steps), space.size))
-    for rows in chunks(events.used, 1_000_000):
+    for rows in chunks(events.used, _EVENTS_AT_ONCE):
         basis = space.basis(events.xy[rows]).tocoo()
         step = 0 if events.step is None else events.step[rows][basis.row]
         np.add.at(counts, (step, basis.col), basis.data)
@@ -201,9 +203,9 @@ def _binned(space: Space, events: Events, steps: Steps | None = None) -> Binned:
     return Binned(space, events, counts[0] if steps is None else counts, steps)
 
 
-def warn_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into this package."""
+def _warn_caller(message: str) -> None:
+    """Warn at the line that called into `lgcp`."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("epgraph.lgcp."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -1,16 +1,15 @@
 """The factor graph of a point process, which remembers the events and space it was built from."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.errors import ModelError
 from epgraph.factors import Normal, Poisson
 from epgraph.graph import FactorGraph, Variable, View
-from epgraph.lgcp.models.covariates import Design
+from epgraph.lgcp.models.covariates import Design, Effects
 from epgraph.lgcp.models.events import Binned
 
-VAGUE_SD = 10.0  # of the log intensity
+VAGUE_SD = 10.0  # of the log intensity: flat beside any data, yet proper, so the evidence exists
 
 
 class PointProcess(FactorGraph):
@@ -56,7 +55,7 @@ class PointProcess(FactorGraph):
         """The covariates' share of the log intensity, with a vague prior on their effects."""
         design = self.covariates
         effects = self.variable("effects", len(design.names), labels=design.names)
-        self.add(Normal(effects, 0.0, sd=VAGUE_SD / design.spreads))
+        self.add(Normal(effects, 0.0, sd=VAGUE_SD / design.sds))
         rows = design.values.reshape(-1, len(design.names))
         return (rows @ effects).reshape(design.values.shape[:-1])
 
@@ -65,7 +64,9 @@ class PointProcess(FactorGraph):
         return super().__repr__() + "".join(f"\n  {part!r}" for part in parts if part is not None)
 
 
-def known_level(mean: Any, design: Design, effects: Any, shape: tuple[int, ...]) -> np.ndarray:
+def known_level(
+    mean: ArrayLike, design: Design, effects: Effects | None, shape: tuple[int, ...]
+) -> np.ndarray:
     """The prior mean of the log intensity, with the share of any effects that are given."""
     level = np.asarray(mean, dtype=float)
     allowed = [(), shape[-1:], shape, (*shape[:-1], 1)]

@@ -6,25 +6,30 @@ log λ(s) = mean + covariates(s) · effects + a Matérn field,    events ~ Poiss
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import LOG_2PI
 from epgraph.factors import GMRF, Normal
+from epgraph.graph import View
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.models.covariates import Design
+from epgraph.lgcp.models.covariates import Design, Effects
 from epgraph.lgcp.models.events import Binned, bin_in_space
 from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess, known_level
 
+_DEFAULT_RANGE_DIVISOR = 5  # of the window's side: several patches fit, each of many cells
+_Matern = tuple[float, float, int]  # variance, range and smoothness
+
 
 def spatial(
-    xy: Any,
+    xy: ArrayLike,
     space: Space,
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     variance: float = 1.0,
     range: float | None = None,
     *,
     smoothness: int = 1,
     covariates: Any = None,
-    effects: Any = None,
+    effects: Effects | None = None,
 ) -> PointProcess:
     """The graph of a point pattern, with the variable "log_intensity" at the space's nodes.
 
@@ -43,25 +48,18 @@ def spatial(
             Left out, they are the variable "effects".
     """
     binned = bin_in_space(xy, space)
-    range = np.sqrt(space.window.area) / 5 if range is None else range
-    return spatial_graph(
-        binned, Design.of(covariates, binned), mean, effects, variance, range, smoothness
-    )
+    range = np.sqrt(space.window.area) / _DEFAULT_RANGE_DIVISOR if range is None else range
+    design = Design.of(covariates, binned)
+    return spatial_graph(binned, design, mean, effects, (variance, range, smoothness))
 
 
 def spatial_graph(
-    binned: Binned,
-    design: Design,
-    mean: Any,
-    effects: Any,
-    variance: float,
-    range: float,
-    smoothness: int,
+    binned: Binned, design: Design, mean: ArrayLike | None, effects: Effects | None, matern: _Matern
 ) -> PointProcess:
     """`spatial`, from events that are binned already."""
     graph = PointProcess(binned, design)
     x = graph._field("log_intensity")
-    level: Any = known_level(0.0 if mean is None else mean, design, effects, x.shape)
+    level: np.ndarray | View = known_level(0.0 if mean is None else mean, design, effects, x.shape)
     if mean is None:
         intercept = graph.variable("mean")
         graph.add(Normal(intercept, binned.log_rate, sd=VAGUE_SD))
@@ -69,9 +67,9 @@ def spatial_graph(
     if design.names and effects is None:
         level = level + graph._unknown_trend()
     # Unknown effects enter through the prior, so every site stays on a single node.
-    prior = graph.add(GMRF(x, binned.space.matern(variance, range, smoothness), level))
+    prior = graph.add(GMRF(x, binned.space.matern(*matern), level))
     # The space knows the determinant at less cost than a factorisation of the precision.
-    log_determinant = binned.space.matern_log_determinant(variance, range, smoothness)
+    log_determinant = binned.space.matern_log_determinant(*matern)
     prior.noise.log_constant = (log_determinant - x.size * LOG_2PI) / 2
     graph._observe(x)
     return graph

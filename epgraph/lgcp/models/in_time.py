@@ -10,38 +10,41 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from epgraph.arrays import as_float, as_matrix
+from epgraph.arrays import Matrix, as_float, as_matrix
 from epgraph.errors import ModelError
 from epgraph.factors import GMRF, LinearDynamics
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.models.covariates import Design
+from epgraph.lgcp.models.covariates import Design, Effects
 from epgraph.lgcp.models.events import Binned, bin_in_time
 from epgraph.lgcp.models.graph import PointProcess, known_level
+from epgraph.times import Length, Time, Times
 
-_PERSISTENCE = 0.95
-_NOISE_VARIANCE = 0.2
-_SPREAD = 0.01  # the default D, in squared node spacings
+_PERSISTENCE = 0.95  # the default A forgets in about 20 steps, so the field has a steady state
+_NOISE_VARIANCE = 0.2  # that of the paper's model of the Afghan conflict, whatever the step
+_DIFFUSIVITY = 0.01  # the default D, in squared node spacings: weak coupling keeps messages cheap
+_LEAST_DECAY = 1e-3  # of the variance in a step: with less, the steady state is too wide a prior
 
 
 def dynamic(
-    xy: Any,
-    times: Any,
+    xy: ArrayLike,
+    times: Times,
     space: Space,
-    step: Any,
-    A: Any = None,
-    noise_variance: Any = None,
+    step: Length,
+    A: Matrix | None = None,
+    noise_variance: ArrayLike | None = None,
     *,
-    noise_precision: Any = None,
-    mean: Any = None,
-    initial_variance: Any = None,
-    initial_precision: Any = None,
+    noise_precision: Matrix | None = None,
+    mean: ArrayLike | None = None,
+    initial_variance: ArrayLike | None = None,
+    initial_precision: Matrix | None = None,
     covariates: Any = None,
-    effects: Any = None,
-    inputs: Any = None,
-    B: Any = None,
-    start: Any = None,
-    end: Any = None,
+    effects: Effects | None = None,
+    inputs: ArrayLike | None = None,
+    B: Matrix | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
 ) -> "DynamicProcess":
     """The graph of events in space and time, with the variable "log_intensity", shape (T, n).
 
@@ -52,7 +55,7 @@ def dynamic(
         space: a `Grid` or a `Mesh`.
         step: the length of a step: a number, or for dates "12h", "7D", "1M", "1Y" and the like.
         A: the transition: a number, a diagonal or a matrix, such as `space.diffusion(D)`.
-            Left out, the field keeps 95% of itself at each step and spreads a little.
+            Left out, the field keeps 95% of itself at each step and sds a little.
         noise_variance: a number, or one for each node; left out, 0.2.
         noise_precision: instead of that, a sparse precision, such as `space.matern(...)`.
         mean: the level about which the log intensity moves: a number, (n,), (T, 1) or (T, n).
@@ -72,14 +75,14 @@ def dynamic(
     """
     binned = bin_in_time(xy, times, space, step, start, end)
     if A is None:
-        A = _PERSISTENCE * space.diffusion(_SPREAD * space.mass.min())
+        A = _PERSISTENCE * space.diffusion(_DIFFUSIVITY * space.mass.min())
     A = _square(A, space.size, "A")
+    if noise_variance is None and noise_precision is None:
+        noise_variance = _NOISE_VARIANCE
     noise = _precision(noise_variance, noise_precision, space.size, "noise")
-    if noise is None:
-        noise = _square(1 / _NOISE_VARIANCE, space.size, "noise")
+    if initial_variance is None and initial_precision is None:
+        initial_precision = _stationary_precision(A, noise)
     initial = _precision(initial_variance, initial_precision, space.size, "initial")
-    if initial is None:
-        initial = _settled(A, noise)
     if mean is None:
         mean = binned.log_rate - 0.5 * np.median(1 / initial.diagonal())
     design = Design.of(covariates, binned)
@@ -93,13 +96,13 @@ class DynamicProcess(PointProcess):
         self,
         binned: Binned,
         design: Design,
-        mean: Any,
-        effects: Any,
+        mean: ArrayLike,
+        effects: Effects | None,
         A: sp.csr_array,
         noise: sp.csr_array,
         initial: sp.csr_array,
-        inputs: Any = None,
-        B: Any = None,
+        inputs: ArrayLike | None = None,
+        B: Matrix | None = None,
     ) -> None:
         super().__init__(binned, design)
         shape = binned.counts.shape
@@ -117,19 +120,19 @@ class DynamicProcess(PointProcess):
         self.dynamics = self.add(LinearDynamics(x, A, noise_precision=noise, inputs=drive))
         self._observe(x + self._unknown_trend() if unknown_effects else x)
 
-    def drive(self, level: np.ndarray, inputs: Any) -> np.ndarray | None:
+    def drive(self, level: np.ndarray, inputs: ArrayLike | None) -> np.ndarray | None:
         """What each transition adds so that the field moves about `level`; None if nothing."""
         steady = not np.ptp(level, axis=0).any()
         before, after = (level[:1], level[:1]) if steady else (level[:-1], level[1:])
         drive = after - before @ self.A.T
         if inputs is None and self.B is None:
-            if np.abs(drive).max() <= 1e-12 * np.abs(after).max():
+            if np.abs(drive).max() <= 1e-12 * np.abs(after).max():  # only rounding
                 return None
         else:
-            drive = drive + self._pushes(inputs, len(level) - 1)
+            drive = drive + self._input_terms(inputs, len(level) - 1)
         return np.broadcast_to(drive, level[1:].shape)
 
-    def _pushes(self, inputs: Any, transitions: int) -> np.ndarray:
+    def _input_terms(self, inputs: ArrayLike | None, transitions: int) -> np.ndarray:
         if inputs is None:
             raise ModelError("B needs inputs=")
         rows = as_float(inputs, "inputs")
@@ -150,7 +153,7 @@ class DynamicProcess(PointProcess):
         return rows[:transitions] @ B.T
 
 
-def _square(value: Any, size: int, name: str) -> sp.csr_array:
+def _square(value: Matrix, size: int, name: str) -> sp.csr_array:
     matrix = as_matrix(value, name)
     if matrix.shape in ((), (size,)):
         return sp.diags_array(np.broadcast_to(matrix, size), format="csr")
@@ -162,23 +165,21 @@ def _square(value: Any, size: int, name: str) -> sp.csr_array:
     return sp.csr_array(matrix)
 
 
-def _precision(variance: Any, precision: Any, size: int, name: str) -> sp.csr_array | None:
-    if variance is None:
-        if precision is None:
-            return None
+def _precision(variance: Matrix, precision: Matrix, size: int, name: str) -> sp.csr_array:
+    if variance is not None and precision is not None:
+        raise ModelError(f"give {name}_variance or {name}_precision, not both")
+    if precision is not None:
         matrix = _square(precision, size, f"{name}_precision")
         if not (matrix.diagonal() > 0).all():
             raise ModelError(f"{name}_precision must be positive definite, and its diagonal is not")
         return matrix
-    if precision is not None:
-        raise ModelError(f"give {name}_variance or {name}_precision, not both")
     variance = as_matrix(variance, f"{name}_variance")
     if variance.ndim > 1 or not (variance > 0).all():
         raise ModelError(f"{name}_variance must be a positive number, or one for each node")
     return _square(1 / variance, size, f"{name}_variance")
 
 
-def _settled(A: sp.csr_array, noise: sp.csr_array) -> sp.csr_array:
+def _stationary_precision(A: sp.csr_array, noise: sp.csr_array) -> sp.csr_array:
     """The stationary precision if A were a multiple of the identity with the same decay."""
     decay = 1 - abs(A).sum(axis=1).max() ** 2
-    return decay * noise if decay > 1e-3 else sp.eye_array(A.shape[0], format="csr")
+    return decay * noise if decay > _LEAST_DECAY else sp.eye_array(A.shape[0], format="csr")

@@ -1,4 +1,8 @@
-"""Draw events from a given intensity."""
+"""Draw events from a given intensity.
+
+With λ(s) = Σᵢ λᵢ φᵢ(s), the process is a sum of one for each node: a Poisson number of events with
+mean λᵢ ∫φᵢ, each placed with density in proportion to φᵢ. Those outside the window are dropped.
+"""
 
 from typing import Any
 
@@ -6,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
-from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.geometry.space import Seed, Space
 from epgraph.lgcp.models.steps import Steps
 from epgraph.limits import MAX_EVENTS, require_at_most
 
 
 def simulate(
-    space: Space, log_intensity: ArrayLike, seed: Any = None, steps: Steps | None = None
+    space: Space, log_intensity: ArrayLike, seed: Seed = None, steps: Steps | None = None
 ) -> Any:
     """Events of the Poisson process with this log intensity at the nodes.
 

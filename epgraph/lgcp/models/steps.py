@@ -44,12 +44,8 @@ class Steps:
         if last < first or (last == first and end is not None):
             raise DataError(f"the period from {first} to {last} is empty: check start and end")
         span = (last - first) / length
-        require_at_most(
-            np.floor(span) + 1,
-            MAX_STEPS,
-            f"steps from {first} to {last}",
-            "use a longer step, or start= and end= to leave out stray times",
-        )
+        way_out = "use a longer step, or start= and end= to leave out stray times"
+        require_at_most(np.floor(span) + 1, MAX_STEPS, f"steps from {first} to {last}", way_out)
         edges = _edges(first, length, months, int(span) + 3)
         if end is not None:
             count = int(np.count_nonzero((last - edges) / length > _ON_THE_EDGE))
@@ -57,8 +53,7 @@ class Steps:
         count = int(np.count_nonzero((last - edges) / length > -_ON_THE_EDGE))
         gaps = np.diff(np.unique(times))
         gap = np.maximum(np.median(gaps), _LEAST_GAP * length) if gaps.size else 2 * length
-        stop = min(last + gap, edges[count])
-        return cls(edges[: count + 1], stop, length, months)
+        return cls(edges[: count + 1], min(last + gap, edges[count]), length, months)
 
     def __len__(self) -> int:
         return len(self.edges) - 1

@@ -1,83 +1,88 @@
 """The newest step of a space-time model, from which forecasts and filtering go on."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from epgraph.arrays import require_count
+from epgraph.arrays import Array, require_count
 from epgraph.errors import ModelError
 from epgraph.factors import Poisson
 from epgraph.graph import View
 from epgraph.lgcp.models.events import bin_in_steps
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.models.steps import Steps
-from epgraph.lgcp.results.field import Field
+from epgraph.lgcp.results.log_intensity import LogIntensity
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.filtering import Filter
 from epgraph.solvers.ep.solver import EP
-from epgraph.times import as_times
+from epgraph.times import Times, as_times
 
 
 @dataclass(frozen=True, eq=False)
-class Frontier:
+class ForecastState:
     """A field over some steps, and what is needed to go on from the last of them."""
 
     graph: DynamicProcess
-    field: Field
+    field: LogIntensity
     steps: Steps
-    level: np.ndarray
-    filter: Any  # None after a forecast
+    level: Array
+    filter: Filter | None  # None after a forecast
 
     @classmethod
-    def after(cls, graph: DynamicProcess, field: Field) -> "Frontier":
+    def after(cls, graph: DynamicProcess, field: LogIntensity) -> "ForecastState":
         """The end of a fitted model."""
         assert graph.steps is not None
-        running = Filter(graph, field.posterior, like(field.posterior))
+        running = Filter(graph, field.posterior, solver_like(field.posterior))
         return cls(graph, field, graph.steps, graph.level[-1], running)
 
-    def forecast(self, count: int, covariates: Any, inputs: Any) -> "Frontier":
+    def forecast(self, count: int, covariates: Any, inputs: ArrayLike | None) -> "ForecastState":
         """The next `count` steps, with nothing seen in them."""
-        steps = self.steps.following(count)
+        running, steps = self._running(), self.steps.following(count)
         values, level, drive = self._ahead(count, covariates, inputs)
-        posterior = self.filter.forecast(count, drive)
+        posterior = running.forecast(count, drive)
         later = posterior.graph
-        view = self._whole(later[self.graph.state_name][1:], values, later.variables)
+        view = self._log_intensity(later[self.graph.state_name][1:], values, later.variables)
         # Skew is a third cumulant, so it passes through the cubes of the transition's entries.
         cubes, skew = self.graph.A.power(3), [self.field.skew[-1]]
         for _ in range(count):
             skew.append(cubes @ skew[-1])
-        return Frontier(self.graph, Field(posterior, view, np.array(skew[1:])), steps, level, None)
+        field = LogIntensity(posterior, view, np.array(skew[1:]))
+        return ForecastState(self.graph, field, steps, level, None)
 
     def advanced(
-        self, xy: Any, times: Any, count: int | None, covariates: Any, inputs: Any
-    ) -> tuple["Frontier", np.ndarray]:
-        """The frontier after new events, and the predictive log probability of each new step."""
+        self, xy: ArrayLike, times: Times, count: int | None, covariates: Any, inputs: Any
+    ) -> tuple["ForecastState", Array]:
+        """The state after new events, and the predictive log probability of each new step."""
+        running = copy.copy(self._running())
         count = self.steps.needed_for(as_times(times)) if count is None else count
         steps = self.steps.following(require_count(count, "steps"))
         values, level, drive = self._ahead(count, covariates, inputs)
         binned = bin_in_steps(xy, times, self.graph.space, steps)
-        running, exposure = copy.copy(self.filter), binned.exposure
+        exposure = binned.exposure
         likelihoods: list[Poisson] = []
 
-        def observe(x: View, statics: dict[str, Any]) -> Poisson:
+        def observe(x: View, statics: Mapping[str, View]) -> Poisson:
             t = len(likelihoods)
-            view = self._whole(x, values[t], statics).reshape(1, -1)
+            view = self._log_intensity(x, values[t], statics).reshape(1, -1)
             likelihoods.append(Poisson(view, binned.counts[t], exposure[t]))
             return likelihoods[-1]
 
         scores = [running.advance(observe, row) for row in drive]
-        field = Field.observed(running.posterior, likelihoods[-1])
-        return Frontier(self.graph, field, steps.last(), level, running), np.array(scores)
+        field = LogIntensity.observed(running.posterior, likelihoods[-1])
+        return ForecastState(self.graph, field, steps.last(), level, running), np.array(scores)
 
-    def _ahead(
-        self, count: int, covariates: Any, inputs: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The covariates of the coming steps, the level at the last, and the drive into each."""
-        graph = self.graph
+    def _running(self) -> Filter:
         if self.filter is None:
             raise ModelError("a forecast cannot be carried on: use the intensity that made it")
+        return self.filter
+
+    def _ahead(self, count: int, covariates: Any, inputs: Any) -> tuple[Array, Array, Array]:
+        """The covariates of the coming steps, the level at the last, and the drive into each."""
+        graph = self.graph
         if graph.has_inputs and inputs is None:
             raise ModelError(f"the model has inputs: give those of the {count} new steps")
         if np.ptp(graph.mean, axis=0).any():
@@ -92,14 +97,14 @@ class Frontier:
         drive = graph.drive(np.vstack([self.level, level]), inputs)
         return values, level[-1], np.zeros(level.shape) if drive is None else drive
 
-    def _whole(self, x: View, values: np.ndarray, variables: dict[str, Any]) -> View:
+    def _log_intensity(self, x: View, values: Array, variables: Mapping[str, View]) -> View:
         """The log intensity: the state, and the share of any effects that are unknown."""
         if "effects" not in variables:
             return x
         return x + (values.reshape(x.size, -1) @ variables["effects"]).reshape(x.shape)
 
 
-def like(posterior: Posterior) -> EP:
+def solver_like(posterior: Posterior) -> EP:
     """A solver that passes the kind of messages with which `posterior` was fitted."""
     messages = posterior.diagnostics.details.get("messages")
     return EP(messages=messages if messages in ("diag", "tree", "chordal", "full") else "auto")

@@ -1,31 +1,41 @@
 """Read a point process's posterior: maps, counts in regions, checks, and what comes next."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from epgraph.arrays import require_count
+from epgraph.arrays import Array, require_count
 from epgraph.errors import ModelError
 from epgraph.graph import View
 from epgraph.lgcp.fitting import pair_correlation as pairs
+from epgraph.lgcp.geometry.space import Seed
+from epgraph.lgcp.geometry.window import WindowLike
 from epgraph.lgcp.models.graph import PointProcess
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.models.simulation import simulate
-from epgraph.lgcp.results.field import Field
-from epgraph.lgcp.results.forecast_state import Frontier, like
+from epgraph.lgcp.results.forecast_state import ForecastState, solver_like
+from epgraph.lgcp.results.log_intensity import LogIntensity
 from epgraph.lgcp.results.summaries import Check, Count, Estimate, tails
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.filtering import one_step_ahead
+from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import infer
+from epgraph.times import Times
 
-_SAMPLED_AT_ONCE = 5_000_000  # numbers
+_SAMPLED_AT_ONCE = 5_000_000  # numbers in a batch of draws: 40 MB
 _LARGE_MODEL, _SMALL_VIEW = 100_000, 2000
+"""Of a larger model, a smaller view is drawn from its own covariance, which is then the cheaper."""
+_SURPLUS = 1.2  # simulated events over those that pair counts use: enough despite chance
 MOST_DRAWN = 100_000  # nodes × steps, beyond which a check over time does not draw the field
+
+
+Region = WindowLike | None
 
 
 class Intensity:
@@ -40,15 +50,15 @@ class Intensity:
         log_probability: after `update`, that of each new step's counts given all before it.
     """
 
-    log_probability: np.ndarray | None = None
+    log_probability: Array | None = None
 
     def __init__(self, graph: PointProcess, posterior: Posterior) -> None:
         if not isinstance(graph, PointProcess):
             raise ModelError("Intensity takes a graph made by lgcp.spatial or lgcp.dynamic")
         self._graph = graph
-        # A sampler's result or a mixture has no sites: EP's stand in for the skew and the filter.
+        # A sampler's result or a mixture has no sites: EP's serve for the skew and the filter.
         with_sites = posterior if "groups" in posterior.state else infer(graph)
-        self._by_ep = Field.observed(with_sites, graph.likelihood)
+        self._by_ep = LogIntensity.observed(with_sites, graph.likelihood)
         self._field = replace(self._by_ep, posterior=posterior)
         self._fitted = True
         self.space, self.steps = graph.space, graph.steps
@@ -68,13 +78,17 @@ class Intensity:
             mean = np.exp(marginal.mean + marginal.var / 2 + skew)
         return Estimate(mean, marginal.mean, marginal.sd)
 
-    def expected(self, region: Any = None) -> Any:
+    def expected(self, region: Region = None) -> Any:
         """The expected number of events in a region, or in the window; one for each step."""
         exposure = self._exposure(region)
         return np.sum(exposure * np.where(exposure > 0, self._node_means, 0), axis=-1)
 
     def count(
-        self, region: Any = None, step: Any = None, draws: int = 1000, seed: int | None = None
+        self,
+        region: Region = None,
+        step: Any = None,
+        draws: int = 1000,
+        seed: int | None = None,
     ) -> Count:
         """The distribution of the number of events in a region, summed over the chosen steps."""
         exposure = self._exposure(region)
@@ -113,33 +127,35 @@ class Intensity:
         envelope = np.quantile(replicates, [low, 0.5, high], axis=0, method="weibull")
         return Check(r, pairs.l_function(self._graph.events.xy, window, r), replicates, *envelope)
 
-    def forecast(self, steps: int = 1, covariates: Any = None, inputs: Any = None) -> "Intensity":
+    def forecast(
+        self, steps: int = 1, covariates: Any = None, inputs: ArrayLike | None = None
+    ) -> "Intensity":
         """The intensity over the next steps. Covariates that change, and inputs, must be given."""
         count = require_count(steps, "steps")
-        return self._later(self._frontier.forecast(count, covariates, inputs))
+        return self._later(self._state.forecast(count, covariates, inputs))
 
     def update(
         self,
-        xy: Any,
-        times: Any,
+        xy: ArrayLike,
+        times: Times,
         steps: int | None = None,
         covariates: Any = None,
-        inputs: Any = None,
+        inputs: ArrayLike | None = None,
     ) -> "Intensity":
         """Take in the events of later steps by filtering, without refitting the earlier ones.
 
         There are `steps` new ones, or as many as the times need. The result is the intensity in
         the last of them, and can be updated or forecast from in turn. This one is unchanged.
         """
-        frontier, scores = self._frontier.advanced(xy, times, steps, covariates, inputs)
-        later = self._later(frontier)
+        state, scores = self._state.advanced(xy, times, steps, covariates, inputs)
+        later = self._later(state)
         later.log_probability = scores
         return later
 
-    def one_step_ahead(self, solver: Any = None) -> np.ndarray:
+    def one_step_ahead(self, solver: EP | None = None) -> Array:
         """The log probability of each step's counts, given only the steps before it."""
         self._require_fitted("one_step_ahead")
-        solver = like(self._by_ep.posterior) if solver is None else solver
+        solver = solver_like(self._by_ep.posterior) if solver is None else solver
         return one_step_ahead(self._dynamic(), solver).log_probability
 
     def __repr__(self) -> str:
@@ -147,17 +163,17 @@ class Intensity:
         return f"Intensity({np.sum(self.expected()):,.5g} events expected{steps})"
 
     @cached_property
-    def _node_means(self) -> np.ndarray:
+    def _node_means(self) -> Array:
         return self.at().mean
 
     @cached_property
-    def _frontier(self) -> Frontier:
-        return Frontier.after(self._dynamic(), self._by_ep)
+    def _state(self) -> ForecastState:
+        return ForecastState.after(self._dynamic(), self._by_ep)
 
-    def _later(self, frontier: Frontier) -> "Intensity":
+    def _later(self, state: ForecastState) -> "Intensity":
         later = Intensity.__new__(Intensity)
         later._graph, later._fitted, later.space = self._graph, False, self.space
-        later._frontier, later._field, later.steps = frontier, frontier.field, frontier.steps
+        later._state, later._field, later.steps = state, state.field, state.steps
         return later
 
     def _dynamic(self) -> DynamicProcess:
@@ -169,7 +185,7 @@ class Intensity:
         if not self._fitted:
             raise ModelError(f"{what} is for the intensity that was fitted, not for a later one")
 
-    def _exposure(self, region: Any) -> np.ndarray:
+    def _exposure(self, region: Region) -> Array:
         weights = self.space.weights if region is None else self.space.weights_in(region)
         return weights if self.steps is None else np.outer(self.steps.shares, weights)
 
@@ -180,41 +196,37 @@ class Intensity:
             raise ModelError("this intensity has no time steps: leave out step")
         return self.steps.select(step)
 
-    def _fields(self, draws: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def _fields(self, draws: int, rng: np.random.Generator) -> Iterator[Array]:
         for batch in self._draws(self._field.view, draws, rng):
             yield from batch + self._field.skew
 
-    def _pooled_patterns(self, draws: int, seed: int | None) -> Iterator[np.ndarray]:
+    def _pooled_patterns(self, draws: int, seed: int | None) -> Iterator[Array]:
         """Replicates of all steps' events together, with few more than pair counts will use."""
         rng = np.random.default_rng(seed)
-        thinning = min(1.2 * pairs.MOST_POINTS / self._graph.events.used, 1)
+        thinning = min(_SURPLUS * pairs.MOST_POINTS / self._graph.events.used, 1)
         shares = thinning * (np.ones(1) if self.steps is None else self.steps.shares)
         if self.steps is not None and self._field.view.size > MOST_DRAWN:
             pooled = np.log(shares @ np.where(self.space.weights > 0, self._node_means, 1))
-            yield from (
-                simulate(self.space, pooled, rng) for _ in range(require_count(draws, "draws"))
-            )
-            return
-        for field in self._fields(draws, rng):
-            pooled = logsumexp(np.atleast_2d(field), axis=0, b=shares[:, None])
-            yield simulate(self.space, pooled, rng)
+            fields: Iterable[Array] = repeat(pooled, require_count(draws, "draws"))
+        else:
+            drawn = map(np.atleast_2d, self._fields(draws, rng))
+            fields = (logsumexp(field, axis=0, b=shares[:, None]) for field in drawn)
+        return (simulate(self.space, field, rng) for field in fields)
 
-    def _draws(self, view: View, draws: int, seed: Any) -> Iterator[np.ndarray]:
+    def _draws(self, view: View, draws: int, seed: Seed) -> Iterator[Array]:
         """Joint draws of a view, in batches that fit in memory."""
         draws, rng = require_count(draws, "draws"), np.random.default_rng(seed)
         posterior = self._field.posterior
         size = sum(variable.size for variable in posterior.graph.variables.values())
         if size > _LARGE_MODEL and view.size <= _SMALL_VIEW:
             marginal = posterior[view]
-            flat = rng.multivariate_normal(
-                marginal.mean.ravel(), marginal.cov, draws, "ignore", method="eigh"
-            )
+            mean = marginal.mean.ravel()
+            flat = rng.multivariate_normal(mean, marginal.cov, draws, "ignore", method="eigh")
             yield flat.reshape(draws, *view.shape)
             return
         batch = max(_SAMPLED_AT_ONCE // size, 1)
         for done in range(0, draws, batch):
             count = min(batch, draws - done)
             values = posterior.sample(count, int(rng.integers(2**62)))
-            yield np.array(
-                [view.evaluate({name: v[k] for name, v in values.items()}) for k in range(count)]
-            )
+            each = ({name: v[k] for name, v in values.items()} for k in range(count))
+            yield np.array([view.evaluate(draw) for draw in each])

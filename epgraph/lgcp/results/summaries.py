@@ -45,8 +45,8 @@ class Estimate:
     def exceedance(self, threshold: ArrayLike) -> np.ndarray:
         """The probability that the intensity is above `threshold`."""
         with np.errstate(divide="ignore"):
-            bar = np.log(np.maximum(threshold, 0))
-        return special.ndtr((self.log_mean - bar) / self.log_sd)
+            log_threshold = np.log(np.maximum(threshold, 0))
+        return special.ndtr((self.log_mean - log_threshold) / self.log_sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +63,13 @@ class Count:
 
     def exceedance(self, events: ArrayLike) -> np.ndarray:
         """The probability of more than this many events."""
-        bar = np.floor(np.expand_dims(events, -1))
-        return np.where(bar < 0, 1.0, special.pdtrc(np.maximum(bar, 0), self.rates)).mean(axis=-1)
+        most = np.floor(np.expand_dims(events, -1))
+        return np.where(most < 0, 1.0, special.pdtrc(np.maximum(most, 0), self.rates)).mean(axis=-1)
 
     def quantile(self, q: float) -> int:
         """The least number of events that is not passed with probability `q`."""
         q = float(_probability(q, "q"))
-        low, high = -1, int(self.rates.max() + 10 * np.sqrt(self.rates.max()) + 20)
+        low, high = -1, int(self.rates.max() + 10 * np.sqrt(self.rates.max()) + 20)  # past any tail
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if self.exceedance(float(middle)) > 1 - q else (low, middle)
@@ -111,9 +111,8 @@ class Check:
         return (self.observed < self.low) | (self.observed > self.high)
 
     def __repr__(self) -> str:
-        return (
-            f"Check(L is outside its envelope at {self.outside.sum()} of {len(self.r)} distances)"
-        )
+        outside = self.outside.sum()
+        return f"Check(L is outside its envelope at {outside} of {len(self.r)} distances)"
 
 
 def tails(level: float) -> tuple[float, float]:

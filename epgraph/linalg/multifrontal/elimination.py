@@ -13,6 +13,7 @@ from numba.extending import register_jitable
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 
+_Ordered = tuple[Array, Array, Array, Array]  # a CSR pattern's indptr and indices; order and rank
 _PANEL_COST, _REMAINDER_COST, _CALL_COST = 150.0, 30.0, 40_000.0
 """In floating-point operations: for an entry of a panel, for one that passes to the parent, and
 for the BLAS calls of one front. Higher prices merge more supernodes, which store more zeros."""
@@ -35,13 +36,13 @@ def elimination_tree(indptr: Array, indices: Array, order: Array) -> tuple[Array
     parent, and its number of entries below the factor's diagonal."""
     size = len(order)
     parent = np.full(size, -1)
-    _link(indptr, indices, order, inverse_permutation(order), parent, np.full(size, -1))
+    _link((indptr, indices, order, inverse_permutation(order)), parent, np.full(size, -1))
     visit = postorder(parent)
     order, parent = order[visit], relabelled(parent, visit)
     first = np.arange(size) + 1 - subtree_sums(parent, np.ones(size)).astype(np.int64)
     counts, last_seen = np.zeros(size), np.full(size, -1)
-    rank = inverse_permutation(order)
-    _mark_rows(indptr, indices, order, rank, parent, first, np.arange(size), last_seen, counts)
+    matrix = indptr, indices, order, inverse_permutation(order)
+    _mark_rows(matrix, parent, first, np.arange(size), last_seen, counts)
     return order, parent, subtree_sums(parent, counts).astype(np.int64)
 
 
@@ -78,9 +79,8 @@ def front_cost(width: Array, below: Array) -> Array:
 
 
 @kernel
-def _link(
-    indptr: Array, indices: Array, order: Array, rank: Array, parent: Array, shortcut: Array
-) -> None:
+def _link(matrix: _Ordered, parent: Array, shortcut: Array) -> None:
+    indptr, indices, order, rank = matrix
     for row in range(len(order)):
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
             node = rank[indices[entry]]
@@ -115,21 +115,14 @@ def _place(parent: Array, place: Array, free_end: Array) -> None:
 
 @kernel
 def _mark_rows(
-    indptr: Array,
-    indices: Array,
-    order: Array,
-    rank: Array,
-    parent: Array,
-    first: Array,
-    merged: Array,
-    last_seen: Array,
-    marks: Array,
+    matrix: _Ordered, parent: Array, first: Array, merged: Array, last_seen: Array, marks: Array
 ) -> None:
     """Leave marks whose subtree sums count the rows of the factor that reach each column.
 
     A row fills the paths from its entries up to its diagonal. So each entry gets +1, and -1 goes
     where its path joins that of the row's previous entry, or on the diagonal for the first.
     """
+    indptr, indices, order, rank = matrix
     for column in range(len(order)):
         for entry in range(indptr[order[column]], indptr[order[column] + 1]):
             row = rank[indices[entry]]

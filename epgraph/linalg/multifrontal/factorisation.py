@@ -16,22 +16,17 @@ from epgraph.compiling.kernels import kernel
 from epgraph.linalg import blas
 from epgraph.linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at
 from epgraph.linalg.multifrontal.fronts import Fronts
+from epgraph.linalg.multifrontal.tasks import Placement
 
 Pointer = Any
 
 
 @kernel
 def factorise(
-    nodes: Array,
-    fronts: Fronts,
-    is_top: Array,
-    first: Array,
-    slot: Array,
-    values: Array,
-    work: Array,
-    panels: Array,
+    nodes: Array, fronts: Fronts, placement: Placement, values: Array, work: Array, panels: Array
 ) -> int:
     """Fill the panels of `nodes`. Returns the first column with no positive pivot, or -1."""
+    is_top, first, slot = placement
     widths, belows, rows = fronts.width, fronts.below, fronts.row_start
     for node in nodes:
         width, below = widths[node], belows[node]

@@ -19,13 +19,19 @@ _MOST_CHILDREN = 16  # of a front to cut at: each child's whole front then stays
 _CUTS_PER_THREAD = 8  # more cuts may balance the threads better, but add stages and planning time
 
 
+class Placement(NamedTuple):
+    """Where each front stands among the tasks, and in their workspace."""
+
+    is_top: Array  # fronts above the subtrees, whose children may be other threads' work
+    first: Array  # the first supernode of each one's subtree
+    slot: Array  # where each front starts in the workspace
+
+
 class TaskPlan(NamedTuple):
     """The tasks of a stage may run at once. A task is an ascending array of supernodes."""
 
     stages: list[list[Array]]
-    is_top: Array  # fronts above the subtrees, whose children may be other threads' work
-    first: Array  # the first supernode of each one's subtree
-    slot: Array  # where each front starts in the workspace
+    placement: Placement
     workspace: int
 
 
@@ -47,14 +53,15 @@ def plan_tasks(fronts: Fronts, threads: int) -> TaskPlan:
     kept = is_top[:-1] | is_top[parent]
     slot = np.cumsum(size * kept) - size * kept
     end, side = int(size[kept].sum()), np.zeros_like(slot)
+    placement = Placement(is_top, first, slot)
     for nodes in subtrees:
-        tops, peaks = np.zeros(2, np.int64), np.zeros(2, np.int64)
-        _stack(nodes, parent, first, size, kept, side, slot, tops, peaks)
+        stacks = np.zeros((2, 2), np.int64)
+        _stack(nodes, fronts, placement, kept, side, stacks)
         stacked = nodes[~kept[nodes]]
-        slot[stacked] += end + side[stacked] * peaks[0]
-        end += int(peaks.sum())
+        slot[stacked] += end + side[stacked] * stacks[1, 0]
+        end += int(stacks[1].sum())
     stages = [subtrees, *([np.array([node]) for node in level] for level in levels)]
-    return TaskPlan(stages, is_top, first, slot, end)
+    return TaskPlan(stages, placement, end)
 
 
 def _cut(parent: Array, cost: Array, threads: int) -> tuple[list[list[int]], list[list[int]]]:
@@ -101,27 +108,22 @@ def _levels(top: list[int], parent: Array) -> list[list[int]]:
 
 @kernel
 def _stack(
-    nodes: Array,
-    parent: Array,
-    first: Array,
-    size: Array,
-    kept: Array,
-    side: Array,
-    slot: Array,
-    tops: Array,
-    peaks: Array,
+    nodes: Array, fronts: Fronts, placement: Placement, kept: Array, side: Array, stacks: Array
 ) -> None:
     """A front lives from the end of its first child until it is added to its parent.
 
     With each front on the other stack from its first child, the one to leave is always on top.
+    The rows of `stacks` are their tops and their peaks.
     """
+    parent, first, slot = fronts.parent, placement.first, placement.slot
+    tops, peaks = stacks[0], stacks[1]
     for node in nodes:
         for front in (node, parent[node]):
             opens = first[node] == node if front == node else first[front] == first[node]
             if front >= 0 and opens and not kept[front]:
                 side[front] = 0 if front == node else 1 - side[node]
                 slot[front] = tops[side[front]]
-                tops[side[front]] += size[front]
+                tops[side[front]] += (fronts.width[front] + fronts.below[front]) ** 2
                 peaks[side[front]] = max(peaks[side[front]], tops[side[front]])
         if not kept[node]:
-            tops[side[node]] -= size[node]
+            tops[side[node]] -= (fronts.width[node] + fronts.below[node]) ** 2

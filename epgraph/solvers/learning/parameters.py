@@ -27,9 +27,7 @@ class ParameterVector:
         for role, names in ("positive", self.positive), ("priors", priors), ("scales", scales):
             if unknown := [name for name in names if name not in start]:
                 raise ModelError(f"{role} names {unknown[0]!r}, but start has only {list(start)}")
-        values = {
-            name: _numbers(name, "start", start[name], name in self.positive) for name in start
-        }
+        values = {n: _numbers(n, "start", start[n], n in self.positive) for n in start}
         self._shapes = {name: value.shape for name, value in values.items()}
         self._priors = {name: _log_density(name, prior) for name, prior in priors.items()}
 

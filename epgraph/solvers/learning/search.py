@@ -149,9 +149,8 @@ class Search(Generic[P]):
         return bool(indices)
 
     def _is_at_bound(self, index: int, direction: np.ndarray) -> bool:
-        return (
-            self._try(_AT_BOUND * np.sign(direction) * (np.arange(len(direction)) == index)) is None
-        )
+        along = np.arange(len(direction)) == index
+        return self._try(_AT_BOUND * np.sign(direction) * along) is None
 
     def _leave_plateau(self, curvature: Curvature) -> bool:
         """Look along flat directions for a higher value, as from a variance started too low."""
@@ -171,9 +170,8 @@ class Search(Generic[P]):
 
         A standard deviation along it, the other axes then lead back to the same value.
         """
-        suspect = (
-            (curvature.inflation > _RIDGE_INFLATION) | (not curvature.quadratic)
-        ) & ~curvature.flat
+        suspect = (curvature.inflation > _RIDGE_INFLATION) | (not curvature.quadratic)
+        suspect &= ~curvature.flat
         for index in sorted(np.flatnonzero(suspect), key=lambda i: -curvature.inflation[i]):
             axis, others = curvature.axes[:, index], np.delete(curvature.axes, index, axis=1)
             if there := self._try(axis):

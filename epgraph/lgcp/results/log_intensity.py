@@ -15,7 +15,7 @@ from epgraph.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class LogIntensity:
     """log E exp(view) = mean + variance / 2 + skew, entry by entry."""
 
     posterior: Posterior
@@ -23,7 +23,7 @@ class Field:
     skew: np.ndarray
 
     @classmethod
-    def observed(cls, posterior: Posterior, likelihood: Poisson) -> "Field":
+    def observed(cls, posterior: Posterior, likelihood: Poisson) -> "LogIntensity":
         """The field under a likelihood, from a posterior that holds its sites."""
         marginal = posterior[likelihood.view]
         seen = likelihood.merged([likelihood])
