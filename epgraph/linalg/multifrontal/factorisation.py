@@ -6,7 +6,8 @@ its children's remainders, keeps L₁₁ = chol(F₁₁) and L₂₁ = F₂₁ L
 Going down (Takahashi, Fagan and Chen, 1973), a front reads the block S₂₂ of the inverse from its
 parent. With Y = L₂₁ L₁₁⁻¹, the rest is S₂₁ = −S₂₂ Y and S₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ − Yᵀ S₂₁.
 
-Fronts are column-major, and only their lower triangles mean anything.
+Fronts are column-major, and only their lower triangles mean anything. In the kernels k is a
+front's width, m its rows below, and n = k + m.
 """
 
 from typing import Any
@@ -16,14 +17,14 @@ from epgraph.compiling.kernels import kernel
 from epgraph.linalg import blas
 from epgraph.linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at
 from epgraph.linalg.multifrontal.fronts import Fronts
-from epgraph.linalg.multifrontal.tasks import Placement
+from epgraph.linalg.multifrontal.tasks import FrontPlan
 
 Pointer = Any
 
 
 @kernel
 def factorise(
-    nodes: Array, fronts: Fronts, placement: Placement, values: Array, work: Array, panels: Array
+    nodes: Array, fronts: Fronts, placement: FrontPlan, values: Array, work: Array, panels: Array
 ) -> int:
     """Fill the panels of `nodes`. Returns the first column with no positive pivot, or -1."""
     is_top, first, slot = placement

@@ -1,7 +1,8 @@
 """Share the tree of fronts among threads, and give each front its place in one workspace.
 
 Disjoint subtrees are independent (Geist and Ng, 1989). The first stage deals them out to the
-threads; the few fronts above them follow, a level at a time.
+threads; the few fronts above them follow, a level at a time. A front is held only until it has
+been added to its parent, so within a subtree the fronts share two stacks.
 """
 
 import heapq
@@ -19,7 +20,7 @@ _MOST_CHILDREN = 16  # of a front to cut at: each child's whole front then stays
 _CUTS_PER_THREAD = 8  # more cuts may balance the threads better, but add stages and planning time
 
 
-class Placement(NamedTuple):
+class FrontPlan(NamedTuple):
     """Where each front stands among the tasks, and in their workspace."""
 
     is_top: Array  # fronts above the subtrees, whose children may be other threads' work
@@ -31,7 +32,7 @@ class TaskPlan(NamedTuple):
     """The tasks of a stage may run at once. A task is an ascending array of supernodes."""
 
     stages: list[list[Array]]
-    placement: Placement
+    placement: FrontPlan
     workspace: int
 
 
@@ -53,7 +54,7 @@ def plan_tasks(fronts: Fronts, threads: int) -> TaskPlan:
     kept = is_top[:-1] | is_top[parent]
     slot = np.cumsum(size * kept) - size * kept
     end, side = int(size[kept].sum()), np.zeros_like(slot)
-    placement = Placement(is_top, first, slot)
+    placement = FrontPlan(is_top, first, slot)
     for nodes in subtrees:
         stacks = np.zeros((2, 2), np.int64)
         _stack(nodes, fronts, placement, kept, side, stacks)
@@ -108,7 +109,7 @@ def _levels(top: list[int], parent: Array) -> list[list[int]]:
 
 @kernel
 def _stack(
-    nodes: Array, fronts: Fronts, placement: Placement, kept: Array, side: Array, stacks: Array
+    nodes: Array, fronts: Fronts, placement: FrontPlan, kept: Array, side: Array, stacks: Array
 ) -> None:
     """A front lives from the end of its first child until it is added to its parent.
 
