@@ -1,4 +1,9 @@
-"""Arithmetic on rows of weighted points."""
+"""Arithmetic on rows of weighted points.
+
+Systematic resampling (Carpenter, Clifford and Fearnhead, 1999) takes the points at the quantiles
+(j + u) / count of the weights, for one uniform u. So each is taken as often as its weight says, to
+within one.
+"""
 
 import numpy as np
 
@@ -6,10 +11,17 @@ from epgraph.compiling.kernels import inlined, kernel
 from epgraph.numerics.elementary import exp, log1p
 
 _TILE = 512  # columns whose sums stay in the nearest cache
+TIE = 1e-9
+"""Numbers this close, relatively, may be equal but for rounding, which differs between BLAS
+libraries. A threshold that they can meet exactly is moved by this much, so that all decide alike.
+"""
 
 
 def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights that sum to one along each row, and each row's log total. An empty row stays zero."""
+    """Weights that sum to one along each row, and each row's log total.
+
+    A row of −inf stays zero. The total of a row with NaN or +inf is NaN.
+    """
     weights, top = _below_top(np.ascontiguousarray(log_weights))
     np.exp(weights, out=weights)  # NumPy's gives exact zeros, and a kernel's does not
     return weights, top + np.log(_divide_by_totals(weights))
@@ -41,7 +53,7 @@ def _divide_by_totals(weights: np.ndarray) -> np.ndarray:
         total = 0.0
         for i in range(weights.shape[1]):
             total += weights[r, i]
-        totals[r] = total if total > 0 else 1.0
+        totals[r] = total if total != 0 else 1.0
         scale = 1 / totals[r]
         for i in range(weights.shape[1]):
             weights[r, i] *= scale
@@ -145,15 +157,30 @@ def leave_one_out(
     return total, others
 
 
+def principal_axes(cov: np.ndarray) -> np.ndarray:
+    """Eigenvectors as columns, the longest axis last, for one covariance or a stack.
+
+    LAPACK leaves their signs, and their order at a tie, to rounding. Here a fixed vector decides,
+    to which no symmetry of a model makes an axis orthogonal.
+    """
+    generic = np.exp(-np.arange(cov.shape[-1]) / np.pi)
+    size = np.trace(cov, axis1=-2, axis2=-1)[..., None, None]
+    axes = np.linalg.eigh(cov + np.sqrt(TIE) * size * np.diag(generic))[1]
+    return axes * np.sign(generic @ axes)[..., None, :]
+
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` sorted indices by systematic resampling, for one row of weights or for each."""
+    rows = weights.reshape(-1, weights.shape[-1])
+    return _resample(rows, count, rng.random(len(rows))).reshape(*weights.shape[:-1], count)
+
+
 @kernel
-def resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray:
-    """Systematic resampling of each row: the indices at the quantiles (j + shift) / count."""
-    chosen, picks = np.empty((len(weights), count), np.int64), np.empty(count + 1, np.int64)
+def _resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray:
+    chosen = np.empty(len(weights) * count + 1, np.int64)
     for r in range(len(weights)):
-        _pick(weights[r], shifts[r], picks)
-        for j in range(count):
-            chosen[r, j] = picks[j]
-    return chosen
+        _pick(weights[r], shifts[r], chosen[r * count : (r + 1) * count + 1])
+    return chosen[:-1]
 
 
 @inlined
@@ -184,7 +211,7 @@ def thin(
     count: int,
     shifts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Stand-ins for mixtures on points[owner[r]]: `count` centres each, and their weights.
+    """Mixtures on points[owner[r]], cut down to `count` centres each; and their weights.
 
     A point's chance is the average of its weight and its share of beliefs[owner[r]].
     """

@@ -175,8 +175,9 @@ class StateSpace:
         rows = slicing.rows(transition.states)
         once = np.array_equal(np.sort(rows.field.indices), np.arange(fields.size))
         if not once or (np.diff(rows.field.indptr) != 1).any():
+            labels = " with ".join(chain.label for chain in chains)
             raise NotAStateSpace(
-                f"{transition.label} does not act on each entry of '{slicing.name}' exactly once"
+                f"{labels} does not act on each entry of '{slicing.name}' exactly once"
             )
         back = sparse.csr_array(rows.field.power(-1).T)
         inverse = Rows(back, -back @ rows.static, -back @ rows.offset)

@@ -1,5 +1,7 @@
 """The particle solvers against published beliefs, brute force and Gaussian algebra."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import epgraph as ep
 from benchmarks import fields
 from benchmarks.fields import MESH, WIDE, densities, l1
 from epgraph import mrf
+from epgraph.compiling.tracing import float64
 from epgraph.factors import (
     GMRF,
     Beta,
@@ -23,6 +26,11 @@ from epgraph.factors import (
     Potential,
 )
 from epgraph.solvers import EPBP, NBP, PBP, MeanParameter, MeshBP
+from tests.seeds import seeded
+
+
+def reseeded(solver):
+    return replace(solver, seed=seeded(0))
 
 
 def test_mesh_gives_the_published_beliefs(data):
@@ -42,7 +50,7 @@ def test_mesh_gives_the_published_beliefs(data):
 )
 def test_epbp_is_close_to_the_published_beliefs(data, solver, most):
     g, published = fields.published_grid(data)
-    assert l1(ep.infer(g, solver), published) <= most
+    assert l1(ep.infer(g, reseeded(solver)), published) <= most
 
 
 def test_mesh_equals_brute_force_on_a_tree():
@@ -55,7 +63,7 @@ def test_mesh_equals_brute_force_on_a_tree():
     edges = np.array([[1, 0], [1, 2], [3, 1]])
     post = ep.infer(fields.field(edges, y, node, edge), MeshBP(mesh))
     x = np.meshgrid(*[mesh] * 4, indexing="ij", sparse=True)
-    with ep.tracing.float64():
+    with float64():
         joint = sum(node(x[k], y[k]) for k in range(4)) + sum(edge(x[a], x[b]) for a, b in edges)
     joint, cell = np.asarray(joint), mesh[1] - mesh[0]
     assert post.log_evidence == pytest.approx(logsumexp(joint) + 4 * np.log(cell), abs=1e-10)
@@ -67,7 +75,7 @@ def test_mesh_equals_brute_force_on_a_tree():
 def test_the_error_keeps_falling_under_cauchy_edges():
     g = fields.cauchy_tree()
     exact = densities(g, WIDE)
-    errors = [l1(ep.infer(g, EPBP(n, sweeps=5)), exact, WIDE) for n in (12, 50, 200)]
+    errors = [l1(ep.infer(g, reseeded(EPBP(n, sweeps=5))), exact, WIDE) for n in (12, 50, 200)]
     assert errors[2] <= 0.02
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
@@ -75,7 +83,7 @@ def test_the_error_keeps_falling_under_cauchy_edges():
 @pytest.mark.parametrize("seed", range(2))
 def test_far_modes_survive_even_when_faint_at_first(seed):
     g = fields.far_modes()
-    post = ep.infer(g, EPBP(200, sweeps=4, seed=seed))
+    post = ep.infer(g, EPBP(200, sweeps=4, seed=seeded(seed)))
     assert l1(post, densities(g, WIDE), WIDE) <= 0.02
 
 
@@ -90,7 +98,7 @@ def test_far_modes_survive_even_when_faint_at_first(seed):
 )
 def test_the_older_methods_find_the_beliefs(solver, most):
     g = fields.cauchy_tree()
-    assert l1(ep.infer(g, solver), densities(g, WIDE), WIDE) <= most
+    assert l1(ep.infer(g, reseeded(solver)), densities(g, WIDE), WIDE) <= most
 
 
 @pytest.mark.parametrize(("centre", "sd"), [(0, 1), (1e6, 1e-2), (-3e-4, 1e-6), (0, 1e5)])
@@ -100,7 +108,7 @@ def test_a_gaussian_chain_is_found_at_any_place_and_scale(centre, sd):
     g.add(Normal(x[0], centre, sd=30 * sd))
     g.add(LinearDynamics(x, 1.0, noise_cov=sd**2))
     g.add(Normal(x[:, 0], centre + sd * np.array([np.nan, np.nan, 1, np.nan, 3, np.nan]), sd=sd))
-    post, exact = ep.infer(g, EPBP(80, sweeps=4)), ep.infer(g)
+    post, exact = ep.infer(g, reseeded(EPBP(80, sweeps=4))), ep.infer(g)
     assert post["x"].mean == pytest.approx(exact["x"].mean, abs=0.01 * sd)
     assert post["x"].sd == pytest.approx(exact["x"].sd, rel=0.01)
     assert post["x"].quantile(0.9) == pytest.approx(exact["x"].quantile(0.9), abs=0.01 * sd)
@@ -112,7 +120,7 @@ def test_nonlinear_dynamics_are_read_as_edges():
     x = g.variable("x", (2, 1))
     g.add(Normal(x[0], 0.5, sd=1.0))
     g.add(NonlinearDynamics(x, lambda t, x: jnp.sin(x) + t + 1, noise_cov=0.25))
-    post = ep.infer(g, EPBP(80, sweeps=4))
+    post = ep.infer(g, reseeded(EPBP(80, sweeps=4)))
     assert post[x[1, 0]].mean == pytest.approx(1 + np.sin(0.5) * np.exp(-0.5), abs=0.005)
     assert post.log_evidence == pytest.approx(0, abs=0.005)
 
@@ -122,7 +130,7 @@ def test_a_sparse_precision_is_read_as_edges():
     g = ep.FactorGraph()
     x = g.variable("x", 7)
     g.add(GMRF(x, precision, mean=np.arange(7.0)))
-    post, exact = ep.infer(g, EPBP(80, sweeps=4)), ep.infer(g)
+    post, exact = ep.infer(g, reseeded(EPBP(80, sweeps=4))), ep.infer(g)
     assert post["x"].mean == pytest.approx(exact["x"].mean, abs=0.01)
     assert post["x"].sd == pytest.approx(exact["x"].sd, rel=0.01)
     assert post.log_evidence == pytest.approx(0, abs=0.01)
@@ -135,7 +143,7 @@ def test_vector_and_scalar_nodes_mix():
     g.add(JointPotential(lambda u, v: -0.5 * ((v - u[::-1]) ** 2).sum(), u, v))
     g.add(Normal(v.sum() - w, 0.0, sd=0.7))
     g.add(Normal(w, 2.0, sd=0.5))
-    post = ep.infer(g, EPBP(400, sweeps=3, projection="likelihood"))
+    post = ep.infer(g, reseeded(EPBP(400, sweeps=3, projection="likelihood")))
     exact = ep.infer(g, ep.solvers.EP(tol=1e-6))
     for name in "uvw":
         assert post[name].mean == pytest.approx(exact[name].mean, abs=0.03)
@@ -161,7 +169,7 @@ def test_positive_and_unit_nodes():
     g.add(Gamma(rate, 3.0, 2.0))
     g.add(Beta(share, 2.0, 2.0))
     g.add(Potential(lambda r, p: 4 * jnp.log(r * p) - r * p, rate, share))
-    post = ep.infer(g, EPBP(150, sweeps=4))
+    post = ep.infer(g, reseeded(EPBP(150, sweeps=4)))
     r, p = np.linspace(0, 20, 2001)[:, None], np.linspace(0, 1, 501)
     joint = (
         stats.gamma.pdf(r, 3, scale=0.5) * stats.beta.pdf(p, 2, 2) * (r * p) ** 4 / np.exp(r * p)
@@ -195,7 +203,7 @@ def test_a_users_likelihood_and_rule_run_unchanged(library):
         return -jnp.logaddexp(x - y, y - x)
 
     same = mrf.chain(3, node, lambda a, b: node(a - b, 1) - abs(a - b) / 5, node_data=(y,))
-    post = ep.infer(g, EPBP(100, rule=HalfStep(), sweeps=4))
+    post = ep.infer(g, reseeded(EPBP(100, rule=HalfStep(), sweeps=4)))
     assert l1(post, densities(same, WIDE), WIDE) < 0.005
     assert HalfStep.calls
 

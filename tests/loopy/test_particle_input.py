@@ -12,6 +12,7 @@ from benchmarks import fields
 from epgraph import mrf
 from epgraph.factors import Interval, Normal, Potential, Table
 from epgraph.solvers import EPBP, NBP, PBP, MeshBP
+from tests.seeds import seeded
 
 MESH = np.linspace(-8, 8, 161)
 SOLVERS = [
@@ -31,7 +32,7 @@ def gaussian_field(size, edges):
     return g
 
 
-@pytest.mark.parametrize("solver", [EPBP(60, sweeps=4), MeshBP(MESH)])
+@pytest.mark.parametrize("solver", [EPBP(60, sweeps=4, seed=seeded(0)), MeshBP(MESH)])
 @pytest.mark.parametrize("edges", [[], [(0, 1), (1, 0), (0, 1), (1, 2), (4, 5), (5, 5)]])
 def test_isolated_nodes_components_and_repeated_edges(solver, edges):
     g = gaussian_field(6, edges)
@@ -45,14 +46,14 @@ def test_isolated_nodes_components_and_repeated_edges(solver, edges):
 def test_potentials_that_are_zero_on_part_of_their_range(components):
     g = mrf.chain(2, edge=lambda a, b: jnp.where(abs(a - b) < 0.5, 0.0, -jnp.inf))
     g.add(Interval(g.x, [20.0, 21.0], [21.0, 22.0]))
-    post = ep.infer(g, EPBP(200, components, sweeps=5))
+    post = ep.infer(g, EPBP(200, components, sweeps=5, seed=seeded(0)))
     # The pairs that are allowed form a right-angled triangle.
     assert post["x"].mean == pytest.approx([21 - 1 / 6, 21 + 1 / 6], abs=0.03)
     assert post[g.x[0]].pdf([20.4, 21.01]).tolist() == [0, 0]
     assert post[g.x[0]].pdf(20.9) == pytest.approx(3.2, rel=0.15)
 
 
-@pytest.mark.parametrize("solver", [EPBP(20), MeshBP(MESH)])
+@pytest.mark.parametrize("solver", [EPBP(20, seed=seeded(0)), MeshBP(MESH)])
 @pytest.mark.parametrize(
     ("node", "edge", "error", "message"),
     [
@@ -103,12 +104,14 @@ def test_beliefs_with_no_finite_integral_are_not_passed_off():
         return -jnp.logaddexp(0, -x)
 
     with pytest.raises(ep.ModelError, match=r"nothing constrains x\[0\]"):
-        ep.infer(mrf.chain(1, rising), EPBP(30))
+        ep.infer(mrf.chain(1, rising), EPBP(30, seed=seeded(0)))
     with pytest.warns(ep.AccuracyWarning) as caught:
-        ep.infer(mrf.chain(2, rising, fields.laplace), EPBP(30))
+        ep.infer(mrf.chain(2, rising, fields.laplace), EPBP(30, seed=seeded(0)))
     assert "improper" in str([warning.message for warning in caught])
     held_by_its_edge = mrf.chain(2, edge=lambda a, b: -0.5 * ((a - 50) ** 2 + (b - a) ** 2))
-    assert ep.infer(held_by_its_edge, EPBP(60))["x"].mean == pytest.approx([50, 50], abs=0.02)
+    assert ep.infer(held_by_its_edge, EPBP(60, seed=seeded(0)))["x"].mean == pytest.approx(
+        [50, 50], abs=0.02
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,12 +163,12 @@ def test_results_save_and_resume(solver, tmp_path):
 
 def test_samples_sizes_and_seeds():
     g = gaussian_field(3, [(0, 1), (1, 2)])
-    post, exact = ep.infer(g, EPBP(60, sweeps=2)), ep.infer(g)["x"]
+    post, exact = ep.infer(g, EPBP(60, sweeps=2, seed=seeded(0))), ep.infer(g)["x"]
     sizes = post.diagnostics.effective_sizes["x"]
     assert ((sizes > 30) & (sizes <= 60)).all()
-    draws = post.sample(2000, seed=0)["x"]
+    draws = post.sample(2000, seed=seeded(0))["x"]
     assert stats.kstest(draws[:, 2], "norm", (exact.mean[2], exact.sd[2])).statistic < 0.05
-    assert ep.infer(g, EPBP(60, sweeps=2, seed=1))["x"].mean[0] != post["x"].mean[0]
+    assert ep.infer(g, EPBP(60, sweeps=2, seed=seeded(1)))["x"].mean[0] != post["x"].mean[0]
 
 
 def test_compiled_forms_do_not_grow_with_the_graph():

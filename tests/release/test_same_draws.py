@@ -17,10 +17,10 @@ from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 KERNELS = {"SkylakeX": "AVX512_SKX", "Haswell": "AVX2", "Sandybridge": "AVX", "Nehalem": "SSE42"}
 
 
-def draws_under(kernel, folder):
+def draws_under(kernel, module, folder):
     file = folder / f"{kernel}.npz"
     subprocess.run(
-        [sys.executable, "-m", "tests.release.draws", file],
+        [sys.executable, "-m", module, file],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"OPENBLAS_CORETYPE": kernel},
         check=True,
@@ -32,11 +32,12 @@ def draws_under(kernel, folder):
     return draws
 
 
-def test_draws_agree_between_blas_kernels(tmp_path):
+@pytest.mark.parametrize("module", ["tests.release.draws", "tests.samplers.particle_draws"])
+def test_draws_agree_between_blas_kernels(module, tmp_path):
     supported = [kernel for kernel, needs in KERNELS.items() if __cpu_features__.get(needs)]
     if len(supported) < 2:
         pytest.skip("this processor does not run two of OpenBLAS's x86 kernels")
-    newest, oldest = (draws_under(kernel, tmp_path) for kernel in (supported[0], supported[-1]))
+    newest, oldest = (draws_under(k, module, tmp_path) for k in (supported[0], supported[-1]))
     # Rounding shows as its square root near a singular covariance, and a learned mixture's finite
     # differences magnify it. A draw from another root differs by about 1.
     differing = [

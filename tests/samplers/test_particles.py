@@ -22,11 +22,13 @@ from epgraph.factors import (
     Poisson,
     Potential,
     Reactions,
+    SpikeAndSlab,
 )
+from epgraph.numerics.weights import resample
 from epgraph.solvers import ParticleFilter, ParticleSmoother
-from epgraph.solvers.smc.filtering import resample
 from epgraph.solvers.smc.moves import Move
 from tests.samplers.models import assert_close, condition, gaussian_chain, hidden_markov
+from tests.seeds import seeded
 
 CONSISTENT = ["genealogy", "ffbs", "ffbs-subquadratic", "two-filter", "bis", "bis-subquadratic"]
 
@@ -59,7 +61,7 @@ def test_mixture_density_is_scipys(shared):
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
 def test_filter_matches_a_gaussian_chain(proposal):
     g, (mean, cov, evidence) = gaussian_chain()
-    post = ep.infer(g, ParticleFilter(40_000, 0, proposal=proposal))
+    post = ep.infer(g, ParticleFilter(200_000, seeded(0), proposal=proposal))
     assert_close(post[g["x"][-1]], mean[-2:], np.sqrt(cov.diagonal()[-2:]), 0.03)
     assert post.log_evidence == pytest.approx(evidence, abs=0.04)
     # The first step has seen one observation only.
@@ -76,9 +78,11 @@ def test_smoothers_match_a_gaussian_chain(method, proposal):
     g, (mean, cov, _) = gaussian_chain()
     particles = 3000 if method in ("ffbs", "bis") else 10_000
     components = 500 if "sub" in method else None
-    post = ep.infer(g, ParticleSmoother(particles, method, components, proposal=proposal))
+    post = ep.infer(
+        g, ParticleSmoother(particles, method, components, seeded(0), proposal=proposal)
+    )
     assert_close(post["x"], mean, np.sqrt(cov.diagonal()), 0.15)
-    paths = post.sample(4000, 0)["x"].reshape(4000, -1)
+    paths = post.sample(4000, seeded(0))["x"].reshape(4000, -1)
     np.testing.assert_allclose(np.cov(paths.T), cov, atol=0.15 * cov.max())
     assert post[g["x"].sum()].var == pytest.approx(cov.sum(), rel=0.15)
 
@@ -88,7 +92,7 @@ def test_smoothers_match_a_gaussian_chain(method, proposal):
 def test_error_falls_as_the_root_of_the_particles(method):
     g, (mean, _, _) = gaussian_chain(5)
     few, many = (
-        errors(g, mean, [ParticleSmoother(n, method, seed=seed) for seed in range(12)])
+        errors(g, mean, [ParticleSmoother(n, method, seed=seeded(k)) for k in range(40)])
         for n in (60, 960)
     )
     assert 2.7 < few / many < 6
@@ -99,7 +103,7 @@ def test_error_falls_as_the_root_of_the_particles(method):
 def test_error_falls_with_the_components(method):
     g, (mean, _, _) = gaussian_chain(5)
     found = [
-        errors(g, mean, [ParticleSmoother(3000, method, m, seed) for seed in range(6)])
+        errors(g, mean, [ParticleSmoother(3000, method, m, seeded(k)) for k in range(40)])
         for m in (4, 25, 150)
     ]
     assert found[0] > 1.4 * found[1] > 2 * found[2]
@@ -108,7 +112,7 @@ def test_error_falls_with_the_components(method):
 def test_bis_linear_keeps_its_bias_and_says_so():
     g, (mean, cov, _) = gaussian_chain()
     with pytest.warns(AccuracyWarning, match="not consistent"):
-        post = ep.infer(g, ParticleSmoother(50_000, "bis-linear"))
+        post = ep.infer(g, ParticleSmoother(50_000, "bis-linear", seed=seeded(0)))
     assert 0.05 < np.max(np.abs(post["x"].mean.ravel() - mean) / np.sqrt(cov.diagonal())) < 1
 
 
@@ -130,7 +134,8 @@ def test_nonlinear_chain_matches_a_mesh(method):
         lambda t: stats.norm.pdf(mesh, np.sin(2 * mesh)[:, None] + 0.1 * t, 0.5**0.5),
         likelihoods,
     )
-    post = ep.infer(g, ParticleSmoother(3000, method, proposal="guided"))
+    particles = 3000 if method in ("ffbs", "bis") else 10_000
+    post = ep.infer(g, ParticleSmoother(particles, method, seed=seeded(0), proposal="guided"))
     assert_close(post["x"], mean, sd, 0.12)
     assert post.log_evidence == pytest.approx(evidence, abs=0.12)
 
@@ -156,7 +161,7 @@ def test_joint_potentials_weigh_as_the_same_normals_do():
 
 def test_singular_noise_needs_the_genealogy():
     g, (mean, cov, evidence) = gaussian_chain(noise=np.ones((2, 2)), first=np.ones((2, 2)))
-    post = ep.infer(g, ParticleSmoother(20_000, "genealogy", proposal="guided"))
+    post = ep.infer(g, ParticleSmoother(50_000, "genealogy", seed=seeded(0), proposal="guided"))
     assert_close(post["x"], mean, np.sqrt(cov.diagonal()), 0.08)
     assert post.log_evidence == pytest.approx(evidence, abs=0.06)
     with pytest.raises(ep.ModelError, match=r"LinearDynamics#1.*singular.*genealogy"):
@@ -180,7 +185,7 @@ def test_diffusion_with_a_path_loss_matches_its_gaussian_process(tmp_path):
     prior = np.exp(-np.abs(times - times[:, None]))
     y, variances = np.array([1, 0.5, *[-1.0] * 200]), np.array([0.25, 0.25, *[100.0] * 200])
     mean, cov, _ = condition(np.zeros(205), prior, np.arange(202), y, variances)
-    post = ep.infer(g, ParticleSmoother(1500, "ffbs", step=0.05))
+    post = ep.infer(g, ParticleSmoother(2500, "ffbs", seed=seeded(0), step=0.05))
     assert_close(post[x.at(times[-3:])], mean[-3:], np.sqrt(cov.diagonal()[-3:]), 0.12)
     post.save(tmp_path / "paths.nc")
     again = ep.load(tmp_path / "paths.nc")
@@ -196,7 +201,7 @@ def test_reactions_match_the_exact_jump_process(data):
     g.add(Reactions(x, kinetics.Network(rates)))
     g.add(MultivariateNormal(x.at(0), [120, 50], 100 * np.eye(2)))
     g.add(LogNormal(x.at(seen[:, 0]), seen[:, 1:], 750))
-    post = ep.infer(g, ParticleSmoother(3000, "ffbs-subquadratic", step=0.25))
+    post = ep.infer(g, ParticleSmoother(3000, "ffbs-subquadratic", seed=seeded(0), step=0.25))
     mean, sd = (exact.filter(like=name).to_numpy().ravel() for name in ("mean", "sd"))
     assert_close(post[x.at(exact["time"].to_numpy())], mean, sd, 0.3)
     assert post.log_evidence == pytest.approx(-197.146, abs=0.3)
@@ -224,8 +229,8 @@ def test_collapse_is_reported_and_guiding_cures_it():
     g, x = walk()
     g.add(Normal(x[3], 1.0, sd=1e-4))
     with pytest.warns(AccuracyWarning, match=r"collapsed.*step 3.*Normal#2.*guided"):
-        assert not ep.infer(g, ParticleFilter(1000, 0)).converged
-    assert ep.infer(g, ParticleFilter(1000, 0, proposal="guided")).converged
+        assert not ep.infer(g, ParticleFilter(1000, seeded(0))).converged
+    assert ep.infer(g, ParticleFilter(1000, seeded(0), proposal="guided")).converged
     g.add(Interval(x[2], low=100))
     with pytest.raises(ep.InferenceError, match=r"zero weight at step 2 \(Interval#3"):
         ep.infer(g, ParticleFilter(1000, 0))
@@ -236,8 +241,12 @@ def test_collapse_is_reported_and_guiding_cures_it():
     [
         (lambda g, x: Poisson(x[1] - x[3], 2), r"Poisson#2.*different steps.*EP or HMC"),
         (lambda g, x: Normal(x[1], x[3], 1.0), r"Normal#2.*different steps"),
-        (lambda g, x: Poisson(x + g.variable("b"), 2), r"Poisson#2.*'b'.*EP or HMC"),
-        (lambda g, x: LinearDynamics(x, 1.0, 1.0), r"LinearDynamics#2.*already"),
+        (lambda g, x: Poisson(x + g.variable("b"), 2), r"Gaussian prior on 'b'.*EP or HMC"),
+        (lambda g, x: Poisson(g.variable("b", domain="unit"), 2), r"Poisson#2.*'b' is not real"),
+        (lambda g, x: SpikeAndSlab(x[1], 0.5, 1.0), r"SpikeAndSlab#2.*no log_density"),
+        (lambda g, x: MultivariateNormal(x[2:4], [0, 0], np.ones((2, 2))), r"Normal#2.*steps"),
+        (lambda g, x: LinearDynamics(g.variable("z", 4), 1.0, 1.0), r"5 steps.*#2.* has 4"),
+        (lambda g, x: LinearDynamics(x, 1.0, 1.0), r"LinearDynamics#2.*exactly once"),
     ],
 )
 def test_other_graphs_are_refused_by_name(extra, message):

@@ -1,6 +1,6 @@
 """The draws of a particle filter or smoother, whose weights differ from step to step."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,46 +8,56 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
-from epgraph.graph import FactorGraph, Variable, View
-from epgraph.graph.process import Process
+from epgraph.graph import FactorGraph, View
+from epgraph.graph.process import Process, Snapshot
 from epgraph.graph.view import picking
 from epgraph.posterior.belief import Belief
 from epgraph.posterior.beliefs.samples import SampleMarginal, pick, projected
+from epgraph.structure.state_space import Slicing, spans
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Where a variable's entries, or a process's times, lie among the states of a chain."""
+    """Where the variables, and a process's times, lie among the augmented states of a chain."""
 
-    name: str
-    steps: int
-    dim: int
-    columns: Array | None = None
-    """For a variable, the place of each of its entries, in its shape."""
+    slicing: Slicing
     times: Array | None = None
     """For a process, the time of each step. Any other time is read at the nearest step."""
 
-    @classmethod
-    def of_variable(cls, variable: Variable, entries: Array) -> Self:
-        steps, dim = entries.shape
-        return cls(variable.name, steps, dim, np.argsort(entries, None).reshape(variable.shape))
+    def __len__(self) -> int:
+        return self.slicing.shape[0]
+
+    def augmented(self, view: View, width: int = 1, idle: int = 0) -> tuple[sp.csr_array, Array]:
+        """As `Slicing.augmented`, also for a view of a process."""
+        terms, (steps, n) = {}, self.slicing.shape
+        for variable, matrix in view.terms.items():
+            if isinstance(variable, Snapshot) and self.times is not None:
+                nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, variable.times)
+                picks = picking((nearest[:, None] * n + np.arange(n)).reshape(-1), steps * n)
+                terms[Snapshot(variable.process, self.times)] = sp.csr_array(matrix) @ picks
+            else:
+                terms[variable] = matrix
+        return self.slicing.augmented(View(terms, view.offset, view.shape), width, idle)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """`slicing` is there only if the states are more than one variable's entries in order."""
+        slicing, (steps, n) = self.slicing, self.slicing.shape
+        saved = {"name": slicing.name, "steps": steps, "dim": n, "times": self.times}
+        if slicing.inverse or len(slicing.names) > 1:
+            return saved | {"slicing": slicing.to_arrays()}
+        columns = np.arange(steps * n).reshape(slicing.fields.variables[0].shape)
+        return saved | {"columns": columns if self.times is None else None}
 
     @classmethod
-    def of_process(cls, process: Process, times: Array) -> Self:
-        return cls(process.name, len(times), process.dim, times=times)
-
-    def matrix(self, view: View) -> sp.csr_array:
-        """The view's matrix over all the states, step after step."""
-        width = self.steps * self.dim
-        parts = [sp.csr_array(m) @ picking(self._columns(v), width) for v, m in view.terms.items()]
-        return sum(parts[1:], parts[0])
-
-    def _columns(self, variable: Any) -> Array:
-        if self.columns is not None:
-            return self.columns.reshape(-1)
-        assert self.times is not None
-        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, variable.times)
-        return (nearest[:, None] * self.dim + np.arange(self.dim)).reshape(-1)
+    def from_arrays(cls, saved: dict[str, Any], graph: FactorGraph) -> Self:
+        times, columns, inverse = saved["times"], saved.get("columns"), None
+        if columns is not None:  # the place of each of the variable's entries among the states
+            size = columns.size
+            inverse = picking(columns.ravel(), size), sp.csr_array((size, 0)), np.zeros(size)
+        arrays = saved.get("slicing", {"field": saved["name"], "statics": [], "inverse": inverse})
+        paths = {name: Snapshot(process, times) for name, process in graph.processes.items()}
+        shape = saved["steps"], saved["dim"]
+        return cls(Slicing.from_arrays(arrays, graph.variables | paths, shape), times)
 
 
 class CloudBelief(Belief):
@@ -55,6 +65,7 @@ class CloudBelief(Belief):
 
     Whatever joins several steps is answered from `paths` (particles, steps, dim), equally
     weighted. A filter has none, since each of its steps is conditioned on different data.
+    Static variables are read at the step of the states beside them, or else at the last.
     """
 
     kind = "particle clouds"
@@ -62,31 +73,23 @@ class CloudBelief(Belief):
     def __init__(self, steps: Steps, states: Array, weights: Array, paths: Array | None) -> None:
         self.steps, self.states, self.weights, self.paths = steps, states, weights, paths
 
-    def marginal(self, view: Any) -> SampleMarginal:
+    def marginal(self, view: View | Process) -> SampleMarginal:
         if isinstance(view, Process):
-            whole = self.marginal(view.at(self._dated(view)))
-            whole.times = self._dated(view)  # type: ignore[attr-defined]
+            assert self.steps.times is not None
+            whole = self.marginal(Snapshot(view, self.steps.times))
+            whole.times = view.dates(self.steps.times)
             return whole
-        matrix = self.steps.matrix(view)
-        entries = matrix.tocoo()
-        step_of_row = np.zeros(view.size, int)
-        step_of_row[entries.row] = entries.col // self.steps.dim
-        if (step_of_row[entries.row] != entries.col // self.steps.dim).any():
+        dim, end = self.steps.slicing.dim, len(self.steps) - 1
+        matrix, offset = self.steps.augmented(view, idle=end)
+        view, (first, last) = View(view.terms, offset, view.shape), spans(matrix, dim, idle=end)
+        if (first != last).any():
             return self._from_paths(matrix, view)
-        used, place = np.unique(step_of_row, return_inverse=True)
-        columns = (used[:, None] * self.steps.dim + np.arange(self.steps.dim)).reshape(-1)
+        used, place = np.unique(first, return_inverse=True)
+        columns = (used[:, None] * dim + np.arange(dim)).reshape(-1)
         rows = self.states[used].transpose(0, 2, 1).reshape(len(columns), -1)
         values = projected(matrix[:, columns], view, rows.T)
         joint = None if len(used) == 1 else lambda: self._from_paths(matrix, view)
         return SampleMarginal(values, self.weights[used[place]], view.shape, joint)
-
-    def _dated(self, process: Process) -> Array:
-        times = self.steps.times
-        assert times is not None
-        if process.epoch is None:
-            return times
-        unit = np.timedelta64(1, process.unit).astype("timedelta64[us]")  # type: ignore[call-overload]
-        return process.epoch + np.floor(times * unit.astype(float)).astype("timedelta64[us]")
 
     def _joint(self) -> Array:
         if self.paths is None:
@@ -101,21 +104,22 @@ class CloudBelief(Belief):
         values = projected(matrix, view, paths.reshape(len(paths), -1))
         return SampleMarginal(values, np.array(1 / len(paths)), view.shape)
 
-    def _named(self, paths: Array) -> Array:
-        columns = self.steps.columns
-        return paths if columns is None else paths.reshape(len(paths), -1)[:, columns]
+    def _named(self, paths: Array) -> dict[str, Array]:
+        n = self.steps.slicing.shape[1]
+        return self.steps.slicing.values(paths[..., :n], paths[:, -1, n:])
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         paths = self._joint()
-        return {self.steps.name: self._named(paths[pick(len(paths), n, rng)])}
+        return self._named(paths[pick(len(paths), n, rng)])
 
     def draws(self) -> dict[str, Array]:
         """The paths as (1, draw, *shape), which is what ArviZ takes."""
-        return {self.steps.name: self._named(self._joint())[None]}
+        return {name: values[None] for name, values in self._named(self._joint()).items()}
 
     def to_arrays(self) -> dict[str, Any]:
-        return vars(self) | {"steps": asdict(self.steps)}
+        return vars(self) | {"steps": self.steps.to_arrays()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        return cls(Steps(**arrays["steps"]), arrays["states"], arrays["weights"], arrays["paths"])
+        steps = Steps.from_arrays(arrays["steps"], graph)
+        return cls(steps, arrays["states"], arrays["weights"], arrays["paths"])

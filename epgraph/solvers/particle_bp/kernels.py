@@ -63,7 +63,7 @@ class KernelMessages(Messages):
         count = _CANDIDATES_PER_COMPONENT * self.components
         points = fit.quantiles(lattice(self.rng.random(fit.mean.shape), count))
         weights = normalised(exact(messages, points) - np.log(fit.density(points)))[0]
-        chosen = resample(weights, self.components, self.rng.random(len(messages)))
+        chosen = resample(weights, self.components, self.rng)
         return np.take_along_axis(points, chosen[:, None], 2)
 
 

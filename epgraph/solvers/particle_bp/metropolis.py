@@ -44,7 +44,7 @@ class MetropolisSampler(Sampler):
             return self.messages.log_belief(block, points) + log_slope
 
         weights = self.messages.weights[block.nodes]
-        chosen = resample(weights, weights.shape[1], self.rng.random(len(block)))
+        chosen = resample(weights, weights.shape[1], self.rng)
         points = self.messages.points[block.nodes, : block.dimension]
         free = unconstrained(np.take_along_axis(points, chosen[:, None], 2), block.domain)
         # The best step for a Gaussian target (Gelman, Roberts and Gilks, 1996).

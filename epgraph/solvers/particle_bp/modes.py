@@ -6,7 +6,7 @@ weighted particles are halved along their principal axis, twice, and each quarte
 
 import numpy as np
 
-from epgraph.numerics.weights import moments
+from epgraph.numerics.weights import TIE, moments, principal_axes
 from epgraph.solvers.particle_bp.proposals import Fit, resolved_moments
 
 _HALVINGS = 2
@@ -36,10 +36,13 @@ def split_into_modes(
 def _halves(points: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     mean, cov = moments(points, np.arange(len(points)), weights)
     along = points - mean[:, :, None]
+    # A point that holds all the weight lies at the mean, and has no spread, but for rounding.
+    margin = TIE * np.ptp(points, axis=2).max(axis=1)[:, None]
     if points.shape[1] > 1:
-        along = np.linalg.eigh(cov)[1][:, None, :, -1] @ along
+        floor = margin[:, None] ** 2 / TIE * np.eye(points.shape[1])
+        along = principal_axes(cov + floor)[:, None, :, -1] @ along
     halves = []
-    for side in (along[:, 0] < 0, along[:, 0] >= 0):
+    for side in (along[:, 0] < margin, along[:, 0] >= margin):
         total = (weights * side).sum(axis=1, keepdims=True)
         halves.append(np.where(total > 0, weights * side / np.maximum(total, 1e-300), weights))
     return halves

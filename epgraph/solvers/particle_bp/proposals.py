@@ -12,7 +12,7 @@ import numpy as np
 
 from epgraph.compiling.kernels import kernel
 from epgraph.families.scalar import constrained
-from epgraph.numerics.weights import moments, normalised
+from epgraph.numerics.weights import TIE, moments, normalised
 
 _SEARCH_POINTS = 64  # for each dimension
 _SEARCH_ROUNDS = 40
@@ -197,7 +197,7 @@ def _flattened(values: np.ndarray, ordered: np.ndarray, log_volume: np.ndarray) 
             least += 1
         top, low = (ordered[r, -1], ordered[r, least]) if least < count else (0.0, 0.0)
         # The rest are cut off: flattened too, a heavy tail would have no finite integral.
-        cut, scale = (low, 2 / (top - low)) if top - low > 2 else (-np.inf, 1.0)
+        cut, scale = (low - TIE * (top - low), 2 / (top - low)) if top - low > 2 else (-np.inf, 1.0)
         for i in range(count):
             mass = (values[r, i] - top) * scale + log_volume[r, i]
             masses[r, i] = mass if values[r, i] >= cut else -np.inf

@@ -10,19 +10,24 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
+from epgraph.arrays import Array
 from epgraph.compiling import tracing
 from epgraph.errors import ModelError
+from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.noise import GaussianTerm
-from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
-from epgraph.factors.potential import JointPotential, Potential
+from epgraph.factors.noise import GaussianTerm, Noise
+from epgraph.factors.potential import Potential, WholeFactor
+from epgraph.factors.transition import Transition
 from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
-from epgraph.sites.product.gaussian import information_form
+from epgraph.numerics.weights import TIE
 from epgraph.solvers.particle_bp.assembly import Term, assemble
 from epgraph.solvers.particle_bp.field import DOMAINS, Field, Nodes
+from epgraph.structure.refusals import require_factors
 
-_LONGEST_VECTOR = 4
+_LONGEST_VECTOR = 4  # the particles needed grow exponentially with a node's dimension
+_MOST_ARGUMENTS = 64  # each is traced apart; a factor with more is refused before that cost
 
 
 def read_field(graph: FactorGraph, solver: str) -> tuple[Field, Layout]:
@@ -35,26 +40,20 @@ def read_field(graph: FactorGraph, solver: str) -> tuple[Field, Layout]:
                 f"{solver} is for continuous variables, and '{name}' has states: use EP, "
                 "which is belief propagation on those"
             )
-    if not graph.variables:
-        raise ModelError("the graph has no variables")
-    layout, batches = Layout(graph.variables.values()), graph.batches()
+    require_factors(graph)
+    layout, batches = Layout(graph.variables.values()), list(map(_as_pairwise, graph.batches()))
     terms = [term for batch in batches for term in _terms(batch, layout, solver)]
     return assemble(_nodes(layout, _vector_variables(layout, batches, terms)), terms), layout
 
 
 def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Term]:
-    if isinstance(batch, Likelihood):
-        data = tuple(batch.data.values())
-        yield _term(batch.scalar_log_density(), batch, batch.views, layout, data, _in_numpy(batch))
-    elif isinstance(batch, JointPotential):
-        flat = [view.reshape(batch.count, -1) for view in batch.views]
-        scalars = [view[:, k] for view in flat for k in range(view.shape[1])]
-        function = _on_scalars(batch.scalar_log_density(), batch.shapes)
-        yield _term(function, batch, scalars, layout, batch.data)
-    elif isinstance(batch, NonlinearDynamics) and not batch.noise.is_singular:
-        yield _transitions(batch, layout)
-    elif (gaussian := batch.gaussian()) is not None and not gaussian.noise.is_singular:
+    transition = batch.as_transition()
+    if isinstance(batch, Integrand):
+        yield _members(batch, layout)
+    elif (gaussian := batch.gaussian()) and not gaussian.noise.is_singular:
         yield from _gaussian_terms(gaussian, layout)
+    elif transition and not transition.unknown and not transition.noise.is_singular:
+        yield _transitions(transition, layout)
     else:
         raise ModelError(
             f"{solver} cannot take {batch.label}, which is not a product of node and edge "
@@ -62,9 +61,29 @@ def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Term]:
         )
 
 
+def _as_pairwise(batch: Factor) -> Factor:
+    """A factor that declares only its density becomes one potential, if two nodes could hold it."""
+    if isinstance(batch, Integrand) or batch.as_transition() or batch.gaussian():
+        return batch
+    small = 0 < sum(view.size for view in batch.views) <= _MOST_ARGUMENTS
+    return WholeFactor(batch) if small and batch.has_log_density else batch
+
+
+def _members(batch: Integrand, layout: Layout) -> Term:
+    function, scalars, shapes = batch.scalar_log_density(), list(batch.views), batch.member_shapes
+    if any(shapes):
+        flat = [view.reshape(batch.count, -1) for view in batch.views]
+        scalars = [view[:, k] for view in flat for k in range(view.shape[1])]
+        function = _on_scalars(function, shapes)
+    # A batch of several factors cannot go by the number of the first.
+    label = batch.label if np.ptp(batch.source) == 0 else f"a {type(batch).__name__}"
+    in_numpy = isinstance(batch, Likelihood) and _in_numpy(batch)
+    return _term(function, label, scalars, layout, batch.member_data, in_numpy)
+
+
 def _term(
     function: Callable[..., Any],
-    factor: Factor,
+    label: str,
     views: Sequence[View],
     layout: Layout,
     data: tuple[np.ndarray, ...],
@@ -72,9 +91,6 @@ def _term(
 ) -> Term:
     matrices = [sparse.csr_array(layout.matrix(view)) for view in views]
     offsets = np.column_stack([view.offset for view in views])
-    # A batch of several factors cannot go by the number of the first.
-    alone = np.ptp(getattr(factor, "source", 0)) == 0
-    label = factor.label if alone else f"a {type(factor).__name__}"
     return Term(function, label, matrices, offsets, data, in_numpy)
 
 
@@ -100,16 +116,16 @@ def _on_scalars(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]])
     return log_density
 
 
-def _transitions(dynamics: NonlinearDynamics, layout: Layout) -> Term:
-    f, noise, dim, steps = dynamics.f, dynamics.noise, dynamics.dim, dynamics.steps - 1
+def _transitions(dynamics: Transition, layout: Layout) -> Term:
+    f, noise, dim, steps = dynamics.predict, dynamics.noise, dynamics.dim, dynamics.steps - 1
 
     def log_density(before: Any, after: Any, t: Any, whitener: Any, constant: Any) -> Any:
         return constant - 0.5 * ((whitener @ (after - f(t, before))) ** 2).sum()
 
-    views = [ends[:, k] for ends in (dynamics.x[:-1], dynamics.x[1:]) for k in range(dim)]
+    views = [ends[:, k] for ends in (dynamics.states[:-1], dynamics.states[1:]) for k in range(dim)]
     whiteners = np.broadcast_to(noise.whitener, (steps, dim, dim))
     data = np.arange(steps), whiteners, np.full(steps, noise.log_constant)
-    return _term(_on_scalars(log_density, [(dim,), (dim,)]), dynamics, views, layout, data)
+    return _term(_on_scalars(log_density, [(dim,), (dim,)]), dynamics.label, views, layout, data)
 
 
 def _quadratic(value: Any, precision: Any, shift: Any, constant: Any) -> Any:
@@ -128,12 +144,16 @@ def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Term]:
         return
     if noise.is_diagonal or noise.size <= _LONGEST_VECTOR:
         white = (
-            residual * noise.precision**0.5 if noise.is_diagonal else residual @ noise.whitener.T
+            residual * noise.precision**0.5 if noise.is_diagonal else residual @ _whitener(noise).T
         )
         yield term(layout.matrix(white), white.offset, 1.0, 0.0, gaussian.log_constant / white.size)
         return
     # −J x y is −|J| (x ± y)² / 2 plus squares: in that form each message has a finite integral.
-    precision, shift, constant = information_form(gaussian, layout)
+    precision, shift, constant = gaussian.information_form(layout)
+    precision = sparse.csr_array(precision)
+    if noise.by_covariance:  # what is left of a zero after inversion is no edge
+        scale = sparse.diags_array(np.sqrt(precision.diagonal()))
+        precision = precision.multiply(abs(precision) > TIE * scale @ (precision != 0) @ scale)
     rows, columns, couplings = sparse.find(sparse.triu(precision, 1))
     each = sparse.eye_array(layout.size, format="csr")
     own = 2 * precision.diagonal() - abs(precision).sum(axis=1)
@@ -143,6 +163,13 @@ def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Term]:
     yield term(pairs, 0.0, np.abs(couplings), 0.0, 0.0)
 
 
+def _whitener(noise: Noise) -> Array:
+    """Its zeros decide which nodes are joined, so they must not depend on pivots or on rounding."""
+    if not noise.by_covariance:
+        return noise.whitener
+    return solve_triangular(np.linalg.cholesky(noise.given), np.eye(noise.size), lower=True)
+
+
 def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Term]) -> set[str]:
     crowded = np.zeros(layout.size, dtype=bool)
     for term in terms:
@@ -150,8 +177,8 @@ def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Term]) 
         crowded[term.touched.indices[np.repeat(counts > 2, counts)]] = True
     names = {v.name for v in layout.variables if crowded[layout.slices[v.name]].any()}
     for batch in batches:
-        if isinstance(batch, JointPotential):
-            for view, shape in zip(batch.views, batch.shapes, strict=True):
+        if isinstance(batch, Integrand):
+            for view, shape in zip(batch.views, batch.member_shapes, strict=True):
                 names |= {v.name for v in view.variables if shape == v.shape[-1:]}
     return names
 

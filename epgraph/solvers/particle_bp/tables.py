@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epgraph.numerics.weights import normalised
+from epgraph.numerics.weights import TIE, normalised
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Messages
 from epgraph.solvers.particle_bp.proposals import Fit, lattice, placed
@@ -36,7 +36,8 @@ def _scalar(
     batch = size // 2 // _REFINEMENTS
     knots = np.sort(placed(_spread_over(fits, size // 2), block.domain)[0], axis=2)
     # The heaviest particle makes sure that one knot has mass.
-    heaviest = messages.weights[block.nodes].argmax(axis=1)
+    weights = messages.weights[block.nodes]
+    heaviest = (weights >= (1 - TIE) * weights.max(axis=1, keepdims=True)).argmax(axis=1)
     knots[:, 0, knots.shape[2] // 2] = messages.points[block.nodes, 0, heaviest]
     knots.sort(axis=2)
     values = messages.log_belief(block, knots, strict=False)[:, None]

@@ -1,35 +1,51 @@
-"""Smoothers that keep the filter's particles, and choose among them going backwards."""
+"""Smoothers that keep the filter's particles, and choose among them going backwards.
+
+With filter weights w, forward filtering and backward smoothing (Doucet, Godsill and Andrieu, 2000)
+gives particle i of step t the weight
+
+    Wⁱ[t] = Σⱼ Wʲ[t+1] · wⁱ[t] p(xʲ[t+1] | xⁱ[t]) / Σₖ wᵏ[t] p(xʲ[t+1] | xᵏ[t]).
+
+A static variable's transition is a point mass. So with statics, i and k range only over the
+particles that have the same values of them as j.
+"""
 
 import numpy as np
 
-from epgraph.solvers.smc.filtering import Clouds, Filtered, StateSpace, compress, log, resample
+from epgraph.arrays import Array
+from epgraph.compiling.kernels import chunks
+from epgraph.numerics.weights import resample
+from epgraph.solvers.smc.filtering import Clouds, Filtered, compress, log
+from epgraph.solvers.smc.model import ChainModel
 
-_METROPOLIS_STEPS = 2
+_METROPOLIS_STEPS = 2  # for each step of a path: more would merge fewer paths, at more cost
+_STATIC_CHUNK = 128  # particles j at once: fewer cost more calls, and more cost unmatched pairs
 
 
 def ffbs(
-    model: StateSpace, filtered: Filtered, components: int | None, rng: np.random.Generator
+    model: ChainModel, filtered: Filtered, components: int | None, rng: np.random.Generator
 ) -> Clouds:
-    """Forward filtering, backward smoothing (Doucet, Godsill and Andrieu 2000).
-
-    Each particle of step t + 1 shares its smoothing weight among those of step t, in proportion
-    to filter weight × transition density. With `components`, only that many particles of step
-    t + 1, resampled, do so (Lienart 2017, section 3.2.4).
-    """
-    states = filtered.states
+    """With `components`, j takes only that many values, resampled (Lienart 2017, section 3.2.4)."""
+    states, static = filtered.states[..., : model.chain.dim], model.statics.size
     weights = np.zeros_like(filtered.weights)
     weights[-1] = filtered.weights[-1]
     for t in reversed(range(model.steps - 1)):
         index, shares = compress(states[t + 1], weights[t + 1], components, rng)
-        move = model.move(t, states[t])
-        for rows, block, _ in move.pairs(log(filtered.weights[t]), states[t + 1, index]):
-            weights[t] += (shares[rows] / block.sum(axis=1)) @ block
+        move, log_weights = model.chain.move(t, states[t]), log(filtered.weights[t])
+        for part in chunks(len(index), _STATIC_CHUNK if static else len(index)):
+            later, own = index[part], slice(None)
+            if static:
+                origin, earlier = filtered.origins[t + 1, later], filtered.origins[t]
+                own = slice(*earlier.searchsorted(np.array([origin[0], origin[-1] + 1])))
+            for rows, block, _ in move.take(own).pairs(log_weights[own], states[t + 1, later]):
+                if static:
+                    block *= origin[rows, None] == earlier[own]
+                weights[t, own] += (shares[part][rows] / block.sum(axis=1)) @ block
         weights[t, filtered.weights[t] == 0] = 0
-    return Clouds(states, weights)
+    return Clouds(filtered.states, weights)
 
 
 def genealogy(filtered: Filtered) -> Clouds:
-    """Hand the last weights down the family tree (Kitagawa 1996). Early steps keep few."""
+    """Give the last weights to each particle's ancestors (Kitagawa 1996). Early steps keep few."""
     weights = filtered.weights.copy()
     for t in reversed(range(1, len(weights))):
         weights[t - 1] = np.bincount(filtered.parents[t], weights[t], weights.shape[1])
@@ -37,11 +53,11 @@ def genealogy(filtered: Filtered) -> Clouds:
 
 
 def whole_paths(
-    model: StateSpace, filtered: Filtered, rng: np.random.Generator, mix: bool
-) -> np.ndarray:
+    model: ChainModel, filtered: Filtered, rng: np.random.Generator, mix: bool
+) -> Array:
     """Equally weighted paths (particles, steps, dim), from the joint smoothing distribution.
 
-    Each follows the family tree backwards. With `mix`, Metropolis steps offer it other parents,
+    Each follows its ancestors backwards. With `mix`, Metropolis steps propose other parents,
     which stops the paths from merging, at linear cost (Bunch and Godsill 2013).
     """
     steps, particles, dim = filtered.states.shape
@@ -52,11 +68,11 @@ def whole_paths(
         index = filtered.parents[t + 1, index]
         if mix:
             move = model.move(t, filtered.states[t])
-            fit = move.take(index).log_density(paths[:, t + 1])
+            current = move.take(index).log_density(paths[:, t + 1])
             for _ in range(_METROPOLIS_STEPS):
-                offer = rng.permutation(resample(filtered.weights[t], particles, rng))
-                offer_fit = move.take(offer).log_density(paths[:, t + 1])
-                accept = offer_fit - fit > -rng.standard_exponential(particles)
-                index, fit = np.where(accept, offer, index), np.where(accept, offer_fit, fit)
+                other = rng.permutation(resample(filtered.weights[t], particles, rng))
+                proposed = move.take(other).log_density(paths[:, t + 1])
+                accept = proposed - current > -rng.standard_exponential(particles)
+                index, current = np.where(accept, other, index), np.where(accept, proposed, current)
         paths[:, t] = filtered.states[t, index]
     return paths

@@ -1,4 +1,9 @@
-"""The dynamics of a graph as a Markov chain with Gaussian steps: as given, or discretised."""
+"""The dynamics of a graph as a Markov chain with Gaussian steps: as given, or discretised.
+
+A diffusion dx = a(t, x) dt + noise of covariance B(t, x) dt takes midpoint steps of length h:
+
+    x' ~ N(x + h a(t + h/2, m), h B(t + h/2, m)),    m = x + h a(t, x) / 2.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -10,11 +15,12 @@ from epgraph.arrays import Array, dense
 from epgraph.compiling import tracing
 from epgraph.errors import InferenceError
 from epgraph.factors.diffusion import ProcessLaw
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
+from epgraph.factors.transition import Transition
+from epgraph.posterior.beliefs.roots import canonical_root
 from epgraph.solvers.smc.moves import Move, floored_roots
 
-_FLOOR = 1e-10  # of a component's largest noise variance in the cloud
+_FLOOR = 1e-10  # of a component's largest noise variance in the cloud, so that densities exist
+_ROUNDING = 1e-12  # a span that is a whole number of steps, but for this, needs no extra one
 
 
 def _each_particle(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,21 +45,22 @@ def over_particles(function: Callable[..., Any]) -> Callable[[Any, Array], Array
 
 
 class DiscreteChain:
-    """`LinearDynamics` or `NonlinearDynamics`."""
+    """The steps of a `Transition` with known parameters."""
 
-    def __init__(self, factor: LinearDynamics | NonlinearDynamics) -> None:
-        self.factor, self.steps, self.dim = factor, factor.steps, factor.dim
-        self.has_density = not factor.noise.is_singular
+    def __init__(self, transition: Transition) -> None:
+        self.factor, self.dim, noise = transition.factor, transition.dim, transition.noise
+        self.has_density = not noise.is_singular
         self.repairs: Counter[str] = Counter()
-        self._root = root = factor.noise.root
-        if self.has_density:
-            upper = np.linalg.qr(root.T).R
+        if self.has_density:  # the Cholesky factor, without squaring the condition number
+            upper = np.linalg.qr(noise.root.T).R
             self._root = upper.T * np.sign(upper.diagonal())
-        if isinstance(factor, LinearDynamics):
-            transposed, drive = np.ascontiguousarray(dense(factor.A).T), factor.drive
-            self._mean: Any = lambda t, states: states.dot(transposed) + drive[t]
         else:
-            self._mean = over_particles(factor.f)
+            self._root = canonical_root(noise.root)
+        if transition.f is None:
+            transposed, drive = np.ascontiguousarray(dense(transition.A).T), transition.drive
+            self._mean = lambda t, states: states.dot(transposed) + drive[t]
+        else:
+            self._mean = over_particles(transition.f)
 
     def move(self, t: int, states: Array) -> Move:
         return Move(self._mean(t, states), self._root)
@@ -68,8 +75,7 @@ class DiscretisedDiffusion:
     has_density = True
 
     def __init__(self, factor: ProcessLaw, times: Array) -> None:
-        self.factor, self.times = factor, times
-        self.steps, self.dim = len(times), factor.process.dim
+        self.factor, self.times, self.dim = factor, times, factor.process.dim
         self.repairs: Counter[str] = Counter()
         self._step = over_particles(_midpoint_step(factor))
 
@@ -83,10 +89,8 @@ class DiscretisedDiffusion:
         mean, cov = both[:, 0], both[:, 1:]
         for event in self.factor.events:
             if event.time == self.times[t + 1]:
-                mean, cov = (
-                    mean @ event.matrix.T + event.offset,
-                    event.matrix @ cov @ event.matrix.T,
-                )
+                mean = mean @ event.matrix.T + event.offset
+                cov = event.matrix @ cov @ event.matrix.T
         largest = np.einsum("pii->ip", cov).max(axis=1)
         floor = np.maximum(_FLOOR * largest, (_FLOOR * (1 + np.abs(mean[0]))) ** 2)
         roots, floored = floored_roots(np.ascontiguousarray(cov), floor)
@@ -102,13 +106,13 @@ class DiscretisedDiffusion:
 def _midpoint_step(factor: ProcessLaw) -> Callable[[Any, Any], Any]:
     import jax.numpy as jnp
 
-    def possible(values: Any) -> Any:
+    def clipped(values: Any) -> Any:
         return jnp.maximum(values, 0.0) if factor.counts else values
 
     def step(span: Any, x: Any) -> Any:
         length, middle = span[1] - span[0], span.mean()
-        half_way = possible(x + 0.5 * length * factor.drift(span[0], possible(x)))
-        cov = factor.assemble(possible(factor.noise(middle, half_way)))
+        half_way = clipped(x + 0.5 * length * factor.drift(span[0], clipped(x)))
+        cov = factor.assemble(clipped(factor.noise(middle, half_way)))
         return jnp.vstack([x + length * factor.drift(middle, half_way), length * cov])
 
     return step
@@ -116,7 +120,7 @@ def _midpoint_step(factor: ProcessLaw) -> Callable[[Any, Any], Any]:
 
 def time_grid(knots: Array, step: float) -> Array:
     """Times that include every knot, and are at most `step` apart."""
-    pieces = np.ceil(np.diff(knots) / step * (1 - 1e-12)).astype(int)
+    pieces = np.ceil(np.diff(knots) / step * (1 - _ROUNDING)).astype(int)
     spans = zip(knots[:-1], knots[1:], pieces, strict=True)
     return np.concatenate(
         [*(np.linspace(a, b, n, endpoint=False) for a, b, n in spans), knots[-1:]]

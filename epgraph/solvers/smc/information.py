@@ -1,32 +1,28 @@
 """Backward information smoothing (Taghavi 2012; Lienart 2017, section 3.2).
 
-The smoothing density is the prediction p(x[t] | earlier data) times the backward information
-p(data from t on | x[t]). The second is not a density in x[t], so particles can only follow it
-multiplied by one. Taking the filter's prediction for that makes the product the smoothing
-density itself. Unlike FFBS, these smoothers draw new particles on the way back.
+    p(x[t] | all data) ∝ p(x[t] | data before t) · p(data from t on | x[t])
+
+The first factor is the prediction. The second, the backward information, is not a density in x[t],
+so particles can only follow it multiplied by one. Taking the filter's prediction for that makes the
+product the smoothing density itself. Unlike FFBS, these smoothers draw new particles going back.
 """
 
 import numpy as np
 
-from epgraph.solvers.smc.filtering import (
-    Clouds,
-    Filtered,
-    StateSpace,
-    compress,
-    log,
-    normalise,
-    resample,
-)
+from epgraph.arrays import Array
+from epgraph.numerics.weights import resample
+from epgraph.solvers.smc.filtering import Clouds, Filtered, compress, log, normalise, propagate
+from epgraph.solvers.smc.model import ChainModel
 from epgraph.solvers.smc.moves import Move
 
 
 def prediction(
-    model: StateSpace,
+    model: ChainModel,
     filtered: Filtered,
     t: int,
     components: int | None,
     rng: np.random.Generator,
-) -> tuple[Move, np.ndarray]:
+) -> tuple[Move, Array]:
     """The filter's prediction of step t, as a mixture: its components and their weights."""
     if t == 0:
         return model.initial(1), np.ones(1)
@@ -35,7 +31,7 @@ def prediction(
 
 
 def bis(
-    model: StateSpace,
+    model: ChainModel,
     filtered: Filtered,
     components: int | None,
     guided: bool,
@@ -48,11 +44,11 @@ def bis(
     """
     particles = filtered.weights.shape[1]
     smoothed = Clouds.empty(model, particles)
-    later: tuple[np.ndarray, np.ndarray] | None = None
+    later: tuple[Array, Array] | None = None
     for t in reversed(range(model.steps)):
         mixture, shares = prediction(model, filtered, t, components, rng)
         arrival = mixture.take(resample(shares, particles, rng))
-        states, log_weights = arrive(model, t, arrival, guided, rng)
+        states, log_weights = propagate(model, t, arrival, guided, rng)
         if later is not None:
             log_weights += _log_information(model.move(t, states), *later)
         smoothed.states[t] = states
@@ -65,7 +61,7 @@ def bis(
 
 
 def bis_linear(
-    model: StateSpace, filtered: Filtered, guided: bool, rng: np.random.Generator
+    model: ChainModel, filtered: Filtered, guided: bool, rng: np.random.Generator
 ) -> Clouds:
     """Algorithm 7 of Lienart (2017): pair earlier and later particles at random.
 
@@ -78,22 +74,14 @@ def bis_linear(
         mixture, shares = prediction(model, filtered, t, None, rng)
         arrival = mixture.take(resample(shares, particles, rng))
         partners = rng.permutation(resample(smoothed.weights[t + 1], particles, rng))
-        states, log_weights = arrive(model, t, arrival, guided, rng)
+        states, log_weights = propagate(model, t, arrival, guided, rng)
         log_weights += model.move(t, states).log_density(smoothed.states[t + 1, partners])
         smoothed.states[t] = states
         smoothed.weights[t], _ = normalise(log_weights, model, t)
     return smoothed
 
 
-def arrive(
-    model: StateSpace, t: int, move: Move, guided: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw step t by `move`, and weigh the draws by that step's data."""
-    states, log_ratio = move.draw(rng, model.guide(t, move) if guided else None)
-    return states, np.zeros(len(states)) + log_ratio + model.log_weight(t, states)
-
-
-def _log_information(move: Move, later: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def _log_information(move: Move, later: Array, log_weights: Array) -> Array:
     """log Σⱼ weights[j] · density of later[j], for each particle that `move` starts from."""
     total, scale = np.zeros(len(move.mean)), -np.inf
     for rows, block, peak in move.pairs(0.0, later):

@@ -1,69 +1,86 @@
-"""A factor graph read as a state-space model: one chain, a Gaussian start, and observations."""
+"""A factor graph as the particle algorithms see it: a Gaussian start, moves, and weights.
 
-from typing import Any
+A particle is the augmented state (x[t], β). The static variables β are drawn with the first state
+and never move, so resampling leaves ever fewer distinct values of them. The Gaussian factors on the
+first augmented state, prior and observations alike, are multiplied exactly into its distribution.
+"""
 
 import numpy as np
-import scipy.linalg as la
 
-from epgraph.arrays import LOG_2PI, Array
+from epgraph.arrays import LOG_2PI, Array, dense
 from epgraph.errors import ModelError
 from epgraph.factors.diffusion import ProcessLaw
-from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.noise import GaussianTerm
-from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
-from epgraph.factors.path_loss import PathLoss
-from epgraph.factors.potential import JointPotential
-from epgraph.graph import Factor, FactorGraph
+from epgraph.factors.integrand import Integrand
+from epgraph.factors.noise import GaussianTerm, LinearTerm, Noise
+from epgraph.factors.potential import WholeFactor
+from epgraph.graph import Factor, FactorGraph, Layout
+from epgraph.graph.process import Snapshot
 from epgraph.posterior.beliefs.particles import Steps
+from epgraph.posterior.beliefs.roots import canonical_root
 from epgraph.solvers.smc.chains import DiscreteChain, DiscretisedDiffusion, time_grid
 from epgraph.solvers.smc.moves import Guide, Move
 from epgraph.solvers.smc.observations import (
-    ElementwiseObservation,
     GaussianObservation,
-    JointObservation,
+    IntegrandObservation,
     LossObservation,
     Observation,
-    SpansSteps,
-    as_added,
+    Unsuitable,
     localised,
 )
-from epgraph.structure.refusals import refusal, require_factors
+from epgraph.structure.conditioning import whiten
+from epgraph.structure.parts import Parts
+from epgraph.structure.refusals import refusal
+from epgraph.structure.state_space import NotAStateSpace, Slicing, StateSpace
 
-_DEFAULT_STEPS = 400
+_DEFAULT_STEPS = 400  # through a diffusion: the bias falls with them, and the time grows
 
 
-class GraphModel:
-    """What the particle algorithms ask of a model, answered from a graph."""
+class ChainModel:
+    """A Markov chain with Gaussian steps, and weights on its states."""
+
+    chain: DiscreteChain | DiscretisedDiffusion
+    log_constant: float
+    """The share of the log evidence that is in no particle's weight."""
 
     def __init__(self, graph: FactorGraph, solver: str, step: float | None) -> None:
-        require_factors(graph)
-        self._solver, self._able = solver, "EP" if graph.processes else "EP or HMC"
-        dynamics = self._find_dynamics(graph)
-        others = [factor for factor in graph.batches() if factor is not dynamics]
-        self.chain: Any
-        if isinstance(dynamics, ProcessLaw):
-            self.chain = DiscretisedDiffusion(dynamics, _grid(dynamics, others, step))
-            self.locator = Steps.of_process(dynamics.process, self.chain.times)
-        else:
-            self.chain = DiscreteChain(dynamics)
-            self.locator = Steps.of_variable(*self._states(dynamics))
-        self.steps, self.dim, self.move = self.chain.steps, self.chain.dim, self.chain.move
-        self.log_constant = 0.0
-        """The share of the log evidence that went into the first state's distribution."""
-        self._first: Move | None = None
-        self._observations = [seen for factor in others if (seen := self._read(factor))]
-        self._first = self._first or self._absorb_first_step()
+        parts, self.log_constant = Parts.of(graph), 0.0
+        discrete = any(not isinstance(v.domain, str) for v in graph.variables.values())
+        self.alternatives = "EP" if graph.processes or discrete else "EP or HMC"
+        self._observations: list[Observation] = []
+        try:
+            exact = self._read_dynamics(graph, parts, step)
+            self.steps, self.dim = len(self.locator), self.locator.slicing.dim
+            self.statics = self.locator.slicing.statics
+            exact += [self._exact(term) for term in parts.terms if term.noise.is_singular]
+            noisy = [term for term in parts.terms if not term.noise.is_singular]
+            gaussians = [GaussianObservation(term, self.locator) for term in noisy]
+            self._observations += [*gaussians, *map(self._observation, parts.others)]
+        except Unsuitable as fault:
+            raise refusal(solver, fault.args[0], fault.args[1], self.alternatives) from None
+        except NotAStateSpace as fault:
+            message = f"{solver} cannot take this graph: {fault}. Use {self.alternatives}"
+            raise ModelError(message) from None
+        self._first = self._first_state(exact, gaussians, solver)
 
     def initial(self, particles: int) -> Move:
-        assert self._first is not None
+        """The distribution of the first state, once for each particle."""
         return Move(self._first.mean.repeat(particles, axis=0), self._first.root)
 
+    def move(self, t: int, states: Array) -> Move:
+        """From these states at step t to step t + 1."""
+        move = self.chain.move(t, states[:, : self.chain.dim])
+        if not self.statics.size:
+            return move
+        mean = np.hstack([move.mean, states[:, self.chain.dim :]])
+        return Move(mean, np.eye(self.dim, self.chain.dim) @ move.root)
+
     def log_weight(self, t: int, states: Array) -> Array | float:
+        """The log density of everything that is observed at step t."""
         logs = [seen.log_weight(t, states) for seen in self._observations if seen.observes(t)]
         return sum(logs[1:], logs[0]) if logs else 0.0
 
     def guide(self, t: int, move: Move) -> Guide | None:
+        """A Gaussian approximation of `log_weight`, for particles that arrive by `move`."""
         offered = (seen.guide(t, move) for seen in self._observations if seen.observes(t))
         guides = [guide for guide in offered if guide is not None]
         if not guides:
@@ -72,99 +89,83 @@ class GraphModel:
         return Guide(np.sum(precisions, axis=0), np.sum(shifts, axis=0), all(exact))
 
     def describe(self, t: int) -> str:
+        """Step t and its factors, for a message."""
         labels = [seen.label(t) for seen in self._observations if seen.observes(t)]
         return f"{self.chain.describe(t)} ({', '.join(labels or [self.chain.factor.label])})"
 
-    def refusal(self, factor: Factor, reason: str) -> ModelError:
-        return refusal(self._solver, factor, reason, self._able)
-
-    def _find_dynamics(self, graph: FactorGraph) -> Any:
-        kinds = (LinearDynamics, NonlinearDynamics, ProcessLaw)
-        found = [factor for factor in graph.factors if isinstance(factor, kinds)]
-        if not found:
-            discrete = any(not isinstance(v.domain, str) for v in graph.variables.values())
-            self._able = "EP" if discrete else self._able
-            reason = "the graph has no LinearDynamics, NonlinearDynamics, Diffusion or Reactions"
-            raise self.refusal(graph.factors[-1], reason + " for particles to follow")
-        if len(found) > 1:
-            raise self.refusal(found[1], f"the particles already follow {found[0].label}")
-        state = found[0].variables[0]
+    def _read_dynamics(
+        self, graph: FactorGraph, parts: Parts, step: float | None
+    ) -> list[LinearTerm]:
+        """Sets the chain and the locator. Returns what the dynamics fix of the first state."""
         for factor in graph.factors:
-            for variable in factor.variables:
-                if variable is not state or variable.domain != "real":
-                    raise self.refusal(factor, f"'{variable.name}' is not the chain's real state")
-        return found[0]
+            for variable in (v for v in factor.variables if v.domain != "real"):
+                raise Unsuitable(factor, f"'{variable.name}' is not real, as a particle must be")
+        if not parts.processes:
+            space = StateSpace.of(parts)
+            self.chain, self.locator = DiscreteChain(space.transition), Steps(space.slicing)
+            if inverse := space.slicing.inverse:  # the Jacobian, for dynamics on such as 2 * x
+                self.log_constant += np.log(np.abs(inverse.field.data)).sum()
+            return []
+        if len(parts.laws) < len(parts.processes):
+            raise NotAStateSpace("a process has no Diffusion or Reactions for particles to follow")
+        law, *others = parts.laws
+        for other in [*others, *(transition.factor for transition in parts.transitions)]:
+            raise Unsuitable(other, f"the particles already follow {law.label}")
+        times = _grid(law, parts, graph, step)
+        self.chain = DiscretisedDiffusion(law, times)
+        path, shape = Layout([Snapshot(law.process, times)]), (len(times), self.chain.dim)
+        self.locator = Steps(Slicing(path, shape, parts.layout), times)
+        self._observations += [LossObservation(loss, times) for loss in parts.losses]
+        return _known_start(law, graph, self.locator)
 
-    def _states(self, dynamics: Any) -> tuple[Any, Array]:
-        picked = dynamics.x.as_selection()
-        if picked is None or not np.array_equal(
-            np.sort(picked[1], None), np.arange(picked[0].size)
-        ):
-            raise self.refusal(dynamics, "it must be on a whole variable")
-        return picked
+    def _observation(self, factor: Factor) -> Observation:
+        if not factor.has_log_density:
+            raise Unsuitable(factor, "it has no log_density to weigh particles by")
+        batch = factor if isinstance(factor, Integrand) else WholeFactor(factor)
+        return IntegrandObservation(batch, self.locator)
 
-    def _read(self, factor: Factor) -> Observation | None:
-        try:
-            if (term := factor.gaussian()) is not None:
-                if term.noise.is_singular:
-                    self._start_from(term)
-                    return None
-                return GaussianObservation(term, self.locator)
-            if isinstance(factor, Likelihood):
-                return ElementwiseObservation(factor, self.locator)
-            if isinstance(factor, JointPotential):
-                return JointObservation(factor, self.locator)
-        except SpansSteps as spans:
-            culprit = as_added(factor, spans.args[0])
-            raise self.refusal(culprit, "it ties states of different steps together") from None
-        if isinstance(factor, PathLoss):
-            return LossObservation(factor, self.chain.times, self.locator)
-        raise self.refusal(factor, "it is not an observation of one step's state")
+    def _exact(self, term: GaussianTerm) -> LinearTerm:
+        """A singular Gaussian can only be drawn from, so it must be on the first state."""
+        step, blocks, offsets = localised(term.factor, term.residual, 1, self.locator)
+        if step[0]:
+            raise Unsuitable(term.factor, "it is singular, so no particle would ever satisfy it")
+        return LinearTerm(term.factor.label, blocks[0], offsets[0], term.noise)
 
-    def _start_from(self, term: GaussianTerm) -> None:
-        """A singular Gaussian can only be drawn from, so it must be the first state's prior."""
-        steps, (blocks,) = localised([term.residual], 1, self.locator)
-        whole = blocks[0].shape == (self.dim, self.dim) and len(term.residual) == 1
-        if self._first or steps[0] or not whole or np.linalg.matrix_rank(blocks[0]) < self.dim:
-            raise self.refusal(term.factor, "it is singular, so no particle would ever satisfy it")
-        inverse = np.linalg.inv(blocks[0])
-        self._first = Move(-(inverse @ term.residual.offset)[None], inverse @ term.noise.root)
-        self.log_constant = np.linalg.slogdet(inverse)[1]
-
-    def _absorb_first_step(self) -> Move:
-        """The product of the Gaussian factors on the first state, prior and observations alike."""
-        gaussians = [seen for seen in self._observations if isinstance(seen, GaussianObservation)]
-        matrix = np.vstack([np.empty((0, self.dim)), *(g.matrix[g.at(0)] for g in gaussians)])
-        offset = np.concatenate([[], *(g.offset[g.at(0)] for g in gaussians)])
-        dynamics = self.chain.factor
-        mean = np.zeros(self.dim)
-        free = np.ones(self.dim, bool)
-        if isinstance(dynamics, ProcessLaw):  # its own amounts serve where no prior is given
-            free = matrix.any(axis=0) | np.isnan(dynamics.initial)
-            mean[~free] = dynamics.initial[~free]
-        matrix, count = matrix[:, free], np.count_nonzero(free)
-        q, r = la.qr(matrix, mode="economic")
-        if len(r) < count or (np.abs(r.diagonal()) <= 1e-13 * np.linalg.norm(matrix, axis=0)).any():
-            reason = "particles need a Gaussian prior on the whole of its first state"
-            raise refusal(self._solver, dynamics, reason, f"Normal to give one, or {self._able}")
-        root = np.zeros((self.dim, count))
-        root[free] = np.linalg.inv(r)
-        mean[free] = -root[free] @ (q.T @ offset)
-        misfit = matrix @ mean[free] + offset
-        self.log_constant = sum(g.constants[0] for g in gaussians) - 0.5 * misfit @ misfit
-        self.log_constant += 0.5 * count * LOG_2PI - np.log(np.abs(r.diagonal())).sum()
-        for seen in gaussians:
-            seen.drop_first_step()
-        return Move(mean[None], root)
+    def _first_state(
+        self, terms: list[LinearTerm], gaussians: list[GaussianObservation], solver: str
+    ) -> Move:
+        for seen in (seen for seen in gaussians if seen.observes(0)):
+            matrix, offset, log_constant = seen.pop_first_step()
+            label = seen.factor.label
+            terms = [*terms, LinearTerm(label, matrix, offset, Noise(label, 1, precision=1.0))]
+            self.log_constant += log_constant + 0.5 * len(offset) * LOG_2PI
+        first = whiten(self.dim, terms)
+        root = dense(first.basis)
+        if first.rank < root.shape[1]:
+            flat = int(np.abs(root[:, first.rank :]).max(axis=1).argmax()) - self.chain.dim
+            what = "its whole first state" if flat < 0 else f"'{self.statics.describe(flat)}'"
+            reason = f"particles need a Gaussian prior on {what}"
+            remedy = f"Normal to give one, or {self.alternatives}"
+            raise refusal(solver, self.chain.factor, reason, remedy)
+        self.log_constant += first.log_scale + 0.5 * first.rank * LOG_2PI
+        return Move(first.origin[None], canonical_root(root))
 
 
-def _grid(dynamics: ProcessLaw, others: list[Factor], step: float | None) -> Array:
-    process = dynamics.process
-    knots = [[process.t0, process.t1], [event.time for event in dynamics.events]]
-    for factor in others:
-        if isinstance(factor, PathLoss):
-            knots.append([factor.start, factor.end])
-        snapshots: list[Any] = [variable for view in factor.views for variable in view.variables]
-        knots += [snapshot.times for snapshot in snapshots]
-    times = np.unique(np.clip(np.concatenate(knots), process.t0, process.t1))
-    return time_grid(times, step or (process.t1 - process.t0) / _DEFAULT_STEPS)
+def _grid(law: ProcessLaw, parts: Parts, graph: FactorGraph, step: float | None) -> Array:
+    t0, t1 = law.process.t0, law.process.t1
+    touched = (v for factor in graph.factors for view in factor.views for v in view.variables)
+    knots = [t0, t1, *(event.time for event in law.events)]
+    knots += [time for loss in parts.losses for time in (loss.start, loss.end)]
+    times = np.concatenate([knots, *(v.times for v in touched if isinstance(v, Snapshot))])
+    return time_grid(np.unique(np.clip(times, t0, t1)), step or (t1 - t0) / _DEFAULT_STEPS)
+
+
+def _known_start(law: ProcessLaw, graph: FactorGraph, steps: Steps) -> list[LinearTerm]:
+    """As in EP, the law's own initial values hold where no Gaussian on the start alone does."""
+    dim, known = steps.slicing.dim, np.flatnonzero(~np.isnan(law.initial))
+    for factor in graph.factors:
+        if len(known) and (term := factor.gaussian()):
+            columns = steps.augmented(term.residual)[0].indices
+            known = np.setdiff1d(known, columns) if (columns < dim).all() else known
+    exactly = Noise(law.label, 1, cov=0.0)
+    return [LinearTerm(law.label, np.eye(dim)[[k]], -law.initial[[k]], exactly) for k in known]

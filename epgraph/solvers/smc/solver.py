@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import AccuracyWarning, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
+from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.particles import CloudBelief
 from epgraph.solvers.smc.backward import ffbs, genealogy, whole_paths
 from epgraph.solvers.smc.filtering import Clouds, Filtered, run_filter
 from epgraph.solvers.smc.information import bis, bis_linear
-from epgraph.solvers.smc.model import GraphModel
+from epgraph.solvers.smc.model import ChainModel
 from epgraph.solvers.smc.two_filter import two_filter
 from epgraph.structure.refusals import refusal
 
@@ -32,12 +33,18 @@ METHODS = (
     "bis-subquadratic",
 )
 _PROPOSALS = ("bootstrap", "guided")
+_COMPONENTS_PER_LOG = 15  # times ln N: the cost is then N log N, and the error still falls with N
 _FEWEST = 5  # effective particles at a step, below which its answer is a handful of points
+_FEWEST_STATICS = 100
+"""Effective distinct values of the statics. Their mean then has a standard error of 0.1 sd, so an
+error of a quarter of an sd is rare."""
+
+Seed: TypeAlias = int | np.random.Generator | None
 
 
 class _ParticleSolver:
     particles: int
-    seed: Any
+    seed: Seed
     proposal: str
     step: float | None
 
@@ -54,10 +61,10 @@ class _ParticleSolver:
         name, began = type(self).__name__, time.perf_counter()
         if start is not None:
             raise ModelError(f"{name} cannot resume from an earlier posterior: leave out start=")
-        model = GraphModel(graph, name, self.step)
+        model = ChainModel(graph, name, self.step)
         self._admit(model)
         require_memory(
-            24.0 * self.particles * model.steps * (model.dim + 1),
+            24.0 * self.particles * model.steps * (model.dim + 1),  # filter, smoother and paths
             f"{self.particles:,} particles at {model.steps:,} steps",
             "use fewer particles, or EP",
         )
@@ -65,7 +72,15 @@ class _ParticleSolver:
         with single_threaded_blas():
             filtered = run_filter(model, self.particles, self.proposal == "guided", rng)
             clouds, paths = self._smooth(model, filtered, rng)
-        sizes = {"filter_ess": filtered.effective_sizes, "ess": clouds.effective_sizes}
+        forward, smoothed = effective_size(filtered.weights), effective_size(clouds.weights)
+        sizes = {"filter_ess": forward, "ess": smoothed}
+        fault = self._collapse(model, forward, smoothed)
+        if model.statics.size:
+            shares = map(np.bincount, filtered.origins, filtered.weights)
+            sizes["static_ess"] = np.array([1 / (share @ share) for share in shares])
+            fault = fault or self._degeneracy(model, sizes["static_ess"].min())
+        if fault:
+            warnings.warn(fault, AccuracyWarning, stacklevel=3)
         label = model.chain.factor.label
         repairs = {f"{label}: {what}": int(n) for what, n in model.chain.repairs.items() if n}
         seconds = time.perf_counter() - began
@@ -73,38 +88,47 @@ class _ParticleSolver:
             graph,
             CloudBelief(model.locator, clouds.states, clouds.weights, paths),
             log_evidence=float(filtered.log_evidence + model.log_constant),
-            converged=not self._report_collapse(model, sizes["filter_ess"], sizes["ess"]),
+            converged=not fault,
             diagnostics=Diagnostics("particles", repairs=repairs, seconds=seconds, details=sizes),
         )
 
-    def _admit(self, model: GraphModel) -> None:
+    def _admit(self, model: ChainModel) -> None:
         pass
 
     def _smooth(
-        self, model: GraphModel, filtered: Filtered, rng: np.random.Generator
+        self, model: ChainModel, filtered: Filtered, rng: np.random.Generator
     ) -> tuple[Clouds, Array | None]:
         return filtered, None
 
-    def _report_collapse(self, model: GraphModel, filtered: Array, smoothed: Array) -> bool:
-        fewest = min(_FEWEST, self.particles / 10)
+    def _collapse(self, model: ChainModel, filtered: Array, smoothed: Array) -> str | None:
+        fewest = min(_FEWEST, self.particles / 10)  # a tiny cloud is judged by its share
         in_filter = filtered.min() < fewest
         sizes = filtered if in_filter else smoothed
         if sizes.min() >= fewest:
-            return False
+            return None
         remedy = "use more particles"
         if not in_filter:
             remedy += ', or another method, such as "ffbs"'
         elif self.proposal != "guided":
             remedy += ', or proposal="guided"'
-        warnings.warn(
+        return (
             f"the {'filter' if in_filter else 'smoother'}'s particles collapsed at "
             f"{np.count_nonzero(sizes < fewest)} of {len(sizes)} steps; worst at "
             f"{model.describe(int(sizes.argmin()))}, to {sizes.min():.1f} effective ones of "
-            f"{self.particles:,}: {remedy}",
-            AccuracyWarning,
-            stacklevel=4,
+            f"{self.particles:,}: {remedy}"
         )
-        return True
+
+    def _degeneracy(self, model: ChainModel, distinct: float) -> str | None:
+        if distinct >= _FEWEST_STATICS:
+            return None
+        names = ", ".join(f"'{name}'" for name in model.statics.slices)
+        # The survivors grow in proportion to the particles; twice that allows for chance.
+        needed = float(f"{2 * self.particles * _FEWEST_STATICS / distinct:.2g}")
+        return (
+            f"too few distinct values of the static {names} survive resampling: {distinct:.1f} "
+            f"effective ones, where {_FEWEST_STATICS} are needed. Use {needed:,.0f} particles or "
+            f"more, a narrower prior, or {model.alternatives}"
+        )
 
 
 @dataclass(frozen=True)
@@ -114,10 +138,13 @@ class ParticleFilter(_ParticleSolver):
     `proposal="bootstrap"` draws from the dynamics. `"guided"` also looks at the step's data, which
     saves the filter where those are sharp. A diffusion is cut into steps of at most `step`; the
     default is 1/400 of its span.
+
+    Static variables join the state, and alone are given all the data. They are drawn only once, so
+    they need many particles; an `AccuracyWarning` says when too few distinct values survive.
     """
 
     particles: int = 1000
-    seed: Any = 0
+    seed: Seed = 0
     _: KW_ONLY
     proposal: str = "bootstrap"
     step: float | None = None
@@ -134,19 +161,20 @@ class ParticleSmoother(_ParticleSolver):
 
     - "ffbs": reweights the filter's particles. Cost N².
     - "ffbs-subquadratic": the same from M of them, at cost N·M. Its error falls with M.
-    - "genealogy": the filter's family tree. Cost N, and poor at early steps of a long chain. The
-      only one for singular noise.
+    - "genealogy": the filter's ancestral lines. Cost N, and poor at early steps of a long chain.
+      The only one for singular noise.
     - "two-filter": Fearnhead's, at cost N. Poor where the prior spreads far beyond the data.
     - "bis", "bis-subquadratic": backward information smoothing, which draws new particles.
     - "bis-linear": its form of cost N. **Not consistent**: its bias stays as N grows.
 
-    `proposal` and `step` are as in `ParticleFilter`.
+    Only "ffbs" and "genealogy" take static variables. Those, `proposal` and `step` are as in
+    `ParticleFilter`.
     """
 
     particles: int = 1000
     method: str = "ffbs"
     components: int | None = None
-    seed: Any = 0
+    seed: Seed = 0
     _: KW_ONLY
     proposal: str = "bootstrap"
     step: float | None = None
@@ -162,21 +190,27 @@ class ParticleSmoother(_ParticleSolver):
                     f"components= is for the sub-quadratic methods, not {self.method!r}"
                 )
 
-    def _admit(self, model: GraphModel) -> None:
+    def _admit(self, model: ChainModel) -> None:
+        solver, dynamics = f"ParticleSmoother's method {self.method!r}", model.chain.factor
         if self.method != "genealogy" and not model.chain.has_density:
             reason = "its noise is singular, so its steps have no density"
-            solver = f"ParticleSmoother's method {self.method!r}"
-            raise refusal(solver, model.chain.factor, reason, 'method="genealogy", EP or HMC')
+            raise refusal(solver, dynamics, reason, 'method="genealogy", EP or HMC')
+        if model.statics.size and self.method not in ("genealogy", "ffbs"):
+            name = model.statics.variables[0].name
+            reason = f"the static '{name}' beside it never moves, so the steps have no density"
+            raise refusal(solver, dynamics, reason, 'method="ffbs" or "genealogy"')
         if self.method == "bis-linear":
             message = 'method "bis-linear" is not consistent: its bias stays as the particles grow'
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
     def _smooth(
-        self, model: GraphModel, filtered: Filtered, rng: np.random.Generator
+        self, model: ChainModel, filtered: Filtered, rng: np.random.Generator
     ) -> tuple[Clouds, Array | None]:
         guided, components = self.proposal == "guided", None
         if self.method.endswith("subquadratic"):
-            components = self.components or max(1, round(15 * math.log(self.particles)))
+            components = self.components or max(
+                1, round(_COMPONENTS_PER_LOG * math.log(self.particles))
+            )
         if self.method == "genealogy":
             clouds = genealogy(filtered)
         elif self.method == "two-filter":
@@ -187,4 +221,5 @@ class ParticleSmoother(_ParticleSolver):
             clouds = bis(model, filtered, components, guided, rng)
         else:
             clouds = ffbs(model, filtered, components, rng)
-        return clouds, whole_paths(model, filtered, rng, mix=self.method != "genealogy")
+        mix = self.method != "genealogy" and not model.statics.size
+        return clouds, whole_paths(model, filtered, rng, mix)

@@ -2,28 +2,37 @@
 
 A second filter runs backwards, following p(data from t on | x[t]) times the prior γ[t] of x[t].
 New particles for step t are then drawn between a forward particle of t − 1 and a backward
-particle of t + 1. Any γ is valid, so for nonlinear dynamics a Gaussian stands in for the prior.
+particle of t + 1, and weighted, before the correction for their proposal, by
+
+    p(x[t] | x[t−1]) p(y[t] | x[t]) p(x[t+1] | x[t]) / γ[t+1](x[t+1]).
+
+Any γ is valid, so for nonlinear dynamics a Gaussian approximates the prior.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.errors import InferenceError
-from epgraph.solvers.smc.filtering import Clouds, Filtered, StateSpace, normalise, resample
-from epgraph.solvers.smc.information import arrive, prediction
+from epgraph.numerics.weights import resample
+from epgraph.solvers.smc.filtering import Clouds, Filtered, normalise, propagate
+from epgraph.solvers.smc.information import prediction
+from epgraph.solvers.smc.model import ChainModel
 from epgraph.solvers.smc.moves import Guide, Move
 
 _LINEAR = 1e-9  # the share of a step's variance that its regression may leave unexplained
+_PAIRS, _PAIRS_PER_DIMENSION = 50, 5  # of points in a regression: several for each coefficient
+_OVERFLOW = 1e100  # a larger state leaves too little room for the products of its square
 
 
-class _Prior(NamedTuple):
-    """x[t] ~ N(mean, cov), and its regression x[t] = mean + slope·(x[t−1] − its mean) + noise."""
+class _StepPrior(NamedTuple):
+    """x[t] ~ N(mean, cov), and its regression x[t] = mean + A·(x[t−1] − its mean) + noise."""
 
-    mean: np.ndarray
-    cov: np.ndarray
-    slope: np.ndarray
-    noise: np.ndarray
+    mean: Array
+    cov: Array
+    A: Array
+    noise: Array
     linear: bool
 
     def move(self, particles: int) -> Move:
@@ -31,13 +40,13 @@ class _Prior(NamedTuple):
         return Move(mean, np.linalg.cholesky(self.cov))
 
 
-def two_filter(model: StateSpace, filtered: Filtered, rng: np.random.Generator) -> Clouds:
+def two_filter(model: ChainModel, filtered: Filtered, rng: np.random.Generator) -> Clouds:
     particles = filtered.weights.shape[1]
     smoothed = Clouds(filtered.states.copy(), filtered.weights.copy())
     if model.steps == 1:
         return smoothed
     priors = _propagate_prior(model, rng)
-    states, log_weights = arrive(model, model.steps - 1, priors[-1].move(particles), True, rng)
+    states, log_weights = propagate(model, model.steps - 1, priors[-1].move(particles), True, rng)
     for t in reversed(range(model.steps - 1)):
         weights, _ = normalise(log_weights, model, t + 1)
         later = states[rng.permutation(resample(weights, particles, rng))]
@@ -55,25 +64,25 @@ def two_filter(model: StateSpace, filtered: Filtered, rng: np.random.Generator) 
 
         if t:
             back = _reverse(priors[t], priors[t + 1], later)
-            states, log_weights = arrive(model, t, back, True, rng)
+            states, log_weights = propagate(model, t, back, True, rng)
             log_weights += model.move(t, states).log_density(later) - log_prior
             log_weights += priors[t].move(particles).log_density(states) - back.log_density(states)
     return smoothed
 
 
-def _propagate_prior(model: StateSpace, rng: np.random.Generator) -> list[_Prior]:
+def _propagate_prior(model: ChainModel, rng: np.random.Generator) -> list[_StepPrior]:
     """Gaussian priors of all steps, by regression on points of exactly the right covariance."""
-    half = rng.standard_normal((50 + 5 * model.dim, model.dim))
-    unit = np.linalg.qr(np.vstack([half, -half]))[0] * np.sqrt(2 * len(half))
+    half = rng.standard_normal((_PAIRS + _PAIRS_PER_DIMENSION * model.dim, model.dim))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     first = model.initial(1)
     cov = first.root @ first.root.T
-    priors = [_Prior(first.mean[0], cov, np.zeros_like(cov), cov, True)]
+    priors = [_StepPrior(first.mean[0], cov, np.zeros_like(cov), cov, True)]
     for t in range(model.steps - 1):
-        values, vectors = np.linalg.eigh(priors[t].cov)
-        root = vectors * np.sqrt(np.maximum(values, 0))
+        root = np.linalg.cholesky(priors[t].cov) if t else first.root  # which may be singular
+        unit = np.vstack([half, -half])[:, : root.shape[1]]
         move = model.move(t, priors[t].mean + unit @ root.T)
         mean = move.mean.mean(axis=0)
-        if not np.isfinite(mean).all() or np.abs(move.mean).max() > 1e100:
+        if not np.isfinite(mean).all() or np.abs(move.mean).max() > _OVERFLOW:
             raise InferenceError(
                 f'method "two-filter" follows the prior, which overflows at '
                 f'{model.describe(t + 1)}: use "ffbs" or "bis", which follow the data'
@@ -83,24 +92,24 @@ def _propagate_prior(model: StateSpace, rng: np.random.Generator) -> list[_Prior
         noise = move.root @ move.root.mT
         noise = (noise if move.shared else noise.mean(axis=0)) + misfit.T @ misfit / len(unit)
         linear = move.shared and bool(np.all(misfit.var(axis=0) <= _LINEAR * noise.diagonal()))
-        slope = explained @ np.linalg.pinv(root)
-        priors.append(_Prior(mean, explained @ explained.T + noise, slope, noise, linear))
+        A = explained @ np.linalg.pinv(root)
+        priors.append(_StepPrior(mean, explained @ explained.T + noise, A, noise, linear))
     return priors
 
 
-def _bridge(now: _Prior, then: _Prior, later: np.ndarray, data: Guide | None) -> Guide:
-    """What the later particles, and this step's data, say about this step."""
-    gain = np.linalg.solve(then.noise, then.slope)
-    precision = then.slope.T @ gain
-    shift = (later - then.mean + then.slope @ now.mean) @ gain
+def _bridge(now: _StepPrior, then: _StepPrior, later: Array, data: Guide | None) -> Guide:
+    """The Gaussian message to this step from the later particles, times that from its data."""
+    gain = np.linalg.solve(then.noise, then.A)
+    precision = then.A.T @ gain
+    shift = (later - then.mean + then.A @ now.mean) @ gain
     if data is None:
         return Guide(precision, shift, then.linear)
     return Guide(precision + data.precision, shift + data.shift, then.linear and data.exact)
 
 
-def _reverse(now: _Prior, then: _Prior, later: np.ndarray) -> Move:
+def _reverse(now: _StepPrior, then: _StepPrior, later: Array) -> Move:
     """The prior's dynamics, run backwards from the later particles."""
-    gain = np.linalg.solve(then.cov, then.slope @ now.cov).T
-    kept = np.eye(len(gain)) - gain @ then.slope
+    gain = np.linalg.solve(then.cov, then.A @ now.cov).T
+    kept = np.eye(len(gain)) - gain @ then.A
     cov = kept @ now.cov @ kept.T + gain @ then.noise @ gain.T
     return Move(now.mean + (later - then.mean) @ gain.T, np.linalg.cholesky(cov))
