@@ -1,14 +1,20 @@
-"""Run compiled code on batches of one fixed size, so that no other size is ever compiled."""
+"""Compiled code runs on batches of a few fixed sizes, so that no other size is ever compiled."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64
+
+# Each length is one more compilation of a function, and each gap between them wastes padding.
+_LENGTHS = (512, 8192, 65536)
+_NARROW_ROW = 16  # numbers; wider rows come fewer at a time, which bounds the memory of a call
 
 
 @functools.cache
@@ -27,26 +33,47 @@ def jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return functools.partial(jax.jit, static_argnums=static, compiler_options=_quick_options())
 
 
-def padded(array: np.ndarray, size: int) -> np.ndarray:
+def padded(array: Array, size: int) -> Array:
     """The array with its last row repeated until there are `size`."""
-    return array[np.minimum(np.arange(size), len(array) - 1)]
+    if len(array) == size:
+        return array
+    filled = np.empty((size, *array.shape[1:]), array.dtype)
+    filled[: len(array)], filled[len(array) :] = array, array[-1] if len(array) else 0
+    return filled
 
 
 def in_batches(
-    function: Callable[..., Any], arguments: tuple[Any, ...], axes: int = 1, size: int = 256
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    axes: int = 1,
+    size: int | Sequence[int] = 256,
 ) -> Any:
-    """A vectorised function of arrays that share their first `axes` axes, as NumPy arrays."""
-    shape = jax.tree.leaves(arguments)[0].shape[:axes]
-    count = int(np.prod(shape))
-    flat = jax.tree.map(lambda array: array.reshape(count, *array.shape[axes:]), arguments)
-    with float64():
-        results = [
-            function(*jax.tree.map(lambda array, rows=rows: padded(array[rows], size), flat))
-            for rows in chunks(count, size)
-        ]
+    """A vectorised function of arrays that share their first `axes` axes, as NumPy arrays.
 
-    def join(*parts: Any) -> np.ndarray:
-        whole = np.concatenate([np.asarray(part) for part in parts])[:count]
+    Given several sizes, in rising order, each batch is padded to the least that holds it.
+    """
+    sizes = [size] if isinstance(size, int) else size
+    arrays, tree = jax.tree.flatten(arguments)
+    shape = arrays[0].shape[:axes]
+    count = math.prod(shape)
+    arrays = [array.reshape(count, *array.shape[axes:]) for array in arrays]
+    results = []
+    with float64():
+        for rows in chunks(max(count, 1), sizes[-1]):
+            length = next(length for length in sizes if length >= rows.stop - rows.start)
+            batch = [padded(array[rows], length) for array in arrays]
+            results.append(function(*jax.tree.unflatten(tree, batch)))
+
+    def join(*parts: jax.Array) -> Array:
+        *full, last = map(np.asarray, parts)
+        whole = np.concatenate([*full, last[: count - len(full) * sizes[-1]]])
         return whole.reshape(shape + whole.shape[1:])
 
     return jax.tree.map(join, *results)
+
+
+def map_rows(function: Callable[..., Any], *columns: Array) -> Array:
+    """A compiled, row-by-row `function` of arrays of one length, whatever that length is."""
+    width = max(1, max(column[:1].size for column in columns) // _NARROW_ROW)
+    sizes = [max(1, length // width) for length in _LENGTHS]
+    return np.asarray(in_batches(function, columns, size=sizes), float)

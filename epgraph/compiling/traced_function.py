@@ -1,106 +1,172 @@
-"""A JAX function as data: its structure is static, and all of its numbers are inputs.
+"""A JAX function as data: its form is static, and its numbers are inputs.
 
-Compiled code that takes such a function is reused for every function of the same form. So a
-model that is rebuilt with other rates, or with other arrays in its closure, compiles nothing.
+JAX caches compiled code by a function's identity. So a model that is built twice compiles twice,
+and a function that reads a changed global gives stale answers. Here each solve traces the function
+afresh, which takes about a millisecond, and compiled code is keyed on the trace with its numbers
+taken out. A model with other rates, or with other arrays in its closure, then compiles nothing.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core, linear_util
+from jax.extend import core
+from numpy.typing import ArrayLike
 
 from epgraph.compiling.degree import polynomial_degree
+from epgraph.compiling.trace_keys import calls_user_code, trace_key
 from epgraph.compiling.tracing import float64
+from epgraph.errors import ModelError
+
+Function = Callable[..., Any]
+
+_FORMS_KEPT = 64  # trades compiling again against memory: a few megabytes for each program
+# XLA turns these powers into products and roots, but only if it sees the exponent.
+_CHEAP_POWERS = (-1.0, -0.5, 0.5, 2.0, 3.0)
+# Part of the key of all of JAX's own caches, so that a new value makes it trace again.
+_cache_scope = jax.make_user_context()
 
 
 @dataclass(frozen=True)
 class _Form:
-    key: Hashable
-    jaxpr: Any = field(compare=False)
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self.key)
-
-    def __hash__(self) -> int:
-        return self._hash
+    identity: object
+    """Shared by all traces that differ only in their numbers."""
+    jaxpr: core.Jaxpr = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lifted:
-    """A function with one result. `degree` is its polynomial degree in its last argument."""
+class TracedFunction:
+    """A function of arrays with one result, which can be an argument of compiled code."""
 
-    arrays: list[Any]
-    numbers: Any
+    arrays: list[jax.Array]
+    numbers: jax.Array
     form: _Form = field(metadata={"static": True})
-    degree: float = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> jax.Array:
         return jax.core.eval_jaxpr(self.form.jaxpr, [*self.arrays, *self.numbers], *arguments)[0]
+
+    @property
+    def degree(self) -> float:
+        """Its polynomial degree in its last argument."""
+        others = len(self.form.jaxpr.invars) - 1
+        return polynomial_degree(self.form.jaxpr, [0] * others + [1])
 
     def at(self, time: Any) -> tuple[Callable[[jax.Array], jax.Array], float]:
         """For a function of (t, x): the function of x at this time, and its degree."""
         return lambda x: self(time, x), self.degree
 
 
-def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
-    """`function`, for arguments of the shapes and types of `examples`."""
-    with float64():
-        # A new lambda, since JAX would reuse the trace of a function whose globals have changed.
-        closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*map(np.asarray, examples))
-    numbers: dict[Any, float] = {}
+def compiled(transform: Function, *functions: TracedFunction, **settings: Hashable) -> Function:
+    """`transform(*functions, **settings)`, compiled once for all functions of these forms.
 
-    def named(atom: Any) -> Any:
-        kind: Any = atom.aval
-        if not isinstance(atom, core.Literal) or kind.shape or kind.dtype != float:
+    `transform` is compared by identity: define it once, and let it read nothing that changes.
+    Call the result inside `float64()`.
+    """
+    forms = tuple(function.form for function in functions)
+    return functools.partial(_program(transform, forms, **settings), functions)
+
+
+@functools.lru_cache(_FORMS_KEPT)
+def _program(transform: Function, forms: tuple[_Form, ...], **settings: Hashable) -> Function:
+    return jax.jit(lambda functions, *arguments: transform(*functions, **settings)(*arguments))
+
+
+@functools.lru_cache(_FORMS_KEPT)
+def _identity(key: Hashable) -> object:
+    return object()
+
+
+def trace(function: Function, *examples: ArrayLike, label: str | None = None) -> TracedFunction:
+    """`function` as it is now, for arguments of the shapes and types of `examples`.
+
+    Raises:
+        ModelError: if it is the log density of the factor `label`, and JAX cannot trace it.
+    """
+
+    def afresh() -> core.ClosedJaxpr:
+        try:  # with a new lambda, since JAX would reuse its last trace of `function`
+            return jax.make_jaxpr(lambda *a: function(*a))(*map(np.asarray, examples))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            if label is None:
+                raise
+            raise ModelError(
+                f"{label}: write log_density with jax.numpy, not numpy or math, and with "
+                "jnp.where for `if`"
+            ) from error
+
+    with float64():
+        closed = afresh()
+        if not any(map(calls_user_code, closed.eqns)):
+            return _as_data(closed)
+        with _cache_scope(object()):  # JAX also reuses traces of jitted helpers and loop bodies
+            return _as_data(afresh())
+
+
+def _as_data(closed: core.ClosedJaxpr) -> TracedFunction:
+    inputs: dict[core.Var, Any] = {}
+    jaxpr = _without_numbers(closed, inputs)
+    numbers = [variable for variable, value in inputs.items() if isinstance(value, float)]
+    arrays = [variable for variable, value in inputs.items() if not isinstance(value, float)]
+    jaxpr = jaxpr.replace(constvars=[*arrays, *numbers])
+    values = [inputs[v] for v in arrays], np.array([inputs[v] for v in numbers])
+    return TracedFunction(*jax.device_put(values), _Form(_identity(trace_key(jaxpr)), jaxpr))
+
+
+def _without_numbers(closed: core.ClosedJaxpr, inputs: dict[core.Var, Any]) -> core.Jaxpr:
+    """The trace with a variable for each of its constants, whose value is added to `inputs`."""
+    own = {variable: core.Var(variable.aval) for variable in closed.jaxpr.constvars}
+    inputs.update(zip(own.values(), closed.consts, strict=True))
+
+    def named(atom: Any) -> core.Var | core.Literal:
+        if not isinstance(atom, core.Literal):
+            return own.get(atom, atom)
+        if np.ndim(atom.val) or atom.aval.dtype != float:
             return atom
-        variable = core.Var(atom.aval)
-        numbers[variable] = float(atom.val)
+        inputs[variable := core.Var(atom.aval)] = float(atom.val)
         return variable
 
-    old = closed.jaxpr
-    equations = [eqn.replace(invars=list(map(named, eqn.invars))) for eqn in old.eqns]
-    jaxpr = old.replace(constvars=[*old.constvars, *numbers], eqns=equations)
-    form = _shared(_Form(_key(jaxpr), jaxpr))
-    degree = polynomial_degree(jaxpr, [0] * (len(examples) - 1) + [1])
-    arrays = [np.asarray(array) for array in closed.consts]
-    return Lifted(arrays, np.array(list(numbers.values())), form, degree)
+    def opened(equation: core.JaxprEqn) -> core.JaxprEqn:
+        kind, last = equation.primitive.name, equation.invars[-1:]
+        cheap = kind == "pow" and isinstance(last[0], core.Literal) and last[0].val in _CHEAP_POWERS
+        kept = last if cheap else []
+        atoms = [*map(named, equation.invars[: len(equation.invars) - len(kept)]), *kept]
+        equation = equation.replace(invars=atoms)
+        has_bodies = kind in ("jit", "scan", "while", "cond") and calls_user_code(equation)
+        return _with_open_bodies(equation, inputs) if has_bodies else equation
+
+    equations, results = list(map(opened, closed.eqns)), list(map(named, closed.jaxpr.outvars))
+    return closed.jaxpr.replace(constvars=[], eqns=equations, outvars=results)
 
 
-@functools.lru_cache(maxsize=256)
-def _shared(form: _Form) -> _Form:
-    """One object for equal forms, which every later call can compare at a glance."""
-    return form
+def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> core.JaxprEqn:
+    """A call, loop or branch whose bodies take their numbers as their first arguments."""
+    if equation.effects or not equation.invars:  # effects refer to the arguments by position
+        return equation
+    kind, params, atoms = equation.primitive.name, dict(equation.params), equation.invars
+    names = ("cond_jaxpr", "body_jaxpr") if kind == "while" else ("jaxpr",)
+    found: dict[core.Var, Any] = {}
+    given = params["branches"] if kind == "cond" else [params[name] for name in names]
+    bare = [_without_numbers(body, found) for body in given]
+    bodies = [core.ClosedJaxpr(body.replace(invars=[*found, *body.invars]), []) for body in bare]
+    extra = [core.Var(variable.aval) for variable in found]
+    inputs.update(zip(extra, found.values(), strict=True))
+    if kind == "jit":
+        for name in ("in_shardings", "in_layouts", "donated_invars"):
+            params[name] = params[name][:1] * len(extra) + params[name]
+        return equation.replace([*extra, *atoms], params=params | {"jaxpr": bodies[0]})
+    if kind == "cond":
+        params["branches"] = tuple(bodies)
+        return equation.replace([atoms[0], *extra, *atoms[1:]], params=params)
+    if kind == "while":
+        atoms = [*atoms[: params["cond_nconsts"]], *extra, *atoms[params["cond_nconsts"] :]]
+    counts = ("cond_nconsts", "body_nconsts") if kind == "while" else ("num_consts",)
+    for name, count, body in zip(names, counts, bodies, strict=True):
+        params[name], params[count] = body, params[count] + len(extra)
+    return equation.replace([*extra, *atoms], params=params)
 
 
-def _key(value: Any) -> Hashable:
-    """Equal for two traces, or parts of traces, only if they compute the same thing."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _key(value.jaxpr), *(np.asarray(array).tobytes() for array in value.consts)
-    if isinstance(value, core.Jaxpr):
-        return tuple(_steps(value))
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if isinstance(value, linear_util.WrappedFun):  # a derivative rule, made anew in every trace
-        return value.debug_info.func_src_info
-    return value if isinstance(value, Hashable) else repr(value)
-
-
-def _steps(jaxpr: Any) -> Iterator[Hashable]:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return np.asarray(atom.val).tobytes(), atom.aval
-        return numbers.setdefault(atom, len(numbers)), atom.aval
-
-    yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    for equation in jaxpr.eqns:
-        atoms = map(name, [*equation.invars, *equation.outvars])
-        yield equation.primitive, _key(list(equation.params.items())), *atoms
-    yield tuple(map(name, jaxpr.outvars))
+Lifted, lift = TracedFunction, trace

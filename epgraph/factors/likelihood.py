@@ -14,17 +14,17 @@ form.
 """
 
 import copy
-import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from epgraph.arrays import Array, Index, as_float, require
-from epgraph.compiling import tracing
 from epgraph.compiling.kernels import chunks
+from epgraph.compiling.tracing import answers_in_jax, float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
-from epgraph.factors.integrand import Integrand
+from epgraph.factors.equivalence import equivalence_key
+from epgraph.factors.integrand import Integrand, Traces
 from epgraph.graph import Factor, View, concatenate
 from epgraph.numerics.cubature import standard_rule
 from epgraph.numerics.quadrature import LogFactor, tilted_moments
@@ -59,7 +59,6 @@ class Likelihood(Integrand):
         require_views(self, views)
         self._views = tuple(views)
         self._pending: Index | None = None
-        self._compiled: list[Callable[..., Any] | None] = []
 
     def _set_data(self, data: dict[str, Array]) -> None:
         shapes = {f"view {k + 1}": view.shape for k, view in enumerate(self._views)}
@@ -145,7 +144,7 @@ class Likelihood(Integrand):
 
     @property
     def member_data(self) -> tuple[Array, ...]:
-        return tuple(self.data.values())
+        return tuple(values.reshape(-1) for values in self.data.values())
 
     @property
     def count(self) -> int:
@@ -159,12 +158,12 @@ class Likelihood(Integrand):
         return observed
 
     def _settings(self) -> dict[str, Any]:
-        own = {*_OWN_ATTRIBUTES, *self._names, "_views", "_pending", "_compiled"}
+        own = {*_OWN_ATTRIBUTES, *self._names, "_views", "_pending", "_traces", "_in_jax"}
         return {name: value for name, value in vars(self).items() if name not in own}
 
     def batch_key(self) -> Hashable:
         domains = tuple(frozenset(v.domain for v in view.variables) for view in self.views)
-        return domains, tracing.fingerprint(self._settings())
+        return domains, equivalence_key(self._settings())
 
     @classmethod
     def merged(cls, factors: Sequence[Self]) -> Self:
@@ -174,7 +173,7 @@ class Likelihood(Integrand):
         """
         batch = copy.copy(factors[0])
         sizes = [factor.count for factor in factors]
-        batch.shape, batch._compiled = (sum(sizes),), []
+        batch.shape, batch._traces, batch._in_jax = (sum(sizes),), Traces(), []
         batch._views = tuple(map(concatenate, zip(*(f.views for f in factors), strict=True)))
         for name in batch._names:
             setattr(batch, name, _joined([getattr(f, name).reshape(-1) for f in factors]))
@@ -184,6 +183,8 @@ class Likelihood(Integrand):
         return batch if observed.all() else batch.take(np.flatnonzero(observed))
 
     entry: Array
+    _in_jax: list[bool]
+    """Empty until it is known, and shared by all parts of a batch."""
 
     def take(self, index: Index) -> Self:
         """Some elements of a flat batch."""
@@ -209,27 +210,22 @@ class Likelihood(Integrand):
 
     def evaluate(self, *values: Array) -> Array:
         """`log_density` from NumPy to NumPy, compiled if it is written in JAX."""
-        if not self._compiled:
-            self._compiled.append(self._compile())
-        if self._compiled[0] is None:
-            with np.errstate(all="ignore"):
+        if not self.is_written_in_jax():
+            with float64_if_loaded(), np.errstate(all="ignore"):
                 result = self.log_density(*values)
             return np.broadcast_to(result, np.broadcast_shapes(*(v.shape for v in values)))
         columns = np.broadcast_arrays(*values, *self.data.values())
-        flat = tracing.map_rows(self._compiled[0], *(column.reshape(-1) for column in columns))
+        flat = self._compiled_rows(*(column.reshape(-1) for column in columns))
         return flat.reshape(columns[0].shape)
 
-    def _compile(self) -> Callable[..., Any] | None:
-        if "jax" not in sys.modules or not self._is_written_in_jax():
-            return None
-        return tracing.compiled(self.scalar_log_density(), sys.modules["jax"].vmap)
-
-    def _is_written_in_jax(self) -> bool:
-        if type(self).log_density.__module__.startswith("epgraph."):
-            return False
-        with tracing.float64(), np.errstate(all="ignore"):
-            result = self.take(slice(0, 1)).log_density(*(np.ones(1) for _ in self._views))
-        return not isinstance(result, np.ndarray | float)
+    def is_written_in_jax(self) -> bool:
+        """Whether `log_density` computes in JAX even when it is given NumPy's arrays."""
+        if self._traces is None:
+            return self.merged([self]).is_written_in_jax()
+        if not self._in_jax:
+            first, ones = self.take(slice(0, 1)), [np.ones(1) for _ in self._views]
+            self._in_jax.append(answers_in_jax(lambda: first.log_density(*ones)))
+        return self._in_jax[0]
 
     def scalar_log_density(self) -> Callable[..., Any]:
         """`log_density` as a pure function of one element's values and then its data."""

@@ -9,12 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import Array, Index, as_float
-from epgraph.compiling import tracing
 from epgraph.errors import ModelError
+from epgraph.factors.equivalence import equivalence_key
 from epgraph.factors.forms import Sharded
-from epgraph.factors.integrand import Integrand
+from epgraph.factors.integrand import Integrand, Traces
 from epgraph.factors.likelihood import Likelihood, require_views
 from epgraph.graph import Factor, View, concatenate
+
+_DATA_AT_ONCE = 2**21  # numbers, which bounds the memory of an evaluation
 
 
 class Potential(Likelihood):
@@ -47,10 +49,8 @@ class Potential(Likelihood):
     def scalar_log_density(self) -> Callable[..., Any]:
         return _scalar_valued(self.function, type(self).__name__)
 
-    def _compile(self) -> Callable[..., Any]:
-        import jax
-
-        return _named(self, tracing.compiled(self.scalar_log_density(), jax.vmap))
+    def is_written_in_jax(self) -> bool:
+        return True
 
 
 class JointPotential(Integrand):
@@ -79,7 +79,6 @@ class JointPotential(Integrand):
         self.data = tuple(array[None] for array in _checked(self, log_density, data))
         """Each datum, with a first axis over the members of a batch."""
         self.source = np.zeros(1, dtype=int)
-        self._compiled: list[Callable[..., Any]] = []
 
     @property
     def count(self) -> int:
@@ -105,7 +104,7 @@ class JointPotential(Integrand):
             return None
         domains = tuple(frozenset(v.domain for v in view.variables) for view in self.views)
         layout = tuple((array.shape, array.dtype) for array in self.data)
-        return self.shapes, domains, layout, tracing.fingerprint(self.function)
+        return self.shapes, domains, layout, equivalence_key(self.function)
 
     @classmethod
     def merged(cls, factors: Sequence[Self]) -> Self:
@@ -117,7 +116,7 @@ class JointPotential(Integrand):
         )
         batch.data = tuple(map(np.concatenate, zip(*(f.data for f in factors), strict=True)))
         batch.source = np.array([factor.position or 0 for factor in factors])
-        batch._compiled = []
+        batch._traces = Traces()
         return batch
 
     def take(self, index: Index) -> Self:
@@ -150,20 +149,15 @@ class JointPotential(Integrand):
         return jax.vmap(_scalar_valued(self.function, "JointPotential"))(*members, *self.data)
 
     def evaluate(self, *values: Array) -> Array:
-        import jax
-
-        if not self._compiled:
-            every_point = tracing.compiled(self.scalar_log_density(), jax.vmap)
-            self._compiled.append(_named(self, every_point))
         leading = values[0].shape[:2]
         data = [np.broadcast_to(array, (leading[0], *array.shape)) for array in self.data]
         # A block of points at a time, since the data are repeated for each.
-        block = max(1, 2**21 // max([1, *(array.size for array in self.data)]))
+        block = max(1, _DATA_AT_ONCE // max([1, *(array.size for array in self.data)]))
         pieces = []
         for start in range(0, leading[0], block):
             columns = [array[start : start + block] for array in (*values, *data)]
             rows = (column.reshape(-1, *column.shape[2:]) for column in columns)
-            pieces.append(tracing.map_rows(self._compiled[0], *rows))
+            pieces.append(self._compiled_rows(*rows))
         return np.concatenate(pieces).reshape(leading)
 
 
@@ -219,19 +213,3 @@ def _scalar_valued(function: Callable[..., Any], kind: str) -> Callable[..., Any
         return value.reshape(())
 
     return log_density
-
-
-def _named(factor: Factor, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with JAX's complaint about untraceable code put in the factor's terms."""
-    import jax
-
-    def call(*arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except jax.errors.JAXTypeError as error:
-            raise ModelError(
-                f"{factor.label}: write log_density with jax.numpy, not numpy or math, and with "
-                "jnp.where for `if`"
-            ) from error
-
-    return call

@@ -90,6 +90,7 @@ def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bo
     """The rates as a function of the registers, and whether they read the time."""
     import jax
 
+    from epgraph.compiling.traced_function import compiled, trace
     from epgraph.compiling.tracing import float64
 
     size = len(network.species)
@@ -97,22 +98,25 @@ def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bo
     def rates(time: Any, rest: Any) -> Any:
         return network.propensities(time, rest[:size], rest[size:])
 
-    with float64():
-        try:
-            traced = jax.make_jaxpr(rates)(state[0], state[1:]).jaxpr
-        except jax.errors.JAXTypeError as error:
-            raise ModelError(
-                "a rate function cannot be traced: write it with jax.numpy, and with "
-                "jax.numpy.where in place of `if`"
-            ) from error
-    compiled = jax.jit(lambda registers: rates(registers[0], registers[1:]))
+    try:
+        traced = trace(rates, state[0], state[1:])
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(
+            "a rate function cannot be traced: write it with jax.numpy, and with "
+            "jax.numpy.where in place of `if`"
+        ) from error
+    run = compiled(_on_registers, traced)
 
-    def program(registers: Array) -> Any:
+    def program(registers: np.ndarray) -> Any:
         with float64():
-            return compiled(registers)
+            return run(registers)
 
-    time = traced.invars[0]
-    return program, any(source is time for step in traced.eqns for source in step.invars)
+    jaxpr = traced.form.jaxpr
+    return program, any(source is jaxpr.invars[0] for step in jaxpr.eqns for source in step.invars)
+
+
+def _on_registers(rates: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda registers: rates(registers[0], registers[1:])
 
 
 def _plan(

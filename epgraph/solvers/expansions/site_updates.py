@@ -11,8 +11,8 @@ import numpy as np
 
 from epgraph.arrays import Array, Index
 from epgraph.backbones.base import Backbone, Patch
-from epgraph.compiling import tracing
 from epgraph.compiling.kernels import chunks
+from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.potential import JointPotential
@@ -46,8 +46,15 @@ Expansion = Callable[[Any, Index, GaussianMoments], Quadratic]
 
 def derivatives(factor: Any, x: Array) -> Array:
     """A `Likelihood` batch's log density at `x` and its first three derivatives, as rows."""
-    function = tracing.compiled(factor.scalar_log_density(), _with_derivatives)
-    return tracing.map_rows(function, x, *factor.data.values()).T
+    return _map_rows(_with_derivatives, factor, x).T
+
+
+def _map_rows(transform: Callable[..., Any], factor: Integrand, x: Array, **settings: Any) -> Array:
+    from epgraph.compiling.batching import map_rows
+    from epgraph.compiling.traced_function import compiled
+
+    function = compiled(transform, factor.traced_log_density(), **settings)
+    return map_rows(function, x, *factor.member_data)
 
 
 def _with_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,28 +66,27 @@ def _with_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(lambda *arguments: jax.numpy.stack([f(*arguments) for f in orders]))
 
 
+def _with_hessian(function: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]) -> Any:
+    import jax
+
+    splits = np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1].tolist()
+
+    def flat(x: jax.Array, *data: jax.Array) -> jax.Array:
+        parts = zip(jax.numpy.split(x, splits), shapes, strict=True)
+        return function(*(part.reshape(shape) for part, shape in parts), *data)
+
+    orders = flat, jax.grad(flat), jax.hessian(flat)
+    return jax.vmap(lambda *arguments: jax.numpy.hstack([f(*arguments).ravel() for f in orders]))
+
+
 def at_mean(group: Any, index: Index, marginal: GaussianMoments) -> Quadratic:
     """The Taylor expansion of each log factor at its marginal's mean."""
     factor = group.factor.take(index)
     if isinstance(group, ScalarSites):
         value, slope, bend, _ = derivatives(factor, marginal.mean)
         return Quadratic(value, slope, -bend)
-    scalar, shapes, width = factor.scalar_log_density(), group.shapes, group.width
-    splits = np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1].tolist()
-
-    def expanded(x: Any, *data: Any) -> Any:
-        import jax
-
-        def flat(x: Any) -> Any:
-            parts = zip(jax.numpy.split(x, splits), shapes, strict=True)
-            return scalar(*(part.reshape(shape) for part, shape in parts), *data)
-
-        return jax.numpy.hstack([flat(x), jax.grad(flat)(x), jax.hessian(flat)(x).ravel()])
-
-    import jax
-
-    data = factor.data.values() if isinstance(factor.data, dict) else factor.data
-    out = tracing.map_rows(tracing.compiled(expanded, jax.vmap), marginal.mean, *data)
+    out = _map_rows(_with_hessian, factor, marginal.mean, shapes=tuple(group.shapes))
+    width = group.width
     return Quadratic(
         out[:, 0], out[:, 1 : width + 1], -out[:, width + 1 :].reshape(-1, width, width)
     )

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.compiling.kernels import chunks, kernel
-from epgraph.compiling.tracing import compiled, float64
-from epgraph.errors import ModelError
+from epgraph.compiling.tracing import float64
 from epgraph.numerics.weights import log_sum_columns
 
 # Evaluations in one call: the first fits the cache, and the second costs about as much as the call.
@@ -31,7 +30,7 @@ class Part:
     (edges, repeats), for a batch may put several factors on one edge.
     """
 
-    function: Callable[..., Any]
+    function: Any  # a `TracedFunction`, unless `in_numpy`
     label: str
     slopes: np.ndarray  # (edges, repeats, arguments, 2 ends, dimension)
     offsets: np.ndarray  # (edges, repeats, arguments)
@@ -73,12 +72,14 @@ class Potentials:
     """Edges that carry the same product of parts. A node's potential is an edge to nowhere."""
 
     def __init__(self, parts: list[Part]) -> None:
+        from epgraph.compiling.traced_function import compiled
+
         self.parts = parts
         self.label = " and ".join(part.label for part in parts)
         self.evaluations = 0
         self._repeats = sum(part.offsets.shape[1] for part in parts)
         self._widths = {1: 32}  # the points in a row of the compiled form, by the centres in it
-        self._terms = compiled(_terms_of(tuple(p.function for p in parts if not p.in_numpy)))
+        self._terms = compiled(_terms_of, *(p.function for p in parts if not p.in_numpy))
 
     def log_mixture(
         self,
@@ -134,8 +135,6 @@ class Potentials:
 
     def _chunk(self, points: Any, rows: Any, flip: Any, centres: Any, log_weights: Any) -> Any:
         """Every term of some mixtures, in logs, over (centre, row, point)."""
-        import jax
-
         terms, traced = log_weights.T[:, :, None], []
         for part in self.parts:
             if part.in_numpy:
@@ -144,13 +143,7 @@ class Potentials:
                 traced.append(part.take(rows, flip))
         if not traced:
             return np.ascontiguousarray(terms)
-        try:
-            return self._terms(traced, points, centres, terms)
-        except jax.errors.JAXTypeError as error:
-            raise ModelError(
-                f"{self.label}: write log_density with jax.numpy, not numpy or math, and with "
-                "jnp.where for `if`"
-            ) from error
+        return self._terms(traced, points, centres, terms)
 
 
 def _filled_out(points: np.ndarray, size: int, width: int) -> np.ndarray:
@@ -174,7 +167,7 @@ def _copy_and_repeat(points: np.ndarray, filled: np.ndarray) -> None:
                 filled[r, a, i] = points[row, a, count - 1]
 
 
-def _terms_of(functions: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
+def _terms_of(*functions: Callable[..., Any]) -> Callable[..., Any]:
     """A function that adds the log potentials to `terms`. A kernel sums them faster than XLA."""
 
     def add(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
