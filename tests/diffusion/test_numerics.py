@@ -43,7 +43,7 @@ def test_lifted_functions_share_a_form_only_if_their_numbers_are_inputs():
     assert rates(2.0).form == rates(3.0).form
     with float64():
         assert_allclose(jax.jit(lambda f: f(0.0, np.ones(2)))(rates(3.0)), np.logaddexp(0, 3) + 3)
-    sealed = [lifted(jax.jit(lambda t, x, k=k: k * x)) for k in (2.0, 2.0 + 1e-15)]
+    sealed = [lifted(jax.checkpoint(lambda t, x, k=k: k * x)) for k in (2.0, 2.0 + 1e-15)]
     assert sealed[0].form != sealed[1].form
     assert lifted(lambda t, x: x - t).form != lifted(lambda t, x: t - x).form
 

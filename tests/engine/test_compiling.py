@@ -395,3 +395,34 @@ def test_rows_of_any_number_reach_compiled_code_in_a_few_lengths(count):
     assert_allclose(map_rows(double, rows), 2 * rows)
     assert_allclose(in_batches(double, (rows,)), 2 * rows)
     assert lengths <= {256, 512, 8192, 65536}
+
+
+def test_factors_added_singly_are_batched_and_a_refit_compiles_nothing():
+    def fit(count, seed):
+        g = ep.FactorGraph()
+        x = g.variable("x", count)
+        g.add(f.Normal(x, 0.0, sd=1.0))
+        for k, y in enumerate(np.random.default_rng(seed).normal(size=count)):
+            g.add(f.Potential(lambda x, y: -jnp.cosh(x - y) + jnp.sin(y), x[k], data=(y,)))
+        assert len(g.batches()) == 2
+        return ep.infer(g)
+
+    with compilations() as seen:
+        fit(100, 0), fit(2000, 0)
+    assert 0 < len(seen) <= 3
+    with compilations() as seen:
+        fit(2000, 1), fit(700, 2)
+    assert not seen
+
+
+def test_compiled_forms_do_not_grow_with_the_graph():
+    counts = []
+    for side in (30, 60, 60):
+        g = ep.mrf.grid((side, side), edge=lambda a, b: -abs(a - b))
+        y = np.random.default_rng(len(counts)).normal(size=(side, side))
+        g.add(f.Normal(g.x, y, sd=0.3))
+        with compilations() as seen:
+            ep.infer(g, s.EPBP(30, 5, sweeps=3))
+        counts.append(len(seen))
+    assert 0 < counts[0] + counts[1] <= 6  # three shapes each, for the nodes and the edges
+    assert counts[2] == 0

@@ -303,25 +303,6 @@ def test_the_global_precision_flag_is_left_alone(flag):
     assert post["x"].mean == pytest.approx(1 / 6, abs=1e-12)
 
 
-def test_factors_added_singly_are_batched_and_a_refit_compiles_nothing():
-    traces = []
-
-    def fit(count, seed):
-        g = ep.FactorGraph()
-        x = g.variable("x", count)
-        g.add(f.Normal(x, 0.0, sd=1.0))
-        for k, y in enumerate(np.random.default_rng(seed).normal(size=count)):
-            g.add(f.Potential(lambda x, y: traces.append(1) or -jnp.cosh(x - y), x[k], data=(y,)))
-        assert len(g.batches()) == 2
-        return ep.infer(g)
-
-    fit(100, 0), fit(2000, 0)
-    compiled = len(traces)
-    assert 0 < compiled <= 3
-    fit(2000, 1), fit(700, 2)
-    assert len(traces) == compiled
-
-
 def test_a_function_whose_captured_value_changed_is_not_stale():
     settings = {"centre": 1.0}
     g = scalar(lambda x: f.Potential(lambda x: -0.5 * (x - settings["centre"]) ** 2, x))

@@ -135,8 +135,9 @@ class Evidence:
         try:
             with _quietly():
                 priors = np.array([self.problem.log_prior(place) for place in places])
-                graphs = [self.problem.graph(place) for place in places]
                 for stand_in in self._stand_ins():
+                    # One at a time: `build` may pass a parameter to its functions through a global.
+                    graphs = map(self.problem.graph, places)
                     values = np.array([stand_in(graph) for graph in graphs], dtype=float)
                     if np.isfinite(values).all():
                         return values + priors

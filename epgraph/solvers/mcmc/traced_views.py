@@ -70,19 +70,14 @@ def half_square(matrix: Any) -> Callable[[Any], Any]:
     return value
 
 
-def hoisted(function: Callable[[Any], Any], example: Array) -> tuple[Callable[..., Any], list[Any]]:
+def hoisted(function: Callable[[Any], Any], example: Array) -> tuple[Callable[..., Any], Any]:
     """`function` as f(constants, x), and its constants.
 
     Left inside, large arrays would be copied into the compiled program and folded there, slowly.
     """
-    import jax
+    from epgraph.compiling.traced_function import trace
 
-    closed = jax.make_jaxpr(function)(example)
-
-    def pure(constants: list[Any], x: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, x)[0]
-
-    return pure, [jax.numpy.asarray(constant) for constant in closed.consts]
+    return lambda traced, x: traced(x), trace(function, example)
 
 
 def batch_length(size: int) -> int:
