@@ -9,7 +9,7 @@ from epgraph.numerics.colouring import members
 from epgraph.numerics.weights import normalised, resample
 from epgraph.solvers.particle_bp.field import Block, Field
 from epgraph.solvers.particle_bp.messages import Evaluation, Messages
-from epgraph.solvers.particle_bp.potentials import Part, Potentials
+from epgraph.solvers.particle_bp.potentials import Part, Potentials, traced_part
 from epgraph.solvers.particle_bp.proposals import Fit, lattice, locate
 
 _PARTICLES_PER_COMPONENT = 2
@@ -26,7 +26,8 @@ class KernelMessages(Messages):
         self._centres = np.zeros((count, width, components))
         self._found = Fit.spherical(count, width, 100.0)
         self._slopes = np.zeros((count, 1, width, 2, width))  # ±1 / bandwidth
-        part = Part(_log_kernel, "a kernel", self._slopes, np.zeros((count, 1, width)), ())
+        log_kernel = traced_part(_log_kernel, width, (), "a kernel")
+        part = Part(log_kernel, "a kernel", self._slopes, np.zeros((count, 1, width)), ())
         self._kernels = Potentials([part])
 
     def read(self, messages: np.ndarray, points: np.ndarray, strict: bool = True) -> np.ndarray:

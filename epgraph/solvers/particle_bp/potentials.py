@@ -4,7 +4,7 @@ Rows are passed in chunks of a few fixed sizes, so compile time does not grow wi
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ class Part:
     (edges, repeats), for a batch may put several factors on one edge.
     """
 
-    function: Any  # a `TracedFunction`, unless `in_numpy`
+    function: Any  # from `traced_part`, unless `in_numpy`
     label: str
     slopes: np.ndarray  # (edges, repeats, arguments, 2 ends, dimension)
     offsets: np.ndarray  # (edges, repeats, arguments)
@@ -55,6 +55,16 @@ class Part:
         with np.errstate(all="ignore"):
             values = self.function(*arguments, *(array[..., None, None] for array in data))
             return np.broadcast_to(values, arguments.shape[1:]).sum(axis=1).swapaxes(0, 1)
+
+
+def traced_part(
+    function: Callable[..., Any], arity: int, data: Sequence[np.ndarray], label: str
+) -> Callable[..., Any]:
+    """`function` of `arity` numbers and one row of each datum, as a `Part` takes it."""
+    from epgraph.compiling.traced_function import trace
+
+    rows = (np.zeros(datum.shape[1:], datum.dtype) for datum in data)
+    return trace(function, *np.zeros(arity), *rows, label=label)
 
 
 @kernel
