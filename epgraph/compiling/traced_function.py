@@ -169,4 +169,5 @@ def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> c
     return equation.replace([*extra, *atoms], params=params)
 
 
-Lifted, lift = TracedFunction, trace
+Lifted = TracedFunction
+lift = trace

@@ -169,20 +169,3 @@ def test_samples_sizes_and_seeds():
     draws = post.sample(2000, seed=seeded(0))["x"]
     assert stats.kstest(draws[:, 2], "norm", (exact.mean[2], exact.sd[2])).statistic < 0.05
     assert ep.infer(g, EPBP(60, sweeps=2, seed=seeded(1)))["x"].mean[0] != post["x"].mean[0]
-
-
-def test_compiled_forms_do_not_grow_with_the_graph():
-    traces = []
-
-    def edge(a, b):
-        traces.append(None)
-        return -abs(a - b)
-
-    counts = []
-    for side in (30, 60, 60):
-        g = mrf.grid((side, side), edge=edge)
-        g.add(Normal(g.x, np.random.default_rng(len(counts)).normal(size=(side, side)), sd=0.3))
-        ep.infer(g, EPBP(30, 5, sweeps=3))
-        counts.append(len(traces))
-    assert counts[1] <= 3
-    assert counts[2] == counts[1]

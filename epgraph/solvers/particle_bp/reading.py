@@ -13,17 +13,17 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from epgraph.arrays import Array
-from epgraph.compiling import tracing
 from epgraph.errors import ModelError
 from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm, Noise
-from epgraph.factors.potential import Potential, WholeFactor
+from epgraph.factors.potential import WholeFactor
 from epgraph.factors.transition import Transition
 from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
 from epgraph.numerics.weights import TIE
 from epgraph.solvers.particle_bp.assembly import Term, assemble
 from epgraph.solvers.particle_bp.field import DOMAINS, Field, Nodes
+from epgraph.solvers.particle_bp.potentials import traced_part
 from epgraph.structure.refusals import require_factors
 
 _LONGEST_VECTOR = 4  # the particles needed grow exponentially with a node's dimension
@@ -77,7 +77,12 @@ def _members(batch: Integrand, layout: Layout) -> Term:
         function = _on_scalars(function, shapes)
     # A batch of several factors cannot go by the number of the first.
     label = batch.label if np.ptp(batch.source) == 0 else f"a {type(batch).__name__}"
-    in_numpy = isinstance(batch, Likelihood) and _in_numpy(batch)
+    try:
+        function, in_numpy = traced_part(function, len(scalars), batch.member_data, label), False
+    except Exception:
+        if not isinstance(batch, Likelihood) or batch.is_written_in_jax():
+            raise
+        in_numpy = True
     return _term(function, label, scalars, layout, batch.member_data, in_numpy)
 
 
@@ -92,15 +97,6 @@ def _term(
     matrices = [sparse.csr_array(layout.matrix(view)) for view in views]
     offsets = np.column_stack([view.offset for view in views])
     return Term(function, label, matrices, offsets, data, in_numpy)
-
-
-def _in_numpy(batch: Likelihood) -> bool:
-    """Whether a user's subclass computes with NumPy, which JAX could not trace."""
-    if isinstance(batch, Potential) or type(batch).log_density.__module__.startswith("epgraph."):
-        return False
-    with tracing.float64(), np.errstate(all="ignore"):
-        value = batch.take(slice(0, 1)).log_density(*(np.ones(1) for _ in batch.views))
-    return isinstance(value, np.ndarray | float)
 
 
 def _on_scalars(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Any:
@@ -125,7 +121,8 @@ def _transitions(dynamics: Transition, layout: Layout) -> Term:
     views = [ends[:, k] for ends in (dynamics.states[:-1], dynamics.states[1:]) for k in range(dim)]
     whiteners = np.broadcast_to(noise.whitener, (steps, dim, dim))
     data = np.arange(steps), whiteners, np.full(steps, noise.log_constant)
-    return _term(_on_scalars(log_density, [(dim,), (dim,)]), dynamics.label, views, layout, data)
+    traced = traced_part(_on_scalars(log_density, [(dim,), (dim,)]), 2 * dim, data, dynamics.label)
+    return _term(traced, dynamics.label, views, layout, data)
 
 
 def _quadratic(value: Any, precision: Any, shift: Any, constant: Any) -> Any:
@@ -137,7 +134,8 @@ def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Term]:
         count = matrix.shape[0]
         offset, *data = np.broadcast_arrays(np.zeros(count) + offset, precision, shift, constant)
         label = gaussian.factor.label
-        return Term(_quadratic, label, [sparse.csr_array(matrix)], offset[:, None], tuple(data))
+        traced = traced_part(_quadratic, 1, data, label)
+        return Term(traced, label, [sparse.csr_array(matrix)], offset[:, None], tuple(data))
 
     noise, residual = gaussian.noise, gaussian.residual
     if not residual.size:
