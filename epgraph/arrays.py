@@ -1,7 +1,7 @@
 """Users' arrays, checked and made float64; and maths that serves NumPy and JAX alike."""
 
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import numpy.typing as npt
@@ -9,9 +9,14 @@ import scipy.sparse as sp
 
 from epgraph.errors import DataError, ModelError
 
+if TYPE_CHECKING:
+    import jax
+
 Array: TypeAlias = npt.NDArray[Any]
 Matrix: TypeAlias = Any
 """A two-dimensional NumPy array or a SciPy CSR array."""
+Values: TypeAlias = Union[Array, "jax.Array"]
+"""An array of NumPy's or of JAX's, as a log density takes and gives."""
 Index: TypeAlias = slice | Array
 
 LOG_2PI = float(np.log(2 * np.pi))

@@ -69,7 +69,7 @@ def _steps(jaxpr: core.Jaxpr, order: int) -> Iterator[Hashable]:
 
 def _derivative(equation: core.JaxprEqn, within: core.Jaxpr) -> object:
     """The trace of one operation's vector-Jacobian product."""
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
     step = equation.replace(invars=inputs)
     alone = within.replace(constvars=[], invars=inputs, outvars=step.outvars, eqns=[step])
 

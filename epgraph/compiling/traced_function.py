@@ -42,9 +42,9 @@ class _Form:
 class TracedFunction:
     """A function of arrays with one result, which can be an argument of compiled code."""
 
+    form: _Form = field(metadata={"static": True})
     arrays: list[jax.Array]
     numbers: jax.Array
-    form: _Form = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> jax.Array:
         return jax.core.eval_jaxpr(self.form.jaxpr, [*self.arrays, *self.numbers], *arguments)[0]
@@ -113,7 +113,7 @@ def _as_data(closed: core.ClosedJaxpr) -> TracedFunction:
     arrays = [variable for variable, value in inputs.items() if not isinstance(value, float)]
     jaxpr = jaxpr.replace(constvars=[*arrays, *numbers])
     values = [inputs[v] for v in arrays], np.array([inputs[v] for v in numbers])
-    return TracedFunction(*jax.device_put(values), _Form(_identity(trace_key(jaxpr)), jaxpr))
+    return TracedFunction(_Form(_identity(trace_key(jaxpr)), jaxpr), *jax.device_put(values))
 
 
 def _without_numbers(closed: core.ClosedJaxpr, inputs: dict[core.Var, Any]) -> core.Jaxpr:
@@ -122,9 +122,10 @@ def _without_numbers(closed: core.ClosedJaxpr, inputs: dict[core.Var, Any]) -> c
     inputs.update(zip(own.values(), closed.consts, strict=True))
 
     def named(atom: Any) -> core.Var | core.Literal:
+        kind = atom.aval
         if not isinstance(atom, core.Literal):
             return own.get(atom, atom)
-        if np.ndim(atom.val) or atom.aval.dtype != float:
+        if np.ndim(atom.val) or kind.dtype != float:
             return atom
         inputs[variable := core.Var(atom.aval)] = float(atom.val)
         return variable
@@ -161,6 +162,8 @@ def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> c
     if kind == "cond":
         params["branches"] = tuple(bodies)
         return equation.replace([atoms[0], *extra, *atoms[1:]], params=params)
+    if "linear" in params:  # a scan in older versions of JAX
+        params["linear"] = (False,) * len(extra) + params["linear"]
     if kind == "while":
         atoms = [*atoms[: params["cond_nconsts"]], *extra, *atoms[params["cond_nconsts"] :]]
     counts = ("cond_nconsts", "body_nconsts") if kind == "while" else ("num_consts",)

@@ -4,10 +4,11 @@ from typing import Any
 
 from scipy.special import betaln
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Conjugate
 from epgraph.factors.parametric import Parametric
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
 
 
 class Beta(Parametric):
@@ -23,16 +24,16 @@ class Beta(Parametric):
     def __init__(self, x: View, a: Any, b: Any) -> None:
         super().__init__(x, a=a, b=b)
 
-    def log_density(self, x: Any, *unknown: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values, *unknown: Values) -> Values:
         a, b = self._parameters(("a", "b"), unknown)
         xp, special = namespace(x, a, b)
         inside = special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
         return xp.where((x >= 0) & (x <= 1), inside, -xp.inf)
 
     def as_conjugate(self) -> Conjugate | None:
-        return (
-            None if self.unknown else Conjugate(self.view, self.a, self.b, -betaln(self.a, self.b))
-        )
+        if self.unknown:
+            return None
+        return Conjugate(self.view, self.a, self.b, -betaln(self.a, self.b))
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         return [] if self.unknown else [(self.a / (self.a + self.b), (self.a + self.b) ** -0.5)]

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, ndtri
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Moments
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 _LINKS = ("logit", "probit", "identity")
@@ -48,7 +49,7 @@ class Binomial(LogConcave):
         constant = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return constant, y, n, 0.0
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, special = namespace(x, self.y)
         constant, failures = self._coefficients()[0], self.trials - self.y
         if self.link == "identity":
@@ -82,14 +83,10 @@ class Binomial(LogConcave):
     def as_energy(self) -> Energy | None:
         if self.link == "identity":
             return None
-        return Energy(
-            "probit" if self.link == "probit" else "logistic",
-            self.view,
-            self.y,
-            self.trials - self.y,
-        )
+        probit, failures = self.link == "probit", self.trials - self.y
+        return Energy("probit" if probit else "logistic", self.view, self.y, failures)
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         rate = (self.y + 0.5) / (self.trials + 1)
         centre = {"logit": logit, "probit": ndtri, "identity": np.asarray}[self.link](rate)
         return [(centre, self.trials**-0.5)]

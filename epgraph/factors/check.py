@@ -8,14 +8,16 @@ from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.potential import JointPotential
+from epgraph.factors.potential import JointMoments, JointPotential
 from epgraph.graph import Factor
 from epgraph.numerics import cubature
 from epgraph.numerics.quadrature import adaptive_nodes, node_moments
 
-_SDS = (1.0, 0.3, 3.0, 1e-2, 1e-4, 100.0)
-_SDS_AWAY = (0.0, -1.0, 1.0, -5.0, 5.0, -50.0, 50.0)
-_MOST_ENTRIES = 12
+# The cavities to try, easiest first, so that an error names the simplest case that fails.
+_SDS, _SDS_AWAY = (1.0, 0.3, 3.0, 1e-2, 1e-4, 100.0), (0.0, -1.0, 1.0, -5.0, 5.0, -50.0, 50.0)
+_JOINT_SDS = (0.5, 0.1, 1e-3)  # narrow enough for cubature to serve as the reference
+_MOST_ENTRIES = 12  # of a large batch, evenly spaced: each is tried with every cavity
+_LARGE_LOG_Z = 1e7  # beyond this, rounding alone nears the tolerance, so the error is relative
 _QUANTITIES = ("log Z", "mean", "sd")
 
 
@@ -40,8 +42,8 @@ def check_factor(factor: Factor, tol: float = 1e-6) -> FactorCheck:
     """
     if isinstance(factor, Likelihood) and len(factor.views) == 1:
         names, errors = _scalar_errors(factor)
-    elif isinstance(factor, JointPotential) and hasattr(factor, "moments"):
-        names, errors = _joint_errors(factor)
+    elif isinstance(factor, JointPotential) and factor.moments:
+        names, errors = _joint_errors(factor, factor.moments)
     else:
         raise ModelError(f"{factor!r} has no `moments` method to check")
     wrong = np.argwhere(~(np.abs(errors) <= tol))
@@ -63,12 +65,12 @@ def _scalar_errors(factor: Likelihood) -> tuple[list[str], Array]:
     batch, sd = batch.take(cases[:, 0].astype(int)), cases[:, 1]
     centre = batch.landmarks()[0][0] if batch.landmarks() else 0.0
     mean = np.nan_to_num(centre, posinf=0.0, neginf=0.0) + cases[:, 2] * sd
-    log_z, shift, spread = node_moments(adaptive_nodes(*batch.standardised(mean, sd)))
+    log_z, shift, var = node_moments(adaptive_nodes(*batch.standardised(mean, sd)))
     with float64_if_loaded(), np.errstate(all="ignore"):
         got = [np.asarray(part, float) for part in batch.moments(mean, sd**2)]
-        exact_sd = sd * np.sqrt(spread)
+        exact_sd = sd * np.sqrt(var)
         errors = [
-            (got[0] - log_z) / np.maximum(1.0, 1e-7 * np.abs(log_z)),
+            (got[0] - log_z) / np.maximum(1.0, np.abs(log_z) / _LARGE_LOG_Z),
             (got[1] - mean - sd * shift) / exact_sd,
             np.sqrt(got[2]) / exact_sd - 1,
         ]
@@ -79,7 +81,7 @@ def _scalar_errors(factor: Likelihood) -> tuple[list[str], Array]:
     return names, np.column_stack(errors)
 
 
-def _joint_errors(factor: JointPotential) -> tuple[list[str], Array]:
+def _joint_errors(factor: JointPotential, moments: JointMoments) -> tuple[list[str], Array]:
     batch, rng = factor.merged([factor]), np.random.default_rng(0)
     splits = np.cumsum([view.size for view in factor.views])
     size = int(splits[-1])
@@ -89,18 +91,16 @@ def _joint_errors(factor: JointPotential) -> tuple[list[str], Array]:
         return batch.evaluate(*(part.reshape(-1, 1, *shape) for part, shape in parts))
 
     names, errors = [], []
-    for sd in (0.5, 0.1, 1e-3):
+    for sd in _JOINT_SDS:
         mean, mixing = rng.normal(size=size), rng.normal(size=(size, size))
         cov = sd**2 * (np.eye(size) + mixing @ mixing.T / size) / 2
         cavity = mean[None], cov[None]
-        log_z, centre, spread = (v[0] for v in cubature.tilted_moments(log_factor, *cavity, cavity))
+        log_z, centre, var = (v[0] for v in cubature.tilted_moments(log_factor, *cavity, cavity))
         with float64_if_loaded():
-            got = factor.moments(mean, cov)  # type: ignore[attr-defined]
-        scale = np.sqrt(spread.diagonal())
-        mean_error, cov_error = (
-            (got[1] - centre) / scale,
-            (got[2] - spread) / np.outer(scale, scale),
-        )
+            got = moments(mean, cov)
+        scale = np.sqrt(var.diagonal())
+        mean_error = (got[1] - centre) / scale
+        cov_error = (got[2] - var) / np.outer(scale, scale)
         errors.append([got[0] - log_z, np.abs(mean_error).max(), np.abs(cov_error).max() / 2])
         names.append(f"{factor.label}, for a cavity with sds near {sd:g},")
     return names, np.array(errors, float)

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
 from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
+from epgraph.numerics.standardising import Landmarks
+
+_LARGEST_LOG_RATE = 300.0  # its square is still finite
 
 
 class LogConcave(Likelihood):
@@ -29,17 +32,12 @@ class LogConcave(Likelihood):
         return self._moments(mean, var, power)
 
     def _moments(self, mean: Array, var: Array, power: float) -> Moments:
-        if not hasattr(self, "entry"):
+        if not self._is_batch:
             return self.quadrature(mean, var, power)
         constant, a, b, offset = self._coefficients()
         wide = np.flatnonzero(var > WIDEST_SD**2)
-        log_z, tilted_mean, tilted_var = log_concave_moments(
-            mean + offset,
-            np.minimum(var, WIDEST_SD**2),
-            power * a,
-            power * b,
-            softplus=self._softplus,
-        )
+        problem = mean + offset, np.minimum(var, WIDEST_SD**2), power * a, power * b
+        log_z, tilted_mean, tilted_var = log_concave_moments(*problem, softplus=self._softplus)
         result = np.array([log_z + power * constant, tilted_mean - offset, tilted_var])
         if len(wide):
             result[:, wide] = self.take(wide).quadrature(mean[wide], var[wide], power)
@@ -58,7 +56,7 @@ class _Counts(LogConcave):
     def observed(self) -> Array:
         return super().observed() & (self.exposure > 0)
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         count = np.maximum(self.y, 0.5)
         return [(np.log(count / self.exposure), count**-0.5)]
 
@@ -72,14 +70,14 @@ class Poisson(_Counts):
         super().__init__(view, y=y, exposure=exposure)
         self._check_counts()
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, special = namespace(x, self.y)
         constant = special.xlogy(self.y, self.exposure) - special.gammaln(self.y + 1)
         return constant + self.y * x - self.exposure * xp.exp(x)
 
     def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
         constant, y, _, offset = self._coefficients()
-        rate = np.exp(np.minimum(mean + offset + var / 2, 300.0))
+        rate = np.exp(np.minimum(mean + offset + var / 2, _LARGEST_LOG_RATE))
         return constant + y * (mean + offset) - rate, y - rate, rate
 
     def _coefficients(self) -> tuple[Any, Any, Any, Any]:
@@ -90,7 +88,7 @@ class Poisson(_Counts):
     def as_energy(self) -> Energy:
         return Energy("poisson", self.view + np.log(self.exposure), self.y)
 
-    def first_site(self) -> tuple[Any, Any]:
+    def first_site(self) -> tuple[Array | float, Array]:
         return self.landmarks()[0][0], self.y
 
 
@@ -110,13 +108,13 @@ class NegativeBinomial(_Counts):
         constant = -special.betaln(r, y + 1) - xp.log(y + r)
         return constant, y, y + r, xp.log(self.exposure / r)
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, _ = namespace(x, self.y)
         constant, y, _, offset = self._coefficients()
         u = x + offset
         return constant - y * xp.logaddexp(0.0, -u) - self.dispersion * xp.logaddexp(0.0, u)
 
-    def first_site(self) -> tuple[Any, Any]:
+    def first_site(self) -> tuple[Array | float, Array]:
         return self.landmarks()[0][0], self.y * self.dispersion / (self.y + self.dispersion)
 
     def as_energy(self) -> Energy:

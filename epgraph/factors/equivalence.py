@@ -18,7 +18,7 @@ _DEPTH = 8  # a closure may refer to itself; deeper than this, values are compar
 
 def equivalence_key(value: Any, depth: int = _DEPTH) -> Hashable:
     """Equal for two live values only if either could stand in for the other."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in (type(None), bool, int, str, bytes):
         return kind, value
     if kind in (float, complex):

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Conjugate
 from epgraph.factors.parametric import Parametric
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
 
 
 class Gamma(Parametric):
@@ -25,7 +26,7 @@ class Gamma(Parametric):
     def __init__(self, x: View, shape: Any, rate: Any) -> None:
         super().__init__(x, concentration=shape, rate=rate)
 
-    def log_density(self, x: Any, *unknown: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values, *unknown: Values) -> Values:
         shape, rate = self._parameters(("concentration", "rate"), unknown)
         xp, special = namespace(x, shape, rate)
         inside = special.xlogy(shape - 1, x) - rate * x + shape * xp.log(rate)
@@ -37,7 +38,7 @@ class Gamma(Parametric):
         shape, rate = self.concentration, self.rate
         return Conjugate(self.view, shape, rate, shape * np.log(rate) - gammaln(shape))
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         if self.unknown:
             return []
         return [(self.concentration / self.rate, self.concentration**0.5 / self.rate)]

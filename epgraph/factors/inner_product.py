@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import LOG_2PI, as_float, require
+from epgraph.arrays import LOG_2PI, Values, as_float, require
 from epgraph.errors import ModelError
 from epgraph.factors.forms import Energy, interleaved
 from epgraph.factors.likelihood import require_views
@@ -41,7 +41,7 @@ class InnerProduct(Factor):
     def count(self) -> int:
         return len(self.y)
 
-    def log_density(self, left: Any, right: Any) -> Any:  # type: ignore[override]
+    def log_density(self, left: Values, right: Values) -> Values:
         error = ((left * right).sum(axis=-1) - self.y) / self.sd
         return -0.5 * error**2 - (0.5 * LOG_2PI + np.log(self.sd))
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import Array, as_float, namespace, require
+from epgraph.arrays import Array, Values, as_float, namespace, require
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View, concatenate
+from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 
@@ -29,7 +30,7 @@ class Interval(Likelihood):
     def observed(self) -> Array:
         return super().observed() & (np.isfinite(self.low) | np.isfinite(self.high))
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, _ = namespace(x, self.low)
         return xp.where((x >= self.low) & (x <= self.high), 0.0, -xp.inf)
 
@@ -48,6 +49,6 @@ class Interval(Likelihood):
         gaps = [sign * (self.view[at] - end[at]) for at, end, sign in sides if at.any()]
         return Energy("wall", concatenate(gaps))
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         width = np.where(np.isfinite(self.high - self.low), (self.high - self.low) / 3, np.nan)
         return [(self.low, width), (self.high, width)]

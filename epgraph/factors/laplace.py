@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import erf, erfcx
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 
@@ -25,7 +26,7 @@ class Laplace(Likelihood):
         super().__init__(view, y=y, scale=scale)
         self._require("scale", self.scale > 0, "be positive")
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, _ = namespace(x, self.y)
         return -xp.abs(x - self.y) / self.scale - xp.log(2 * self.scale)
 
@@ -38,8 +39,8 @@ class Laplace(Likelihood):
         log_below, below, var_below = _positive_half(-gap, var, rate)
         log_z = np.logaddexp(log_above, log_below)
         p, q = np.exp(log_above - log_z), np.exp(log_below - log_z)
-        spread = p * var_above + q * var_below + p * q * (above + below) ** 2
-        return log_z - power * np.log(2 * self.scale), self.y + p * above - q * below, spread
+        tilted_var = p * var_above + q * var_below + p * q * (above + below) ** 2
+        return log_z - power * np.log(2 * self.scale), self.y + p * above - q * below, tilted_var
 
     def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
         gap = mean - self.y
@@ -51,7 +52,7 @@ class Laplace(Likelihood):
     def as_energy(self) -> Energy:
         return Energy("absolute", (self.view - self.y) / self.scale)
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         return [(self.y, self.scale)]
 
 

@@ -26,15 +26,15 @@ from epgraph.errors import InferenceError, ModelError
 from epgraph.factors.equivalence import equivalence_key
 from epgraph.factors.integrand import Integrand, Traces
 from epgraph.graph import Factor, View, concatenate
-from epgraph.numerics.cubature import standard_rule
+from epgraph.numerics.cubature import averaged_expansion
 from epgraph.numerics.quadrature import LogFactor, tilted_moments
+from epgraph.numerics.standardising import Landmarks, standardised
 
 Moments = tuple[Array, Array, Array]
 """log Z, mean and variance of cavity × factor."""
 
-_QUADRATURE_CHUNK = 2048
-# NaN further than this many sds from the cavity is overflow at a point of no weight.
-_NAN_MATTERS_WITHIN = 12.0
+_QUADRATURE_CHUNK = 2048  # entries at once: trades Python's overhead against memory
+_DATA_AS_LANDMARKS = 3  # each costs evaluations, and an observation usually comes first
 _OWN_ATTRIBUTES = {"graph", "position", "members", "shape", "source", "entry"}
 
 
@@ -94,29 +94,35 @@ class Likelihood(Integrand):
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         """The same for the factor raised to `power`, as power EP needs."""
+        if power == 1:
+            return self.moments(mean, var)
+        if not self.has_log_density:
+            raise ModelError(
+                f"{self.label} has no log_density, and `moments` says nothing of the factor to the "
+                f"power {power:g}: write `log_density` or `powered_moments`, or use power=1"
+            )
         return self.quadrature(mean, var, power)
 
     def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
-        """The averages over N(mean, var) of the log factor, its slope, and minus its curvature."""
-        nodes, log_weights = standard_rule(1)
-        sd, weights = np.sqrt(var), np.exp(log_weights)
-        nodes, weights = nodes[weights > 1e-18], weights[weights > 1e-18]
-        values = self.evaluate(mean + sd * nodes)
-        with np.errstate(invalid="ignore"):
-            value = weights @ values
-            # Stein's identity, which needs no derivative of the factor.
-            first, second = (weights * nodes[:, 0] ** k @ (values - value) for k in (1, 2))
-        return value, first / sd, -second / var
+        """The log factor, its gradient and minus its curvature, averaged over N(mean, var)."""
+        mean, var = np.broadcast_arrays(mean, var, np.broadcast_to(0, self.shape))[:2]
+        parts = averaged_expansion(
+            lambda x: self.evaluate(x.reshape(len(x), *mean.shape)).reshape(len(x), -1),
+            mean.reshape(-1, 1),
+            var.reshape(-1, 1, 1),
+        )
+        value, gradient, precision = (part.reshape(mean.shape) for part in parts)
+        return value, gradient, precision
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         """(location, width) of each narrow feature that quadrature must not miss.
 
         By default the data themselves, with a width of NaN, which means unknown.
         """
-        return [(values, np.nan) for values in list(self.data.values())[:3]]
+        return [(values, np.nan) for values in list(self.data.values())[:_DATA_AS_LANDMARKS]]
 
-    def first_site(self) -> tuple[Any, Any] | None:
-        """The mean and precision of a rough Gaussian stand-in to start from, if one is known."""
+    def first_site(self) -> tuple[Array | float, Array | float] | None:
+        """The mean and precision of a rough Gaussian approximation to start from, if any."""
         return None
 
     # The batch.
@@ -156,6 +162,10 @@ class Likelihood(Integrand):
         for values in self.data.values():
             observed &= ~np.isnan(values)
         return observed
+
+    @property
+    def _is_batch(self) -> bool:
+        return self._traces is not None
 
     def _settings(self) -> dict[str, Any]:
         own = {*_OWN_ATTRIBUTES, *self._names, "_views", "_pending", "_traces", "_in_jax"}
@@ -220,12 +230,22 @@ class Likelihood(Integrand):
 
     def is_written_in_jax(self) -> bool:
         """Whether `log_density` computes in JAX even when it is given NumPy's arrays."""
-        if self._traces is None:
+        if not self._is_batch:
             return self.merged([self]).is_written_in_jax()
         if not self._in_jax:
+            self._require_log_density()
             first, ones = self.take(slice(0, 1)), [np.ones(1) for _ in self._views]
             self._in_jax.append(answers_in_jax(lambda: first.log_density(*ones)))
         return self._in_jax[0]
+
+    def _require_log_density(self) -> None:
+        for variable in () if self.has_log_density else self.variables:
+            if variable.domain != "real":
+                raise ModelError(
+                    f"{self.label} has no log_density, and `moments` is for a Gaussian cavity, "
+                    f"which '{variable.name}' (domain={variable.domain!r}) does not have: "
+                    "write `log_density`"
+                )
 
     def scalar_log_density(self) -> Callable[..., Any]:
         """`log_density` as a pure function of one element's values and then its data."""
@@ -241,12 +261,12 @@ class Likelihood(Integrand):
 
     def quadrature(self, mean: Array, var: Array, power: float = 1.0) -> Moments:
         """The moments of N(mean, var) × factor^power, by adaptive quadrature."""
-        if not hasattr(self, "entry"):
+        if not self._is_batch:
             return self._quadrature_before_batching(mean, var, power)
         out, sd = np.empty((3, len(mean))), np.sqrt(var)
         for rows in chunks(len(mean), _QUADRATURE_CHUNK):
-            log_factor, marks, scales = self.take(rows).standardised(mean[rows], sd[rows], power)
-            out[:, rows] = tilted_moments(log_factor, len(sd[rows]), marks, scales)
+            problem = self.take(rows).standardised(mean[rows], sd[rows], power)
+            out[:, rows] = tilted_moments(*problem)
         if np.isneginf(out[0]).any():
             element = int(np.argmin(out[0]))
             raise InferenceError(
@@ -268,26 +288,10 @@ class Likelihood(Integrand):
     ) -> tuple[LogFactor, Array, Array]:
         """The log factor, its landmarks and their widths, in units t = (x − mean) / sd."""
 
-        def log_factor(t: Array, which: Array) -> Array:
-            x = mean[which] + sd[which] * t
-            values = power * self.take(which).evaluate(x)
-            undefined = ~(values < np.inf)
-            if not undefined.any():
-                return values
-            fault = np.argwhere(np.isnan(values) & (np.abs(t) < _NAN_MATTERS_WITHIN))
-            if len(fault):
-                raise ModelError(
-                    f"{self.describe(which[fault[0][-1]])} returns NaN at {x[tuple(fault[0])]:g}; "
-                    "outside its support a log density must return -inf"
-                )
-            return np.where(undefined, -np.inf, values)
+        def log_factor(x: Array, which: Array) -> Array:
+            return power * self.take(which).evaluate(x)
 
-        features = self.landmarks()
-        marks, scales = np.empty((2, len(features), len(mean)))
-        for k, (location, width) in enumerate(features):
-            marks[k] = np.nan_to_num((location - mean) / sd, posinf=0.0, neginf=0.0)
-            scales[k] = np.nan_to_num(width / sd, nan=1e-4)
-        return log_factor, marks, scales
+        return standardised(log_factor, mean, sd, self.landmarks(), self.describe)
 
 
 def require_views(factor: Factor, views: Sequence[Any]) -> None:

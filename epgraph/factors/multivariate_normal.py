@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array, as_float, dense, require_count
+from epgraph.arrays import Array, Values, as_float, dense, require_count
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import GaussianTerm, Noise
@@ -44,7 +44,7 @@ class _Correlated(Factor):
         residual = (self.views[0] - self.mean).reshape(-1, self.noise.size)
         return GaussianTerm(self, residual, self.noise)
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         return self.noise.log_density((x - self.mean).reshape(-1, self.noise.size))
 
 

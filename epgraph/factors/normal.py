@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import LOG_2PI, Array, as_float, namespace
+from epgraph.arrays import LOG_2PI, Array, Values, as_float, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.forms import Conjugate, ScaledTerm
 from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
+
+_WIDEST = 1e150  # of an sd or a precision, so that its square is finite
 
 
 class Normal(Likelihood):
@@ -30,7 +33,7 @@ class Normal(Likelihood):
         if (sd is None) == (precision is None):
             raise ModelError(f"{self.label} takes exactly one of sd= and precision=")
         if isinstance(sd, View):
-            raise ModelError(f"{self.label}: for an unknown spread, give precision=, not sd=")
+            raise ModelError(f"{self.label}: for an unknown scale, give precision=, not sd=")
         if isinstance(y, View):
             view, y = view - y, 0.0
         if isinstance(precision, View):
@@ -39,14 +42,15 @@ class Normal(Likelihood):
             self._attach((view, precision))
             self._set_data({"y": as_float(y, f"{self.label}: y", nan=True)})
             return
-        name, spread = ("precision", precision) if sd is None else ("sd", sd)
-        super().__init__(view, **{"y": y, name: spread})
-        spread = self.data[name]
-        self._require(name, (spread > 1e-150) & (spread < 1e150), "be positive, within 1e±150")
+        name, scale = ("precision", precision) if sd is None else ("sd", sd)
+        super().__init__(view, **{"y": y, name: scale})
+        scale = self.data[name]
+        within = (scale > 1 / _WIDEST) & (scale < _WIDEST)
+        self._require(name, within, "be positive, within 1e±150")
         if sd is not None:
             del self.__dict__["sd"]
             with np.errstate(divide="ignore"):
-                self._set_data({"y": self.y, "precision": 1 / spread**2})
+                self._set_data({"y": self.y, "precision": 1 / scale**2})
 
     def _term(self, precision: Array | float) -> GaussianTerm:
         noise = Noise(f"{self.label}: precision", self.count, precision=precision)
@@ -55,7 +59,7 @@ class Normal(Likelihood):
     def gaussian(self) -> GaussianTerm | None:
         if len(self.views) > 1:
             return None
-        batch = self if hasattr(self, "entry") else self.merged([self])
+        batch = self if self._is_batch else self.merged([self])
         return batch._term(batch.precision)
 
     def as_scaled_gaussian(self) -> ScaledTerm | None:
@@ -69,15 +73,25 @@ class Normal(Likelihood):
         ones, squares = np.ones(self.count), (self.y - self.view.offset) ** 2
         return Conjugate(self.views[1], 1.5 * ones, 0.5 * squares, -0.5 * LOG_2PI * ones)
 
-    def log_density(self, x: Any, precision: Any = None) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values, precision: Values | None = None) -> Values:
         precision = self.precision if precision is None else precision
         xp, _ = namespace(x, precision)
         return 0.5 * (xp.log(precision) - LOG_2PI - precision * (x - self.y) ** 2)
 
     def moments(self, mean: Array, var: Array) -> Moments:
-        total = var + 1 / self.precision
-        log_z = -0.5 * ((self.y - mean) ** 2 / total + np.log(total) + LOG_2PI)
-        return log_z, mean + var / total * (self.y - mean), var / total / self.precision
+        return Normal.powered_moments(self, mean, var, 1.0)
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
+        noise, gap = 1 / (power * self.precision), self.y - mean
+        total = var + noise
+        log_constant = power * (np.log(self.precision) - LOG_2PI)
+        log_z = 0.5 * (log_constant + np.log(noise) - np.log(total) - gap**2 / total)
+        return log_z, mean + var / total * gap, var / total * noise
+
+    def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
+        gap, precision = self.y - mean, self.precision
+        value = 0.5 * (np.log(precision) - LOG_2PI - precision * (gap**2 + var))
+        return value, precision * gap, np.broadcast_to(precision, value.shape).copy()
+
+    def landmarks(self) -> Landmarks:
         return [(self.y, self.precision**-0.5)]

@@ -2,8 +2,6 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from epgraph.arrays import as_float, require
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
@@ -20,9 +18,8 @@ class Parametric(Likelihood):
         self._attach((x, *unknown.values()))
         self.unknown = tuple(unknown)
         """The names of the parameters that are variables, in the order of `views[1:]`."""
-        for view, domain in zip(
-            self.views, [self.domain, *["positive"] * len(unknown)], strict=True
-        ):
+        domains = [self.domain, *["positive"] * len(unknown)]
+        for view, domain in zip(self.views, domains, strict=True):
             for variable in view.variables:
                 if variable.domain != domain:
                     raise ModelError(
@@ -32,9 +29,7 @@ class Parametric(Likelihood):
         known = {name: value for name, value in parameters.items() if name not in unknown}
         self._set_data({k: as_float(v, f"{self.label}: {k}", nan=True) for k, v in known.items()})
         for name, values in self.data.items():
-            require(
-                (values > 0) | np.isnan(values), values, f"{self.label}: {name} must be positive"
-            )
+            require(~(values <= 0), values, f"{self.label}: {name} must be positive")
 
     def _parameters(self, names: tuple[str, ...], values: tuple[Any, ...]) -> list[Any]:
         given = self.data | dict(zip(self.unknown, values, strict=True))

@@ -8,13 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from epgraph.arrays import Array, Index, as_float
+from epgraph.arrays import Array, Index, Values, as_float
 from epgraph.errors import ModelError
 from epgraph.factors.equivalence import equivalence_key
 from epgraph.factors.forms import Sharded
 from epgraph.factors.integrand import Integrand, Traces
 from epgraph.factors.likelihood import Likelihood, require_views
 from epgraph.graph import Factor, View, concatenate
+
+JointMoments = Callable[[Array, Array], tuple[float, Array, Array]]
+"""A cavity's mean and covariance -> log Z, and the tilted mean and covariance."""
 
 _DATA_AT_ONCE = 2**21  # numbers, which bounds the memory of an evaluation
 
@@ -37,14 +40,12 @@ class Potential(Likelihood):
     def batch_key(self) -> Hashable:
         return super().batch_key(), tuple(values.dtype for values in self.data.values())
 
-    def log_density(self, *values: Any) -> Any:
+    def log_density(self, *values: Values) -> Values:
         import jax
 
         columns = jax.numpy.broadcast_arrays(*values, *self.data.values())
-        flat = jax.vmap(Potential.scalar_log_density(self))(
-            *(column.reshape(-1) for column in columns)
-        )
-        return flat.reshape(columns[0].shape)
+        rows = (column.reshape(-1) for column in columns)
+        return jax.vmap(Potential.scalar_log_density(self))(*rows).reshape(columns[0].shape)
 
     def scalar_log_density(self) -> Callable[..., Any]:
         return _scalar_valued(self.function, type(self).__name__)
@@ -62,7 +63,7 @@ class JointPotential(Integrand):
     """
 
     _closed_forms = ("moments",)
-    moments: Callable[[Array, Array], tuple[float, Array, Array]] | None = None
+    moments: JointMoments | None = None
 
     def __init__(
         self,
@@ -141,7 +142,7 @@ class JointPotential(Integrand):
 
         return overridden
 
-    def log_density(self, *values: Any) -> Any:
+    def log_density(self, *values: Values) -> Values:
         import jax
 
         pairs = zip(values, self.shapes, strict=True)

@@ -11,7 +11,7 @@ from epgraph.factors.forms import Sharded
 from epgraph.factors.likelihood import require_views
 from epgraph.graph import Factor, View
 
-MOST_SHARDS = 100_000
+MOST_SHARDS = 100_000  # each is a task and a site: more suggests that rows were passed for parts
 
 
 class Shards(Factor):
@@ -35,9 +35,8 @@ class Shards(Factor):
         if not callable(build):
             raise ModelError(f"{self.label}: build must be a function of (view, part)")
         if hasattr(parts, "to_delayed"):
-            parts = list(
-                np.ravel(delayed) if hasattr(delayed := parts.to_delayed(), "flat") else delayed
-            )
+            delayed = parts.to_delayed()
+            parts = list(delayed.flat if isinstance(delayed, np.ndarray) else delayed)
         if isinstance(parts, str | bytes | os.PathLike) or hasattr(parts, "columns"):
             raise ModelError(f"{self.label}: parts must be a list of parts, not one: write [part]")
         if not isinstance(parts, Iterable) and not hasattr(parts, "__getitem__"):

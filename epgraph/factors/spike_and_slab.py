@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from epgraph.arrays import LOG_2PI, Array, as_float, require
+from epgraph.arrays import LOG_2PI, Array, Values, as_float, require
 from epgraph.errors import ModelError
 from epgraph.factors.forms import Spike
 from epgraph.factors.likelihood import Likelihood, Moments
@@ -39,7 +39,7 @@ class SpikeAndSlab(Likelihood):
         require(variance > 0, variance, f"{self.label}: variance must be positive")
         self._set_data({"p": p, "variance": variance})
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         raise ModelError(
             f"{self.label} has a point mass at zero, and so no density for this solver: "
             "use EP, or a continuous prior such as Laplace"
@@ -56,13 +56,13 @@ class SpikeAndSlab(Likelihood):
         total = var + self.variance
         log_slab = np.log(self.p) - 0.5 * (mean**2 / total + np.log(total) + LOG_2PI)
         on, off, shrink = expit(log_odds), expit(-log_odds), self.variance / total
-        spread = on * shrink * (var + off * shrink * mean**2)
-        return log_slab + np.logaddexp(0, -log_odds), on * shrink * mean, spread
+        tilted_var = on * shrink * (var + off * shrink * mean**2)
+        return log_slab + np.logaddexp(0, -log_odds), on * shrink * mean, tilted_var
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         if power != 1:
             raise ModelError(f"{self.label}: a point mass has no fractional power: use power=1")
         return self.moments(mean, var)
 
-    def first_site(self) -> tuple[Any, Any]:
+    def first_site(self) -> tuple[Array | float, Array]:
         return 0.0, 1 / (self.p * self.variance)

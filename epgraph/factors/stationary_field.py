@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaln, kve
 
-from epgraph.arrays import LOG_2PI, Array, as_float, namespace, require
+from epgraph.arrays import LOG_2PI, Array, Values, as_float, namespace, require
 from epgraph.errors import ModelError
 from epgraph.factors.forms import ScaledTerm
 from epgraph.factors.likelihood import require_views
@@ -23,9 +23,10 @@ from epgraph.limits import require_memory
 from epgraph.linalg.circulant import Torus, lag_distances, toeplitz
 
 TOLERATED_EXCESS = 1e-4  # of the variance, from dropping an embedding's negative eigenvalues
-_PADDINGS = (2, 3, 4, 6, 8)
-_SMOOTHEST = 20
-_TABLE = np.linspace(-16.0, 6.5, 4501)  # log(κ d)
+_PADDINGS = (2, 3, 4, 6, 8)  # tried in turn; the cost grows as padding ** dimension
+_SMOOTHEST = 20  # much beyond, Bessel K overflows at short distances
+_TABLE = np.linspace(-16.0, 6.5, 4501)  # log(κ d), up to where the correlation underflows
+_BYTES_PER_PAIR, _BYTES_PER_CELL = 40.0, 400.0  # a few dense matrices; a gradient's FFT buffers
 
 
 class StationaryField(Factor):
@@ -122,8 +123,8 @@ class StationaryField(Factor):
     def correlation_matrix(self, *values: Any) -> Any:
         """Over all pairs of cells, given `values` of the unknown hyperparameters."""
         view = self.views[0]
-        way_out = "use HMC, which needs no matrix, or a GMRF, which is sparse"
-        require_memory(40.0 * view.size**2, f"the covariance of {self.label}", way_out)
+        remedy = "use HMC, which needs no matrix, or a GMRF, which is sparse"
+        require_memory(_BYTES_PER_PAIR * view.size**2, f"the covariance of {self.label}", remedy)
         return toeplitz(self.correlation(lag_distances(view.shape, self.spacing), *values))
 
     @functools.cached_property
@@ -149,7 +150,7 @@ class StationaryField(Factor):
     def as_stationary_field(self) -> Self:
         return self
 
-    def log_density(self, x: Any, *values: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values, *values: Values) -> Values:
         xp, _ = namespace(x, *values)
         known = self._filled(values)
         root = xp.linalg.cholesky(known["variance"] * self.correlation_matrix(*values))
@@ -172,7 +173,9 @@ class StationaryField(Factor):
 
     def _torus(self, padding: float) -> Torus:
         torus = Torus(self.views[0].shape, self.spacing, padding)
-        require_memory(400.0 * math.prod(torus.shape), self.label, "use less padding, or a GMRF")
+        require_memory(
+            _BYTES_PER_CELL * math.prod(torus.shape), self.label, "use less padding, or a GMRF"
+        )
         return torus
 
     def excess(self, torus: Torus, *values: Any) -> float:
@@ -220,9 +223,11 @@ def _tabulated_matern(s: Any, smoothness: float) -> Any:
     xp, _ = namespace(s)
     step = _TABLE[1] - _TABLE[0]
     value = _matern(_TABLE, smoothness)
-    slope = -step * _bessel_power(_TABLE, smoothness - 1, smoothness, 1)
-    rise, left, right = np.diff(value), slope[:-1], slope[1:]
-    cubics = np.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
+    tangent = -step * _bessel_power(_TABLE, smoothness - 1, smoothness, 1)
+    change, left, right = np.diff(value), tangent[:-1], tangent[1:]
+    cubics = np.stack(
+        [value[:-1], left, 3 * change - 2 * left - right, left + right - 2 * change], -1
+    )
     place = (xp.clip(s, _TABLE[0], _TABLE[-2]) - _TABLE[0]) / step
     cell = place.astype(int)
     t, c = place - cell, xp.asarray(cubics)[cell]

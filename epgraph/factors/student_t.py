@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import View
+from epgraph.numerics.standardising import Landmarks
 
 
 class StudentT(Likelihood):
@@ -22,15 +23,14 @@ class StudentT(Likelihood):
         self._require("df", self.df > 0, "be positive")
         self._require("scale", self.scale > 0, "be positive")
 
-    def log_density(self, x: Any) -> Any:  # type: ignore[override]
+    def log_density(self, x: Values) -> Values:
         xp, special = namespace(x, self.y)
         constant = -special.betaln(self.df / 2, 0.5) - xp.log(self.scale * xp.sqrt(self.df))
         return constant - (self.df + 1) / 2 * xp.log1p(((x - self.y) / self.scale) ** 2 / self.df)
 
     def as_energy(self) -> Energy:
-        return Energy(
-            "student", (self.view - self.y) / (self.scale * self.df**0.5), (self.df + 1) / 2
-        )
+        residual = (self.view - self.y) / (self.scale * self.df**0.5)
+        return Energy("student", residual, (self.df + 1) / 2)
 
-    def landmarks(self) -> list[tuple[Any, Any]]:
+    def landmarks(self) -> Landmarks:
         return [(self.y, self.scale)]

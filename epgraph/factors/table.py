@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from epgraph.arrays import as_float, namespace, require
+from epgraph.arrays import Values, as_float, namespace, require
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.graph import Factor, View, concatenate
@@ -56,7 +56,7 @@ class Table(Factor):
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def log_density(self, *states: Any) -> Any:
+    def log_density(self, *states: Values) -> Values:
         xp, _ = namespace(*states)
         picks = (xp.asarray(state).astype(int) for state in states)
         return xp.asarray(self.log_values)[(*np.indices(self.shape, sparse=True), *picks)]

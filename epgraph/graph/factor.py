@@ -8,7 +8,7 @@ forms that it inherited, and keeps those that it writes itself.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from epgraph.errors import ModelError
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
     from epgraph.factors.stationary_field import StationaryField
     from epgraph.factors.transition import Transition
     from epgraph.graph.factor_graph import FactorGraph
+
+
+def _of_any_arity(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Tells a type checker that each subclass has its own number of arguments."""
+    return method
 
 
 class Factor:
@@ -73,6 +78,7 @@ class Factor:
     def __repr__(self) -> str:
         return self.label + (f" × {self.count}" if self.count != 1 else "")
 
+    @_of_any_arity
     def log_density(self, *values: Any) -> Any:
         """The log of the factor at these values of its views, which may be NumPy's or JAX's.
 

@@ -15,6 +15,7 @@ from epgraph.linalg.blas import untyped_intrinsic
 
 _LOG_2 = math.log(2.0)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_LEAST_LOG = -700.0  # above that of the least normal float, whose exponent bits would wrap
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
 _ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(8, -1, -1))
 
@@ -46,7 +47,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 @inlined
 def exp(x: float) -> float:
     """eˣ for x below 700; under −700 it stays at e⁻⁷⁰⁰."""
-    x = x if x > -700.0 else -700.0
+    x = x if x > _LEAST_LOG else _LEAST_LOG
     twos = np.floor(x * (1 / _LOG_2) + 0.5)
     return _polynomial(_EXP_SERIES, x - twos * _LOG_2) * _power_of_two(np.int32(twos))
 

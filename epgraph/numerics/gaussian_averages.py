@@ -6,25 +6,26 @@ nor an inverse of P. Any other function is averaged by cubature, and its derivat
 Stein's identity, so kinks and steps are seen too (Särkkä and Sarmavuori, 2013).
 """
 
-import functools
-import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from epgraph.numerics.cubature import small_rule
+
 Function = Callable[[Array], Array]
 
-_HIGHEST_DEGREE = 7
-_TENSOR_POINTS = {1: 40, 2: 16, 3: 7, 4: 4, 5: 3}
+_HIGHEST_DEGREE = 7  # each two degrees nest another Laplacian, and so multiply the code to compile
+_INLINE_UP_TO, _UNROLL_UP_TO = 5, 3  # sizes; larger ones cost more to compile than they save
+# The least pivot: a share of the variance, a share of the mean that rounding leaves, and a number.
+_OF_VARIANCE, _OF_MEAN, _ABSOLUTE = 1e-10, 1e-8, 1e-24
 
 
 def product(left: Array, right: Array) -> Array:
     """`left @ right`; small matrices are multiplied inline, which XLA fuses."""
-    if left.shape[-1] > 5:
+    if left.shape[-1] > _INLINE_UP_TO:
         return left @ right
     if right.ndim == 1:
         return (left * right).sum(-1)
@@ -46,12 +47,12 @@ def average(function: Function, degree: float, mean: Array, cov: Array) -> Array
 def linearise(function: Function, degree: float, mean: Array, cov: Array) -> tuple[Array, Array]:
     """E[f] and E[∇f]."""
     if degree <= _HIGHEST_DEGREE:
-        slope = average(jax.jacfwd(function), max(degree - 1, 0), mean, cov)
-        return average(function, degree, mean, cov), slope
+        jacobian = average(jax.jacfwd(function), max(degree - 1, 0), mean, cov)
+        return average(function, degree, mean, cov), jacobian
     weights, points, root, values = _evaluate(function, mean, cov)
     value = weights @ values
-    slope = (weights * points.T) @ (values - value)
-    return value, solve_triangular(root.T, slope, lower=False).T
+    jacobian = (weights * points.T) @ (values - value)
+    return value, solve_triangular(root.T, jacobian, lower=False).T
 
 
 def expand(
@@ -77,7 +78,7 @@ def floored_root(cov: Array, floor: Array) -> Array:
         below = jnp.where((rows > j) & (rest[j, j] > floor[j]), rest[j] / pivot, 0.0)
         return rest - jnp.outer(below, below), jnp.where(rows == j, pivot, below)
 
-    return jax.lax.scan(eliminate, cov, rows, unroll=len(cov) <= 3)[1].T
+    return jax.lax.scan(eliminate, cov, rows, unroll=len(cov) <= _UNROLL_UP_TO)[1].T
 
 
 def _laplacian(function: Function, cov: Array) -> Function:
@@ -90,22 +91,8 @@ def _laplacian(function: Function, cov: Array) -> Function:
 
 
 def _evaluate(function: Function, mean: Array, cov: Array) -> tuple[Array, Array, Array, Array]:
-    points, weights = map(jnp.asarray, _rule(len(mean)))
+    points, weights = map(jnp.asarray, small_rule(len(mean)))
     # Along a direction without variance, the floor makes Stein's identity a finite difference.
-    floor = jnp.maximum(1e-10 * jnp.diag(cov), (1e-8 * mean) ** 2) + 1e-24
+    floor = jnp.maximum(_OF_VARIANCE * jnp.diag(cov), (_OF_MEAN * mean) ** 2) + _ABSOLUTE
     root = floored_root(cov, floor)
     return weights, points, root, jax.vmap(function)(mean + points @ root.T)
-
-
-@functools.cache
-def _rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights for N(0, I): Gauss-Hermite, or the symmetric rule of degree five."""
-    if dim in _TENSOR_POINTS:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_TENSOR_POINTS[dim])
-        index = np.indices((len(nodes),) * dim).reshape(dim, -1).T
-        return nodes[index], (weights / weights.sum())[index].prod(1)
-    axes = np.sqrt(3.0) * np.eye(dim)
-    pairs = [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
-    half = np.vstack([axes, pairs])
-    weights = np.r_[np.full(dim, (4 - dim) / 18), np.full(len(pairs), 1 / 36)]
-    return np.vstack([np.zeros(dim), half, -half]), np.r_[1 - 2 * weights.sum(), weights, weights]

@@ -1,7 +1,7 @@
 """Moments of a Gaussian times exp(a·x − b·g(x)), where g is exp or softplus.
 
 These are the Poisson, logistic and negative binomial likelihoods. The product is log-concave and
-analytic, so a trapezoid rule that walks out from its mode converges geometrically in the step
+analytic, so a trapezoid rule that steps out from its mode converges geometrically in the step
 (Trefethen and Weideman, 2014), and stops as soon as the terms are negligible.
 """
 
@@ -19,17 +19,18 @@ from epgraph.numerics.zero_counts import look_up
 # Below this many sites, making the table would cost more than it saves.
 _TABULATED_FROM = 4096
 WIDEST_SD = 50.0
-"""The walk takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
+"""The rule takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
 
-_DROP = 23.0
-# The step resolves both the peak's width and the bend of g, for an error near 1e-9.
-_STEP_IN_SDS = 0.85
-_STEP_OF_EXP = 0.46
-_STEP_OF_SOFTPLUS = 0.6
+_DROP = 23.0  # nats below the mode, or 1e-10 of it, where the sum stops
+# The step resolves both the peak's width and the curvature of g, for an error near 1e-9.
+_STEP_IN_SDS, _STEP_OF_EXP, _STEP_OF_SOFTPLUS = 0.85, 0.46, 0.6
+# The mode only centres the rule: a last Newton step this short, in sds and in x, is near enough.
+_NEAR_IN_SDS, _NEAR = 0.1, 0.3
+_MOST_ITERATIONS = 200  # enough to bisect any bracket that a cavity gives
 
-# Sites walk side by side, one to a vector lane. These are the rows of their work array.
+# Sites are summed side by side, one to a vector lane. These are the rows of their work array.
 _LANES, _FIELDS = 32, 11
-_PULL, _HALF_PRECISION, _B, _SLOPE, _SIGN, _STEP, _RATIO, _GROWTH, _Z, _FIRST, _SECOND = range(11)
+_LINEAR, _HALF_PRECISION, _B, _DG, _SIGN, _STEP, _RATIO, _GROWTH, _Z, _FIRST, _SECOND = range(11)
 
 
 @kernel
@@ -39,8 +40,8 @@ def _g(x: float, softplus: bool) -> tuple[float, float, float]:
         value = math.exp(x)
         return value, value, value
     small = math.exp(-abs(x))
-    slope = (1.0 if x > 0 else small) / (1 + small)
-    return max(x, 0.0) + math.log1p(small), slope, small / (1 + small) ** 2
+    dg = (1.0 if x > 0 else small) / (1 + small)
+    return max(x, 0.0) + math.log1p(small), dg, small / (1 + small) ** 2
 
 
 @kernel
@@ -55,11 +56,11 @@ def _mode(mean: float, var: float, a: float, b: float, softplus: bool) -> float:
         x = high if log_z < 1 else math.log(log_z) - math.log(b * var)
         low, high = -np.inf, x
     last = np.inf
-    for _ in range(200):
-        _, slope, bend = _g(x, softplus)
-        precision = 1 / var + b * bend
-        step = (a - b * slope - (x - mean) / var) / precision
-        if step * step * precision < 0.01 and abs(step) < 0.3:
+    for _ in range(_MOST_ITERATIONS):
+        _, dg, curvature = _g(x, softplus)
+        precision = 1 / var + b * curvature
+        step = (a - b * dg - (x - mean) / var) / precision
+        if step * step * precision < _NEAR_IN_SDS**2 and abs(step) < _NEAR:
             return x + step
         low, high = (x, high) if step > 0 else (low, x)
         if softplus and not (low < x + step < high and abs(step) < 0.5 * last):
@@ -75,24 +76,24 @@ def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: A
     for start in range(0, len(mean), _LANES):
         for lane in range(_LANES):
             i = min(start + lane, len(mean) - 1)
-            if i < start + lane:  # spare lanes stand still
-                work[_PULL, lane] = work[_STEP, lane] = work[_RATIO, lane] = np.nan
+            if i < start + lane:  # spare lanes add nothing
+                work[_LINEAR, lane] = work[_STEP, lane] = work[_RATIO, lane] = np.nan
                 continue
             mode = _mode(mean[i], var[i], a[i], b[i], softplus)
-            at_mode, slope, bend = _g(mode, softplus)
-            step = 1 / math.sqrt((1 / var[i] + b[i] * bend) / _STEP_IN_SDS**2 + 1 / limit**2)
+            at_mode, dg, curvature = _g(mode, softplus)
+            step = 1 / math.sqrt((1 / var[i] + b[i] * curvature) / _STEP_IN_SDS**2 + 1 / limit**2)
             gap, half_precision = mode - mean[i], 0.5 / var[i]
-            pull = a[i] - gap / var[i]
+            linear = a[i] - gap / var[i]
             peak = a[i] * mode - b[i] * at_mode - half_precision * gap**2
             out[0, i], out[1, i] = peak - 0.5 * LOG_2PI, mode
-            # softplus(x) = x + softplus(−x): walk on the side where the slope is under a half.
+            # softplus(x) = x + softplus(−x): sum on the side where g′ is under a half.
             sign = -1.0 if softplus and mode > 0 else 1.0
             if sign < 0:
-                pull, slope = b[i] - a[i] + gap / var[i], bend / slope
-            work[_PULL, lane], work[_HALF_PRECISION, lane] = pull, half_precision
-            work[_B, lane], work[_SLOPE, lane], work[_SIGN, lane] = b[i], slope, sign
+                linear, dg = b[i] - a[i] + gap / var[i], curvature / dg
+            work[_LINEAR, lane], work[_HALF_PRECISION, lane] = linear, half_precision
+            work[_B, lane], work[_DG, lane], work[_SIGN, lane] = b[i], dg, sign
             work[_STEP, lane], work[_RATIO, lane] = step, math.expm1(step)
-        _walk(at(work, 0), softplus)
+        _sum_terms(at(work, 0), softplus)
         for lane in range(min(_LANES, len(mean) - start)):
             i, z = start + lane, work[_Z, lane]
             shift = work[_FIRST, lane] / z
@@ -102,10 +103,10 @@ def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: A
 
 
 @inlined
-def _walk(work: Any, softplus: bool) -> None:
+def _sum_terms(work: Any, softplus: bool) -> None:
     """Sum each lane's terms, out from its mode one way and then the other, until all are tiny."""
-    pull, half_precision = at(work, _PULL * _LANES), at(work, _HALF_PRECISION * _LANES)
-    b, slope = at(work, _B * _LANES), at(work, _SLOPE * _LANES)
+    linear, half_precision = at(work, _LINEAR * _LANES), at(work, _HALF_PRECISION * _LANES)
+    b, dg = at(work, _B * _LANES), at(work, _DG * _LANES)
     step, ratio = at(work, _STEP * _LANES), at(work, _RATIO * _LANES)
     growth, z = at(work, _GROWTH * _LANES), at(work, _Z * _LANES)
     first, second = at(work, _FIRST * _LANES), at(work, _SECOND * _LANES)
@@ -120,8 +121,8 @@ def _walk(work: Any, softplus: bool) -> None:
             for i in range(_LANES):
                 u = count * step[i]
                 growth[i] += ratio[i] * (1 + growth[i])  # exp(u) − 1
-                rise = log1p(slope[i] * growth[i]) if softplus else slope[i] * growth[i]
-                log_p = u * (pull[i] - half_precision[i] * u) - b[i] * rise
+                increase = log1p(dg[i] * growth[i]) if softplus else dg[i] * growth[i]
+                log_p = u * (linear[i] - half_precision[i] * u) - b[i] * increase
                 # A lane that is done adds nothing, so no site's answer depends on its neighbours.
                 p = exp(log_p) if log_p > -_DROP else 0.0
                 z[i], first[i], second[i] = z[i] + p, first[i] + p * u, second[i] + p * u * u

@@ -1,4 +1,8 @@
-"""Moments of a truncated Gaussian, with full precision far into the tails."""
+"""Moments of a truncated Gaussian, with full precision far into the tails.
+
+On [a, b] in standard units, Z = Φ(b) − Φ(a), the mean is μ = (φ(a) − φ(b)) / Z, and the variance is
+1 + (a φ(a) − b φ(b)) / Z − μ². Where these cancel, Gauss–Legendre quadrature takes over.
+"""
 
 import numpy as np
 from scipy.special import ndtr
@@ -6,7 +10,9 @@ from scipy.special import ndtr
 from epgraph.arrays import LOG_2PI, Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-_DROP = 40.0
+_DROP = 40.0  # nats below the near end's density, past which the rest is rounding error
+_FAR, _NARROW = 4.0, 0.1  # sds: the closed form cancels further out, and on narrower intervals
+_UNDERFLOW = 40.0  # sds at which the density is zero in float64, and so as good as infinity
 
 
 def truncated_moments(mean: Array, sd: Array, low: Array, high: Array) -> tuple[Array, ...]:
@@ -18,18 +24,17 @@ def truncated_moments(mean: Array, sd: Array, low: Array, high: Array) -> tuple[
     a, width = sign * (near - mean) / sd, (high - low) / sd
     b = sign * (np.where(flip, low, high) - mean) / sd
 
-    # The closed form cancels far out, and on narrow intervals.
-    awkward = (a > 4) | (width < 0.1)
-    log_z, shift, var = _closed_form(np.where(awkward, 0.0, a), np.where(awkward, 1.0, b))
+    cancels = (a > _FAR) | (width < _NARROW)
+    log_z, shift, var = _closed_form(np.where(cancels, 0.0, a), np.where(cancels, 1.0, b))
     centre = mean + sign * sd * shift
-    if awkward.any():
-        log_z[awkward], past_end, var[awkward] = _from_near_end(a[awkward], width[awkward])
-        centre[awkward] = near[awkward] + (sign * sd)[awkward] * past_end
+    if cancels.any():
+        log_z[cancels], past_end, var[cancels] = _from_near_end(a[cancels], width[cancels])
+        centre[cancels] = near[cancels] + (sign * sd)[cancels] * past_end
     return log_z, centre, var * sd**2
 
 
 def _closed_form(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    a, b = np.maximum(a, -40.0), np.minimum(b, 40.0)
+    a, b = np.maximum(a, -_UNDERFLOW), np.minimum(b, _UNDERFLOW)
     z = ndtr(-a) - ndtr(-b)
     at_a, at_b = (np.exp(-0.5 * (end**2 + LOG_2PI)) / z for end in (a, b))
     mean = at_a - at_b

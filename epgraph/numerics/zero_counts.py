@@ -16,14 +16,15 @@ from epgraph.compiling.kernels import short_row_kernel
 
 Integrator = Callable[[Array, Array, Array, Array, bool, Array], None]
 
-_STEP = 1 / 16
+_STEP = 1 / 16  # trades the table's size against the error of its quintic interpolation
+# Where a point process's empty cells usually lie; any other site is integrated.
 _LOWEST_MEAN, _HIGHEST_MEAN = -24.0, 1.5
 _LOWEST_LOG_VAR, _HIGHEST_LOG_VAR = -4.0, 3.5
 
 
 @functools.cache
 def _table(integrate: Integrator) -> Array:
-    """log Z, the mean's move over the variance, and the variance's ratio, on the grid."""
+    """log Z, the mean's shift over the variance, and the variance's ratio, on the grid."""
     axes = (
         np.arange(_LOWEST_LOG_VAR, _HIGHEST_LOG_VAR, _STEP),
         np.arange(_LOWEST_MEAN, _HIGHEST_MEAN, _STEP),
@@ -72,7 +73,7 @@ def _interpolate(
             continue
         i, j = math.floor(y), math.floor(x)
         down, across = _weights(y - i), _weights(x - j)
-        log_z = move = ratio = 0.0
+        log_z = shift = ratio = 0.0
         for p in range(6):
             cells = table[np.uint64(i - 2 + p), 3 * (j - 2) :]
             first = second = third = 0.0
@@ -81,6 +82,6 @@ def _interpolate(
                 second += across[q] * cells[3 * q + 1]
                 third += across[q] * cells[3 * q + 2]
             log_z += down[p] * first
-            move += down[p] * second
+            shift += down[p] * second
             ratio += down[p] * third
-        out[0, k], out[1, k], out[2, k] = log_z, mean[k] + move * var[k], ratio * var[k]
+        out[0, k], out[1, k], out[2, k] = log_z, mean[k] + shift * var[k], ratio * var[k]

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
+from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import Factor, FactorGraph
@@ -139,7 +140,8 @@ def leave_one_out(posterior: Posterior, factor: Factor) -> Array:
     elif isinstance(factor, Likelihood):
         batch = factor.merged([factor])
         mean, var = (part.reshape(-1)[batch.entry] for part in cavity(posterior, factor))
-        entries, values = batch.entry, batch.powered_moments(mean, var, 1.0)[0]
+        with float64_if_loaded():
+            entries, values = batch.entry, batch.moments(mean, var)[0]
     else:
         raise ModelError(f"{factor.label} has no site in this result, so it cannot be left out")
     log_density = np.full(factor.count, np.nan)

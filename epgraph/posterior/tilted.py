@@ -35,7 +35,7 @@ def shape_of_tilted(batch: Likelihood, mean: Array, var: Array) -> Array:
     out, sd = np.empty((5, len(mean))), np.sqrt(var)
     for rows in chunks(len(mean), _ENTRIES_AT_ONCE):
         log_factor, marks, scales = batch.take(rows).standardised(mean[rows], sd[rows])
-        nodes = tilted_nodes(log_factor, len(sd[rows]), marks, scales)
+        nodes = tilted_nodes(log_factor, marks, scales)
         log_z, centre, variance = node_moments(nodes)
         which = nodes.problem
         weight = nodes.weight / np.bincount(which, nodes.weight)[which]

@@ -19,6 +19,7 @@ from epgraph.families.gaussian import (
 from epgraph.graph import Factor, View, concatenate
 from epgraph.limits import require_memory
 from epgraph.numerics import cubature, quadrature
+from epgraph.numerics.standardising import Landmarks, checked, standardised
 from epgraph.sites.base import FLAT, GaussianSites, Tilted
 
 VectorMoments = tuple[Array, Array, Array]
@@ -139,31 +140,24 @@ class VectorSites(GaussianSites):
             return cubature.tilted_moments(log_factor, base.mean, base.cov, guess)
         mean, sd = base.mean[:, 0], np.sqrt(base.cov[:, 0, 0])
 
-        def standardised(t: Array, which: Array) -> Array:
-            points = mean[which] + sd[which] * np.clip(t, -1e6, 1e6)
-            near = (np.abs(t) < 12).reshape(-1, len(which))
-            values = self.log_factor(points.reshape(-1, len(which), 1), members[which], near)
-            return power * values.reshape(t.shape)
+        def on_a_line(x: Array, which: Array) -> Array:
+            return power * self._evaluate(x[:, :, None], members[which])
 
-        mark = ((marginal.mean[:, 0] - mean) / sd)[None]
-        scale = (np.sqrt(marginal.cov[:, 0, 0]) / sd)[None]
-        log_z, shift, var = quadrature.tilted_moments(standardised, len(members), mark, scale)
+        landmarks: Landmarks = [(marginal.mean[:, 0], np.sqrt(marginal.cov[:, 0, 0]))]
+        problem = standardised(on_a_line, mean, sd, landmarks, self.factor.take(members).describe)
+        log_z, shift, var = quadrature.tilted_moments(*problem)
         log_z[np.isneginf(log_z)] = np.nan
         return log_z, (mean + sd * shift)[:, None], (sd**2 * var)[:, None, None]
 
-    def log_factor(self, points: Array, members: Array, matters: Any = True) -> Array:
+    def log_factor(self, points: Array, members: Array) -> Array:
         """The log factor at `points`, shaped (any, members, width). NaN is an error."""
-        parts = np.split(points, self._splits[:-1], axis=2)
-        values = self.factor.take(members).evaluate(
-            *(p.reshape(*points.shape[:2], *s) for p, s in zip(parts, self.shapes, strict=True))
-        )
-        fault = np.argwhere(np.isnan(values) & matters)
-        if len(fault):
-            raise ModelError(
-                f"{self.factor.describe(members[fault[0][1]])} returns NaN at "
-                f"{points[tuple(fault[0])]}; outside its support a log density must return -inf"
-            )
-        return np.where(values < np.inf, values, -np.inf)
+        values = self._evaluate(points, members)
+        return checked(values, list(np.moveaxis(points, 2, 0)), members, self.factor.describe)
+
+    def _evaluate(self, points: Array, members: Array) -> Array:
+        parts = zip(np.split(points, self._splits[:-1], axis=2), self.shapes, strict=True)
+        values = (part.reshape(*points.shape[:2], *shape) for part, shape in parts)
+        return self.factor.take(members).evaluate(*values)
 
 
 class ClosedFormSites(VectorSites):

@@ -4,19 +4,16 @@ Both integrate against a Gaussian. Here that Gaussian only says where to look: i
 marginal on the unconstrained scale, and is divided out again.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.numerics import cubature, quadrature
+from epgraph.numerics.standardising import Landmarks, standardised
 
-LogDensity = Callable[[Array, Array], Array]
-"""(points, problems) -> log density. Points are shaped (any, len(problems), dimension)."""
-
-_POINTS_AT_ONCE = 2**19
-_LINE_POINTS = 256
+_POINTS_AT_ONCE = 2**19  # bounds the memory of one evaluation
+_LINE_POINTS = 256  # a rough count of what the adaptive rule takes for one problem
 
 
 class Weighted(NamedTuple):
@@ -46,23 +43,23 @@ def problems_at_once(dimension: int) -> int:
 
 
 def weighted_points(
-    log_density: LogDensity, centre: Array, cov: Array, landmarks: list[tuple[Array, Array]]
+    log_density: cubature.LogFactor, centre: Array, cov: Array, landmarks: Landmarks
 ) -> Weighted:
     """A rule for each density. On a line, it also looks at each (location, width) landmark."""
     if centre.shape[1] == 1:
         return _on_a_line(log_density, centre[:, 0], np.sqrt(cov[:, 0, 0]), landmarks)
     root = np.linalg.cholesky(cov)
 
-    def standardised(t: Array, which: Array) -> Array:
+    def over_gaussian(t: Array, which: Array) -> Array:
         points = centre[which] + np.einsum("nij,knj->kni", root[which], t)
         return log_density(points, which) + 0.5 * (t**2 + LOG_2PI).sum(axis=2)
 
     standard = np.zeros(centre.shape), np.broadcast_to(np.eye(centre.shape[1]), cov.shape)
-    log_z, shift, spread = cubature.tilted_moments(standardised, *standard, standard)
+    log_z, shift, variance = cubature.tilted_moments(over_gaussian, *standard, standard)
     found = np.flatnonzero(np.isfinite(log_z))
-    # One more pass on the settled rule gives the points themselves.
+    # One more pass on the converged rule gives the points themselves.
     nodes, log_weights = cubature.standard_rule(centre.shape[1])
-    t = shift[found] + np.einsum("nij,kj->kni", np.linalg.cholesky(spread[found]), nodes)
+    t = shift[found] + np.einsum("nij,kj->kni", np.linalg.cholesky(variance[found]), nodes)
     points = centre[found] + np.einsum("nij,knj->kni", root[found], t)
     log_p = np.zeros(t.shape[:2]) + (log_weights + 0.5 * (nodes**2).sum(axis=1))[:, None]
     if len(found):
@@ -74,20 +71,12 @@ def weighted_points(
 
 
 def _on_a_line(
-    log_density: LogDensity, centre: Array, sd: Array, landmarks: list[tuple[Array, Array]]
+    log_density: cubature.LogFactor, centre: Array, sd: Array, landmarks: Landmarks
 ) -> Weighted:
-    def standardised(t: Array, which: Array) -> Array:
-        if not len(which):
-            return t
-        rows = t.reshape(-1, len(which))
-        values = log_density((centre[which] + sd[which] * rows)[:, :, None], which)
-        return (values + 0.5 * (rows**2 + LOG_2PI)).reshape(t.shape)
-
-    marks, scales = np.empty((2, len(landmarks), len(centre)))
-    for k, (location, width) in enumerate(landmarks):
-        marks[k] = np.nan_to_num((location - centre) / sd, posinf=0.0, neginf=0.0)
-        scales[k] = np.nan_to_num(width / sd, nan=1e-4, posinf=1.0)
-    problem, t, weight, log_scale = quadrature.tilted_nodes(standardised, len(sd), marks, scales)
+    of_t, *marks = standardised(lambda x, at: log_density(x[:, :, None], at), centre, sd, landmarks)
+    problem, t, weight, log_scale = quadrature.tilted_nodes(
+        lambda t, which: of_t(t, which) + 0.5 * (t**2 + LOG_2PI), *marks
+    )
     total = np.bincount(problem, weight, len(sd))
     with np.errstate(divide="ignore"):
         log_z = np.log(total * sd) + log_scale

@@ -9,28 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import LOG_2PI, Array
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError, ModelError
+from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
 from epgraph.families import Parameters
 from epgraph.families.categorical import Probabilities, log_sum
 from epgraph.families.scalar import constrained, unconstrained
+from epgraph.numerics.standardising import Landmarks, checked
 from epgraph.sites.product import integration
 from epgraph.sites.product.arguments import Arguments, Entry
 from epgraph.sites.product.base import Integral, ProductSites
 from epgraph.sites.product.projection import Projection, ViewCavity
 from epgraph.sites.product.stores import Port
 
+# The work grows exponentially with both; six is also as far as Gauss–Hermite products go.
 _MOST_CONTINUOUS, _MOST_COMBINATIONS = 6, 4096
-# NaN further out than this, on the log or logit scale, is overflow at a point of no weight.
-_NAN_MATTERS_WITHIN = 30.0
-# The log probability of a state that the factor rules out.
-_RULED_OUT = -1e5
+_LOG_RANGE = 30.0  # on the log or logit scale; further out, NaN is overflow or rounding to an end
+_RULED_OUT = -1e5  # the log probability of a forbidden state: finite, so that messages divide
+# An improper cavity has no moments if this share of the mass is within a tenth of overflowing.
+_ESCAPED, _MARGIN, _HUGE = 1e-6, 1.1, 1e15
 
 
 class NumericalSites(ProductSites):
     """The ports are the real views' one, if any, and then one for each other argument."""
+
+    factor: Integrand
 
     def __init__(self, arguments: Arguments, real: tuple[Port, Projection] | None) -> None:
         arguments.require_distinct()
@@ -96,37 +101,26 @@ class NumericalSites(ProductSites):
         def log_density(points: Array, which: Array) -> Array:
             at, total = members[which], np.zeros(points.shape[:2])
             values = dict(zip(self.arguments.real, np.moveaxis(points, 2, 0)[:first], strict=False))
+            sds_away = np.zeros(total.shape)
             if whiten is not None:
-                z = np.einsum(
-                    "nij,knj->kni", whiten[which], points[:, :, :first] - real.mean[which]
-                )
-                scales = np.einsum("nii->ni", whiten[which]) / np.sqrt(2 * np.pi)
-                total += (np.log(scales) - 0.5 * z**2).sum(axis=2)
-            near = (
-                total > total.max(axis=0) - _NAN_MATTERS_WITHIN
-                if len(total) > 1
-                else total > np.inf
-            )
+                gaps = points[:, :, :first] - real.mean[which]
+                squares = (np.einsum("nij,knj->kni", whiten[which], gaps) ** 2).sum(axis=2)
+                total += np.log(np.einsum("nii->ni", whiten[which])).sum(axis=1)
+                total -= 0.5 * (squares + first * LOG_2PI)
+                sds_away = np.sqrt(squares)
             for k, state in zip(self.discrete, states, strict=True):
                 values[entries[k].position] = entries[k].value(at, state)
             for axis, k in enumerate(self.smooth, first):
                 family = entries[k].port.family
-                x, log_slope = constrained(points[:, :, axis], family.domain)
+                x, log_jacobian = constrained(points[:, :, axis], family.domain)
                 values[entries[k].position] = entries[k].value(at, x)
-                total += family.log_kernel(cavities[k][which], x) + log_slope
-                near &= np.abs(points[:, :, axis]) < _NAN_MATTERS_WITHIN
-            log_factor = self.log_factor(
-                at, values, real and (real.mean[which], real.cov[which]), power
-            )
-            for row, column in np.argwhere(np.isnan(log_factor) & near)[:1]:
-                where = [
-                    np.broadcast_to(v, near.shape)[row, column] for _, v in sorted(values.items())
-                ]
-                raise ModelError(
-                    f"{self.factor.describe(at[column])} returns NaN at {np.array(where)}; "
-                    "outside its support a log density must return -inf"
-                )
-            return np.where(total + log_factor < np.inf, total + log_factor, -np.inf)
+                total += family.log_kernel(cavities[k][which], x) + log_jacobian
+                sds_away[np.abs(points[:, :, axis]) >= _LOG_RANGE] = np.inf
+            cavity = real and (real.mean[which], real.cov[which])
+            log_factor = self.log_factor(at, values, cavity, power)
+            arguments = [values[position] for position in sorted(values)]
+            total += checked(log_factor, arguments, at, self.factor.describe, sds_away)
+            return np.where(total < np.inf, total, -np.inf)
 
         with np.errstate(over="ignore", invalid="ignore"):
             rule = integration.weighted_points(log_density, *self._guide(members, real, marginals))
@@ -138,40 +132,36 @@ class NumericalSites(ProductSites):
 
     def _guide(
         self, members: Array, real: Any, marginals: list[Any]
-    ) -> tuple[Array, Array, list[Any]]:
+    ) -> tuple[Array, Array, Landmarks]:
         """Where to look: the marginal's centre and covariance, and any landmarks."""
         first, dimension = self.gaussians, self.gaussians + len(self.smooth)
-        centre, cov = (
-            np.zeros((len(members), dimension)),
-            np.zeros((len(members), dimension, dimension)),
-        )
-        landmarks = []
+        centre = np.zeros((len(members), dimension))
+        cov = np.zeros((len(members), dimension, dimension))
+        landmarks: Landmarks = []
         if first:
             centre[:, :first], cov[:, :first, :first] = real.marginal.mean, real.marginal.cov
             landmarks.append((real.mean[:, 0], np.sqrt(real.cov[:, 0, 0])))
         for axis, k in enumerate(self.smooth, first):
             entry = self.arguments.entries[k]
-            centre[:, axis], spread = entry.port.family.bulk(marginals[k])
-            cov[:, axis, axis] = spread**2
-            if (
-                isinstance(self.factor, Likelihood)
-                and len(self.ports) == len(self.factor.views) == 1
-            ):
+            centre[:, axis], sd = entry.port.family.bulk(marginals[k])
+            cov[:, axis, axis] = sd**2
+            alone = len(self.ports) == len(self.factor.views) == 1
+            if alone and isinstance(self.factor, Likelihood):
                 landmarks += _landmarks(self.factor.take(members), entry, members)
         return centre, cov, landmarks
 
     def _mixed(self, members: Array, given: list[Integral], cavities: list[Any]) -> Integral:
         """Weigh the combinations of states by their integrals and their cavities."""
         log_z = np.array([part.log_z for part in given])
-        top = log_z.max(axis=0)
-        if np.isneginf(top).any():
+        peak = log_z.max(axis=0)
+        if np.isneginf(peak).any():
             raise InferenceError(
-                f"{self.factor.describe(members[np.argmin(top)])} is zero wherever it was tried: "
+                f"{self.factor.describe(members[np.argmin(peak)])} is zero wherever it was tried: "
                 "check it against the rest of the model"
             )
         if not self.discrete:
             return given[0]
-        joint = np.maximum(log_z, top + _RULED_OUT).reshape(*self.states, -1)
+        joint = np.maximum(log_z, peak + _RULED_OUT).reshape(*self.states, -1)
         for axis, k in enumerate(self.discrete):
             others = [j for j in range(len(self.states)) if j != axis]
             joint = joint + np.expand_dims(cavities[k].parts[0].T, others)
@@ -186,10 +176,8 @@ class NumericalSites(ProductSites):
         for place, k in enumerate(self.smooth):
             parts = np.array([part.moments[place].parts for part in given])
             moments[k] = Parameters(*np.einsum("sn,spn->pn", shares, parts))
-        means, covs = (
-            np.array([part.mean for part in given]),
-            np.array([part.cov for part in given]),
-        )
+        means = np.array([part.mean for part in given])
+        covs = np.array([part.cov for part in given])
         mean = np.einsum("sn,sni->ni", shares, means)
         gaps = means - mean
         cov = np.einsum("sn,snij->nij", shares, covs + gaps[..., None] * gaps[..., None, :])
@@ -204,16 +192,17 @@ def _expected(rule: integration.Weighted, axis: int, entry: Entry, cavity: Any) 
         moments = np.array([rule.expect(statistic) for statistic in family.statistics(x)])
     improper = ~family.is_proper(cavity)
     if improper.any():
-        at_the_edge = np.isneginf(constrained(1.1 * free, family.domain)[1]) | (np.abs(free) > 1e15)
-        moments[:, improper & (rule.expect(at_the_edge) > 1e-6)] = np.nan
+        escaped = np.isneginf(constrained(_MARGIN * free, family.domain)[1]) | (abs(free) > _HUGE)
+        moments[:, improper & (rule.expect(escaped) > _ESCAPED)] = np.nan
     return Parameters(*moments)
 
 
-def _landmarks(factor: Likelihood, entry: Entry, members: Array) -> list[tuple[Array, Array]]:
+def _landmarks(factor: Likelihood, entry: Entry, members: Array) -> Landmarks:
     """A factor's landmarks, on the unconstrained scale of its one argument."""
-    domain, slope, marks = entry.port.family.domain, entry.slope[members], []
+    domain, scale = entry.port.family.domain, entry.slope[members]
+    marks: Landmarks = []
     for location, width in factor.landmarks():
         with np.errstate(invalid="ignore"):
-            free = unconstrained((location - entry.offset[members]) / slope, domain)
-            marks.append((free, np.abs(width / slope) * np.exp(-constrained(free, domain)[1])))
+            free = unconstrained((location - entry.offset[members]) / scale, domain)
+            marks.append((free, np.abs(width / scale) * np.exp(-constrained(free, domain)[1])))
     return marks

@@ -4,6 +4,7 @@ Laplace's method takes the quadratic at the marginal's mean. The Gaussian variat
 its average over the marginal (Opper and Archambeau, 2009). Neither looks at the cavity.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from epgraph.factors.linear_dynamics import LinearDynamics
 from epgraph.factors.potential import JointPotential
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural
 from epgraph.graph import Factor
-from epgraph.numerics.cubature import standard_rule
+from epgraph.numerics.cubature import averaged_expansion, standard_rule
 from epgraph.sites.base import SiteGroup, Tilted
 from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.vector import VectorSites
@@ -110,17 +111,8 @@ def on_average(group: Any, index: Index, marginal: GaussianMoments) -> Quadratic
 
 
 def _by_cubature(group: VectorSites, members: Array, marginal: GaussianMoments) -> Quadratic:
-    """Stein's identity turns averages of derivatives into averages of the function."""
-    nodes, log_weights = standard_rule(group.width)
-    root = np.linalg.cholesky(marginal.cov)
-    values = group.log_factor(marginal.mean + np.einsum("nij,kj->kni", root, nodes), members)
-    with np.errstate(invalid="ignore"):
-        value = np.exp(log_weights) @ values
-        weighted = np.exp(log_weights)[:, None] * (values - value)
-    whiten = np.linalg.inv(root)
-    bend = np.einsum("kn,ki,kj->nij", weighted, nodes, nodes, optimize=True)
-    slope = np.einsum("nij,ni->nj", whiten, weighted.T @ nodes)
-    return Quadratic(value, slope, -whiten.swapaxes(1, 2) @ bend @ whiten)
+    log_factor = functools.partial(group.log_factor, members=members)
+    return Quadratic(*averaged_expansion(log_factor, marginal.mean, marginal.cov))
 
 
 def require_gaussian_sites(batches: list[Factor], solver: str) -> None:
