@@ -36,7 +36,7 @@ def trace_key(value: object, order: int = _HIGHEST_ORDER) -> Hashable:
 
 def calls_user_code(equation: core.JaxprEqn) -> bool:
     """Whether an operation holds the trace of a function that may not be JAX's own."""
-    bodies = list(core.jaxprs_in_params(equation.params))
+    bodies = list(_bodies(tuple(equation.params.values())))
     if bodies and equation.primitive.name not in ("jit", *_RULES):
         return True
     rule = equation.params.get(_RULES.get(equation.primitive.name, ""))
@@ -44,6 +44,13 @@ def calls_user_code(equation: core.JaxprEqn) -> bool:
     if any(_JAX_SOURCE not in source or "control_flow" in source for source in sources):
         return True
     return any(calls_user_code(inner) for body in bodies for inner in body.eqns)
+
+
+def _bodies(value: object) -> Iterator[core.Jaxpr]:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        yield value if isinstance(value, core.Jaxpr) else value.jaxpr
+    for item in value if isinstance(value, tuple) else ():
+        yield from _bodies(item)
 
 
 def _steps(jaxpr: core.Jaxpr, order: int) -> Iterator[Hashable]:

@@ -152,7 +152,7 @@ def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> c
     found: dict[core.Var, Any] = {}
     given = params["branches"] if kind == "cond" else [params[name] for name in names]
     bare = [_without_numbers(body, found) for body in given]
-    bodies = [core.ClosedJaxpr(body.replace(invars=[*found, *body.invars]), []) for body in bare]
+    bodies = [_taking([*found, *body.invars], body) for body in bare]
     extra = [core.Var(variable.aval) for variable in found]
     inputs.update(zip(extra, found.values(), strict=True))
     if kind == "jit":
@@ -170,6 +170,11 @@ def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> c
     for name, count, body in zip(names, counts, bodies, strict=True):
         params[name], params[count] = body, params[count] + len(extra)
     return equation.replace([*extra, *atoms], params=params)
+
+
+def _taking(arguments: list[core.Var], body: core.Jaxpr) -> core.ClosedJaxpr:
+    unnamed = body.debug_info._replace(arg_names=("",) * len(arguments))
+    return core.ClosedJaxpr(body.replace(invars=arguments, debug_info=unnamed), [])
 
 
 Lifted = TracedFunction

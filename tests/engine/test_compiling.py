@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from jax._src.core import check_jaxpr
 from numpy.testing import assert_allclose
 
 import epgraph as ep
@@ -135,19 +136,16 @@ class Subclass(f.Likelihood):
         return -0.5 * jnp.vectorize(many_ways)(x) ** 2
 
 
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+
+
 @contextlib.contextmanager
 def compilations():
-    seen = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    """A list that has an entry, afterwards, for each program compiled within."""
+    events.clear()
+    yield (seen := [])
+    seen += [event for event in events if event.endswith("backend_compile_duration")]
 
 
 def assert_follows(g, solver=None, within=1e-6, read=lambda post: post["x"].mean):
@@ -292,7 +290,7 @@ def test_this_version_of_jax_accepts_the_rewritten_traces(way):
     """`trace` edits jaxprs by hand. JAX's own type checker says if their layout has changed."""
     with float64(), jax.enable_checks(True):
         traced = trace(lambda x: jax.nn.softplus(WAYS[way](x)), 0.0)
-        jax.extend.core.check_jaxpr(traced.form.jaxpr)
+        check_jaxpr(traced.form.jaxpr)
         transform = jax.jacfwd if way == "while" else jax.grad
         assert compiled(transform, traced)(3.0) == pytest.approx(1 / (1 + np.exp(-2)))
 

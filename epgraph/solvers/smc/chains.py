@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, dense
-from epgraph.compiling import tracing
+from epgraph.compiling.tracing import float64
 from epgraph.errors import InferenceError
 from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.transition import Transition
@@ -20,6 +21,7 @@ from epgraph.posterior.beliefs.roots import canonical_root
 from epgraph.solvers.smc.moves import Move, floored_roots
 
 _FLOOR = 1e-10  # of a component's largest noise variance in the cloud, so that densities exist
+_LEAST_CLOUD = 256  # padding to this, or by at most a half, leaves few sizes to compile
 _ROUNDING = 1e-12  # a span that is a whole number of steps, but for this, needs no extra one
 
 
@@ -29,17 +31,20 @@ def _each_particle(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, (None, 0))
 
 
-def over_particles(function: Callable[..., Any]) -> Callable[[Any, Array], Array]:
-    """`function` of (t, x), compiled for whole clouds, whose sizes may vary."""
-    compiled = tracing.compiled(function, _each_particle)
+def over_particles(
+    function: Callable[..., Any], time: ArrayLike, dim: int
+) -> Callable[[Any, Array], Array]:
+    """`function` of (t, x), compiled for whole clouds, whose sizes may vary. t is like `time`."""
+    from epgraph.compiling.batching import padded
+    from epgraph.compiling.traced_function import compiled, trace
+
+    program = compiled(_each_particle, trace(function, time, np.zeros(dim)))
 
     def evaluate(t: Any, states: Array) -> Array:
         count = len(states)
-        grain = max(256, 2 ** (count.bit_length() - 2))
-        if count % grain:
-            states = np.concatenate([states, states[:1].repeat(-count % grain, axis=0)])
-        with tracing.float64():
-            return np.asarray(compiled(t, states))[:count]
+        grain = max(_LEAST_CLOUD, 2 ** (count.bit_length() - 2))
+        with float64():
+            return np.asarray(program(t, padded(states, count + -count % grain)))[:count]
 
     return evaluate
 
@@ -60,7 +65,7 @@ class DiscreteChain:
             transposed, drive = np.ascontiguousarray(dense(transition.A).T), transition.drive
             self._mean = lambda t, states: states.dot(transposed) + drive[t]
         else:
-            self._mean = over_particles(transition.f)
+            self._mean = over_particles(transition.f, 0, self.dim)
 
     def move(self, t: int, states: Array) -> Move:
         return Move(self._mean(t, states), self._root)
@@ -77,7 +82,7 @@ class DiscretisedDiffusion:
     def __init__(self, factor: ProcessLaw, times: Array) -> None:
         self.factor, self.times, self.dim = factor, times, factor.process.dim
         self.repairs: Counter[str] = Counter()
-        self._step = over_particles(_midpoint_step(factor))
+        self._step = over_particles(_midpoint_step(factor), np.zeros(2), self.dim)
 
     def move(self, t: int, states: Array) -> Move:
         both = self._step(self.times[t : t + 2], states)

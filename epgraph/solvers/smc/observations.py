@@ -152,7 +152,8 @@ class LossObservation(Observation):
         inside = np.diff(times) * ((times[:-1] >= factor.start) & (times[1:] <= factor.end))
         self._times, self._lengths = times, np.convolve(inside, [0.5, 0.5])
         super().__init__(factor, np.flatnonzero(self._lengths), len(times))
-        self._loss, self._dim = over_particles(factor.loss), factor.process.dim
+        self._dim = factor.process.dim
+        self._loss = over_particles(factor.loss, 0.0, self._dim)
 
     def log_weight(self, t: int, states: Array) -> Array:
         return -self._lengths[t] * self._loss(self._times[t], states[:, : self._dim])
