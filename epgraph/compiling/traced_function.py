@@ -35,6 +35,8 @@ class _Form:
     identity: object
     """Shared by all traces that differ only in their numbers."""
     jaxpr: core.Jaxpr = field(compare=False)
+    scope: object = field(compare=False)
+    """The `_cache_scope` that it was traced in. Reverse-mode rules are traced later, in it too."""
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +74,11 @@ def compiled(transform: Function, *functions: TracedFunction, **settings: Hashab
 
 @functools.lru_cache(_FORMS_KEPT)
 def _program(transform: Function, forms: tuple[_Form, ...], **settings: Hashable) -> Function:
-    return jax.jit(lambda functions, *arguments: transform(*functions, **settings)(*arguments))
+    def run(functions: tuple[TracedFunction, ...], *arguments: Any) -> Any:
+        with _cache_scope(next(filter(None, (each.form.scope for each in functions)), None)):
+            return transform(*functions, **settings)(*arguments)
+
+    return jax.jit(run)
 
 
 @functools.lru_cache(_FORMS_KEPT)
@@ -80,22 +86,22 @@ def _identity(key: Hashable) -> object:
     return object()
 
 
-def trace(function: Function, *examples: ArrayLike, label: str | None = None) -> TracedFunction:
+def trace(function: Function, *examples: ArrayLike, what: str | None = None) -> TracedFunction:
     """`function` as it is now, for arguments of the shapes and types of `examples`.
 
     Raises:
-        ModelError: if it is the log density of the factor `label`, and JAX cannot trace it.
+        ModelError: if JAX cannot trace it, and `what` says what the user knows it as.
     """
 
     def afresh() -> core.ClosedJaxpr:
         try:  # with a new lambda, since JAX would reuse its last trace of `function`
             return jax.make_jaxpr(lambda *a: function(*a))(*map(np.asarray, examples))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            if label is None:
+            if what is None:
                 raise
             raise ModelError(
-                f"{label}: write log_density with jax.numpy, not numpy or math, and with "
-                "jnp.where for `if`"
+                f"{what} must be written with jax.numpy, not numpy or math, and with jnp.where in "
+                f"place of `if` ({str(error).splitlines()[0]})"
             ) from error
 
     with float64():
@@ -113,7 +119,8 @@ def _as_data(closed: core.ClosedJaxpr) -> TracedFunction:
     arrays = [variable for variable, value in inputs.items() if not isinstance(value, float)]
     jaxpr = jaxpr.replace(constvars=[*arrays, *numbers])
     values = [inputs[v] for v in arrays], np.array([inputs[v] for v in numbers])
-    return TracedFunction(_Form(_identity(trace_key(jaxpr)), jaxpr), *jax.device_put(values))
+    form = _Form(_identity(trace_key(jaxpr)), jaxpr, _cache_scope.value)
+    return TracedFunction(form, *jax.device_put(values))
 
 
 def _without_numbers(closed: core.ClosedJaxpr, inputs: dict[core.Var, Any]) -> core.Jaxpr:

@@ -9,9 +9,8 @@ from epgraph.arrays import Array, Values, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
-from epgraph.factors.likelihood import Moments
+from epgraph.factors.likelihood import Landmarks, Moments
 from epgraph.graph import View
-from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 _LINKS = ("logit", "probit", "identity")

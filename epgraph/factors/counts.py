@@ -8,10 +8,9 @@ from scipy.special import gammaln
 
 from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
-from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.graph import View
 from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
-from epgraph.numerics.standardising import Landmarks
 
 _LARGEST_LOG_RATE = 300.0  # its square is still finite
 

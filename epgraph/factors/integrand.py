@@ -63,7 +63,8 @@ class Integrand(Factor):
 
             data = (np.zeros(datum.shape[1:], datum.dtype) for datum in self.member_data)
             values = map(np.zeros, self.member_shapes, types)
-            traces[types] = trace(self.scalar_log_density(), *values, *data, label=self.label)
+            what = f"{self.label}: log_density"
+            traces[types] = trace(self.scalar_log_density(), *values, *data, what=what)
         return traces[types]
 
     def _compiled_rows(self, *columns: Array) -> Array:

@@ -6,9 +6,8 @@ import numpy as np
 
 from epgraph.arrays import Array, Values, as_float, namespace, require
 from epgraph.factors.forms import Energy
-from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.graph import View, concatenate
-from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 

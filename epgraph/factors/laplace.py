@@ -7,9 +7,8 @@ from scipy.special import erf, erfcx
 
 from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
-from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.graph import View
-from epgraph.numerics.standardising import Landmarks
 from epgraph.numerics.truncated import truncated_moments
 
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array, Values, namespace
-from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.likelihood import Landmarks, Likelihood
 from epgraph.graph import View
-from epgraph.numerics.standardising import Landmarks
 
 _LEAST_MEAN = 1e-100  # so that variance / mean² stays finite
 _EDGE_WIDTH = 1e-3  # of y: the scale on which quadrature starts to look at the edge at zero

@@ -8,10 +8,9 @@ import scipy.sparse as sp
 from epgraph.arrays import LOG_2PI, Array, Values, as_float, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.forms import Conjugate, ScaledTerm
-from epgraph.factors.likelihood import Likelihood, Moments
+from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.graph import View
-from epgraph.numerics.standardising import Landmarks
 
 _WIDEST = 1e150  # of an sd or a precision, so that its square is finite
 

@@ -17,8 +17,9 @@ def state_function(
     function: Any, what: str, dim: int, shape: tuple[int, ...], time: float = 0.0
 ) -> StateFunction:
     """`function` of (t, x), made to return a float array of `shape`, or `ModelError`."""
-    import jax
     import jax.numpy as jnp
+
+    from epgraph.compiling.traced_function import trace
 
     if not callable(function):
         raise ModelError(f"{what} must be a function of (t, x), not {function!r}")
@@ -30,14 +31,7 @@ def state_function(
             raise ModelError(f"{what} must return shape {shape}, but returns {value.shape}")
         return value.reshape(shape)
 
-    try:
-        with float64():
-            jax.eval_shape(shaped, time, np.zeros(dim))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ModelError(
-            f"{what} must be written with jax.numpy, and with jnp.where in place of `if` "
-            f"({str(error).splitlines()[0]})"
-        ) from error
+    trace(shaped, time, np.zeros(dim), what=what)
     _require_indices_within(shaped, what, dim, time)
     return shaped
 

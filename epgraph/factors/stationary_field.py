@@ -116,9 +116,8 @@ class StationaryField(Factor):
         xp, _ = namespace(known["range"])
         apart = np.where(distances > 0, distances, 1.0) * math.sqrt(8 * self.smoothness)
         matern = _matern if xp is np else _tabulated_matern
-        return xp.where(
-            distances > 0, matern(np.log(apart) - xp.log(known["range"]), self.smoothness), 1.0
-        )
+        log_distances = np.log(apart) - xp.log(known["range"])
+        return xp.where(distances > 0, matern(log_distances, self.smoothness), 1.0)
 
     def correlation_matrix(self, *values: Any) -> Any:
         """Over all pairs of cells, given `values` of the unknown hyperparameters."""
@@ -142,9 +141,8 @@ class StationaryField(Factor):
         if "variance" not in self.unknown or not self.has_fixed_correlation:
             return None
         residual = (self.views[0] - self.hyperparameters["mean"]).reshape(1, -1)
-        noise = Noise(
-            f"{self.label}: the correlation", residual.size, cov=self.correlation_matrix()
-        )
+        cov = self.correlation_matrix()
+        noise = Noise(f"{self.label}: the correlation", len(cov), cov=cov)
         return ScaledTerm(GaussianTerm(self, residual, noise), self.unknown["variance"], -1.0)
 
     def as_stationary_field(self) -> Self:
@@ -173,9 +171,8 @@ class StationaryField(Factor):
 
     def _torus(self, padding: float) -> Torus:
         torus = Torus(self.views[0].shape, self.spacing, padding)
-        require_memory(
-            _BYTES_PER_CELL * math.prod(torus.shape), self.label, "use less padding, or a GMRF"
-        )
+        needed = _BYTES_PER_CELL * math.prod(torus.shape)
+        require_memory(needed, self.label, "use less padding, or a GMRF")
         return torus
 
     def excess(self, torus: Torus, *values: Any) -> float:
@@ -207,10 +204,8 @@ class StationaryField(Factor):
 
 def _bessel_power(s: Array, order: float, smoothness: float, extra: int) -> Array:
     z = np.exp(np.minimum(s, _TABLE[-1]))
-    log_front = (
-        (smoothness + extra) * np.log(z) - gammaln(smoothness) - (smoothness - 1) * np.log(2)
-    )
-    return np.exp(log_front - z + np.log(kve(order, z)))
+    log_constant = -gammaln(smoothness) - (smoothness - 1) * np.log(2)
+    return np.exp(log_constant + (smoothness + extra) * np.log(z) - z + np.log(kve(order, z)))
 
 
 def _matern(s: Array, smoothness: float) -> Array:
@@ -224,10 +219,8 @@ def _tabulated_matern(s: Any, smoothness: float) -> Any:
     step = _TABLE[1] - _TABLE[0]
     value = _matern(_TABLE, smoothness)
     tangent = -step * _bessel_power(_TABLE, smoothness - 1, smoothness, 1)
-    change, left, right = np.diff(value), tangent[:-1], tangent[1:]
-    cubics = np.stack(
-        [value[:-1], left, 3 * change - 2 * left - right, left + right - 2 * change], -1
-    )
+    gain, left, right = np.diff(value), tangent[:-1], tangent[1:]
+    cubics = np.stack([value[:-1], left, 3 * gain - 2 * left - right, left + right - 2 * gain], -1)
     place = (xp.clip(s, _TABLE[0], _TABLE[-2]) - _TABLE[0]) / step
     cell = place.astype(int)
     t, c = place - cell, xp.asarray(cubics)[cell]

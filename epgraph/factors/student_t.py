@@ -4,9 +4,8 @@ from typing import Any
 
 from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
-from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.likelihood import Landmarks, Likelihood
 from epgraph.graph import View
-from epgraph.numerics.standardising import Landmarks
 
 
 class StudentT(Likelihood):

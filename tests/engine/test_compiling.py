@@ -232,7 +232,7 @@ def test_learning_sees_a_parameter_that_is_passed_through_a_module():
 def test_a_number_that_only_a_derivative_rule_reads_is_followed(reverse):
     forward, backward = jax.custom_jvp(lambda x: x), jax.custom_vjp(lambda x: x)
     forward.defjvp(lambda primals, tangents: (primals[0], jitted(0.0) * tangents[0]))
-    backward.defvjp(lambda x: (x, None), lambda _, cotangent: (-CENTRE * cotangent,))
+    backward.defvjp(lambda x: (x, None), lambda _, cotangent: (jitted(0.0) * cotangent,))
     for centre in (1.0, 4.0, 1.0):
         move_to(centre)
         with float64():

@@ -88,8 +88,6 @@ def _check_amounts(network: Network, amounts: Array) -> None:
 
 def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bool]:
     """The rates as a function of the registers, and whether they read the time."""
-    import jax
-
     from epgraph.compiling.traced_function import compiled, trace
     from epgraph.compiling.tracing import float64
 
@@ -98,13 +96,7 @@ def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bo
     def rates(time: Any, rest: Any) -> Any:
         return network.propensities(time, rest[:size], rest[size:])
 
-    try:
-        traced = trace(rates, state[0], state[1:])
-    except jax.errors.JAXTypeError as error:
-        raise ModelError(
-            "a rate function cannot be traced: write it with jax.numpy, and with "
-            "jax.numpy.where in place of `if`"
-        ) from error
+    traced = trace(rates, state[0], state[1:], what="a rate function")
     run = compiled(_on_registers, traced)
 
     def program(registers: np.ndarray) -> Any:

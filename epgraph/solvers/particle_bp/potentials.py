@@ -64,7 +64,7 @@ def traced_part(
     from epgraph.compiling.traced_function import trace
 
     rows = (np.zeros(datum.shape[1:], datum.dtype) for datum in data)
-    return trace(function, *np.zeros(arity), *rows, label=label)
+    return trace(function, *np.zeros(arity), *rows, what=f"{label}: log_density")
 
 
 @kernel
