@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
 
 # A hub needs a colour for each of its factors. Past this many, some are updated in parallel.
@@ -22,7 +23,7 @@ _DEEPEST_TREE = 1000
 class Order(NamedTuple):
     """The items of each stage of one sweep."""
 
-    stages: list[np.ndarray]
+    stages: list[Array]
     is_forest: bool
 
 
@@ -36,7 +37,7 @@ def passing_order(incidence: sparse.csr_array, along_trees: bool = True) -> Orde
     return Order(levels[:0:-1] + levels, True)
 
 
-def members(labels: np.ndarray) -> list[np.ndarray]:
+def members(labels: Array) -> list[Array]:
     """The positions of each distinct label, in the order of the labels."""
     if not len(labels):
         return []
@@ -44,7 +45,7 @@ def members(labels: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _forest_depths(incidence: sparse.csr_array) -> np.ndarray | None:
+def _forest_depths(incidence: sparse.csr_array) -> Array | None:
     """Each item's distance from a root, or None if there is a loop or the trees are too deep."""
     items, links = incidence.shape
     if not items or incidence.nnz >= items + links:
@@ -54,7 +55,7 @@ def _forest_depths(incidence: sparse.csr_array) -> np.ndarray | None:
     if incidence.nnz != items + links - trees:
         return None
 
-    def distance_from_least(score: np.ndarray) -> np.ndarray:
+    def distance_from_least(score: Array) -> Array:
         order = np.argsort(score, kind="stable")
         roots = order[np.unique(tree[order], return_index=True)[1]]
         steps = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
@@ -67,7 +68,7 @@ def _forest_depths(incidence: sparse.csr_array) -> np.ndarray | None:
 
 
 @kernel
-def _greedy(starts: np.ndarray, links: np.ndarray, link_count: int, limit: int) -> np.ndarray:
+def _greedy(starts: Array, links: Array, link_count: int, limit: int) -> Array:
     used = np.zeros(link_count, np.int64)  # a bit per colour
     colours = np.zeros(len(starts) - 1, np.int64)
     for item in range(len(colours)):

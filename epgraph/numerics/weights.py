@@ -7,6 +7,7 @@ within one.
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import inlined, kernel
 from epgraph.numerics.elementary import exp, log1p
 
@@ -17,7 +18,7 @@ libraries. A threshold that they can meet exactly is moved by this much, so that
 """
 
 
-def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normalised(log_weights: Array) -> tuple[Array, Array]:
     """Weights that sum to one along each row, and each row's log total.
 
     A row of −inf stays zero. The total of a row with NaN or +inf is NaN.
@@ -28,26 +29,20 @@ def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _below_top(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _below_top(values: Array) -> tuple[Array, Array]:
     shifted, tops = np.empty_like(values), np.empty(len(values))
     for r in range(len(values)):
-        tops[r] = _row_top(values, r)
-        top = tops[r] if tops[r] > -np.inf else 0.0
+        top = -np.inf
+        for i in range(values.shape[1]):
+            top = values[r, i] if values[r, i] > top else top
+        tops[r], top = top, top if top > -np.inf else 0.0
         for i in range(values.shape[1]):
             shifted[r, i] = values[r, i] - top
     return shifted, tops
 
 
-@inlined
-def _row_top(values: np.ndarray, r: int) -> float:
-    top = -np.inf
-    for i in range(values.shape[1]):
-        top = values[r, i] if values[r, i] > top else top
-    return top
-
-
 @kernel
-def _divide_by_totals(weights: np.ndarray) -> np.ndarray:
+def _divide_by_totals(weights: Array) -> Array:
     totals = np.empty(len(weights))
     for r in range(len(weights)):
         total = 0.0
@@ -61,7 +56,7 @@ def _divide_by_totals(weights: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def log_sum_columns(terms: np.ndarray, result: np.ndarray) -> None:
+def log_sum_columns(terms: Array, result: Array) -> None:
     """log Σⱼ exp(terms[j, i]), for as many columns as `result` has. NaN and ±inf carry through."""
     total = np.empty(_TILE)
     for start in range(0, len(result), _TILE):
@@ -81,18 +76,7 @@ def log_sum_columns(terms: np.ndarray, result: np.ndarray) -> None:
 
 
 @kernel
-def put_normalised(
-    target: np.ndarray, rows: np.ndarray, log_weights: np.ndarray, log_total: np.ndarray
-) -> None:
-    """target[rows] = log_weights − log_total[:, None], in one pass."""
-    for r in range(len(rows)):
-        row, total = rows[r], log_total[r]
-        for i in range(log_weights.shape[1]):
-            target[row, i] = log_weights[r, i] - total
-
-
-@kernel
-def sum_spans(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def sum_spans(values: Array, starts: Array) -> Array:
     """The sum of the rows starts[n]:starts[n + 1], for every n."""
     sums = np.zeros((len(starts) - 1, values.shape[1]))
     for n in range(len(sums)):
@@ -102,15 +86,13 @@ def sum_spans(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return sums
 
 
-def effective_size(weights: np.ndarray) -> np.ndarray:
+def effective_size(weights: Array) -> Array:
     """How many independent draws each row of normalised weights is worth."""
     return 1 / np.einsum("ri,ri->r", weights, weights)
 
 
 @kernel
-def moments(
-    points: np.ndarray, owner: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def moments(points: Array, owner: Array, weights: Array) -> tuple[Array, Array]:
     """The mean and covariance under weights[r] of points[owner[r]], shaped (dimension, count)."""
     rows, count = weights.shape
     dimension = points.shape[1]
@@ -132,9 +114,7 @@ def moments(
 
 
 @kernel
-def leave_one_out(
-    base: np.ndarray, terms: np.ndarray, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def leave_one_out(base: Array, terms: Array, starts: Array) -> tuple[Array, Array]:
     """Per node, base plus all of its terms; and per term, that sum without the term.
 
     Nothing is subtracted, so a term of -inf or -1e30 does not wipe out the others.
@@ -157,7 +137,7 @@ def leave_one_out(
     return total, others
 
 
-def principal_axes(cov: np.ndarray) -> np.ndarray:
+def principal_axes(cov: Array) -> Array:
     """Eigenvectors as columns, the longest axis last, for one covariance or a stack.
 
     LAPACK leaves their signs, and their order at a tie, to rounding. Here a fixed vector decides,
@@ -169,14 +149,14 @@ def principal_axes(cov: np.ndarray) -> np.ndarray:
     return axes * np.sign(generic @ axes)[..., None, :]
 
 
-def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
     """`count` sorted indices by systematic resampling, for one row of weights or for each."""
     rows = weights.reshape(-1, weights.shape[-1])
     return _resample(rows, count, rng.random(len(rows))).reshape(*weights.shape[:-1], count)
 
 
 @kernel
-def _resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray:
+def _resample(weights: Array, count: int, shifts: Array) -> Array:
     chosen = np.empty(len(weights) * count + 1, np.int64)
     for r in range(len(weights)):
         _pick(weights[r], shifts[r], chosen[r * count : (r + 1) * count + 1])
@@ -184,7 +164,7 @@ def _resample(weights: np.ndarray, count: int, shifts: np.ndarray) -> np.ndarray
 
 
 @inlined
-def _pick(weights: np.ndarray, shift: float, picks: np.ndarray) -> None:
+def _pick(weights: Array, shift: float, picks: Array) -> None:
     """Resample one row, with no branch to mispredict. The last entry of `picks` is scratch."""
     count, last = len(picks) - 1, len(weights) - 1
     while last > 0 and weights[last] == 0:
@@ -204,13 +184,13 @@ def _pick(weights: np.ndarray, shift: float, picks: np.ndarray) -> None:
 
 @kernel
 def thin(
-    weights: np.ndarray,
-    beliefs: np.ndarray,
-    points: np.ndarray,
-    owner: np.ndarray,
+    weights: Array,
+    beliefs: Array,
+    points: Array,
+    owner: Array,
     count: int,
-    shifts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+    shifts: Array,
+) -> tuple[Array, Array]:
     """Mixtures on points[owner[r]], cut down to `count` centres each; and their weights.
 
     A point's chance is the average of its weight and its share of beliefs[owner[r]].

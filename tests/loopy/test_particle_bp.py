@@ -83,7 +83,7 @@ def test_the_error_keeps_falling_under_cauchy_edges():
 @pytest.mark.parametrize("seed", range(2))
 def test_far_modes_survive_even_when_faint_at_first(seed):
     g = fields.far_modes()
-    post = ep.infer(g, EPBP(200, sweeps=4, seed=seeded(seed)))
+    post = ep.infer(g, EPBP(400, sweeps=4, seed=seeded(seed)))
     assert l1(post, densities(g, WIDE), WIDE) <= 0.02
 
 

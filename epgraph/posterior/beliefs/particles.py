@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.errors import ModelError
-from epgraph.graph import FactorGraph, View
+from epgraph.graph import FactorGraph, Variable, View
 from epgraph.graph.process import Process, Snapshot
 from epgraph.graph.view import picking
 from epgraph.posterior.belief import Belief
@@ -17,7 +17,7 @@ from epgraph.structure.state_space import Slicing, spans
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepLayout:
     """Where the variables, and a process's times, lie among the augmented states of a chain."""
 
     slicing: Slicing
@@ -29,7 +29,8 @@ class Steps:
 
     def augmented(self, view: View, width: int = 1, idle: int = 0) -> tuple[sp.csr_array, Array]:
         """As `Slicing.augmented`, also for a view of a process."""
-        terms, (steps, n) = {}, self.slicing.shape
+        terms: dict[Variable, Matrix] = {}
+        steps, n = self.slicing.shape
         for variable, matrix in view.terms.items():
             if isinstance(variable, Snapshot) and self.times is not None:
                 nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, variable.times)
@@ -70,7 +71,9 @@ class CloudBelief(Belief):
 
     kind = "particle clouds"
 
-    def __init__(self, steps: Steps, states: Array, weights: Array, paths: Array | None) -> None:
+    def __init__(
+        self, steps: StepLayout, states: Array, weights: Array, paths: Array | None
+    ) -> None:
         self.steps, self.states, self.weights, self.paths = steps, states, weights, paths
 
     def marginal(self, view: View | Process) -> SampleMarginal:
@@ -121,5 +124,5 @@ class CloudBelief(Belief):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        steps = Steps.from_arrays(arrays["steps"], graph)
+        steps = StepLayout.from_arrays(arrays["steps"], graph)
         return cls(steps, arrays["states"], arrays["weights"], arrays["paths"])

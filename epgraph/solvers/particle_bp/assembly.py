@@ -4,29 +4,28 @@ Factors on the same pair of nodes are multiplied into one edge: kept apart, they
 loop of length two, and each would count the other's evidence again.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
 from epgraph.numerics.colouring import members
-from epgraph.solvers.particle_bp.field import Field, Nodes
-from epgraph.solvers.particle_bp.potentials import Part, Potentials
+from epgraph.solvers.particle_bp.field import NodeLayout, PairwiseField
+from epgraph.solvers.particle_bp.potentials import LogPotential, Part, Potentials
 
 
 @dataclass(frozen=True)
-class Term:
+class Elements:
     """A batch of log potentials `function(*arguments, *data)`, with affine scalar arguments."""
 
-    function: Callable[..., Any]
+    function: LogPotential
     label: str
     matrices: list[sparse.csr_array]  # per argument: (elements, entries of the layout)
-    offsets: np.ndarray  # (elements, arguments)
-    data: tuple[np.ndarray, ...]
+    offsets: Array  # (elements, arguments)
+    data: tuple[Array, ...]
     in_numpy: bool = False
 
     @cached_property
@@ -37,7 +36,7 @@ class Term:
         return pattern
 
 
-def assemble(nodes: Nodes, terms: list[Term]) -> Field:
+def assemble(nodes: NodeLayout, terms: list[Elements]) -> PairwiseField:
     size, width = nodes.entries.shape
     node_of, axis_of = np.nonzero(nodes.entries >= 0)
     order = np.argsort(nodes.entries[node_of, axis_of])
@@ -46,24 +45,27 @@ def assemble(nodes: Nodes, terms: list[Term]) -> Field:
     on_nodes, parts, keys = [], [], []
     for term in terms:
         ends = _ends(term, node_of, nodes)
-        slopes = np.zeros((*term.offsets.shape, 2, width))
+        coefficients = np.zeros((*term.offsets.shape, 2, width))
         for argument, matrix in enumerate(term.matrices):
             row, column, value = sparse.find(matrix)
-            slopes[row, argument, (node_of[column] != ends[row, 0]) * 1, axis_of[column]] = value
+            coefficients[row, argument, (node_of[column] != ends[row, 0]) * 1, axis_of[column]] = (
+                value
+            )
         alone = np.flatnonzero(ends[:, 0] == ends[:, 1])
         if len(alone):
             alone = alone[np.argsort(ends[alone, 0], kind="stable")]
-            on_nodes.append((Potentials([_part(term, slopes, alone[:, None])]), ends[alone, 0]))
+            part = _part(term, coefficients[alone[:, None]], alone[:, None])
+            on_nodes.append((Potentials([part]), ends[alone, 0]))
         paired = np.flatnonzero(ends[:, 0] != ends[:, 1])
         if len(paired):
-            parts.append((term, slopes, paired))
+            parts.append((term, coefficients, paired))
             keys.append(ends[paired, 0] * size + ends[paired, 1])
-    return Field(nodes, on_nodes, _edges(parts, keys, size) if keys else [])
+    return PairwiseField(nodes, on_nodes, _edges(parts, keys, size) if keys else [])
 
 
 def _edges(
-    parts: list[tuple[Term, np.ndarray, np.ndarray]], keys: list[np.ndarray], size: int
-) -> list[tuple[Potentials, np.ndarray]]:
+    parts: list[tuple[Elements, Array, Array]], keys: list[Array], size: int
+) -> list[tuple[Potentials, Array]]:
     """Group the distinct pairs by how many factors of each term they carry."""
     pairs = np.unique(np.concatenate(keys))
     edge_of = [np.searchsorted(pairs, key) for key in keys]
@@ -73,24 +75,26 @@ def _edges(
         kind = np.unique(kind * (repeats.max() + 1) + repeats, return_inverse=True)[1]
 
     products: list[list[Part]] = [[] for _ in range(kind.max() + 1)]
-    for (term, slopes, elements), edges in zip(parts, edge_of, strict=True):
+    for (term, coefficients, elements), edges in zip(parts, edge_of, strict=True):
         for alike in members(kind[edges]):
             alike = alike[np.argsort(edges[alike], kind="stable")]
             by_edge = elements[alike].reshape(-1, np.count_nonzero(edges[alike] == edges[alike[0]]))
-            products[kind[edges[alike[0]]]].append(_part(term, slopes, by_edge))
+            both_ways = np.concatenate([coefficients[by_edge], coefficients[by_edge][..., ::-1, :]])
+            products[kind[edges[alike[0]]]].append(_part(term, both_ways, by_edge))
     return [
         (Potentials(product), np.column_stack(np.divmod(pairs[alike], size)))
         for product, alike in zip(products, members(kind), strict=True)
     ]
 
 
-def _part(term: Term, slopes: np.ndarray, elements: np.ndarray) -> Part:
+def _part(term: Elements, coefficients: Array, elements: Array) -> Part:
     data = tuple(array[elements] for array in term.data)
-    offsets = term.offsets[elements]
-    return Part(term.function, term.label, slopes[elements], offsets, data, term.in_numpy)
+    return Part(
+        term.function, term.label, coefficients, term.offsets[elements], data, term.in_numpy
+    )
 
 
-def _ends(term: Term, node_of: np.ndarray, nodes: Nodes) -> np.ndarray:
+def _ends(term: Elements, node_of: Array, nodes: NodeLayout) -> Array:
     """The lowest and highest node of each element. A constant is filed under the first node."""
     touched = term.touched
     found, counts = node_of[touched.indices], np.diff(touched.indptr)

@@ -1,7 +1,7 @@
 """The result of particle belief propagation: weighted points, and a table of each density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix
 from epgraph.graph import Layout
 from epgraph.limits import require_memory
-from epgraph.numerics.weights import moments
+from epgraph.numerics.weights import moments, resample
 from epgraph.posterior.beliefs.tabulated import TabulatedBelief
-from epgraph.solvers.particle_bp.messages import Messages
+from epgraph.solvers.particle_bp.messages import Mixtures
 
 Tabulate = Callable[[Array], list[tuple[Array, Array, Array]]]
 """Nodes -> pieces of (entries, knots, densities), each with the axes (nodes, dimension, ...)."""
@@ -38,9 +38,7 @@ class ParticleBelief(TabulatedBelief):
         self._pending: tuple[Tabulate, Array] | None = None
 
     @classmethod
-    def of(
-        cls, layout: Layout, messages: Messages, tabulate: Tabulate, size: int
-    ) -> "ParticleBelief":
+    def of(cls, layout: Layout, messages: Mixtures, tabulate: Tabulate, size: int) -> Self:
         """`tabulate` makes tables of `size` knots."""
         entries = messages.field.entries
         mean, cov = moments(messages.points, np.arange(len(entries)), messages.weights)
@@ -67,12 +65,8 @@ class ParticleBelief(TabulatedBelief):
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         """Draws from each node's belief, independently of the other nodes."""
-        nodes, count = self.weights.shape
-        each = np.arange(nodes)
-        below = self.weights.cumsum(axis=1)
-        below = below / below[:, -1:] + each[:, None]
-        chosen = np.searchsorted(below.ravel(), rng.random((n, nodes)) + each, side="right")
-        draws = self.points[each, :, np.minimum(chosen - each * count, count - 1)]
+        chosen = rng.permuted(resample(self.weights, n, rng), axis=1)
+        draws = self.points[np.arange(len(chosen)), :, chosen.T]
         return self.layout.split(draws[:, self.entries >= 0])
 
     def to_arrays(self) -> dict[str, Any]:

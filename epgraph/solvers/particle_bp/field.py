@@ -7,21 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
 from epgraph.numerics.colouring import members, passing_order
 from epgraph.numerics.weights import sum_spans
 from epgraph.solvers.particle_bp.potentials import Potentials
 
 DOMAINS = ("real", "positive", "unit")
-_VALUES_PER_BLOCK = 2**18
+_VALUES_PER_BLOCK = 2**18  # 2 MB of messages, which stay in the cache between passes
 
 
 @dataclass(frozen=True)
-class Nodes:
+class NodeLayout:
     """How the scalar entries of a graph's variables are gathered into nodes."""
 
-    entries: np.ndarray  # (nodes, largest dimension): places in the layout, padded with -1
-    domain: np.ndarray  # positions in DOMAINS
+    entries: Array  # (nodes, largest dimension): places in the layout, padded with -1
+    domain: Array  # positions in DOMAINS
     name: Callable[[int], str]
 
 
@@ -29,31 +30,31 @@ class Nodes:
 class Block:
     """Nodes of one dimension and domain, which are updated together, and the messages into them."""
 
-    nodes: np.ndarray
+    nodes: Array
     dimension: int
     domain: str
-    messages: np.ndarray  # sorted by the node that receives them
-    receiver: np.ndarray  # each message's position in `nodes`
-    starts: np.ndarray  # where each node's messages start
+    messages: Array  # sorted by the node that receives them
+    receiver: Array  # each message's position in `nodes`
+    starts: Array  # where each node's messages start
 
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def sum_by_node(self, values: np.ndarray) -> np.ndarray:
+    def sum_by_node(self, values: Array) -> Array:
         """Add up rows that are given per message."""
         flat = values.reshape(len(values), math.prod(values.shape[1:]))
         sums = sum_spans(np.ascontiguousarray(flat), self.starts)
         return sums.reshape(len(self), *values.shape[1:])
 
 
-class Field:
+class PairwiseField:
     """Every edge carries a message each way. Messages are numbered by the node they go to."""
 
     def __init__(
         self,
-        nodes: Nodes,
-        on_nodes: list[tuple[Potentials, np.ndarray]],
-        on_edges: list[tuple[Potentials, np.ndarray]],
+        nodes: NodeLayout,
+        on_nodes: list[tuple[Potentials, Array]],
+        on_edges: list[tuple[Potentials, Array]],
     ) -> None:
         """Each potential comes with its nodes (sorted), or with its pairs of nodes."""
         self.entries, self.domain, self.name = nodes.entries, nodes.domain, nodes.name
@@ -71,18 +72,23 @@ class Field:
         self.starts = np.searchsorted(self.target, np.arange(self.size + 1))
         self.kind = np.repeat(np.arange(len(counts)), counts)[self.edge]
         self.row = self.edge - (np.cumsum(counts) - counts)[self.kind]
+        touched = np.diff(self.starts) > 0
+        for _, own in on_nodes:
+            touched[own] = True
+        for node in np.flatnonzero(~touched)[:1]:
+            raise self.unconstrained(node)
 
     @property
     def evaluations(self) -> int:
         """How many values of potentials have been computed."""
         return sum(p.evaluations for p in [*self.on_edges, *(p for p, _ in self.on_nodes)])
 
-    def block(self, nodes: np.ndarray) -> Block:
-        messages, receiver, starts = spans(self.starts[nodes], self.starts[nodes + 1])
+    def block(self, nodes: Array) -> Block:
+        messages, receiver, starts = ranges(self.starts[nodes], self.starts[nodes + 1])
         dimension, domain = int(self.dimension[nodes[0]]), DOMAINS[self.domain[nodes[0]]]
         return Block(nodes, dimension, domain, messages, receiver, starts)
 
-    def blocks(self, nodes: np.ndarray, points: int) -> list[Block]:
+    def blocks(self, nodes: Array, points: int) -> list[Block]:
         """Split nodes into blocks whose messages, at so many points each, stay in the cache."""
         blocks = []
         for alike in members(self.dimension[nodes] * len(DOMAINS) + self.domain[nodes]):
@@ -113,7 +119,7 @@ class Field:
         return f"{label} on the edge between {self.name(first)} and {self.name(second)}"
 
 
-def spans(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def ranges(first: Array, last: Array) -> tuple[Array, Array, Array]:
     """All of the ranges first[i]:last[i] in a row; the i of each; and where each range starts."""
     counts = last - first
     starts = np.concatenate([[0], np.cumsum(counts)])

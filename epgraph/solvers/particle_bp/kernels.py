@@ -1,47 +1,61 @@
-"""NBP's messages: mixtures of Gaussians with one diagonal bandwidth."""
+"""NBP's messages: mixtures of Gaussians with one diagonal bandwidth.
+
+M centres cʲ are drawn from the exact message, which then becomes Σⱼ N(x; cʲ, diag h²). In d
+dimensions Silverman's rule gives h = 0.9 min(sd, IQR / 1.349) M^(−1/(d+4)). After Sudderth, Ihler,
+Freeman and Willsky (2003).
+"""
 
 from typing import Any
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
 from epgraph.numerics.colouring import members
 from epgraph.numerics.weights import normalised, resample
-from epgraph.solvers.particle_bp.field import Block, Field
-from epgraph.solvers.particle_bp.messages import Evaluation, Messages
+from epgraph.solvers.particle_bp.field import Block, PairwiseField
+from epgraph.solvers.particle_bp.messages import Evaluation, Mixtures
 from epgraph.solvers.particle_bp.potentials import Part, Potentials, traced_part
-from epgraph.solvers.particle_bp.proposals import Fit, lattice, locate
+from epgraph.solvers.particle_bp.proposals import Proposal, lattice, locate
 
-_PARTICLES_PER_COMPONENT = 2
-_CANDIDATES_PER_COMPONENT = 4
+# More of either lower the sampling error of a message, at a cost in proportion.
+_PARTICLES_PER_COMPONENT, _CANDIDATES_PER_COMPONENT = 2, 4
+_FIRST_SCALE = 100.0  # of the search for a message's mass: wide, since a search narrows faster
+_LEAST_SD = 1e-9  # relative to the mean, so that equal draws still have a bandwidth
 
 
-class KernelMessages(Messages):
+class KernelMessages(Mixtures):
     """Each message is sampled as a density in the receiver, and replaced by a kernel estimate."""
 
-    def __init__(self, field: Field, components: int, rng: np.random.Generator) -> None:
+    def __init__(self, field: PairwiseField, components: int, rng: np.random.Generator) -> None:
         super().__init__(field, _PARTICLES_PER_COMPONENT * components)
         self.components, self.rng = components, rng
         count, width = len(field.source), field.width
         self._centres = np.zeros((count, width, components))
-        self._found = Fit.spherical(count, width, 100.0)
-        self._slopes = np.zeros((count, 1, width, 2, width))  # ±1 / bandwidth
+        self._found = Proposal.spherical(count, width, _FIRST_SCALE)
+        self._coefficients = np.zeros((count, 1, width, 2, width))  # ±1 / bandwidth
         log_kernel = traced_part(_log_kernel, width, (), "a kernel")
-        part = Part(log_kernel, "a kernel", self._slopes, np.zeros((count, 1, width)), ())
+        part = Part(log_kernel, "a kernel", self._coefficients, np.zeros((count, 1, width)), ())
         self._kernels = Potentials([part])
 
-    def read(self, messages: np.ndarray, points: np.ndarray, strict: bool = True) -> np.ndarray:
+    def read(self, messages: Array, points: Array, strict: bool = True) -> Array:
         flip, equal = np.zeros(len(messages), bool), np.zeros((len(messages), self.components))
         centres = self._centres[messages]
         return self._kernels.log_mixture(messages, flip, self.padded(points), centres, equal)
 
-    def finish(self, log_volume: np.ndarray) -> None:
+    def finish(self, log_volume: Array) -> None:
         """Smoothing loses the messages' scale, so there is no evidence."""
 
-    def arrays(self) -> list[np.ndarray]:
-        return [*super().arrays(), self._centres, self._slopes, self._found.mean, self._found.scale]
+    def arrays(self) -> list[Array]:
+        return [
+            *super().arrays(),
+            self._centres,
+            self._coefficients,
+            self._found.mean,
+            self._found.scale,
+        ]
 
-    def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
+    def _sent(self, block: Block, found: Evaluation, weights: Array) -> None:
         outgoing = self.field.reverse[block.messages]
         dimensions = self.field.dimension[self.field.target[outgoing]]
         for alike in members(dimensions):
@@ -49,9 +63,11 @@ class KernelMessages(Messages):
             centres, bandwidth = _smoothed(self._draw(messages, d))
             self._centres[messages, :d] = centres
             for axis in range(d):
-                self._slopes[messages, 0, axis, :, axis] = np.outer(1 / bandwidth[:, axis], [1, -1])
+                self._coefficients[messages, 0, axis, :, axis] = np.outer(
+                    1 / bandwidth[:, axis], [1, -1]
+                )
 
-    def _draw(self, messages: np.ndarray, dimension: int) -> np.ndarray:
+    def _draw(self, messages: Array, dimension: int) -> Array:
         exact = super().read
         start = self._found.take(messages, dimension)
         fit, found = locate(lambda rows, points: exact(messages[rows], points, False), start)
@@ -68,11 +84,11 @@ class KernelMessages(Messages):
         return np.take_along_axis(points, chosen[:, None], 2)
 
 
-def _smoothed(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and bandwidths by Silverman's rule, drawn in so that the variance does not grow."""
+def _smoothed(draws: Array) -> tuple[Array, Array]:
+    """Centres, shrunk to the mean so that the variance does not grow; and bandwidths."""
     _, dimension, count = draws.shape
     mean, sd = draws.mean(axis=2), draws.std(axis=2)
-    sd = np.maximum(sd, 1e-9 * (1 + np.abs(mean)))
+    sd = np.maximum(sd, _LEAST_SD * (1 + np.abs(mean)))
     robust = np.subtract(*np.quantile(draws, [0.75, 0.25], axis=2)) / 1.349
     spread = np.where(robust > 0, np.minimum(sd, robust), sd)
     bandwidth = 0.9 * spread * count ** (-1 / (dimension + 4))

@@ -1,22 +1,22 @@
 """Belief propagation on a fixed mesh: the reference that the particle methods are judged by."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, as_float, require_count
-from epgraph.errors import AccuracyWarning, ModelError
-from epgraph.solvers.particle_bp.field import Block, Field
-from epgraph.solvers.particle_bp.messages import Messages
+from epgraph.errors import ModelError
+from epgraph.solvers.particle_bp.field import Block, PairwiseField
+from epgraph.solvers.particle_bp.messages import Mixtures
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.propagation import Propagation
 
 _BOUNDS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
 # A belief that is still this share of its peak at the end of the mesh has been cut off.
 _CUT_OFF = 0.05
-_FEWEST_POINTS = 1.5
+_FEWEST_POINTS = 1.5  # effective ones: with fewer, one cell holds most of the mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class MeshBP(Propagation):
         sweeps: at most this many; it stops sooner once nothing moves.
     """
 
-    points: Any
+    points: ArrayLike
     sweeps: int = 20
 
     def __post_init__(self) -> None:
@@ -44,19 +44,19 @@ class MeshBP(Propagation):
         object.__setattr__(self, "points", np.sort(points) if points.ndim == 1 else points)
         require_count(self.sweeps, "sweeps")
 
-    def placement(self, field: Field) -> Placement:
-        return _Mesh(field, self.points)
+    def placement(self, field: PairwiseField) -> Placement:
+        return _Mesh(field, np.asarray(self.points))
 
 
 class _Mesh(Placement):
-    def __init__(self, field: Field, points: Array) -> None:
+    def __init__(self, field: PairwiseField, points: Array) -> None:
         width = field.width
         if (field.dimension != width).any() or points.shape[1:] not in ((), (width,)):
             raise ModelError(
                 f"MeshBP needs one mesh to suit every node, but the points have shape "
                 f"{points.shape} and the nodes have dimension {np.unique(field.dimension)}"
             )
-        super().__init__(Messages(field, len(points) ** (width if points.ndim == 1 else 1)))
+        super().__init__(Mixtures(field, len(points) ** (width if points.ndim == 1 else 1)))
         if points.ndim == 1:
             points = points[np.indices((len(points),) * width).reshape(width, -1).T]
         self.points = np.ascontiguousarray(points.T)
@@ -90,21 +90,17 @@ class _Mesh(Placement):
             density[:, axis] = np.pad(margin.T / cells, [(0, 0), padding], mode="edge")
         return knots, density
 
-    def warn_if_coarse(self, effective_sizes: Array) -> None:
+    def faults(self, effective_sizes: Array) -> Iterator[str]:
         for block in self.field.blocks(np.arange(self.field.size), self.messages.count):
             knots, density = self.table(block)
             low, high = _BOUNDS[block.domain]
             near = np.abs(knots[..., [2, -3]] - knots[..., [0, -1]])
             open_ended = np.abs(knots[..., [0, -1]] - [low, high]) > near
             high_there = density[..., [0, -1]] > _CUT_OFF * density.max(axis=2, keepdims=True)
-            for faulty, fault in [
-                ((open_ended & high_there).any(axis=(1, 2)), "runs off the mesh: widen it"),
-                (
-                    effective_sizes[block.nodes] < _FEWEST_POINTS,
-                    "is narrower than a cell: refine it",
-                ),
-            ]:
-                if faulty.any():
-                    name = self.field.name(block.nodes[faulty.argmax()])
-                    warnings.warn(f"MeshBP: the belief of {name} {fault}", AccuracyWarning, 4)
-                    return
+            cut_off = (open_ended & high_there).any(axis=(1, 2))
+            narrow = effective_sizes[block.nodes] < _FEWEST_POINTS
+            faults = [(node, "runs off the mesh: widen it") for node in block.nodes[cut_off]]
+            faults += [(node, "is narrower than a cell: refine it") for node in block.nodes[narrow]]
+            for node, fault in faults:
+                yield f"MeshBP: the belief of {self.field.name(node)} {fault}"
+                return

@@ -12,16 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.errors import InferenceError, ModelError
 from epgraph.limits import require_memory
-from epgraph.numerics.weights import (
-    leave_one_out,
-    normalised,
-    put_normalised,
-    sum_spans,
-    thin,
-)
-from epgraph.solvers.particle_bp.field import Block, Field, spans
+from epgraph.numerics.weights import leave_one_out, normalised, sum_spans, thin
+from epgraph.solvers.particle_bp.field import Block, PairwiseField, ranges
 
 _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
 
@@ -30,19 +25,19 @@ _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that wh
 class Evaluation:
     """A block's potentials and messages at its points, in logs."""
 
-    points: np.ndarray  # (nodes, dimension, count)
-    log_volume: np.ndarray  # (nodes, count)
-    own: np.ndarray  # (nodes, count): the node's potential
-    incoming: np.ndarray  # (messages, count)
-    without: np.ndarray  # (messages, count): the mass at each point, less that message
-    weights: np.ndarray  # (nodes, count): the belief's mass at each point, summing to one
-    log_total: np.ndarray  # (nodes,): the belief's normaliser
+    points: Array  # (nodes, dimension, count)
+    log_volume: Array  # (nodes, count)
+    own: Array  # (nodes, count): the node's potential
+    incoming: Array  # (messages, count)
+    without: Array  # (messages, count): the mass at each point, less that message
+    weights: Array  # (nodes, count): the belief's mass at each point, summing to one
+    log_total: Array  # (nodes,): the belief's normaliser
 
 
-class Messages:
+class Mixtures:
     """All messages of a field, and the weighted points that stand for each node's belief."""
 
-    def __init__(self, field: Field, count: int, components: int | None = None) -> None:
+    def __init__(self, field: PairwiseField, count: int, components: int | None = None) -> None:
         rows = len(field.source) + field.size * (field.width + 1)
         require_memory(
             8.0 * count * (2 * rows + 3 * (components or count)),
@@ -54,9 +49,9 @@ class Messages:
         self.points = np.zeros((field.size, field.width, count))
         self.weights = np.zeros((field.size, count))
         self.log_weights = np.zeros((len(field.source), count))
-        self.spoken = np.zeros(field.size, dtype=bool)  # until then, a node's messages are flat
+        self.has_sent = np.zeros(field.size, dtype=bool)  # until then, a node's messages are flat
 
-    def evaluate(self, block: Block, points: np.ndarray, log_volume: np.ndarray) -> Evaluation:
+    def evaluate(self, block: Block, points: Array, log_volume: Array) -> Evaluation:
         own, incoming = self.own(block, points), self.incoming(block, points)
         total, without = leave_one_out(own + log_volume, incoming, block.starts)
         return Evaluation(points, log_volume, own, incoming, without, *normalised(total))
@@ -66,34 +61,32 @@ class Messages:
         self.require_mass(block, found)
         self.points[block.nodes, : block.dimension] = found.points
         self.weights[block.nodes] = found.weights
-        self.spoken[block.nodes] = True
+        self.has_sent[block.nodes] = True
         weights, log_total = normalised(found.without)
-        put_normalised(
-            self.log_weights, self.field.reverse[block.messages], found.without, log_total
-        )
+        self.log_weights[self.field.reverse[block.messages]] = found.without - log_total[:, None]
         self._sent(block, found, weights)
 
-    def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
+    def _sent(self, block: Block, found: Evaluation, weights: Array) -> None:
         """Where a subclass compresses the new messages."""
 
-    def arrays(self) -> list[np.ndarray]:
+    def arrays(self) -> list[Array]:
         """Every array that changes as messages are passed."""
-        return [self.points, self.weights, self.log_weights, self.spoken]
+        return [self.points, self.weights, self.log_weights, self.has_sent]
 
-    def log_belief(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+    def log_belief(self, block: Block, points: Array, strict: bool = True) -> Array:
         """Unnormalised. Unless `strict`, a potential that overflows counts as zero."""
-        if not self.spoken[self.field.source[block.messages]].any():
+        if not self.has_sent[self.field.source[block.messages]].any():
             return self.own(block, points, strict)
         incoming = self.incoming(block, points, strict)
         return self.own(block, points, strict) + block.sum_by_node(incoming)
 
-    def own(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+    def own(self, block: Block, points: Array, strict: bool = True) -> Array:
         """The log potential of each node at its points."""
         total = np.zeros((len(block), points.shape[2]))
         points = self.padded(points)
         for potentials, nodes in self.field.on_nodes:
             first, last = np.searchsorted(nodes, [block.nodes, block.nodes + 1])
-            rows, owner, starts = spans(first, last)
+            rows, owner, starts = ranges(first, last)
             if not len(rows):
                 continue
             nowhere = np.zeros((len(rows), self.field.width, 1))
@@ -103,29 +96,30 @@ class Messages:
             values = potentials.log_mixture(rows, flip, at, nowhere, nowhere[:, 0])
             if (fault := _first_fault(values, strict)) is not None:
                 row, i = fault
+                value = "NaN" if np.isnan(values[row, i]) else "+inf"
                 where = points[owner[row], : block.dimension, i]
                 raise ModelError(
                     f"{potentials.label} on the node {self.field.name(nodes[rows[row]])} is "
-                    f"{_spelled(values[row, i])} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
+                    f"{value} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
                 )
             total += values if one_each else sum_spans(values, starts)
         return total
 
-    def incoming(self, block: Block, points: np.ndarray, strict: bool = True) -> np.ndarray:
+    def incoming(self, block: Block, points: Array, strict: bool = True) -> Array:
         """Each message into the block, at the points of the node that receives it."""
-        heard = self.spoken[self.field.source[block.messages]]
-        at = points.take(block.receiver[heard], axis=0)
-        if heard.all():
+        received = self.has_sent[self.field.source[block.messages]]
+        at = points.take(block.receiver[received], axis=0)
+        if received.all():
             return self.read(block.messages, at, strict)
-        values = np.zeros((len(heard), points.shape[2]))
-        values[heard] = self.read(block.messages[heard], at, strict)
+        values = np.zeros((len(received), points.shape[2]))
+        values[received] = self.read(block.messages[received], at, strict)
         return values
 
-    def read(self, messages: np.ndarray, points: np.ndarray, strict: bool = True) -> np.ndarray:
+    def read(self, messages: Array, points: Array, strict: bool = True) -> Array:
         """The log of each message at its own row of points."""
         field, points = self.field, self.padded(points)
 
-        def of_kind(kind: int, chosen: np.ndarray, at: np.ndarray) -> np.ndarray:
+        def of_kind(kind: int, chosen: Array, at: Array) -> Array:
             rows, flip = field.row[chosen], field.flip[chosen]
             return field.on_edges[kind].log_mixture(rows, flip, at, *self._mixtures(chosen))
 
@@ -145,10 +139,10 @@ class Messages:
             )
         return values
 
-    def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mixtures(self, messages: Array) -> tuple[Array, Array]:
         return self.points[self.field.source[messages]], self.log_weights[messages]
 
-    def padded(self, points: np.ndarray) -> np.ndarray:
+    def padded(self, points: Array) -> Array:
         missing = self.field.width - points.shape[1]
         return np.pad(points, [(0, 0), (0, missing), (0, 0)]) if missing else points
 
@@ -171,7 +165,7 @@ class Messages:
             "if so, use more points, or add a prior that says roughly where the node lies"
         )
 
-    def finish(self, log_volume: np.ndarray) -> float | None:
+    def finish(self, log_volume: Array) -> float | None:
         """Weigh every belief again, by the last messages, and estimate the log evidence.
 
         That is Bethe's: Σ log Zₛ over nodes less Σ log Zₛₜ over edges, which is exact on a tree.
@@ -187,20 +181,22 @@ class Messages:
         return float(total)
 
 
-class ThinnedMessages(Messages):
+class ThinnedMessages(Mixtures):
     """Sub-quadratic messages: each mixture is cut down to a few components, drawn afresh.
 
     After Briers, Doucet and Singh (2005). Half of the chance of a component comes from the
     sender's belief, because a message matters only where the two ends can agree.
     """
 
-    def __init__(self, field: Field, count: int, components: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, field: PairwiseField, count: int, components: int, rng: np.random.Generator
+    ) -> None:
         super().__init__(field, count, components)
         self.rng, self.thinned = rng, True
         self._centres = np.zeros((len(field.source), field.width, components))
         self._log_shares = np.zeros((len(field.source), components))
 
-    def evaluate(self, block: Block, points: np.ndarray, log_volume: np.ndarray) -> Evaluation:
+    def evaluate(self, block: Block, points: Array, log_volume: Array) -> Evaluation:
         found = super().evaluate(block, points, log_volume)
         if self.thinned and (found.log_total == -np.inf).any():
             # Under hard constraints, the few components may all miss: that proves nothing.
@@ -209,7 +205,7 @@ class ThinnedMessages(Messages):
             self.thinned = True
         return found
 
-    def _sent(self, block: Block, found: Evaluation, weights: np.ndarray) -> None:
+    def _sent(self, block: Block, found: Evaluation, weights: Array) -> None:
         shifts, outgoing = self.rng.random(len(weights)), self.field.reverse[block.messages]
         centres, shares = thin(
             weights, found.weights, found.points, block.receiver, self.components, shifts
@@ -218,20 +214,20 @@ class ThinnedMessages(Messages):
         with np.errstate(divide="ignore"):
             self._log_shares[outgoing] = np.log(shares)
 
-    def _mixtures(self, messages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mixtures(self, messages: Array) -> tuple[Array, Array]:
         if self.thinned:
             return self._centres.take(messages, axis=0), self._log_shares.take(messages, axis=0)
         return super()._mixtures(messages)
 
-    def finish(self, log_volume: np.ndarray) -> None:
+    def finish(self, log_volume: Array) -> None:
         self.thinned = False  # densities are reported from whole mixtures
 
-    def arrays(self) -> list[np.ndarray]:
+    def arrays(self) -> list[Array]:
         return [*super().arrays(), self._centres, self._log_shares]
 
 
-def _first_fault(values: np.ndarray, strict: bool) -> tuple[int, int] | None:
-    """Where a value is NaN or +inf. If that is to be forgiven, it becomes -inf."""
+def _first_fault(values: Array, strict: bool) -> tuple[int, int] | None:
+    """Where a value is NaN or +inf. Unless `strict`, such values become -inf."""
     if not values.size or values.max() < np.inf:
         return None
     faulty = ~(values < np.inf)
@@ -240,7 +236,3 @@ def _first_fault(values: np.ndarray, strict: bool) -> tuple[int, int] | None:
         return int(row), int(column)
     values[faulty] = -np.inf
     return None
-
-
-def _spelled(value: float) -> str:
-    return "NaN" if np.isnan(value) else "+inf"

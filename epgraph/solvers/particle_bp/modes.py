@@ -6,34 +6,35 @@ weighted particles are halved along their principal axis, twice, and each quarte
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.numerics.weights import TIE, moments, principal_axes
-from epgraph.solvers.particle_bp.proposals import Fit, resolved_moments
+from epgraph.solvers.particle_bp.proposals import Proposal, resolved_moments
 
-_HALVINGS = 2
+_HALVINGS = 2  # more would leave each piece too few particles to fit
 PIECES = 2**_HALVINGS
+_WORTH_SPLITTING = 0.7  # of one fit's volume; the pieces of a single Gaussian cover about 1.5
 
 
 def split_into_modes(
-    proposal: Fit, points: np.ndarray, log_cell: np.ndarray, weights: np.ndarray
-) -> tuple[list[Fit], np.ndarray]:
+    proposal: Proposal, points: Array, log_cell: Array, weights: Array
+) -> tuple[list[Proposal], Array]:
     """A fit to each piece of every node's belief; and for which nodes that is worth having."""
     each = np.arange(len(points))
     # The square root of the density, so that a faint mode is still given a piece.
-    flattened = np.sqrt(weights * np.exp(log_cell - log_cell.max(axis=1, keepdims=True)))
-    whole = flattened / flattened.sum(axis=1, keepdims=True)
+    tempered = np.sqrt(weights * np.exp(log_cell - log_cell.max(axis=1, keepdims=True)))
+    whole = tempered / tempered.sum(axis=1, keepdims=True)
     pieces = [whole]
     for _ in range(_HALVINGS):
         pieces = [half for piece in pieces for half in _halves(points, piece)]
     *fits, together = (
-        Fit.from_moments(*resolved_moments(proposal, points, log_cell, each, piece))
+        Proposal.from_moments(*resolved_moments(proposal, points, log_cell, each, piece))
         for piece in (*pieces, whole)
     )
-    # The pieces of a single Gaussian cover about 1.5 times its volume.
     volume = sum(np.exp(points.shape[1] * (fit.log_width - together.log_width)) for fit in fits)
-    return fits, np.asarray(volume) < 0.7
+    return fits, np.asarray(volume) < _WORTH_SPLITTING
 
 
-def _halves(points: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+def _halves(points: Array, weights: Array) -> list[Array]:
     mean, cov = moments(points, np.arange(len(points)), weights)
     along = points - mean[:, :, None]
     # A point that holds all the weight lies at the mean, and has no spread, but for rounding.
@@ -44,5 +45,5 @@ def _halves(points: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     halves = []
     for side in (along[:, 0] < margin, along[:, 0] >= margin):
         total = (weights * side).sum(axis=1, keepdims=True)
-        halves.append(np.where(total > 0, weights * side / np.maximum(total, 1e-300), weights))
+        halves.append(np.where(total > 0, weights * side / np.where(total > 0, total, 1), weights))
     return halves

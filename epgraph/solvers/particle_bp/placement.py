@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from epgraph.arrays import Array
 from epgraph.graph import Layout
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp.field import Block
-from epgraph.solvers.particle_bp.messages import Messages
+from epgraph.solvers.particle_bp.messages import Mixtures
 
 
 class Placement(ABC):
@@ -19,17 +20,13 @@ class Placement(ABC):
     knots: int
     """The size of a belief's table."""
 
-    def __init__(self, messages: Messages) -> None:
+    def __init__(self, messages: Mixtures) -> None:
         self.messages, self.field = messages, messages.field
         self.log_volume = np.zeros((self.field.size, messages.count))
         self.repairs: Counter[str] = Counter()
 
-    def look_near(self, start: Posterior, layout: Layout) -> None:  # noqa: B027
-        """Take a hint, before the first sweep, of where the beliefs are."""
-
-    def open(self) -> None:
-        """The first sweep."""
-        self.sweep(self.field.schedule(self.messages.count), 0)
+    def initialise(self, start: Posterior, layout: Layout) -> None:  # noqa: B027
+        """Before the first sweep, centre the proposals on another posterior."""
 
     def sweep(self, schedule: list[Block], number: int) -> None:
         for block in schedule:
@@ -48,8 +45,8 @@ class Placement(ABC):
         return None
 
     @abstractmethod
-    def warn_if_coarse(self, effective_sizes: Array) -> None:
-        """Say so if the points do not resolve the beliefs."""
+    def faults(self, effective_sizes: Array) -> Iterator[str]:
+        """A warning for each way in which the points do not resolve the beliefs."""
 
     @abstractmethod
     def table(self, block: Block) -> tuple[Array, Array]:

@@ -6,11 +6,12 @@ Rows are passed in chunks of a few fixed sizes, so compile time does not grow wi
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from epgraph.compiling.kernels import chunks, kernel
+from epgraph.arrays import Array
+from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64
 from epgraph.numerics.weights import log_sum_columns
 
@@ -20,6 +21,10 @@ _LARGE_CALL, _SMALL_CALL = 2**17, 2**14
 _WORTH_PADDING = 2**21
 # XLA is up to twice as fast on rows that fill its vector lanes.
 _LANES = 8
+_NODE_ROW = 32  # points in a compiled row of node potentials: a few lanes' worth, so little padding
+
+LogPotential: TypeAlias = Callable[..., Any]
+"""Of scalar arguments and then data, which may be NumPy's or JAX's."""
 
 
 @dataclass(frozen=True)
@@ -27,29 +32,28 @@ class Part:
     """What one batch of factors puts on some edges: `function(*arguments, *data)`.
 
     Each argument is affine in the two ends of the edge. All arrays start with the axes
-    (edges, repeats), for a batch may put several factors on one edge.
+    (edges, repeats), for a batch may put several factors on one edge. For edges that are read from
+    both ends, `coefficients` goes on with them all again, with the ends swapped.
     """
 
     function: Any  # from `traced_part`, unless `in_numpy`
     label: str
-    slopes: np.ndarray  # (edges, repeats, arguments, 2 ends, dimension)
-    offsets: np.ndarray  # (edges, repeats, arguments)
-    data: tuple[np.ndarray, ...]
+    coefficients: Array  # (edges, repeats, arguments, 2 ends, dimension)
+    offsets: Array  # (edges, repeats, arguments)
+    data: tuple[Array, ...]
     in_numpy: bool = False  # if so, the function cannot be compiled, and is called on arrays
 
-    def take(self, rows: np.ndarray, flip: np.ndarray) -> tuple[Any, ...]:
+    def take(self, rows: Array, flip: Array) -> tuple[Any, ...]:
         """The arrays of some edges, with the receiving end first."""
-        slopes = self.slopes.take(rows, axis=0)
-        if flip.any():
-            _swap_ends(slopes, flip)
+        coefficients = self.coefficients.take(rows + len(self.offsets) * flip, axis=0)
         data = tuple(array.take(rows, axis=0) for array in self.data)
-        return slopes, self.offsets.take(rows, axis=0), data
+        return coefficients, self.offsets.take(rows, axis=0), data
 
-    def table(self, taken: tuple[Any, ...], points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    def table(self, taken: tuple[Any, ...], points: Array, centres: Array) -> Array:
         """The log potential over (centre, edge, point), computed by NumPy."""
-        slopes, offsets, data = taken
-        at_points = np.einsum("erad,edi->aeri", slopes[..., 0, :], points)
-        at_centres = np.einsum("erad,edj->aerj", slopes[..., 1, :], centres)
+        coefficients, offsets, data = taken
+        at_points = np.einsum("erad,edi->aeri", coefficients[..., 0, :], points)
+        at_centres = np.einsum("erad,edj->aerj", coefficients[..., 1, :], centres)
         at_centres += np.moveaxis(offsets, 2, 0)[..., None]
         arguments = at_points[..., None, :] + at_centres[..., None]
         with np.errstate(all="ignore"):
@@ -58,8 +62,8 @@ class Part:
 
 
 def traced_part(
-    function: Callable[..., Any], arity: int, data: Sequence[np.ndarray], label: str
-) -> Callable[..., Any]:
+    function: LogPotential, arity: int, data: Sequence[Array], label: str
+) -> LogPotential:
     """`function` of `arity` numbers and one row of each datum, as a `Part` takes it."""
     from epgraph.compiling.traced_function import trace
 
@@ -67,19 +71,8 @@ def traced_part(
     return trace(function, *np.zeros(arity), *rows, what=f"{label}: log_density")
 
 
-@kernel
-def _swap_ends(slopes: np.ndarray, flip: np.ndarray) -> None:
-    width = slopes.shape[4]
-    flat = slopes.reshape(len(flip), -1)
-    for first in range(0, flat.shape[1], 2 * width):
-        for k in range(first, first + width):
-            for r in range(len(flip)):
-                near, far = flat[r, k], flat[r, k + width]
-                flat[r, k], flat[r, k + width] = (far, near) if flip[r] else (near, far)
-
-
 class Potentials:
-    """Edges that carry the same product of parts. A node's potential is an edge to nowhere."""
+    """Edges that carry the same product of parts. A node's potential has no second end."""
 
     def __init__(self, parts: list[Part]) -> None:
         from epgraph.compiling.traced_function import compiled
@@ -88,17 +81,12 @@ class Potentials:
         self.label = " and ".join(part.label for part in parts)
         self.evaluations = 0
         self._repeats = sum(part.offsets.shape[1] for part in parts)
-        self._widths = {1: 32}  # the points in a row of the compiled form, by the centres in it
+        self._widths = {1: _NODE_ROW}  # the points in a compiled row, by the centres in it
         self._terms = compiled(_terms_of, *(p.function for p in parts if not p.in_numpy))
 
     def log_mixture(
-        self,
-        rows: np.ndarray,
-        flip: np.ndarray,
-        points: np.ndarray,
-        centres: np.ndarray,
-        log_weights: np.ndarray,
-    ) -> np.ndarray:
+        self, rows: Array, flip: Array, points: Array, centres: Array, log_weights: Array
+    ) -> Array:
         """log Σⱼ weights[r, j] ψᵣ(points[r, :, i], centres[r, :, j]), as an array over (r, i)."""
         count, per_point = points.shape[2], centres.shape[2] * self._repeats
         self.evaluations += len(rows) * count * per_point
@@ -116,8 +104,8 @@ class Potentials:
         return np.ascontiguousarray(values.reshape(len(rows), folds * width)[:, :count])
 
     def _by_chunks(
-        self, rows: Any, flip: Any, points: Any, centres: Any, log_weights: Any
-    ) -> np.ndarray:
+        self, rows: Array, flip: Array, points: Array, centres: Array, log_weights: Array
+    ) -> Array:
         count = points.shape[2]
         width = -(-count // _LANES) * _LANES if count > _LANES else count
         cost = width * centres.shape[2] * self._repeats
@@ -143,9 +131,9 @@ class Potentials:
                 result[chunk] = (sums if len(terms) > 1 else terms[0])[:used, :count]
         return result
 
-    def _chunk(self, points: Any, rows: Any, flip: Any, centres: Any, log_weights: Any) -> Any:
+    def _chunk(self, points: Array, rows: Array, flip: Array, centres: Array, logs: Array) -> Any:
         """Every term of some mixtures, in logs, over (centre, row, point)."""
-        terms, traced = log_weights.T[:, :, None], []
+        terms, traced = logs.T[:, :, None], []
         for part in self.parts:
             if part.in_numpy:
                 terms = terms + part.table(part.take(rows, flip), points, centres)
@@ -156,36 +144,26 @@ class Potentials:
         return self._terms(traced, points, centres, terms)
 
 
-def _filled_out(points: np.ndarray, size: int, width: int) -> np.ndarray:
+def _filled_out(points: Array, size: int, width: int) -> Array:
     """Points repeated up to `size` rows of `width`, and aligned so that XLA need not copy them."""
     memory = np.empty(size * points.shape[1] * width + _LANES)
     first = -(memory.ctypes.data // memory.itemsize) % _LANES
     filled = memory[first : first - _LANES].reshape(size, points.shape[1], width)
-    _copy_and_repeat(np.ascontiguousarray(points), filled)
+    rows, _, count = points.shape
+    filled[:rows, :, :count], filled[:rows, :, count:] = points, points[..., -1:]
+    filled[rows:] = filled[rows - 1]
     return filled
 
 
-@kernel
-def _copy_and_repeat(points: np.ndarray, filled: np.ndarray) -> None:
-    rows, dimension, count = points.shape
-    for r in range(len(filled)):
-        row = min(r, rows - 1)
-        for a in range(dimension):
-            for i in range(count):
-                filled[r, a, i] = points[row, a, i]
-            for i in range(count, filled.shape[2]):
-                filled[r, a, i] = points[row, a, count - 1]
-
-
-def _terms_of(*functions: Callable[..., Any]) -> Callable[..., Any]:
+def _terms_of(*functions: LogPotential) -> Callable[..., Any]:
     """A function that adds the log potentials to `terms`. A kernel sums them faster than XLA."""
 
     def add(parts: Any, points: Any, centres: Any, terms: Any) -> Any:
         import jax
 
-        for function, (slopes, offsets, data) in zip(functions, parts, strict=True):
+        for function, (coefficients, offsets, data) in zip(functions, parts, strict=True):
             over_repeats = jax.vmap(functools.partial(_table, function), (0, 0, 0, None, None))
-            tables = jax.vmap(over_repeats)(slopes, offsets, data, points, centres)
+            tables = jax.vmap(over_repeats)(coefficients, offsets, data, points, centres)
             terms = terms + tables.sum(axis=1).swapaxes(0, 1)
         return terms
 
@@ -193,16 +171,16 @@ def _terms_of(*functions: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _table(
-    function: Callable[..., Any], slopes: Any, offsets: Any, data: Any, points: Any, centres: Any
+    function: LogPotential, coefficients: Any, offsets: Any, data: Any, points: Any, centres: Any
 ) -> Any:
     """One factor at every (centre, point)."""
     import jax
 
-    def along(slope: Any, coordinates: Any) -> Any:
-        return sum(slope[d] * coordinates[d] for d in range(len(coordinates)))
+    def along(coefficient: Any, coordinates: Any) -> Any:
+        return sum(coefficient[d] * coordinates[d] for d in range(len(coordinates)))
 
     arguments = [
-        (along(slope[0], points) + offset)[None, :] + along(slope[1], centres)[:, None]
-        for slope, offset in zip(slopes, offsets, strict=True)
+        (along(coefficient[0], points) + offset)[None, :] + along(coefficient[1], centres)[:, None]
+        for coefficient, offset in zip(coefficients, offsets, strict=True)
     ]
     return jax.vmap(jax.vmap(lambda *values: function(*values, *data)))(*arguments)

@@ -1,29 +1,33 @@
-"""A whole run of belief propagation on points: the sweeps, the verdict, and the result."""
+"""A whole run of belief propagation on points: the sweeps, the test of convergence, the result."""
 
 import time
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.errors import AccuracyWarning, ModelError
 from epgraph.families import Gaussian, GaussianMoments
 from epgraph.graph import FactorGraph, Layout
 from epgraph.numerics.weights import effective_size, moments
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
+from epgraph.solvers.ep.stopping import (
+    STANDARD_ERRORS,
+    require_same_graph,
+    sweep_until,
+    warn_unconverged,
+)
 from epgraph.solvers.particle_bp.belief import ParticleBelief
-from epgraph.solvers.particle_bp.field import Field
+from epgraph.solvers.particle_bp.field import PairwiseField
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.reading import read_field
 
 # Without sampling noise, a run stops early once it is this close to its fixed point.
 _SETTLED = 1e-11
-_TOLERANCE = 1e-3
-# Two independent estimates differ by √2 standard errors; this allows about twice that.
-_STANDARD_ERRORS = 3.0
+_TOLERANCE = 1e-3  # in sds: without sampling noise, a last residual below this has converged
+_LEAST_VARIANCE = 1e-200  # of a belief on one point, since residuals divide by it
 
 
 class Propagation(ABC):
@@ -32,52 +36,46 @@ class Propagation(ABC):
     sweeps: int
 
     @abstractmethod
-    def placement(self, field: Field) -> Placement:
+    def placement(self, field: PairwiseField) -> Placement:
         """How this solver places points and keeps messages on `field`."""
 
     def first_guess(self, graph: FactorGraph) -> Posterior | None:
-        """Where to start looking, when the caller does not say."""
+        """A posterior to initialise the proposals from, when the caller gives none."""
         return None
 
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
         """The beliefs of `graph`.
 
         `start` is an earlier run of this solver to go on from, or any other posterior of the same
-        variables, which then says where to look.
+        variables, which then initialises the proposals.
         """
         started, name = time.perf_counter(), type(self).__name__
         field, layout = read_field(graph, name)
-        _require_touched(field)
         placement = self.placement(field)
         residuals, resumed = self._begin(graph, layout, placement, start)
         total, schedule = len(residuals) + self.sweeps, field.schedule(placement.messages.count)
         latest = earlier = _summary(placement) if resumed else None
-        for sweep in range(len(residuals), total):
-            if sweep == 0:
-                placement.open()
-            else:
-                placement.sweep(schedule, sweep)
-            previous, latest = latest, _summary(placement)
-            move = np.inf if previous is None else Gaussian().distance(previous, latest).max()
-            residuals.append(float(move))
-            if sweep < 3 * total // 4:
-                earlier = latest
-            if move < _SETTLED:
-                break
 
-        converged = self._judge(placement, earlier, latest, residuals)
-        state = {
-            "signature": signature(graph),
-            "settings": self._settings(),
-            "progress": placement.save(),
-        }
+        def sweep() -> float:
+            nonlocal latest, earlier
+            placement.sweep(schedule, len(residuals))
+            previous, latest = latest, _summary(placement)
+            earlier = latest if len(residuals) < 3 * total // 4 else earlier
+            return (
+                np.inf if previous is None else float(Gaussian().distance(previous, latest).max())
+            )
+
+        for residual in sweep_until(sweep, _SETTLED, self.sweeps):
+            residuals.append(residual)
+        converged = self._has_converged(placement, earlier, latest, residuals)
+        progress = placement.save()
+        state = {"signature": signature(graph), "settings": self._settings(), "progress": progress}
         log_evidence = placement.finish()
         sizes = effective_size(placement.messages.weights)
-        placement.warn_if_coarse(sizes)
-        details = {
-            "effective_sizes": layout.split(np.repeat(sizes, field.dimension)),
-            "evaluations": field.evaluations,
-        }
+        for fault in placement.faults(sizes):
+            warnings.warn(fault, AccuracyWarning, stacklevel=3)
+        by_variable = layout.split(np.repeat(sizes, field.dimension))
+        details = {"effective_sizes": by_variable, "evaluations": field.evaluations}
         belief = ParticleBelief.of(layout, placement.messages, placement.tabulate, placement.knots)
         repairs, seconds = dict(+placement.repairs), time.perf_counter() - started
         diagnostics = Diagnostics(name, len(residuals), residuals, repairs, seconds, details)
@@ -108,48 +106,39 @@ class Propagation(ABC):
             return [], False
         if not isinstance(start, Posterior):
             raise ModelError(f"start= takes a posterior, not {type(start).__name__}")
-        shapes = [{name: v.shape for name, v in g.variables.items()} for g in (graph, start.graph)]
-        if shapes[0] != shapes[1] or start.state.get("signature") not in (None, signature(graph)):
-            raise ModelError(
-                "start= is the posterior of another graph: the variables and factors must be the "
-                "same, in the same order, though their numbers may differ"
-            )
+        require_same_graph(start, graph)
+        shapes = [{name: v.shape for name, v in g.variables.items()} for g in (start.graph, graph)]
+        if shapes[0] != shapes[1]:
+            raise ModelError("start= is the posterior of another graph, with other variables")
         if start.state.get("settings") == self._settings():
             placement.restore(start.state["progress"])
             return list(start.diagnostics.residuals), True
-        placement.look_near(start, layout)
+        placement.initialise(start, layout)
         return [], False
 
-    def _judge(
-        self, placement: Placement, earlier: Any, latest: Any, residuals: list[float]
+    def _has_converged(
+        self,
+        placement: Placement,
+        earlier: GaussianMoments | None,
+        latest: GaussianMoments | None,
+        residuals: list[float],
     ) -> bool:
         """Whether the beliefs have settled, to the tolerance or to their sampling noise."""
         noise = placement.standard_errors()
-        if noise is None or earlier is None:
+        if noise is None or earlier is None or latest is None:
             move, allowed = residuals[-1], _TOLERANCE
         else:
             # Over the last quarter of the run, so that a slow drift cannot hide in the noise.
             moves = Gaussian().difference(earlier, latest)[0]
             typical = float(np.sqrt(np.mean(noise**2)))
             move = typical * float(np.sqrt(np.mean((moves / noise) ** 2)))
-            allowed = _STANDARD_ERRORS * typical
-        if move <= allowed:
-            return True
-        warnings.warn(
-            f"{type(self).__name__} did not converge in {len(residuals)} sweeps: its beliefs still "
-            f"move by {move:.2g} sd, where {allowed:.2g} would be expected; raise sweeps",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-        return False
-
-
-def _require_touched(field: Field) -> None:
-    touched = np.diff(field.starts) > 0
-    for _, nodes in field.on_nodes:
-        touched[nodes] = True
-    if not touched.all():
-        raise field.unconstrained(int(touched.argmin()))
+            allowed = STANDARD_ERRORS * typical
+        if not (converged := move <= allowed):
+            state = (
+                f"its beliefs still move by {move:.2g} sd, where {allowed:.2g} would be expected"
+            )
+            warn_unconverged(type(self).__name__, len(residuals), state, "raise sweeps")
+        return converged
 
 
 def _summary(placement: Placement) -> GaussianMoments:
@@ -157,4 +146,4 @@ def _summary(placement: Placement) -> GaussianMoments:
     messages, real = placement.messages, placement.field.entries >= 0
     mean, cov = moments(messages.points, np.arange(len(real)), messages.weights)
     var: Array = np.einsum("naa->na", cov)[real]
-    return GaussianMoments.of(mean[real], np.maximum(var, 1e-200))
+    return GaussianMoments.of(mean[real], np.maximum(var, _LEAST_VARIANCE))

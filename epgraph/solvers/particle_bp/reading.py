@@ -5,32 +5,32 @@ variable's short last axis is taken as one vector: the two coordinates of a sens
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.errors import ModelError
 from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.noise import GaussianTerm, Noise
+from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.potential import WholeFactor
 from epgraph.factors.transition import Transition
 from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
 from epgraph.numerics.weights import TIE
-from epgraph.solvers.particle_bp.assembly import Term, assemble
-from epgraph.solvers.particle_bp.field import DOMAINS, Field, Nodes
-from epgraph.solvers.particle_bp.potentials import traced_part
+from epgraph.solvers.particle_bp.assembly import Elements, assemble
+from epgraph.solvers.particle_bp.field import DOMAINS, NodeLayout, PairwiseField
+from epgraph.solvers.particle_bp.potentials import LogPotential, traced_part
 from epgraph.structure.refusals import require_factors
 
 _LONGEST_VECTOR = 4  # the particles needed grow exponentially with a node's dimension
 _MOST_ARGUMENTS = 64  # each is traced apart; a factor with more is refused before that cost
 
 
-def read_field(graph: FactorGraph, solver: str) -> tuple[Field, Layout]:
+def read_field(graph: FactorGraph, solver: str) -> tuple[PairwiseField, Layout]:
     """The graph's nodes and edges, and the layout that the nodes' entries refer to."""
     for name in graph.processes:
         raise ModelError(f"{solver} cannot take the process '{name}': use EP")
@@ -41,19 +41,21 @@ def read_field(graph: FactorGraph, solver: str) -> tuple[Field, Layout]:
                 "which is belief propagation on those"
             )
     require_factors(graph)
-    layout, batches = Layout(graph.variables.values()), list(map(_as_pairwise, graph.batches()))
+    layout, batches = Layout(graph.variables.values()), graph.batches()
     terms = [term for batch in batches for term in _terms(batch, layout, solver)]
     return assemble(_nodes(layout, _vector_variables(layout, batches, terms)), terms), layout
 
 
-def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Term]:
-    transition = batch.as_transition()
+def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Elements]:
+    transition, arguments = batch.as_transition(), sum(view.size for view in batch.views)
     if isinstance(batch, Integrand):
         yield _members(batch, layout)
     elif (gaussian := batch.gaussian()) and not gaussian.noise.is_singular:
         yield from _gaussian_terms(gaussian, layout)
     elif transition and not transition.unknown and not transition.noise.is_singular:
         yield _transitions(transition, layout)
+    elif batch.has_log_density and not (gaussian or transition) and arguments <= _MOST_ARGUMENTS:
+        yield _members(WholeFactor(batch), layout)
     else:
         raise ModelError(
             f"{solver} cannot take {batch.label}, which is not a product of node and edge "
@@ -61,15 +63,7 @@ def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Term]:
         )
 
 
-def _as_pairwise(batch: Factor) -> Factor:
-    """A factor that declares only its density becomes one potential, if two nodes could hold it."""
-    if isinstance(batch, Integrand) or batch.as_transition() or batch.gaussian():
-        return batch
-    small = 0 < sum(view.size for view in batch.views) <= _MOST_ARGUMENTS
-    return WholeFactor(batch) if small and batch.has_log_density else batch
-
-
-def _members(batch: Integrand, layout: Layout) -> Term:
+def _members(batch: Integrand, layout: Layout) -> Elements:
     function, scalars, shapes = batch.scalar_log_density(), list(batch.views), batch.member_shapes
     if any(shapes):
         flat = [view.reshape(batch.count, -1) for view in batch.views]
@@ -83,23 +77,15 @@ def _members(batch: Integrand, layout: Layout) -> Term:
         if not isinstance(batch, Likelihood) or batch.is_written_in_jax():
             raise
         in_numpy = True
-    return _term(function, label, scalars, layout, batch.member_data, in_numpy)
+    return Elements(function, label, *_affine(scalars, layout), batch.member_data, in_numpy)
 
 
-def _term(
-    function: Callable[..., Any],
-    label: str,
-    views: Sequence[View],
-    layout: Layout,
-    data: tuple[np.ndarray, ...],
-    in_numpy: bool = False,
-) -> Term:
+def _affine(views: Sequence[View], layout: Layout) -> tuple[list[sparse.csr_array], Array]:
     matrices = [sparse.csr_array(layout.matrix(view)) for view in views]
-    offsets = np.column_stack([view.offset for view in views])
-    return Term(function, label, matrices, offsets, data, in_numpy)
+    return matrices, np.column_stack([view.offset for view in views])
 
 
-def _on_scalars(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Any:
+def _on_scalars(function: LogPotential, shapes: Sequence[tuple[int, ...]]) -> LogPotential:
     def log_density(*arguments: Any) -> Any:
         import jax.numpy as jnp
 
@@ -112,7 +98,7 @@ def _on_scalars(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]])
     return log_density
 
 
-def _transitions(dynamics: Transition, layout: Layout) -> Term:
+def _transitions(dynamics: Transition, layout: Layout) -> Elements:
     f, noise, dim, steps = dynamics.predict, dynamics.noise, dynamics.dim, dynamics.steps - 1
 
     def log_density(before: Any, after: Any, t: Any, whitener: Any, constant: Any) -> Any:
@@ -122,28 +108,25 @@ def _transitions(dynamics: Transition, layout: Layout) -> Term:
     whiteners = np.broadcast_to(noise.whitener, (steps, dim, dim))
     data = np.arange(steps), whiteners, np.full(steps, noise.log_constant)
     traced = traced_part(_on_scalars(log_density, [(dim,), (dim,)]), 2 * dim, data, dynamics.label)
-    return _term(traced, dynamics.label, views, layout, data)
+    return Elements(traced, dynamics.label, *_affine(views, layout), data)
 
 
 def _quadratic(value: Any, precision: Any, shift: Any, constant: Any) -> Any:
     return constant + value * (shift - 0.5 * precision * value)
 
 
-def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Term]:
-    def term(matrix: Any, offset: Any, precision: Any, shift: Any, constant: float) -> Term:
-        count = matrix.shape[0]
-        offset, *data = np.broadcast_arrays(np.zeros(count) + offset, precision, shift, constant)
+def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Elements]:
+    def term(matrix: Matrix, offset: Array | float, *coefficients: Array | float) -> Elements:
+        offset, *data = np.broadcast_arrays(np.zeros(matrix.shape[0]) + offset, *coefficients)
         label = gaussian.factor.label
         traced = traced_part(_quadratic, 1, data, label)
-        return Term(traced, label, [sparse.csr_array(matrix)], offset[:, None], tuple(data))
+        return Elements(traced, label, [sparse.csr_array(matrix)], offset[:, None], tuple(data))
 
     noise, residual = gaussian.noise, gaussian.residual
     if not residual.size:
         return
     if noise.is_diagonal or noise.size <= _LONGEST_VECTOR:
-        white = (
-            residual * noise.precision**0.5 if noise.is_diagonal else residual @ _whitener(noise).T
-        )
+        white = residual * noise.precision**0.5 if noise.is_diagonal else _whitened(gaussian)
         yield term(layout.matrix(white), white.offset, 1.0, 0.0, gaussian.log_constant / white.size)
         return
     # −J x y is −|J| (x ± y)² / 2 plus squares: in that form each message has a finite integral.
@@ -161,14 +144,15 @@ def _gaussian_terms(gaussian: GaussianTerm, layout: Layout) -> Iterator[Term]:
     yield term(pairs, 0.0, np.abs(couplings), 0.0, 0.0)
 
 
-def _whitener(noise: Noise) -> Array:
+def _whitened(gaussian: GaussianTerm) -> View:
     """Its zeros decide which nodes are joined, so they must not depend on pivots or on rounding."""
+    noise = gaussian.noise
     if not noise.by_covariance:
-        return noise.whitener
-    return solve_triangular(np.linalg.cholesky(noise.given), np.eye(noise.size), lower=True)
+        return gaussian.residual @ noise.whitener.T
+    return gaussian.residual @ solve_triangular(cholesky(noise.given), np.eye(noise.size))
 
 
-def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Term]) -> set[str]:
+def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Elements]) -> set[str]:
     crowded = np.zeros(layout.size, dtype=bool)
     for term in terms:
         counts = np.diff(term.touched.indptr)
@@ -181,7 +165,7 @@ def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Term]) 
     return names
 
 
-def _nodes(layout: Layout, vectors: set[str]) -> Nodes:
+def _nodes(layout: Layout, vectors: set[str]) -> NodeLayout:
     def dimension(variable: Variable) -> int:
         last = variable.shape[-1] if variable.shape else 1
         return last if variable.name in vectors and last <= _LONGEST_VECTOR else 1
@@ -201,4 +185,4 @@ def _nodes(layout: Layout, vectors: set[str]) -> Nodes:
             index[0] = variable.labels[index[0]]
         return variable.name + (str(index) if index else "")
 
-    return Nodes(entries, domain[owner], name)
+    return NodeLayout(entries, domain[owner], name)

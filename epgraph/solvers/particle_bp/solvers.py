@@ -1,7 +1,6 @@
 """The three sampling solvers."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,16 @@ from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.rules import Natural, Rule
 from epgraph.solvers.ep.solver import EP, require_choice
-from epgraph.solvers.particle_bp.field import DOMAINS, Field
+from epgraph.solvers.particle_bp.field import DOMAINS, PairwiseField
 from epgraph.solvers.particle_bp.kernels import KernelMessages
-from epgraph.solvers.particle_bp.messages import Messages, ThinnedMessages
+from epgraph.solvers.particle_bp.messages import Mixtures, ThinnedMessages
 from epgraph.solvers.particle_bp.metropolis import FixedSampler, MetropolisSampler
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.projection import ProjectedSampler
 from epgraph.solvers.particle_bp.propagation import Propagation
-from epgraph.solvers.particle_bp.sampler import Sampler
+from epgraph.solvers.particle_bp.sampler import NodeSampler
+
+_PROPOSAL_TOLERANCE = 0.05  # in sds: the importance weights correct what is left
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,10 @@ class EPBP(Propagation):
         require_choice("projection", self.projection, ("moments", "likelihood"))
         EP(self.rule)  # checks the rule
 
-    def placement(self, field: Field) -> Placement:
+    def placement(self, field: PairwiseField) -> Placement:
         rng = np.random.default_rng(self.seed)
         if self.components is None or self.components >= self.particles:
-            messages = Messages(field, self.particles)
+            messages = Mixtures(field, self.particles)
         else:
             messages = ThinnedMessages(field, self.particles, self.components, rng)
         rule = Natural() if self.rule is None else self.rule
@@ -82,7 +83,7 @@ class PBP(Propagation):
     """
 
     particles: int
-    proposal: Any = "mcmc"
+    proposal: str | Posterior = "mcmc"
     sweeps: int = 20
     seed: int = 0
     _: KW_ONLY
@@ -97,11 +98,11 @@ class PBP(Propagation):
 
     def first_guess(self, graph: FactorGraph) -> Posterior | None:
         if self.proposal == "ep":
-            return EP(messages="diag", tol=0.05).solve(graph)  # a proposal needs no more
-        return None if self.proposal == "mcmc" else self.proposal
+            return EP(messages="diag", tol=_PROPOSAL_TOLERANCE).solve(graph)
+        return self.proposal if isinstance(self.proposal, Posterior) else None
 
-    def placement(self, field: Field) -> Placement:
-        messages, rng = Messages(field, self.particles), np.random.default_rng(self.seed)
+    def placement(self, field: PairwiseField) -> Placement:
+        messages, rng = Mixtures(field, self.particles), np.random.default_rng(self.seed)
         if self.proposal == "mcmc":
             return MetropolisSampler(messages, rng, self.steps)
         return FixedSampler(messages, rng, stratified=False)
@@ -128,10 +129,10 @@ class NBP(Propagation):
         require_count(self.components, "components", least=2)
         require_count(self.sweeps, "sweeps")
 
-    def placement(self, field: Field) -> Placement:
+    def placement(self, field: PairwiseField) -> Placement:
         for node in np.flatnonzero(field.domain != DOMAINS.index("real"))[:1]:
             raise ModelError(
                 f"NBP's Gaussians do not fit the domain of {field.name(node)}: use EPBP"
             )
         rng = np.random.default_rng(self.seed)
-        return Sampler(KernelMessages(field, self.components, rng), rng, stratified=True)
+        return NodeSampler(KernelMessages(field, self.components, rng), rng, stratified=True)

@@ -2,27 +2,26 @@
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.numerics.weights import TIE, normalised
 from epgraph.solvers.particle_bp.field import Block
-from epgraph.solvers.particle_bp.messages import Messages
-from epgraph.solvers.particle_bp.proposals import Fit, lattice, placed
+from epgraph.solvers.particle_bp.messages import Mixtures
+from epgraph.solvers.particle_bp.proposals import Proposal, lattice, placed
 
-_REFINEMENTS = 8
-_POINTS_PER_KNOT = 32  # for the margins of a vector
+_REFINEMENTS = 8  # rounds that place half of the knots: a jump is then found to 2⁻⁸ of a cell
+_POINTS_PER_KNOT = 32  # for the margins of a vector: more are smoother, at a cost in proportion
+_NEGLIGIBLE = 1e-9  # of the largest change in a cell: an end of the support below it is not refined
 
 
 def tabulate(
-    messages: Messages, block: Block, fits: list[Fit], size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Knots and densities, each (nodes, dimension, size), found where `fits` say to look."""
-    if block.dimension == 1:
-        knots, density = _scalar(messages, block, fits, size)
-    else:
-        knots, density = _margins(messages, block, fits, size)
+    messages: Mixtures, block: Block, fits: list[Proposal], size: int
+) -> tuple[Array, Array]:
+    """Knots and densities, each (nodes, dimension, size), over the range of `fits`."""
+    knots, density = (_scalar if block.dimension == 1 else _margins)(messages, block, fits, size)
     return knots, density / np.trapezoid(density, knots)[..., None]
 
 
-def _spread_over(fits: list[Fit], count: int) -> np.ndarray:
+def _spread_over(fits: list[Proposal], count: int) -> Array:
     """`count` points in all: a lattice on each fit, shifted so that equal fits interleave."""
     shifts = (np.arange(len(fits)) + 0.5) / len(fits)
     levels = [lattice(np.full((1, fits[0].mean.shape[1]), s), count // len(fits)) for s in shifts]
@@ -30,8 +29,8 @@ def _spread_over(fits: list[Fit], count: int) -> np.ndarray:
 
 
 def _scalar(
-    messages: Messages, block: Block, fits: list[Fit], size: int
-) -> tuple[np.ndarray, np.ndarray]:
+    messages: Mixtures, block: Block, fits: list[Proposal], size: int
+) -> tuple[Array, Array]:
     """Start from the fits' quantiles, then halve the cells in which the density changes most."""
     batch = size // 2 // _REFINEMENTS
     knots = np.sort(placed(_spread_over(fits, size // 2), block.domain)[0], axis=2)
@@ -44,7 +43,8 @@ def _scalar(
     for _ in range(_REFINEMENTS):
         density = np.exp(values - values.max(axis=2, keepdims=True))
         change = np.abs(np.diff(density)) * np.diff(knots)
-        change[np.diff(values > -np.inf) & (change > 1e-9 * change.max(2, keepdims=True))] = np.inf
+        matters = change > _NEGLIGIBLE * change.max(axis=2, keepdims=True)
+        change[np.diff(values > -np.inf) & matters] = np.inf
         cells = np.argpartition(change, -batch)[..., -batch:]
         new = np.take_along_axis(knots[..., :-1] + np.diff(knots) / 2, cells, 2)
         values = np.dstack([values, messages.log_belief(block, new, strict=False)[:, None]])
@@ -55,13 +55,13 @@ def _scalar(
 
 
 def _margins(
-    messages: Messages, block: Block, fits: list[Fit], size: int
-) -> tuple[np.ndarray, np.ndarray]:
+    messages: Mixtures, block: Block, fits: list[Proposal], size: int
+) -> tuple[Array, Array]:
     """Weigh a fine lattice, and gather it along each axis into bins of equally many points."""
     count = size * _POINTS_PER_KNOT
     free = _spread_over(fits, count)
-    points, log_slope = placed(free, block.domain)
-    log_mass = messages.log_belief(block, points, strict=False) + log_slope
+    points, log_jacobian = placed(free, block.domain)
+    log_mass = messages.log_belief(block, points, strict=False) + log_jacobian
     weights = normalised(log_mass - np.log(sum(fit.density(free) for fit in fits)))[0]
 
     order = np.argsort(points)

@@ -61,7 +61,8 @@ def run_filter(
     log_weights, log_evidence = even, 0.0
     move = model.initial(particles)
     for t in range(model.steps):
-        states, log_weights = propagate(model, t, move, guided, rng, log_weights)
+        states, increments = propagate(model, t, move, guided, rng)
+        log_weights = log_weights + increments
         weights, log_total = normalise(log_weights, model, t)
         clouds.states[t], clouds.weights[t] = states, weights
         log_evidence += log_total
@@ -77,17 +78,12 @@ def run_filter(
 
 
 def propagate(
-    model: ChainModel,
-    t: int,
-    move: Move,
-    guided: bool,
-    rng: np.random.Generator,
-    log_weights: Array | None = None,
+    model: ChainModel, t: int, move: Move, guided: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw step t by `move`, and weigh the draws by that step's data, on top of `log_weights`."""
+    """Draw step t by `move`, and weigh the draws by that step's data."""
     states, log_ratio = move.draw(rng, model.guide(t, move) if guided else None)
-    earlier = np.zeros(len(states)) if log_weights is None else log_weights
-    return states, earlier + (log_ratio + model.log_weight(t, states))
+    logs = log_ratio + model.log_weight(t, states)
+    return states, np.full(len(states), logs) if isinstance(logs, float) else logs
 
 
 def normalise(log_weights: Array, model: ChainModel, t: int) -> tuple[Array, float]:

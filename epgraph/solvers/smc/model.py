@@ -15,7 +15,7 @@ from epgraph.factors.noise import GaussianTerm, LinearTerm, Noise
 from epgraph.factors.potential import WholeFactor
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.graph.process import Snapshot
-from epgraph.posterior.beliefs.particles import Steps
+from epgraph.posterior.beliefs.particles import StepLayout
 from epgraph.posterior.beliefs.roots import canonical_root
 from epgraph.solvers.smc.chains import DiscreteChain, DiscretisedDiffusion, time_grid
 from epgraph.solvers.smc.moves import Guide, Move
@@ -102,7 +102,7 @@ class ChainModel:
                 raise Unsuitable(factor, f"'{variable.name}' is not real, as a particle must be")
         if not parts.processes:
             space = StateSpace.of(parts)
-            self.chain, self.locator = DiscreteChain(space.transition), Steps(space.slicing)
+            self.chain, self.locator = DiscreteChain(space.transition), StepLayout(space.slicing)
             if inverse := space.slicing.inverse:  # the Jacobian, for dynamics on such as 2 * x
                 self.log_constant += np.log(np.abs(inverse.field.data)).sum()
             return []
@@ -114,7 +114,7 @@ class ChainModel:
         times = _grid(law, parts, graph, step)
         self.chain = DiscretisedDiffusion(law, times)
         path, shape = Layout([Snapshot(law.process, times)]), (len(times), self.chain.dim)
-        self.locator = Steps(Slicing(path, shape, parts.layout), times)
+        self.locator = StepLayout(Slicing(path, shape, parts.layout), times)
         self._observations += [LossObservation(loss, times) for loss in parts.losses]
         return _known_start(law, graph, self.locator)
 
@@ -160,7 +160,7 @@ def _grid(law: ProcessLaw, parts: Parts, graph: FactorGraph, step: float | None)
     return time_grid(np.unique(np.clip(times, t0, t1)), step or (t1 - t0) / _DEFAULT_STEPS)
 
 
-def _known_start(law: ProcessLaw, graph: FactorGraph, steps: Steps) -> list[LinearTerm]:
+def _known_start(law: ProcessLaw, graph: FactorGraph, steps: StepLayout) -> list[LinearTerm]:
     """As in EP, the law's own initial values hold where no Gaussian on the start alone does."""
     dim, known = steps.slicing.dim, np.flatnonzero(~np.isnan(law.initial))
     for factor in graph.factors:

@@ -11,7 +11,7 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
 from epgraph.graph import Factor, View, concatenate
-from epgraph.posterior.beliefs.particles import Steps
+from epgraph.posterior.beliefs.particles import StepLayout
 from epgraph.solvers.smc.chains import over_particles
 from epgraph.solvers.smc.moves import Guide, Move
 from epgraph.structure.state_space import spans
@@ -30,7 +30,9 @@ def _as_added(batch: Factor, member: int) -> Factor:
     return batch
 
 
-def localised(factor: Factor, view: View, count: int, steps: Steps) -> tuple[Array, Array, Array]:
+def localised(
+    factor: Factor, view: View, count: int, steps: StepLayout
+) -> tuple[Array, Array, Array]:
     """Each of `count` equal parts of a view, as its step, and a matrix and an offset on that state.
 
     The shapes are (count,), (count, rows, dim) and (count, rows).
@@ -74,7 +76,7 @@ class Observation(ABC):
 class GaussianObservation(Observation):
     """Rows r, each standard normal: r = matrix·state + offset."""
 
-    def __init__(self, term: GaussianTerm, steps: Steps) -> None:
+    def __init__(self, term: GaussianTerm, steps: StepLayout) -> None:
         noise, residual = term.noise, term.residual
         count = residual.size if noise.is_diagonal else len(residual)
         step_of, blocks, offset = localised(term.factor, residual, count, steps)
@@ -109,7 +111,7 @@ class GaussianObservation(Observation):
 class IntegrandObservation(Observation):
     """Any batch that can be evaluated at many points."""
 
-    def __init__(self, batch: Integrand, steps: Steps) -> None:
+    def __init__(self, batch: Integrand, steps: StepLayout) -> None:
         joined = concatenate([view.reshape(batch.count, -1).T for view in batch.views])
         by_member = joined.reshape(-1, batch.count).T
         step_of, blocks, offsets = localised(batch, by_member, batch.count, steps)

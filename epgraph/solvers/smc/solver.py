@@ -48,7 +48,7 @@ class _ParticleSolver:
     proposal: str
     step: float | None
 
-    def _check(self) -> None:
+    def __post_init__(self) -> None:
         name = type(self).__name__
         require_count(self.particles, f"{name}: particles")
         if self.proposal not in _PROPOSALS:
@@ -93,7 +93,7 @@ class _ParticleSolver:
         )
 
     def _admit(self, model: ChainModel) -> None:
-        pass
+        """Raise `ModelError` for a model that the method cannot take."""
 
     def _smooth(
         self, model: ChainModel, filtered: Filtered, rng: np.random.Generator
@@ -149,9 +149,6 @@ class ParticleFilter(_ParticleSolver):
     proposal: str = "bootstrap"
     step: float | None = None
 
-    def __post_init__(self) -> None:
-        self._check()
-
 
 @dataclass(frozen=True)
 class ParticleSmoother(_ParticleSolver):
@@ -180,7 +177,7 @@ class ParticleSmoother(_ParticleSolver):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        self._check()
+        super().__post_init__()
         if self.method not in METHODS:
             raise ModelError(f"ParticleSmoother: method must be in {METHODS}, not {self.method!r}")
         if self.components is not None:
