@@ -5,11 +5,11 @@ the field by its values at nodes; `spatial` and `dynamic` turn events into a fac
 values, and `Intensity` reads maps, counts and forecasts off its posterior. `fit` does all three,
 and learns the field's mean, variance and range: start there.
 
-    from epgraph import lgcp
-    from epgraph.io import datasets
-
-    fit = lgcp.fit(datasets.brambles(), lgcp.Grid((0, 0, 1, 1), 64))
-    fit.interval("range"), fit.intensity.at([0.5, 0.5]).interval()
+    >>> from epgraph import lgcp
+    >>> from epgraph.io import datasets
+    >>> fit = lgcp.fit(datasets.brambles(), lgcp.Grid((0, 0, 1, 1), 32))
+    >>> print("{:.2f} to {:.2f}".format(*fit.interval("range")))
+    0.06 to 0.09
 
 Sources: Møller, Syversveen and Waagepetersen (1998); Cseke, Zammit-Mangion, Heskes and
 Sanguinetti (2016), section 2.
