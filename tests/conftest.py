@@ -1,20 +1,25 @@
 import os
 from pathlib import Path
 
+import hypothesis.core
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.seeds import seeded
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
     "seeded",
-    derandomize=True,
+    derandomize=not seeded(),
     database=None,
     deadline=None,
     max_examples=25,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+if seeded():
+    hypothesis.core.global_force_seed = seeded()  # as --hypothesis-seed does
 
 
 @pytest.fixture(scope="session")

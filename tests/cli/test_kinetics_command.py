@@ -6,6 +6,8 @@ from scipy import stats
 from epgraph import io
 from epgraph.kinetics import Network
 from tests.cli.running import epgraph
+from tests.kinetics import suite
+from tests.seeds import generator, seeded
 
 MODEL = "-> X : birth\nX -> : death\nbirth = 20\ndeath = 0.1\nX = 0\n"
 
@@ -57,8 +59,8 @@ def test_data_after_the_last_reported_time_still_count(folder):
 
 def test_rates_and_noise_are_learned(folder):
     times = np.arange(1.0, 61)
-    amounts = Network.from_text(MODEL).simulate(times, seed=1)[:, 0]
-    seen = amounts + 12 * np.random.default_rng(1).standard_normal(60)
+    amounts = Network.from_text(MODEL).simulate(times, seed=seeded(1))[:, 0]
+    seen = amounts + 12 * generator(1).standard_normal(60)
     io.write_csv(folder / "d.csv", {"t": times, "count": seen})
     options = "--set birth=8 --observe X=count --out o"
     summary = epgraph(folder, f"kinetics --learn birth death model.txt d.csv {options}").summary
@@ -105,6 +107,14 @@ def test_a_result_never_replaces_an_input(folder):
     (folder / "one.csv").rename(folder / "moments.csv")
     run = epgraph(folder, "kinetics model.txt moments.csv --noise-sd 5 --out .")
     assert run.status == 2 and (folder / "moments.csv").read_text().startswith("Date")
+
+
+def test_an_sbml_model_gives_the_master_equation_s_moments(tmp_path):
+    run = epgraph(
+        tmp_path, f"kinetics '{suite.written('reset', tmp_path)}' --until 20 --points 11 --out o"
+    )
+    expected = np.column_stack([suite.TIMES, *suite.moments("reset")])
+    np.testing.assert_allclose(run.table("moments.csv"), expected, 1e-3, 1e-4)
 
 
 def test_an_sbml_model_gives_the_published_moments(data, tmp_path):

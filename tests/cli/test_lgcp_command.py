@@ -11,6 +11,7 @@ from epgraph import io
 from epgraph.cli.console import Console
 from epgraph.cli.lgcp.inputs import read_survey
 from tests.cli.running import MARKUP, epgraph
+from tests.lgcp import invented
 
 
 def test_the_summary_accounts_for_every_row(in_space):
@@ -134,6 +135,16 @@ def test_the_demo_maps_the_bramble_canes(tmp_path):
     assert run.status == 0 and "823 used of 823" in run.stdout
     assert run.summary["expected_events"] == pytest.approx(823, rel=0.02)
     assert (tmp_path / "output/intensity.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_row_of_an_invented_diary_is_accounted_for(tmp_path):
+    used = invented.write_diary(tmp_path)
+    summary = epgraph(
+        tmp_path, "lgcp diary.csv --window diary_window.geojson --grid 8 --out o"
+    ).summary
+    outside = invented.ROWS - invented.BLANK - used
+    assert summary["dropped"] == {"no coordinates": invented.BLANK, "outside the window": outside}
+    assert (summary["events_read"], summary["events_used"]) == (invented.ROWS, used)
 
 
 def test_every_row_of_the_afghan_table_is_accounted_for(data, tmp_path):

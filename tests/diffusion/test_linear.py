@@ -23,6 +23,7 @@ from epgraph.factors import (
 )
 from epgraph.solvers import ADF, EP, MeanParameter
 from tests.diffusion.references import COV, MEAN, A, B, condition, linear_graph, linear_prior
+from tests.seeds import seeded
 
 TIMES = np.array([4.0, 0.7, 6.0, 2.5, 0.7, 0.0])
 Y = np.array([[0.3, 1.0], [0.5, np.nan], [-0.4, 0.2], [np.nan, np.nan], [0.9, -1.2], [1.5, -1.0]])
@@ -188,11 +189,11 @@ def test_two_processes_of_different_spans_and_a_shared_offset():
 
 def test_sample_paths_have_the_posterior_s_joint_law():
     g, x = observed()
-    paths = ep.infer(g).sample(4000, seed=1)["x"]
-    assert paths.shape == (4000, 201, 2)
+    paths = ep.infer(g).sample(8000, seed=seeded(1))["x"]
+    assert paths.shape == (8000, 201, 2)
     picks = [3, 4, 100, 200]
     mean, cov, _ = exact(asked=x.grid[picks])
-    white = np.linalg.solve(np.linalg.cholesky(cov), (paths[:, picks].reshape(4000, 8) - mean).T)
+    white = np.linalg.solve(np.linalg.cholesky(cov), (paths[:, picks].reshape(8000, 8) - mean).T)
     assert_allclose(white.mean(axis=1), 0, atol=0.06)
     assert_allclose(np.cov(white), np.eye(8), atol=0.08)
 

@@ -1,20 +1,23 @@
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_less
 from scipy.stats import norm, poisson
 
 import epgraph as ep
 from epgraph.factors import Bernoulli, LinearDynamics, NonlinearDynamics, Normal, Poisson
 from epgraph.solvers import ADF, EP, Cumulants
+from tests.seeds import seeded
 
 
 def ricker(t, x):
     return x + 0.8 * (1 - jnp.exp(x) / 20) + 0.2 * jnp.sin(t / 2)
 
 
-def ricker_graph(f=ricker, steps=40):
-    rng, state, counts = np.random.default_rng(0), 1.0, []
+def ricker_graph(f=ricker, steps=40, seed=0):
+    rng, state, counts = np.random.default_rng(seed), 1.0, []
     for t in range(steps):
         counts.append(rng.poisson(np.exp(state)))
         state += 0.8 * (1 - np.exp(state) / 20) + 0.2 * np.sin(t / 2) + 0.2 * rng.normal()
@@ -26,9 +29,10 @@ def ricker_graph(f=ricker, steps=40):
     return g, x, counts
 
 
+@functools.cache
 def on_a_grid(counts):
     """The exact filter, smoother and evidence of the Ricker model."""
-    z, h = np.linspace(-2, 5, 500, retstep=True)
+    z, h = np.linspace(-2, 5, 200, retstep=True)
     like = poisson.pmf(np.array(counts)[:, None], np.exp(z))
     centre = z + 0.8 * (1 - np.exp(z) / 20)
     steps = [h * norm.pdf(z, centre[:, None] + 0.2 * np.sin(t / 2), 0.2) for t in range(39)]
@@ -47,13 +51,16 @@ def on_a_grid(counts):
 
 @pytest.mark.parametrize("solver", [EP(), EP(closure="gaussian"), ADF(), ADF(smooth=True)])
 def test_a_ricker_population_is_near_its_exact_posterior(solver):
-    g, x, counts = ricker_graph()
-    filtered, smoothed, evidence = on_a_grid(counts)
-    mean, sd = filtered if solver == ADF() else smoothed
-    post = ep.infer(g, solver)
-    assert np.abs((post[x[:, 0]].mean - mean) / sd).max() < 0.1
-    assert_allclose(post[x[:, 0]].sd, sd, rtol=0.1)
-    assert post.log_evidence == pytest.approx(evidence, abs=0.05)
+    errors = []
+    for seed in [0, *map(seeded, range(1, 8))]:
+        g, x, counts = ricker_graph(seed=seed)
+        filtered, smoothed, evidence = on_a_grid(tuple(counts))
+        mean, sd = filtered if solver == ADF() else smoothed
+        post = ep.infer(g, solver)
+        worst = np.abs([(post[x[:, 0]].mean - mean) / sd, post[x[:, 0]].sd / sd - 1]).max(axis=1)
+        errors.append([*worst, abs(post.log_evidence - evidence)])
+    # The error depends on the series: the bounds hold on the first, and on average.
+    assert_array_less(np.maximum(errors[0], np.mean(errors, axis=0)), [0.1, 0.1, 0.05])
 
 
 @pytest.mark.parametrize("closure", ["linearised", "gaussian"])

@@ -1,9 +1,12 @@
 """Reaction networks against exact jump-process answers."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epgraph as ep
@@ -22,6 +25,9 @@ from epgraph.factors import Normal, Reactions
 from epgraph.solvers import ADF, EP, Cumulants
 from epgraph.solvers.learning.evidence import Evidence, Problem
 from epgraph.solvers.learning.parameters import ParameterVector
+from tests.diffusion import master_equation
+from tests.kinetics import suite
+from tests.seeds import generator, seeded
 
 
 def simulated(step=2.0, variance=750.0, seed=3):
@@ -54,6 +60,34 @@ def test_the_stochastic_test_suite(data, case):
     assert against_test_suite(data, case) < (0.01 if case == DIMERISATION else 0.001)
 
 
+@pytest.mark.parametrize(
+    ("closure", "constrained", "bounds"),
+    [
+        ("auto", False, (0.1, 0.05, 0.2)),
+        ("auto", True, (0.1, 0.05, 0.3)),
+        ("gaussian", False, (0.15, 0.1, 0.1)),
+        (Cumulants(4), False, (0.05, 0.15, 0.02)),
+    ],
+)
+def test_closures_are_near_a_master_equation_solved_here(closure, constrained, bounds):
+    g, x = master_equation.graph(constrained)
+    mean, sd, evidence = master_equation.exact(constrained)
+    post = ep.infer(g, EP(closure=closure))
+    path = post[x.at(master_equation.TIMES)]
+    assert np.abs((path.mean - mean) / sd).max() < bounds[0]
+    assert np.abs(path.sd / sd - 1).max() < bounds[1]
+    assert post.log_evidence == pytest.approx(evidence, abs=bounds[2])
+    assert post.diagnostics.sweeps <= 25
+
+
+@pytest.mark.parametrize("case", suite.CASES)
+def test_sbml_models_have_the_master_equation_s_moments(case, tmp_path):
+    g, x = reacting(kinetics.Network.from_sbml(suite.written(case, tmp_path)), suite.TIMES[-1])
+    path = ep.infer(g)[x.at(suite.TIMES)[:, 0]]
+    within = 0.01 if case == "dimerisation" else 0.001  # the others are linear
+    assert_allclose([path.mean, path.sd], suite.moments(case), rtol=within, atol=1e-6)
+
+
 def test_a_closure_s_paths_have_its_own_marginals_and_survive_saving(tmp_path):
     g, x = predator_prey(*simulated())
     post = ep.infer(g, EP(closure="gaussian"))
@@ -70,12 +104,46 @@ def test_a_closure_s_paths_have_its_own_marginals_and_survive_saving(tmp_path):
         post["x", "Z"]
 
 
+def assumed_density_filter(times, counts, density, start, start_sd, k1, k2, k3, k4):
+    """The last mean and covariance of predators and prey, and the evidence, by Gaussian closure."""
+    S = np.array([[1, 1, -1, 0], [0, 0, 1, -1]])
+
+    def moment_equations(t, moments):
+        (x, y), cov = moments[:2], moments[2:].reshape(2, 2)
+        rates = np.array([k1, k2 * x, k3 * (x * y + cov[0, 1]), k4 * y])
+        jacobian = S @ [[0, 0], [k2, 0], [k3 * y, k3 * x], [0, k4]]
+        return np.r_[S @ rates, (jacobian @ cov + cov @ jacobian.T + S * rates @ S.T).ravel()]
+
+    mean, cov, evidence, z = start, start_sd**2 * np.eye(2), 0.0, np.linspace(-9, 9, 2001)
+    for gap, row in zip(np.diff(times, prepend=0), counts, strict=True):
+        moments = solve_ivp(moment_equations, (0, gap), np.r_[mean, cov.ravel()], rtol=1e-9).y
+        mean, cov = moments[:2, -1], moments[2:, -1].reshape(2, 2)
+        for i, count in enumerate(row):
+            sd = np.sqrt(cov[i, i])
+            p = stats.norm.pdf(z) * density(count, mean[i] + sd * z) * (z[1] - z[0])
+            evidence, p, gain = evidence + np.log(p.sum()), p / p.sum(), cov[i] / sd
+            mean = mean + gain * (p @ z)
+            cov = cov + np.outer(gain, gain) * (p @ z**2 - (p @ z) ** 2 - 1)
+    return mean, cov, evidence
+
+
+def log_normal_density(count, mean):
+    mean = np.maximum(mean, 1e-9)
+    spread = np.log1p(750 / mean**2)
+    return stats.lognorm.pdf(count, np.sqrt(spread), scale=mean * np.exp(-spread / 2))
+
+
 def test_adf_ends_where_its_smoother_does_and_is_wider_before():
     g, x = predator_prey(*simulated())
     filtered, smoothed = (ep.infer(g, ADF(smooth, closure="gaussian")) for smooth in (False, True))
     assert_allclose(filtered[x.at(40)].cov, smoothed[x.at(40)].cov, rtol=1e-6)
     assert filtered["x"].sd.mean() > 1.2 * smoothed["x"].sd.mean()
-    assert filtered.log_evidence == pytest.approx(ep.infer(g).log_evidence, abs=1)
+    mean, cov, evidence = assumed_density_filter(
+        *simulated(), log_normal_density, [120, 50], 10, **NETWORK.parameters
+    )
+    assert filtered.log_evidence == pytest.approx(evidence, abs=1e-5)
+    assert_allclose(filtered[x.at(40)].mean, mean, rtol=1e-6)
+    assert_allclose(filtered[x.at(40)].cov, cov, rtol=1e-6)
     with pytest.raises(ep.ModelError, match="across times"):
         filtered.sample(1)
 
@@ -118,9 +186,9 @@ def test_a_conserved_total_stays_exact_under_observations():
 def test_a_rate_that_is_no_polynomial_recovers_a_hidden_species():
     laws = {"-> M": "20 / (1 + (P / 100)^2.5)", "M -> M + P": 4, "M ->": 1, "P ->": 0.2}
     network, times = kinetics.Network(laws, initial=[0, 0]), np.arange(1.0, 201)
-    truth = network.simulate(times)
+    truth = network.simulate(times, seed=seeded())
     g, x = reacting(network, 200)
-    g.add(Normal(x.at(times)[:, 1], np.random.default_rng(0).normal(truth[:, 1], 3), sd=3.0))
+    g.add(Normal(x.at(times)[:, 1], generator().normal(truth[:, 1], 3), sd=3.0))
     hidden = ep.infer(g)[x.at(times)[:, 0]]
     assert np.sqrt(np.mean(((hidden.mean - truth[:, 0]) / hidden.sd) ** 2)) == pytest.approx(
         1, abs=0.15
@@ -182,19 +250,29 @@ def test_the_evidence_s_gradient_includes_the_move_of_the_fixed_point():
     assert found == pytest.approx((ahead.log_evidence - behind.log_evidence) / 2e-3, rel=1e-4)
 
 
-def test_the_four_rates_are_recovered_within_their_intervals():
-    times = np.arange(2.0, 41, 2)
-    path = NETWORK.simulate(times, initial=[120, 50], seed=3)
-    counts, truth = np.random.default_rng(0).normal(path, 5.0), NETWORK.parameters
+def test_the_four_rates_are_recovered_with_the_likelihood_s_own_intervals():
+    # A hundred times the usual numbers, so that no species dies out and the errors are small.
+    network, times = NETWORK.with_parameters(k1=500, k3=4e-5), np.arange(1.0, 17)
+    start, truth = [12_000, 5000], network.parameters
+    counts = generator().normal(network.simulate(times, initial=start, seed=seeded()), 50.0)
 
     def build(**rates):
-        g, x = reacting(NETWORK.with_parameters(**rates), 40)
-        g.add(Normal(x.at(0), [120, 50], sd=10.0))
-        g.add(Normal(x.at(times), counts, sd=5.0))
+        g, x = reacting(network.with_parameters(**rates), 16)
+        g.add(Normal(x.at(0), start, sd=100.0))
+        g.add(Normal(x.at(times), counts, sd=50.0))
         return g
 
-    fit = ep.learn(build, {"k1": 4.0, "k2": 0.35, "k3": 0.0045, "k4": 0.5}, positive=tuple(truth))
+    def log_likelihood(logs):
+        density = functools.partial(stats.norm.pdf, scale=50.0)
+        return assumed_density_filter(times, counts, density, start, 100.0, *np.exp(logs))[2]
+
+    fit = ep.learn(build, {"k1": 400.0, "k2": 0.35, "k3": 4.5e-5, "k4": 0.5}, positive=tuple(truth))
     for name, value in truth.items():
-        low, high = fit.interval(name)
-        assert low < value < high
-    assert all(fit.sd[name] < 0.15 * truth[name] for name in ("k2", "k3", "k4"))
+        assert abs(fit.parameters[name] - value) < 4 * fit.sd[name]
+    assert all(fit.sd[name] < 0.04 * truth[name] for name in ("k2", "k3", "k4"))
+    # Along each principal axis, in the fit's sds, the likelihood has no slope and unit curvature.
+    best, (variances, axes) = np.log(list(fit.parameters.values())), np.linalg.eigh(fit.covariance)
+    steps = 0.2 * (axes * np.sqrt(variances)).T
+    ahead, behind = np.array([[log_likelihood(best + h) for h in hs] for hs in (steps, -steps)])
+    assert_allclose((ahead - behind) / 0.4, 0, atol=0.25)
+    assert_allclose((2 * log_likelihood(best) - ahead - behind) / 0.04, 1, atol=0.25)

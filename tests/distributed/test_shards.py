@@ -13,6 +13,7 @@ import epgraph as ep
 from epgraph import factors as f
 from epgraph.solvers import EP, MCMC, Cubature, ImportanceSampling, MeanParameter, Natural
 from tests.distributed.models import gap, labelled, logistic, pieces, regression, sharded, whole
+from tests.seeds import seeded
 
 X, Y = labelled()
 
@@ -66,12 +67,16 @@ def test_local_variables_are_integrated_out_in_their_shard():
         return ep.infer(g)
 
     flat = fit(None, flat=True)
-    for moments, within in ((None, 0.01), (Cubature(), 0.01), (ImportanceSampling(500), 0.1)):
+    for moments, within in (
+        (None, 0.01),
+        (Cubature(), 0.01),
+        (ImportanceSampling(500, seeded()), 0.1),
+    ):
         assert gap(post := fit(moments), flat) < within
         assert post.log_evidence == pytest.approx(flat.log_evidence, abs=3 * within)
 
 
-@pytest.mark.parametrize("moments", [ImportanceSampling(400, 1), MCMC(60, 1)])
+@pytest.mark.parametrize("moments", [ImportanceSampling(400, seeded(1)), MCMC(60, seeded(1))])
 def test_sampled_moments_converge_to_within_their_reported_noise(reference, moments):
     post = ep.infer(sharded(pieces(X, Y, 2), moments=moments), EP(max_sweeps=400))
     assert post.diagnostics.noise <= 0.05
@@ -80,7 +85,7 @@ def test_sampled_moments_converge_to_within_their_reported_noise(reference, mome
 
 
 def test_noise_does_not_hide_a_step_that_is_too_small():
-    g = sharded(pieces(X, Y, 4), moments=ImportanceSampling(50))
+    g = sharded(pieces(X, Y, 4), moments=ImportanceSampling(50, seeded()))
     with pytest.warns(ep.ConvergenceWarning):
         ep.infer(g, EP(MeanParameter(1e-5), max_sweeps=80))
 
@@ -108,7 +113,7 @@ def test_a_joint_potential_takes_any_estimator():
 
     default = fit(None)
     assert gap(fit(Cubature()), default) < 1e-3
-    assert gap(fit(ImportanceSampling(2000, 3)), default) < 0.05
+    assert gap(fit(ImportanceSampling(2000, seeded(3))), default) < 0.05
 
 
 def test_a_resumed_noisy_run_equals_one_that_never_stopped(tmp_path):

@@ -87,19 +87,31 @@ def test_a_small_step_does_not_fake_convergence():
 
 @pytest.mark.parametrize("schedule", ["parallel", "sequential"])
 @pytest.mark.parametrize("rule", [None, Natural(1.0)])
-def test_improper_cavities_are_repaired_and_counted(schedule, rule):
+def test_improper_cavities_that_persist_are_counted_and_warned_of(schedule, rule):
     g = scalar(lambda x: f.StudentT(x, [-3, 3], 4, 0.5), sd=10**0.5)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.warns(ep.ConvergenceWarning, match="StudentT#1"):
         post = ep.infer(g, EP(rule, schedule, max_sweeps=60))
+    assert not post.converged and post.diagnostics.repairs["StudentT#1(x)"] > 0
     assert np.isfinite([post["x"].mean, post["x"].sd]).all()
-    assert post.converged != any(w.category is ep.ConvergenceWarning for w in caught)
-    if post.converged:
-        tilted = post.corrected(g.factors[1])
-        assert_allclose(tilted.mean, post["x"].mean, atol=2e-3 * post["x"].sd)
-        assert_allclose(tilted.sd, post["x"].sd, rtol=2e-3)
-    else:
-        assert post.diagnostics.repairs["StudentT#1(x)"] > 0
+
+
+@pytest.mark.parametrize(
+    ("y", "schedule", "rule"),
+    [
+        ([-3, -2.8, 3, 3.1, 3.2], "parallel", None),
+        ([-3, -2.8, 3, 3.1, 3.2], "parallel", Natural(1.0)),
+        ([-1.2, 1.2], "sequential", None),
+    ],
+)
+def test_a_run_that_needed_repairs_ends_at_a_true_fixed_point(y, schedule, rule):
+    g = scalar(lambda x: f.StudentT(x, y, 4, 0.5), sd=10**0.5)
+    post = ep.infer(g, EP(rule, schedule, max_sweeps=200))
+    assert post.converged and post.diagnostics.repairs["StudentT#1(x)"] > 0
+    for datum, mean, var in zip(y, *post.cavity(g.factors[1]), strict=True):
+        _, mean, var = brute_force(stats.t(4, datum, 0.5).logpdf, mean, var**0.5, [datum])
+        assert (mean, var**0.5) == pytest.approx(
+            (post["x"].mean, post["x"].sd), abs=2e-3 * post["x"].sd
+        )
 
 
 def test_one_stuck_site_does_not_cost_the_others_their_progress():

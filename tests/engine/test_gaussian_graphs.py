@@ -10,6 +10,7 @@ import epgraph as ep
 from epgraph.factors import GMRF, LinearDynamics, MultivariateNormal, Normal
 from epgraph.solvers import ADF, EP
 from tests.engine.oracle import dense_posterior
+from tests.seeds import seeded
 
 BACKBONES = ["dense", "sparse", "chain"]
 
@@ -64,11 +65,11 @@ def test_samples_have_the_posterior_moments(backbone):
     g, x, terms = random_chain(np.random.default_rng(1), 4, 2)
     mean, cov, _ = dense_posterior(x.size, terms)
     post = ep.infer(g, EP(backbone=backbone))
-    draws = post.sample(40_000, seed=0)["x"].reshape(-1, x.size)
+    draws = post.sample(100_000, seed=seeded())["x"].reshape(-1, x.size)
     sd = np.sqrt(cov.diagonal())
     assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.02
     assert np.abs((np.cov(draws.T) - cov) / np.outer(sd, sd)).max() < 0.03
-    assert np.array_equal(post.sample(3, seed=5)["x"], post.sample(3, seed=5)["x"])
+    assert np.array_equal(post.sample(3, seed=seeded(5))["x"], post.sample(3, seed=seeded(5))["x"])
 
 
 def test_a_long_steady_chain_equals_the_sparse_backbone():
@@ -169,7 +170,7 @@ def test_a_sum_constraint_and_fixed_effects_stay_sparse(sd):
         assert_allclose(sparse[view].sd, dense[view].sd, rtol=1e-6)
     assert sparse[x.sum()].sd == pytest.approx(sd, rel=1e-6)
     assert sparse.log_evidence == pytest.approx(dense.log_evidence, abs=1e-6)
-    assert sparse.sample(2000, seed=0)["x"].sum(axis=1).std() == pytest.approx(sd, rel=0.1)
+    assert sparse.sample(2000, seed=seeded())["x"].sum(axis=1).std() == pytest.approx(sd, rel=0.1)
 
 
 @pytest.mark.parametrize("size", [2, 100])

@@ -9,6 +9,7 @@ import shapely
 
 from epgraph import io
 from epgraph.errors import DataError
+from tests.lgcp import invented
 
 OUTER = [(0, 0), (4, 0), (4, 4), (0, 4), (0, 0)]
 HOLE = [(1, 1), (3, 1), (3, 3), (1, 3), (1, 1)]
@@ -81,3 +82,10 @@ def test_real_windows_hold_their_events(data, name, events, area):
     window = io.read_window(data / f"{name}_window.geojson")
     assert window.area == pytest.approx(area, rel=1e-4)
     assert shapely.intersects_xy(window, io.read_events(data / f"{name}.csv").xy).sum() == events
+
+
+def test_a_window_with_an_enclave_and_an_island_holds_its_events(tmp_path):
+    events = invented.write_diary(tmp_path)
+    window = io.read_window(tmp_path / "diary_window.geojson")
+    assert window.area == pytest.approx(invented.AREA)
+    assert shapely.intersects_xy(window, io.read_events(tmp_path / "diary.csv").xy).sum() == events

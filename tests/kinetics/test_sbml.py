@@ -3,6 +3,7 @@ import pytest
 
 from epgraph.errors import DataWarning, ModelError
 from epgraph.kinetics import Network
+from tests.kinetics import suite
 from tests.kinetics.test_network import rates
 
 libsbml = pytest.importorskip("libsbml")
@@ -202,6 +203,14 @@ def test_bad_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ModelError, match=message):
             Network.from_sbml(path)
+
+
+def test_the_suites_quirks_in_files_written_here(tmp_path):
+    assert rates(Network.from_sbml(suite.written("local parameter", tmp_path)), [0])[0] == 3
+    network = Network.from_sbml(suite.written("boundary", tmp_path))
+    assert not np.delete(network.stoichiometry, 0, axis=0).any()
+    with pytest.raises(ModelError, match=r"event 'reset'.*state \(X\)"):
+        Network.from_sbml(suite.written("reset", tmp_path, trigger="X > 30"))
 
 
 def test_the_suites_quirks(data):

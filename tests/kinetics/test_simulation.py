@@ -7,6 +7,8 @@ from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.kinetics import Network
 from epgraph.kinetics.network.expressions import ARITY, apply, name
 from epgraph.kinetics.simulation.gillespie import _interpreter, assemble
+from tests.kinetics import suite
+from tests.seeds import seeded
 
 CASES = ["00001", "00002", "00003", "00006", "00007", "00011", "00020", "00022", "00024"]
 
@@ -16,7 +18,7 @@ def test_the_stochastic_test_suite(data, case):
     network = Network.from_sbml(data / "dsmts" / f"{case}-sbml-l3v1.xml")
     table = np.genfromtxt(data / "dsmts" / f"{case}-results.csv", delimiter=",", names=True)
     runs = 2000
-    paths = network.simulate(table["time"], runs=runs)
+    paths = network.simulate(table["time"], runs=runs, seed=seeded())
     for i, species in enumerate(network.species):
         mean, sd, draws = table[f"{species}mean"], table[f"{species}sd"], paths[:, :, i]
         random = sd > 0
@@ -27,11 +29,23 @@ def test_the_stochastic_test_suite(data, case):
             assert (abs(centred.mean(axis=0)) < 4.5 * centred.std(axis=0) / runs**0.5).all()
 
 
+@pytest.mark.parametrize("case", suite.CASES)
+def test_paths_of_sbml_models_follow_the_master_equation(case, tmp_path):
+    runs, exact = 10_000, suite.distribution(case).cumsum(axis=1)
+    network = Network.from_sbml(suite.written(case, tmp_path))
+    draws = network.simulate(suite.TIMES, runs=runs, seed=seeded())[:, :, 0].astype(int)
+    found = [np.bincount(x, minlength=suite.MOST + 1).cumsum() / runs for x in draws.T]
+    # By the Dvoretzky–Kiefer–Wolfowitz inequality, a right sampler fails one time in a million.
+    assert np.abs(found - exact).max() < np.sqrt(np.log(2e6 * len(exact)) / (2 * runs))
+
+
 def test_a_saturating_rate_against_the_master_equation():
     network = Network({"X ->": "3 * X^2 / (20 + X^2)"}, initial=[8])
     rate = 3 * np.arange(9) ** 2 / (20 + np.arange(9) ** 2)
     exact = linalg.expm(3 * (np.diag(rate[1:], -1) - np.diag(rate)))[8]
-    counts = np.bincount(network.simulate(3, runs=20_000)[:, 0].astype(int), minlength=9)
+    counts = np.bincount(
+        network.simulate(3, runs=20_000, seed=seeded())[:, 0].astype(int), minlength=9
+    )
     assert stats.chisquare(counts, 20_000 * exact).pvalue > 1e-3
 
 
@@ -46,7 +60,7 @@ def test_a_saturating_rate_against_the_master_equation():
     ],
 )
 def test_arrivals_are_poisson_with_the_integrated_rate(rate, integral, runs):
-    counts = Network({"-> X": rate}, initial=[0]).simulate(4, runs=runs)
+    counts = Network({"-> X": rate}, initial=[0]).simulate(4, runs=runs, seed=seeded())
     assert counts.mean() == pytest.approx(integral, abs=4 * (integral / runs) ** 0.5)
     assert counts.var() == pytest.approx(integral, rel=5 * (2 / runs) ** 0.5)
 
@@ -73,7 +87,7 @@ def test_answers_come_in_the_callers_order_and_repeat_with_the_seed(monkeypatch)
 
 def test_an_event_keeps_molecules_whole_and_their_mean_right():
     network = Network({"X ->": 0}, initial=[5], events={1: {"X": "X / 2"}})
-    before, after = network.simulate([0.5, 1], runs=4000)[:, :, 0].T
+    before, after = network.simulate([0.5, 1], runs=4000, seed=seeded())[:, :, 0].T
     assert set(before) == {5}
     assert set(after) == {2, 3}
     assert after.mean() == pytest.approx(2.5, abs=0.04)

@@ -8,6 +8,7 @@ from epgraph import lgcp
 from epgraph.lgcp import contagion, sources_and_sinks
 from epgraph.solvers import EP, predictive_log_ratio, with_learned_dynamics
 from tests.learned_dynamics.test_learned_dynamics import CORRELATED, SD, chain, series, walk
+from tests.seeds import generator
 
 
 def kalman_predictions(post, Q):
@@ -53,11 +54,17 @@ def test_sources_are_columns_and_sinks_are_rows():
 
 
 def test_events_that_spill_from_one_cell_into_the_next():
-    rng, steps = np.random.default_rng(0), 120
+    rng, steps = generator(), 300
     grid = lgcp.Grid(shapely.box(0, 0, 2, 2), 2)
-    x = 0.6 * rng.normal(size=(steps, 4))
-    for t in range(1, steps):
-        x[t] += 0.4 * x[t - 1] + [0, 0.5 * x[t - 1, 0], 0, 0]
+    A, noise = 0.4 * np.eye(4), 0.6 * rng.normal(size=(steps, 4))
+    A[1, 0] = 0.5
+    # Take the chance correlations out of the noise, so that the path's own regression gives A.
+    for _ in range(10):
+        x = noise.copy()
+        for t in range(1, steps):
+            x[t] += A @ x[t - 1]
+        earlier = np.c_[x[:-1], np.ones(steps - 1)]
+        noise[1:] -= earlier @ linalg.lstsq(earlier, noise[1:])[0]
     times, cells = np.divmod(np.repeat(np.arange(x.size), rng.poisson(8 * np.exp(x)).ravel()), 4)
     events = grid.points[cells], times + 0.5, grid, 1.0
     connected, independent = (

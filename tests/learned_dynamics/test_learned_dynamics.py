@@ -17,7 +17,9 @@ from epgraph.factors import (
     SpikeAndSlab,
 )
 from epgraph.solvers import ADF, EP, Banded
+from tests.engine.oracle import river
 from tests.learned_dynamics.reference import variational
+from tests.seeds import generator, seeded
 
 STEPS, SD, GAMMA = 25, 0.3, (2.0, 1.0)
 PATTERN = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
@@ -141,6 +143,15 @@ def test_the_nile_from_a_start_that_is_far_off(data, sd):
         assert 1 / post["r"].mean == pytest.approx(15_099, rel=0.01)
 
 
+@pytest.mark.parametrize("noise_is_known", [True, False])
+def test_a_simulated_river_from_a_start_that_is_far_off(noise_is_known):
+    flow, noise, drift = river(np.random.default_rng(0))
+    post = ep.infer(walk(flow, noise**0.5 if noise_is_known else None))
+    assert 1 / post["q"].mean == pytest.approx(drift, rel=0.01)
+    if not noise_is_known:
+        assert 1 / post["r"].mean == pytest.approx(noise, rel=0.01)
+
+
 def test_coefficients_may_be_shared_and_take_any_prior():
     rng = np.random.default_rng(3)
     laplacian = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
@@ -179,15 +190,15 @@ def test_an_unknown_level_beside_the_states():
 
 @pytest.mark.parametrize("messages", ["diag", "chordal"])
 def test_a_rotating_field_from_counts(messages):
-    g, A = rotating_field(19, 60, seed=0)
+    g, A = rotating_field(19, 60, seed=seeded())
     post, full = (ep.infer(g, EP(messages=m, tol=0.02)) for m in (messages, "auto"))
     assert roc_area(post, A) > 0.75
     assert np.abs(post["A"].inclusion.data - full["A"].inclusion.data).mean() < 0.05
 
 
 def test_weak_data_do_not_leave_every_spike_shut():
-    rng = np.random.default_rng(1)
-    truth, field = 0.5 * np.eye(3) + 0.35 * np.eye(3, k=1), rng.normal(size=(800, 3))
+    rng = generator(1)
+    truth, field = 0.5 * np.eye(3) + 0.35 * np.eye(3, k=1), rng.normal(size=(4000, 3))
     for t in range(1, len(field)):
         field[t] += truth @ field[t - 1]
     g = ep.FactorGraph()
@@ -210,7 +221,7 @@ def test_samples_hold_exact_zeros_and_survive_saving(tmp_path):
     post = ep.load(tmp_path / "post.nc")
     assert post["A"].inclusion.data == pytest.approx(first["A"].inclusion.data)
     assert "A_inclusion" in post.to_xarray()
-    draws = post.sample(20_000, seed=0)
+    draws = post.sample(200_000, seed=seeded())
     assert (draws["A"] != 0).mean(axis=0) == pytest.approx(post["A"].inclusion.data, abs=0.012)
     assert np.cov(draws["A"].T) == pytest.approx(post["A"].cov, abs=1e-3)
     mixed = g["A"][0] + 2 * g["q"][1] - g["x"][3, 0] + g["B"][0, 0] + 1

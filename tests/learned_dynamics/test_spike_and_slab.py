@@ -9,6 +9,7 @@ from epgraph.backbones.wrappers.coefficients.subsets import sum_over_subsets
 from epgraph.factors import Bernoulli, Normal, SpikeAndSlab
 from epgraph.solvers import EP, HMC
 from tests.learned_dynamics.reference import enumerate_subsets
+from tests.seeds import generator
 
 
 def regression(X, y, sd=1.0, p=0.3, variance=2.0):
@@ -77,7 +78,7 @@ def test_regression_is_close_to_enumeration(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_more_coefficients_than_observations(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     X = rng.normal(size=(50, 150))
     y = X[:, :4] @ [2, -2, 1.5, 1] + 0.3 * rng.normal(size=50)
     post = ep.infer(regression(X, y, sd=0.3, p=0.03))
@@ -85,13 +86,16 @@ def test_more_coefficients_than_observations(seed):
 
 
 def test_sparse_classification():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(200, 10))
+    rng = generator()
+    X = rng.normal(size=(100, 10))
+    labels = np.tile(X[:, 2] + rng.normal(size=100) > 0, 2)
+    # Each row comes again with its idle features negated, so that none predicts by chance.
+    X = np.vstack([X, np.where(np.arange(10) == 2, X, -X)])
     g = ep.FactorGraph()
     w = g.variable("w", 11)
     g.add(Normal(w[0], 0.0, sd=3.0))
     g.add(SpikeAndSlab(w[1:], 0.2, 1.0))
-    g.add(Bernoulli(w[0] + X @ w[1:], X[:, 2] + rng.normal(size=200) > 0, link="probit"))
+    g.add(Bernoulli(w[0] + X @ w[1:], labels, link="probit"))
     post = ep.infer(g)
     assert np.flatnonzero(post["w"].inclusion > 0.5).tolist() == [0, 3]
     assert not hasattr(post[X @ w[1:]], "inclusion")

@@ -15,6 +15,7 @@ from epgraph import solvers
 from epgraph.solvers import EP
 from epgraph.solvers.learning.evidence import Evidence, Problem
 from epgraph.solvers.learning.parameters import ParameterVector
+from tests.engine.oracle import probit_classifier
 
 COUNTS = np.random.default_rng(0).poisson(2.0, (8, 5)).astype(float)
 RING = sparse.csr_array(np.roll(np.eye(5), 1, axis=1) + np.roll(np.eye(5), -1, axis=1))
@@ -189,17 +190,34 @@ def test_a_large_models_gradient_needs_no_new_posterior(monkeypatch, case):
     assert np.isfinite(point.gradient).all()
 
 
-def test_gpmls_toy_case(data):
-    table = np.loadtxt(data / "classification" / "gpml_toy_ep.csv", delimiter=",", skiprows=1)
-
+def classifier_evidence(points, labels):
     def classifier(a, b):
         g = ep.FactorGraph()
-        x = g.variable("x", 5)
-        distances = cdist(table[:, :2], table[:, :2], "sqeuclidean")
-        g.add(f.MultivariateNormal(x, 0.0, b**2 * np.exp(-0.5 * distances / a**2)))
-        g.add(f.Bernoulli(x, table[:, 2] > 0, link="probit"))
+        x = g.variable("x", len(points))
+        g.add(f.MultivariateNormal(x, 0.0, kernel(points, a, b)))
+        g.add(f.Bernoulli(x, labels, link="probit"))
         return g
 
-    point = evidence(classifier, EP(tol=1e-7), 2.0, 1.5)
+    return evidence(classifier, EP(tol=1e-7), 2.0, 1.5)
+
+
+def kernel(points, length, sd):
+    return sd**2 * np.exp(-0.5 * cdist(points, points, "sqeuclidean") / length**2)
+
+
+def test_a_classifier_s_gradient_is_that_of_textbook_ep():
+    points, labels = np.random.default_rng(0).normal(size=(7, 2)), np.arange(7) % 3 == 0
+
+    def log_z(step):
+        return probit_classifier(kernel(points, *np.exp(step) * [2.0, 1.5]), labels)[2]
+
+    point = classifier_evidence(points, labels)
+    assert_allclose(point.value, log_z(np.zeros(2)), atol=1e-6)
+    assert_allclose(point.gradient, [(log_z(h) - log_z(-h)) / 2e-4 for h in 1e-4 * np.eye(2)], 1e-5)
+
+
+def test_gpmls_toy_case(data):
+    table = np.loadtxt(data / "classification" / "gpml_toy_ep.csv", delimiter=",", skiprows=1)
+    point = classifier_evidence(table[:, :2], table[:, 2] > 0)
     assert_allclose(-point.value, 3.38359489, atol=1e-6)
     assert_allclose(-point.gradient, [-0.05521, -0.05380], atol=1e-5)

@@ -9,6 +9,7 @@ import epgraph as ep
 from epgraph.factors import Normal
 from epgraph.posterior.beliefs.mixture import MixtureMarginal
 from epgraph.posterior.marginal import Marginal
+from tests.seeds import seeded
 
 Y = np.random.default_rng(1).normal(1.0, 1.5, 15)
 PRIOR = stats.lognorm(0.7)
@@ -82,7 +83,7 @@ def test_quantiles_of_parts_that_are_not_gaussian():
 
 
 def test_draws_have_the_mixtures_covariance_in_any_part(fit):
-    draws = fit.posterior.sample(80_000, seed=0)["x"][:40_000]
+    draws = fit.posterior.sample(200_000, seed=seeded())["x"][:100_000]
     assert_allclose(draws.mean(axis=0), fit.posterior["x"].mean, atol=0.02)
     assert_allclose(np.cov(draws.T), fit.posterior["x"].cov, atol=0.02)
 

@@ -6,6 +6,8 @@ from scipy import optimize, stats
 import epgraph as ep
 from epgraph.factors import LinearDynamics, Normal, Poisson
 from epgraph.solvers import ADF, EP
+from tests.engine.oracle import river
+from tests.seeds import generator
 
 Y = np.random.default_rng(0).normal(3.0, 2.0, 40)
 
@@ -80,9 +82,7 @@ def test_priors_give_the_mode_in_the_search_coordinates():
     assert_allclose([*fit.parameters.values()], [best[0], np.exp(best[1])], rtol=2e-3)
 
 
-def test_the_nile_gives_the_textbook_variances(data):
-    flow = np.loadtxt(data / "timeseries" / "nile.csv", delimiter=",", skiprows=1)[:, 1]
-
+def assert_a_local_level_learns(flow, variances):
     def local_level(noise, drift):
         g = ep.FactorGraph()
         x = g.variable("level", (len(flow), 1))
@@ -93,7 +93,17 @@ def test_the_nile_gives_the_textbook_variances(data):
 
     for start in 1.0, 1e3, 1e6:
         fit = ep.learn(local_level, {"noise": start, "drift": start}, ["noise", "drift"])
-        assert_allclose([*fit.parameters.values()], [15099, 1469], rtol=0.01)
+        assert_allclose([*fit.parameters.values()], variances, rtol=0.01)
+
+
+def test_the_nile_gives_the_textbook_variances(data):
+    flow = np.loadtxt(data / "timeseries" / "nile.csv", delimiter=",", skiprows=1)[:, 1]
+    assert_a_local_level_learns(flow, [15099, 1469])
+
+
+def test_a_simulated_river_gives_its_maximum_likelihood_variances():
+    flow, *variances = river(np.random.default_rng(0))
+    assert_a_local_level_learns(flow, variances)
 
 
 def test_the_search_steps_back_from_a_failing_model():
@@ -160,7 +170,7 @@ def test_a_solver_that_does_not_converge_is_reported():
 
 
 def test_a_noisy_evidence_is_refused():
-    rng = np.random.default_rng(0)
+    rng = generator()
     with pytest.raises(ep.InferenceError, match="jumps between neighbouring values"):
         ep.learn(lambda mean: level_and_noise(mean + rng.normal(0, 0.3), 3.0), {"mean": 0.0})
 

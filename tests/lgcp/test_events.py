@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from epgraph import lgcp
 from epgraph.errors import DataError, DataWarning, ModelError
 from epgraph.io import datasets
+from tests.seeds import generator, seeded
 
 SQUARE = (0, 0, 1, 1)
 GRID = lgcp.Grid(SQUARE, 4)
@@ -171,13 +172,13 @@ def test_bad_covariates_are_named(covariates, words):
 )
 def test_simulated_events_follow_the_intensity(space):
     field = 11 + space.points[:, 0]
-    counts = lgcp.spatial(lgcp.simulate(space, field, seed=1), space).counts
+    counts = lgcp.spatial(lgcp.simulate(space, field, seed=seeded(1)), space).counts
     # On a mesh, events come from the interpolated intensity, and are shared among three nodes.
-    probes = np.random.default_rng(0).random((400_000, 2))
+    probes = generator().random((400_000, 2))
     basis = space.basis(probes[space.window.contains(probes)])
     expected = basis.T @ (basis @ np.exp(field)) / len(probes)
     assert np.all(np.abs(counts - expected) <= 5 * np.sqrt(expected) + 1)
-    xy, times = lgcp.simulate(space, [field - 5, field - 50, field - 4], seed=1)
+    xy, times = lgcp.simulate(space, [field - 5, field - 50, field - 4], seed=seeded(1))
     expected = space.weights @ np.exp(field) * np.exp([-5, -50, -4])
     assert np.histogram(times, [0, 1, 2, 3])[0] == pytest.approx(expected, rel=0.2, abs=0.1)
     assert space.window.contains(xy).all()

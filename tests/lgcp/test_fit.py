@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from scipy.linalg import solve_discrete_lyapunov
+from scipy.special import softmax
 
 import epgraph as ep
 from epgraph import lgcp
@@ -11,7 +12,9 @@ from epgraph.io import datasets
 from epgraph.lgcp.fitting import fit as fitting
 from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
 from epgraph.lgcp.fitting.priors import penalised_complexity
+from tests.lgcp.invented import awkward_pattern
 from tests.lgcp.real import pattern
+from tests.seeds import generator, seeded
 
 SQUARE = (0, 0, 1, 1)
 
@@ -19,6 +22,41 @@ SQUARE = (0, 0, 1, 1)
 def holds(fit, truth):
     intervals = {name: fit.interval(name) for name in truth}
     return {name: low < truth[name] < high for name, (low, high) in intervals.items()}
+
+
+def likeliest(mesh, log_intensity, effects, start, smoothness=1):
+    """Maximum likelihood, given the hidden log intensity itself, shaped (steps, nodes).
+
+    A 95% interval misses the truth one time in twenty. It has no such excuse for missing this, when
+    the events are so many that they nearly reveal the field.
+    """
+    centred = (np.broadcast_to(v - v.mean(), log_intensity.shape) for v in effects.values())
+    columns = np.array([log_intensity, np.ones(log_intensity.shape), *centred])
+
+    def profile(logs):
+        shape = dict(zip(start, np.exp(logs), strict=True))
+        root = np.linalg.cholesky(mesh.matern(1.0, shape["range"], smoothness).toarray())
+        rho, white = np.exp(-1 / shape.get("timescale", 1)), columns @ root
+        white[:, 1:] = (white[:, 1:] - rho * white[:, :-1]) / np.sqrt(1 - rho**2)
+        y, *X = white.reshape(len(white), -1)
+        linear, (squares,) = np.linalg.lstsq(np.transpose(X), y)[:2]
+        log_det = len(log_intensity) * np.log(root.diagonal()).sum()
+        log_det -= 0.5 * log_intensity[1:].size * np.log(1 - rho**2)
+        values = dict(zip(["mean", *effects], linear, strict=True))
+        return 0.5 * y.size * np.log(squares) - log_det, values | shape | {
+            "variance": squares / y.size
+        }
+
+    found = optimize.minimize(lambda logs: profile(logs)[0], np.log(list(start.values())), tol=1e-2)
+    return profile(found.x)[1]
+
+
+def decaying_field(mesh, steps, timescale, rng):
+    rho = np.exp(-1 / timescale)
+    field = np.array([mesh.sample_matern(0.6, 0.7, seed=rng) for _ in range(steps)])
+    for t in range(1, steps):
+        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
+    return field
 
 
 def test_bramble_intervals_hold_the_published_values():
@@ -40,6 +78,46 @@ def test_every_pattern_fits_with_no_start_or_priors(data, name):
     assert fit.intensity.expected() == pytest.approx(len(xy), rel=0.01)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tight clusters",
+        # Without clusters, the variance and the range are not identified, and it may say so.
+        pytest.param("no clusters", marks=pytest.mark.filterwarnings("ignore:the data cannot")),
+        "regular",
+        "repeated places",
+        "long and far away",
+        "few, among holes",
+    ],
+)
+def test_awkward_patterns_fit_with_no_start_or_priors(name):
+    xy, window = awkward_pattern(name)
+    fit = lgcp.fit(xy, window if "holes" in name else lgcp.Grid(window, 20))
+    assert fit.converged
+    assert fit.graph.events.used == len(xy)
+    assert fit.intensity.expected() == pytest.approx(len(xy), rel=0.01)
+
+
+def test_effects_from_a_table_of_terrain_are_those_of_a_poisson_regression():
+    def terrain(x, y):
+        return np.column_stack([140 + 12 * np.sin(x / 130), 0.1 + 0.08 * np.cos(y / 60)])
+
+    rng, truth = generator(), np.array([0.05, 6.0])
+    xy = rng.uniform(0, (1000, 500), (20_000, 2))
+    xy = xy[np.log(rng.random(len(xy))) < (terrain(*xy.T) - [152, 0.18]) @ truth]  # thinning
+    x, y = 5.0 * np.indices((201, 101)).reshape(2, -1)
+    table = pd.DataFrame(np.c_[x, y, terrain(x, y)], columns=["x", "y", "elev", "grad"])
+    fit = lgcp.fit(xy, lgcp.Grid((0, 0, 1000, 500), 40), table)
+
+    everywhere, seen = terrain(*(np.indices((500, 250)).reshape(2, -1) * 2.0 + 1)), terrain(*xy.T)
+    likeliest = optimize.fsolve(
+        lambda b: softmax(everywhere @ b) @ everywhere - seen.mean(0), truth
+    )
+    for name, effect in zip(["elev", "grad"], likeliest, strict=True):
+        low, high = fit.interval(name)
+        assert 0 < low < effect < high
+
+
 def test_trees_prefer_high_and_steep_ground(data):
     xy, window, _ = pattern(data / "spatial", "bei")
     fit = lgcp.fit(xy, lgcp.Grid(window, 50), pd.read_csv(data / "spatial/bei_covariates.csv"))
@@ -51,9 +129,11 @@ def test_trees_prefer_high_and_steep_ground(data):
 def test_the_truth_is_recovered_in_any_unit_origin_and_order(smoothness):
     mesh = lgcp.Mesh(SQUARE, 500).cells()
     wave = np.sin(7 * mesh.points[:, 0])
-    xy = lgcp.simulate(mesh, 7 + 0.8 * wave + mesh.sample_matern(1.0, 0.3, smoothness, 0), 0)
+    field = 11 + 0.8 * wave + mesh.sample_matern(1.0, 0.3, smoothness, seeded())
+    xy = lgcp.simulate(mesh, field, seeded(1))
     fit = lgcp.fit(xy, mesh, {"wave": wave}, smoothness=smoothness)
-    assert all(holds(fit, {"variance": 1.0, "range": 0.3, "wave": 0.8}).values())
+    truth = likeliest(mesh, field[None], {"wave": wave}, {"range": 0.3}, smoothness)
+    assert holds(fit, truth) == dict.fromkeys(truth, True)
 
     moved = lgcp.Mesh((5e5, 6e5, 5e5 + 100, 6e5 + 100), 500)
     other = lgcp.fit(
@@ -91,15 +171,12 @@ def test_integrating_over_the_parameters_widens_the_field_a_little():
 
 
 def test_the_truth_is_recovered_in_space_time():
-    mesh, rho = lgcp.Mesh(SQUARE, 25).cells(), np.exp(-1 / 4)
-    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(30)]
-    for t in range(1, 30):
-        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
+    mesh, rng = lgcp.Mesh(SQUARE, 25).cells(), generator()
     season = np.sin(np.arange(30) * np.pi / 3)[:, None]
-    xy, times = lgcp.simulate(mesh, 4 + 0.5 * season + field, seed=0)
+    field = 7 + 0.5 * season + decaying_field(mesh, 30, 4, rng)
+    xy, times = lgcp.simulate(mesh, field, rng)
     fit = lgcp.fit(xy, mesh, {"season": season}, times=times, step=1, start=0, end=30)
-    level = 4 + np.mean(field @ mesh.weights)  # one short record does not tell these two apart
-    truth = {"mean": level, "variance": 0.6, "range": 0.7, "timescale": 4, "season": 0.5}
+    truth = likeliest(mesh, field, {"season": season}, {"range": 0.7, "timescale": 4})
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.forecast(1, {"season": [[0.0]]}).expected() > 0
 
@@ -139,24 +216,27 @@ def test_the_matched_diffusion_has_the_variance_and_the_memory(range_, timescale
     grid = lgcp.Grid(SQUARE, 21)
     A, noise, _ = (matrix.toarray() for matrix in diffusion_like(grid, 2.0, range_, timescale))
     settled, middle = solve_discrete_lyapunov(A, np.linalg.inv(noise)), grid.size // 2
-    assert settled[middle, middle] == pytest.approx(2.0, rel=0.25)
-    correlation = (A @ settled)[middle, middle] / settled[middle, middle]
-    assert -1 / np.log(correlation) == pytest.approx(timescale, rel=0.25)
+    variance, lagged = settled[middle, middle], (A @ settled)[middle, middle]
+    assert variance - lagged == pytest.approx(2.0 * -np.expm1(-1 / timescale), rel=0.01)
+    # On these cells the Matérn field that it stands in for has more than its nominal variance.
+    excess = np.linalg.inv(grid.matern(2.0, range_).toarray())[middle, middle] / 2.0
+    assert 1 < excess < 1.12
+    assert variance == pytest.approx(2.0 * excess, rel=0.1)
+    assert -1 / np.log(lagged / variance) == pytest.approx(timescale * excess, rel=0.1)
 
 
 def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_noise(monkeypatch):
     monkeypatch.setattr(fitting, "_FEWEST_NODES", 25)
     monkeypatch.setattr(fitting, "_SEARCH_BUDGET", 3e4)
     monkeypatch.setattr(fitting, "_MATERN_BUDGET", 1e4)
-    mesh, rho = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), np.exp(-1 / 60)
-    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(203)]
-    for t in range(1, 203):
-        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
-    xy, times = lgcp.simulate(mesh, 3 + np.array(field), seed=0)
+    mesh, rng = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), generator()
+    field = 3 + decaying_field(mesh, 203, 60, rng)
+    xy, times = lgcp.simulate(mesh, field, rng)
     fit = lgcp.fit(xy, mesh, times=times, step=1, start=0, end=203)
     assert (fit.stride > 1, fit.noise, fit.converged) == (True, "independent", True)
     assert fit.learned_on is mesh  # a coarser one would lower the variance
-    truth = {"mean": 3, "variance": 0.6, "timescale": 60}
+    truth = likeliest(mesh, field, {}, {"range": 0.7, "timescale": 60})
+    del truth["range"]
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
     assert "independent noise" in repr(fit)

@@ -7,7 +7,9 @@ from epgraph import lgcp
 from epgraph.errors import DataWarning, ModelError
 from epgraph.factors import MultivariateNormal, Poisson
 from epgraph.solvers import EP
+from tests.lgcp import invented
 from tests.lgcp.real import pattern
+from tests.seeds import seeded
 
 MESH = lgcp.Mesh((0, 0, 1, 1), 16)
 A = 0.8 * MESH.diffusion(0.01, velocity=(0.05, 0))
@@ -112,10 +114,10 @@ def test_answers_by_step_and_date():
     intensity = solved(lgcp.dynamic(XY, dates, MESH, "7D"))
     assert intensity.at(XY[:3]).mean.shape == (9, 3)
     assert intensity.at(XY[0], "2021-01-20").mean == intensity.at(XY[0], 2).mean
-    count = intensity.count((0, 0, 0.5, 1), slice(2, 4), seed=0)
+    count = intensity.count((0, 0, 0.5, 1), slice(2, 4), seed=seeded())
     assert count.mean == pytest.approx(intensity.expected((0, 0, 0.5, 1))[2:4].sum())
     assert count.rates.mean() == pytest.approx(count.mean, rel=0.02)
-    xy, times = intensity.simulate(seed=0)
+    xy, times = intensity.simulate(seed=seeded())
     assert len(xy) == pytest.approx(len(XY), rel=0.15)
     assert set(intensity.steps.index(times)) == set(range(9))
     for step in (9, "2020-01-01", 1.5):
@@ -138,3 +140,20 @@ def test_the_afghan_table_is_accounted_for(data):
         graph = lgcp.dynamic(xy, times, lgcp.Mesh(window, 300, crs="lonlat"), "7D")
     assert graph.counts.sum() == pytest.approx(76_910 - 664 - 591)
     assert graph.steps.shares.sum() == pytest.approx(2192 / 7)
+
+
+@pytest.mark.parametrize(("step", "days"), [("1M", None), ("7D", 7), (30, 30)])
+def test_an_invented_diary_is_accounted_for_and_fits_with_defaults(tmp_path, step, days):
+    used = invented.write_diary(tmp_path)
+    xy, window, times = pattern(tmp_path, "diary")
+    if step == 30:
+        times = (times.to_numpy("datetime64[D]") - np.datetime64("2009-05-01")).astype(float)
+    outside = invented.ROWS - invented.BLANK - used
+    with pytest.warns(
+        DataWarning, match=f"coordinates: {invented.BLANK}; outside the window: {outside:,}"
+    ):
+        graph = lgcp.dynamic(xy, times, lgcp.Mesh(window, 150, crs="lonlat"), step)
+    assert graph.events.used == used and graph.counts.sum() == pytest.approx(used)
+    if days:
+        assert graph.steps.shares.sum() == pytest.approx(invented.DAYS / days)
+    assert lgcp.Intensity(graph, ep.infer(graph)).expected().sum() == pytest.approx(used, rel=0.1)

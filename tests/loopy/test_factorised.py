@@ -22,6 +22,7 @@ from epgraph.factors import (
 )
 from epgraph.families import Parameters, ScalarFamily
 from epgraph.solvers import EP
+from tests.seeds import generator
 
 DIAG = EP(messages="diag", tol=1e-9)
 
@@ -161,7 +162,7 @@ def over_precision(y, prior_cov, shape, rate, grid):
 @pytest.mark.parametrize("scale", [1.0, 1e3])
 @pytest.mark.parametrize("solver", [EP(), EP(schedule="sequential", tol=0.01)])
 def test_a_regression_with_unknown_noise(scale, solver):
-    rng = np.random.default_rng(0)
+    rng = generator()
     X = rng.normal(size=(40, 3)) + np.array([0, 3, 3])
     y = scale * (X @ [1.0, -2, 0.5] + 0.3 * rng.normal(size=40))
     g = ep.FactorGraph()
@@ -181,7 +182,7 @@ def test_a_regression_with_unknown_noise(scale, solver):
 
 
 def test_a_chain_with_unknown_noise_stays_a_chain(tmp_path):
-    rng, steps = np.random.default_rng(1), np.arange(200)
+    rng, steps = generator(1), np.arange(200)
     y = 0.2 * rng.normal(size=200).cumsum() + rng.normal(size=200)
     g = ep.FactorGraph()
     x, tau = g.variable("x", (200, 1)), g.variable("tau", domain="positive")

@@ -14,6 +14,7 @@ import epgraph as ep
 from epgraph import mrf
 from epgraph.factors import JointPotential, Normal, Potential, Table
 from epgraph.solvers import EP, MeanParameter
+from tests.seeds import seeded
 
 
 def enumerated(states, tables):
@@ -118,7 +119,7 @@ def test_densities_on_states_are_tabulated():
     assert post[2 * s[0]].mean == pytest.approx(2 * marginals[0] @ states)
     assert post[s[0]].pdf([1, 1.5]) == pytest.approx([marginals[0][1], 0])
     assert post[s[0]].quantile([0, 1]).tolist() == [0, 2]
-    assert (post.sample(4000, 0)["s"] == 2).mean(0) == pytest.approx(
+    assert (post.sample(10_000, seeded())["s"] == 2).mean(0) == pytest.approx(
         np.array(marginals)[:, 2], abs=0.03
     )
 

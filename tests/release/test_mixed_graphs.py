@@ -14,6 +14,7 @@ import epgraph as ep
 from epgraph import factors as f
 from epgraph import lgcp
 from epgraph.solvers import EP
+from tests.seeds import generator, seeded
 
 SQUARE = shapely.box(0, 0, 1, 1)
 
@@ -54,7 +55,7 @@ def test_a_sum_over_time_works_in_full_and_is_refused_between_slices():
 
 
 def test_two_point_patterns_that_share_one_field():
-    space, rng = lgcp.Grid(SQUARE, 12), np.random.default_rng(0)
+    space, rng = lgcp.Grid(SQUARE, 12), generator()
     g = lgcp.spatial(rng.random((150, 2)) ** 2, space, mean=5.0, variance=1.0, range=0.4)
     field, offset = g["log_intensity"], g.variable("offset")
     others = space.basis(rng.random((60, 2)) ** 2).sum(axis=0)
@@ -63,12 +64,15 @@ def test_two_point_patterns_that_share_one_field():
     post = ep.infer(g)
     assert post.diagnostics.backbone == "sparse"
     assert_near(post, ep.infer(g, EP(backbone="dense")), [field, offset], 1e-3)
-    assert post[offset].mean == pytest.approx(np.log(60 / 150), abs=0.02)
+    # Given the field, exp(offset) times its integral has a gamma distribution of shape 60.
+    integrals = np.exp(post.sample(4000, seeded())["log_intensity"]) @ space.weights
+    expected = special.digamma(60) - np.log(integrals).mean()
+    assert post[offset].mean == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize("unknown", ["observation", "transition"])
 def test_a_chain_with_an_unknown_precision(unknown):
-    rng = np.random.default_rng(0)
+    rng = generator()
     noise = (1.0, 0.1) if unknown == "observation" else (0.1, 1.0)
     y = np.cumsum(rng.normal(0, noise[1], 80)) + rng.normal(0, noise[0], 80)
     g = ep.FactorGraph()

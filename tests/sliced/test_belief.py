@@ -11,6 +11,7 @@ from epgraph.backbones.sliced.precision import StepPrecision
 from epgraph.factors import Normal, Poisson
 from epgraph.graph import concatenate
 from epgraph.solvers import EP, Banded
+from tests.seeds import seeded
 from tests.sliced.models import counts, dense, field, fit, ring
 
 
@@ -53,8 +54,8 @@ def test_diagonal_messages_still_know_that_neighbours_covary(model):
 @pytest.mark.parametrize("messages", ["diag", "full"])
 def test_samples_have_the_joint_distribution(model, messages):
     g, exact = model
-    draws = fit(g, messages).sample(40_000, seed=0)
-    flat = np.c_[draws["x"].reshape(40_000, -1), draws["beta"]]
+    draws = fit(g, messages).sample(150_000, seed=seeded())
+    flat = np.c_[draws["x"].reshape(150_000, -1), draws["beta"]]
     joint = exact[concatenate([g["x"], g["beta"]])]
     assert_allclose(flat.mean(axis=0), joint.mean, atol=0.015)
     assert_allclose(np.cov(flat.T), joint.cov, atol=0.012)

@@ -27,7 +27,8 @@ def test_an_answer_is_always_within_its_tolerance(log_strength, log_tol, seed):
     step, tol = ring(rng, 40, 10**log_strength), 10**log_tol
     left, right = rng.lognormal(0, 1, (2, 40))
     pair = WeakCoupling(step).pair(left, right, tol)
-    assert pair is not None or log_strength > -2.5
+    # It may give up only where the error of fourth order in the coupling nears the tolerance.
+    assert pair is not None or log_tol < 4 * log_strength + 3
     if pair is not None:
         exact, _ = dense_pair(step, left, right)
         assert np.abs(np.sqrt(pair.variances / exact) - 1).max() <= 1.02 * tol
@@ -36,7 +37,8 @@ def test_an_answer_is_always_within_its_tolerance(log_strength, log_tol, seed):
         precision = step.joint.toarray() + np.diag(np.r_[left, right])
         exact = np.diag(rows @ np.linalg.solve(precision, rows.T.toarray()))
         found = pair.variances_of(rows)
-        assert found is None or np.abs(np.sqrt(found / exact) - 1).max() <= 1.02 * tol
+        assert found is not None
+        assert np.abs(np.sqrt(found / exact) - 1).max() <= 1.02 * tol
 
 
 def test_a_few_strong_nodes_do_not_stop_it_but_many_do():
