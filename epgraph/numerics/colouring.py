@@ -16,7 +16,7 @@ from epgraph.compiling.kernels import kernel
 
 # A hub needs a colour for each of its factors. Past this many, some are updated in parallel.
 _COLOURS = 32
-# Each level of a tree is a stage of its own, with a fixed cost.
+# Each level of a tree is a stage with a fixed cost, so a deeper tree is faster coloured.
 _DEEPEST_TREE = 1000
 
 

@@ -184,12 +184,7 @@ def _pick(weights: Array, shift: float, picks: Array) -> None:
 
 @kernel
 def thin(
-    weights: Array,
-    beliefs: Array,
-    points: Array,
-    owner: Array,
-    count: int,
-    shifts: Array,
+    weights: Array, beliefs: Array, points: Array, owner: Array, count: int, shifts: Array
 ) -> tuple[Array, Array]:
     """Mixtures on points[owner[r]], cut down to `count` centres each; and their weights.
 

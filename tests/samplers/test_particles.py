@@ -243,7 +243,7 @@ def test_collapse_is_reported_and_guiding_cures_it():
         (lambda g, x: Normal(x[1], x[3], 1.0), r"Normal#2.*different steps"),
         (lambda g, x: Poisson(x + g.variable("b"), 2), r"Gaussian prior on 'b'.*EP or HMC"),
         (lambda g, x: Poisson(g.variable("b", domain="unit"), 2), r"Poisson#2.*'b' is not real"),
-        (lambda g, x: SpikeAndSlab(x[1], 0.5, 1.0), r"SpikeAndSlab#2.*no log_density"),
+        (lambda g, x: SpikeAndSlab(x[1], 0.5, 1.0), r"SpikeAndSlab#2.*no log_density.*Use EP$"),
         (lambda g, x: MultivariateNormal(x[2:4], [0, 0], np.ones((2, 2))), r"Normal#2.*steps"),
         (lambda g, x: LinearDynamics(g.variable("z", 4), 1.0, 1.0), r"5 steps.*#2.* has 4"),
         (lambda g, x: LinearDynamics(x, 1.0, 1.0), r"LinearDynamics#2.*exactly once"),

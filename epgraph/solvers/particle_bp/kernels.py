@@ -16,7 +16,7 @@ from epgraph.numerics.weights import normalised, resample
 from epgraph.solvers.particle_bp.field import Block, PairwiseField
 from epgraph.solvers.particle_bp.messages import Evaluation, Mixtures
 from epgraph.solvers.particle_bp.potentials import Part, Potentials, traced_part
-from epgraph.solvers.particle_bp.proposals import Proposal, lattice, locate
+from epgraph.solvers.particle_bp.proposals import Proposal, locate
 
 # More of either lower the sampling error of a message, at a cost in proportion.
 _PARTICLES_PER_COMPONENT, _CANDIDATES_PER_COMPONENT = 2, 4
@@ -77,8 +77,7 @@ class KernelMessages(Mixtures):
                 f"{self.field.edge_name(messages[~found][0])} does not give: use EPBP"
             )
         self._found.put(messages, fit)
-        count = _CANDIDATES_PER_COMPONENT * self.components
-        points = fit.quantiles(lattice(self.rng.random(fit.mean.shape), count))
+        points = fit.draw(_CANDIDATES_PER_COMPONENT * self.components, self.rng)
         weights = normalised(exact(messages, points) - np.log(fit.density(points)))[0]
         chosen = resample(weights, self.components, self.rng)
         return np.take_along_axis(points, chosen[:, None], 2)

@@ -36,7 +36,7 @@ class Part:
     both ends, `coefficients` goes on with them all again, with the ends swapped.
     """
 
-    function: Any  # from `traced_part`, unless `in_numpy`
+    function: Any  # a `TracedFunction`, or if `in_numpy` a `LogPotential`
     label: str
     coefficients: Array  # (edges, repeats, arguments, 2 ends, dimension)
     offsets: Array  # (edges, repeats, arguments)

@@ -13,12 +13,7 @@ from epgraph.graph import FactorGraph, Layout
 from epgraph.numerics.weights import effective_size, moments
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
-from epgraph.solvers.ep.stopping import (
-    STANDARD_ERRORS,
-    require_same_graph,
-    sweep_until,
-    warn_unconverged,
-)
+from epgraph.solvers.ep import stopping
 from epgraph.solvers.particle_bp.belief import ParticleBelief
 from epgraph.solvers.particle_bp.field import PairwiseField
 from epgraph.solvers.particle_bp.placement import Placement
@@ -52,22 +47,21 @@ class Propagation(ABC):
         started, name = time.perf_counter(), type(self).__name__
         field, layout = read_field(graph, name)
         placement = self.placement(field)
-        residuals, resumed = self._begin(graph, layout, placement, start)
+        residuals = self._begin(graph, layout, placement, start)
         total, schedule = len(residuals) + self.sweeps, field.schedule(placement.messages.count)
-        latest = earlier = _summary(placement) if resumed else None
+        latest = earlier = _summary(placement) if residuals else None
 
         def sweep() -> float:
             nonlocal latest, earlier
             placement.sweep(schedule, len(residuals))
             previous, latest = latest, _summary(placement)
             earlier = latest if len(residuals) < 3 * total // 4 else earlier
-            return (
-                np.inf if previous is None else float(Gaussian().distance(previous, latest).max())
-            )
+            moves = np.inf if previous is None else Gaussian().distance(previous, latest)
+            return float(np.max(moves))
 
-        for residual in sweep_until(sweep, _SETTLED, self.sweeps):
+        for residual in stopping.sweep_until(sweep, _SETTLED, self.sweeps):
             residuals.append(residual)
-        converged = self._has_converged(placement, earlier, latest, residuals)
+        converged = self._has_converged(placement, earlier, residuals)
         progress = placement.save()
         state = {"signature": signature(graph), "settings": self._settings(), "progress": progress}
         log_evidence = placement.finish()
@@ -90,8 +84,9 @@ class Propagation(ABC):
 
     def _settings(self) -> str:
         """All that must be the same for one run to go on from another."""
+        plain = str, int, np.generic, np.ndarray, type(None)
         values = [
-            type(value).__name__ if hasattr(value, "__dict__") else np.ravel(value).tolist()
+            np.ravel(value).tolist() if isinstance(value, plain) else type(value).__name__
             for name, value in vars(self).items()
             if name not in ("sweeps", "seed")
         ]
@@ -99,45 +94,39 @@ class Propagation(ABC):
 
     def _begin(
         self, graph: FactorGraph, layout: Layout, placement: Placement, start: Posterior | None
-    ) -> tuple[list[float], bool]:
-        """The residuals so far, and whether the run goes on from an earlier one."""
+    ) -> list[float]:
+        """The residuals so far, which are none unless the run goes on from an earlier one."""
         start = self.first_guess(graph) if start is None else start
         if start is None:
-            return [], False
+            return []
         if not isinstance(start, Posterior):
             raise ModelError(f"start= takes a posterior, not {type(start).__name__}")
-        require_same_graph(start, graph)
+        stopping.require_same_graph(start, graph)
         shapes = [{name: v.shape for name, v in g.variables.items()} for g in (start.graph, graph)]
         if shapes[0] != shapes[1]:
             raise ModelError("start= is the posterior of another graph, with other variables")
         if start.state.get("settings") == self._settings():
             placement.restore(start.state["progress"])
-            return list(start.diagnostics.residuals), True
+            return list(start.diagnostics.residuals)
         placement.initialise(start, layout)
-        return [], False
+        return []
 
     def _has_converged(
-        self,
-        placement: Placement,
-        earlier: GaussianMoments | None,
-        latest: GaussianMoments | None,
-        residuals: list[float],
+        self, placement: Placement, earlier: GaussianMoments | None, residuals: list[float]
     ) -> bool:
         """Whether the beliefs have settled, to the tolerance or to their sampling noise."""
         noise = placement.standard_errors()
-        if noise is None or earlier is None or latest is None:
+        if noise is None or earlier is None:
             move, allowed = residuals[-1], _TOLERANCE
         else:
             # Over the last quarter of the run, so that a slow drift cannot hide in the noise.
-            moves = Gaussian().difference(earlier, latest)[0]
+            moves = Gaussian().difference(earlier, _summary(placement))[0]
             typical = float(np.sqrt(np.mean(noise**2)))
             move = typical * float(np.sqrt(np.mean((moves / noise) ** 2)))
-            allowed = STANDARD_ERRORS * typical
+            allowed = stopping.STANDARD_ERRORS * typical
         if not (converged := move <= allowed):
-            state = (
-                f"its beliefs still move by {move:.2g} sd, where {allowed:.2g} would be expected"
-            )
-            warn_unconverged(type(self).__name__, len(residuals), state, "raise sweeps")
+            state = f"its beliefs still move by {move:.2g} sd, where {allowed:.2g} is expected"
+            stopping.warn_unconverged(type(self).__name__, len(residuals), state, "raise sweeps")
         return converged
 
 

@@ -24,7 +24,7 @@ _TEMPERED_DROP = 2.0  # in log density over the kept points, so that all of them
 _UNBOUNDED = 25.0  # a search whose log width has changed by this much follows an improper density
 _LOCATED = 1.5, 0.5  # a round that changes the scale and the centre by less than this is the last
 _JITTER = 1e-12  # of each variance, so that points on a line still have a Cholesky factor
-EDGE = 1e-9  # levels stay this far inside the unit cube, where quantiles are finite
+_EDGE = 1e-9  # levels stay this far inside the unit cube, where quantiles are finite
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,12 @@ class Proposal:
         standard = (2 * levels - 1) / np.sqrt(2 * levels * (1 - levels))
         spread = self.scale * standard if self.mean.shape[1] == 1 else self.scale @ standard
         return self.mean[:, :, None] + spread
+
+    def draw(self, count: int, rng: np.random.Generator, stratified: bool = True) -> Array:
+        """Points (nodes, d, count): a lattice with a random shift, or else independent draws."""
+        if stratified:
+            return self.quantiles(lattice(rng.random(self.mean.shape), count))
+        return self.quantiles(rng.uniform(_EDGE, 1 - _EDGE, (*self.mean.shape, count)))
 
     def standardised(self, points: Array) -> Array:
         centred = points - self.mean[:, :, None]
@@ -114,7 +120,7 @@ def lattice(shifts: Array, count: int) -> Array:
             ratio = (1 + ratio) ** (1 / dimension)
         strides = ratio ** -np.arange(1.0, dimension)
         levels[:, 1:] = (strides[:, None] * steps + shifts[:, 1:, None]) % 1
-    return np.clip(levels, EDGE, 1 - EDGE, out=levels)
+    return np.clip(levels, _EDGE, 1 - _EDGE, out=levels)
 
 
 def placed(free: Array, domain: str) -> tuple[Array, Array | float]:

@@ -20,14 +20,7 @@ from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Evaluation, Mixtures
 from epgraph.solvers.particle_bp.modes import PIECES, split_into_modes
 from epgraph.solvers.particle_bp.placement import Placement
-from epgraph.solvers.particle_bp.proposals import (
-    EDGE,
-    Proposal,
-    lattice,
-    locate,
-    placed,
-    resolved_moments,
-)
+from epgraph.solvers.particle_bp.proposals import Proposal, locate, placed, resolved_moments
 
 # This share of the particles stays on the first, widest fit, so that a lost mode can come back.
 _DEFENSIVE_SHARE = 0.2
@@ -72,9 +65,8 @@ class NodeSampler(Placement):
             mean[rows], sd[rows] = (low + high) / 2, (high - low) / 2
         for block in self.field.blocks(np.arange(self.field.size), 1):
             entries = self.field.entries[block.nodes, : block.dimension]
-            self.restart(
-                block, Proposal(mean[entries], sd[entries, None] * np.eye(block.dimension))
-            )
+            scale = sd[entries, None] * np.eye(block.dimension)
+            self.restart(block, Proposal(mean[entries], scale))
         self._initialised = True
 
     def sweep(self, schedule: list[Block], number: int) -> None:
@@ -192,15 +184,10 @@ class NodeSampler(Placement):
     ) -> tuple[Array, Array]:
         """So many points from each fit, and the log volume that each point stands for."""
         sources = [(fit.take(nodes, dimension), count) for fit, count in sources if count]
-        free = np.dstack([fit.quantiles(self._levels(fit.mean.shape, n)) for fit, n in sources])
+        free = np.dstack([fit.draw(n, self.rng, self.stratified) for fit, n in sources])
         if dimension == 1:
             free.sort(axis=2)  # so that thinning a message picks its quantiles
         return free, -np.log(sum(count * fit.density(free) for fit, count in sources))
-
-    def _levels(self, shape: tuple[int, ...], count: int) -> Array:
-        if self.stratified:
-            return lattice(self.rng.random(shape), count)
-        return self.rng.uniform(EDGE, 1 - EDGE, (*shape, count))
 
     def _locate(self, block: Block, start: Proposal, effort: int = 1) -> tuple[Proposal, Array]:
         def log_belief(rows: Array, free: Array) -> Array:

@@ -17,11 +17,7 @@ from epgraph.solvers.smc.moves import Move
 
 
 def prediction(
-    model: ChainModel,
-    filtered: Filtered,
-    t: int,
-    components: int | None,
-    rng: np.random.Generator,
+    model: ChainModel, filtered: Filtered, t: int, components: int | None, rng: np.random.Generator
 ) -> tuple[Move, Array]:
     """The filter's prediction of step t, as a mixture: its components and their weights."""
     if t == 0:

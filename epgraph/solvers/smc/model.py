@@ -45,7 +45,8 @@ class ChainModel:
     def __init__(self, graph: FactorGraph, solver: str, step: float | None) -> None:
         parts, self.log_constant = Parts.of(graph), 0.0
         discrete = any(not isinstance(v.domain, str) for v in graph.variables.values())
-        self.alternatives = "EP" if graph.processes or discrete else "EP or HMC"
+        sampled = not discrete and all(factor.has_log_density for factor in graph.factors)
+        self.alternatives = "EP or HMC" if sampled else "EP"
         self._observations: list[Observation] = []
         try:
             exact = self._read_dynamics(graph, parts, step)
