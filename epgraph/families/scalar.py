@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, namespace
 from epgraph.families.family import Family, Parameters
 
 # Beyond these, exp and expit no longer give distinct numbers inside the domain.
@@ -62,16 +62,23 @@ class ScalarFamily(Family[Parameters, Parameters]):
         return np.stack([(centre - its_centre) / its_spread, spread / its_spread - 1])
 
 
-def constrained(free: Array, domain: str) -> tuple[Array, Array]:
-    """Real numbers mapped into a domain by exp or expit, and the log slope of that map."""
+def transformed(free: Any, domain: str) -> tuple[Any, Any]:
+    """NumPy's or JAX's real numbers mapped into a domain by exp or expit, and the log Jacobian."""
+    xp, functions = namespace(free)
     if domain == "real":
-        return free, np.broadcast_to(0.0, free.shape)
-    inside = np.clip(free, -_FARTHEST[domain], _FARTHEST[domain])
+        return free, xp.broadcast_to(0.0, free.shape)
     if domain == "positive":
-        x, log_slope = np.exp(inside), inside
-    else:
-        x, log_slope = special.expit(inside), special.log_expit(inside) + special.log_expit(-inside)
-    return x, np.where(inside == free, log_slope, -np.inf)
+        return xp.exp(free), free
+    return functions.expit(free), -abs(free) - 2 * xp.log1p(xp.exp(-abs(free)))
+
+
+def constrained(free: Array, domain: str) -> tuple[Array, Array]:
+    """`transformed`, with no weight on the points that rounding would put on the domain's edge."""
+    if domain == "real":
+        return transformed(free, domain)
+    inside = np.clip(free, -_FARTHEST[domain], _FARTHEST[domain])
+    x, log_jacobian = transformed(inside, domain)
+    return x, np.where(inside == free, log_jacobian, -np.inf)
 
 
 def unconstrained(x: Array, domain: str) -> Array:

@@ -20,6 +20,7 @@ from epgraph.graph.view import picking, scale_rows
 
 WELL_CONDITIONED = 1e-5
 """Normal equations are trusted if, scaled to a unit diagonal, 1 / condition is above this."""
+_CANCELLED = 1e-13  # a sum below this share of its terms' sizes is their rounding error
 
 
 @dataclass
@@ -49,7 +50,7 @@ def whiten(size: int, terms: Sequence[LinearTerm]) -> Whitened:
         residuals.append(whitener @ residual)
         frame.log_scale += term.draws * term.noise.log_constant
         if fixed.shape[0]:
-            exact.append((term, dense(fixed @ matrix), fixed @ residual))
+            exact.append((term, _without_residue(fixed, matrix), fixed @ residual))
     design, residual = np.vstack(rows), np.concatenate(residuals)
     if exact:
         point, free, log_volume = _constrained(exact)
@@ -102,6 +103,12 @@ def _operators(term: LinearTerm) -> tuple[Matrix, Matrix]:
         return whitener, fixed
     each = sp.eye_array(term.draws)
     return sp.kron(each, whitener, format="csr"), sp.kron(each, fixed, format="csr")
+
+
+def _without_residue(fixed: Matrix, matrix: Matrix) -> Array:
+    """Their product, with zero for what cancels: a constraint that holds already adds nothing."""
+    product = dense(fixed @ matrix)
+    return np.where(np.abs(product) > _CANCELLED * dense(abs(fixed) @ abs(matrix)), product, 0.0)
 
 
 def _constrained(exact: list[tuple[LinearTerm, Array, Array]]) -> tuple[Array, Array, float]:

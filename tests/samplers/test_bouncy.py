@@ -24,6 +24,7 @@ from epgraph.factors import (
 from epgraph.solvers import BouncyParticle
 from epgraph.solvers.mcmc.bouncy.terms import rating_time
 from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
+from tests.seeds import seeded
 
 both = pytest.mark.parametrize("local", [True, False])
 tenths = st.integers(-30, 30).map(lambda k: k / 10)
@@ -36,14 +37,14 @@ def test_a_ratings_event_time_spends_its_budget(e, d, s, budget):
         assert time == np.inf
         return
     t = np.linspace(0, time, 20_001)
-    climbed = np.maximum(np.diff(0.5 * (e + d * t + s * t**2) ** 2), 0).sum()
-    assert climbed == pytest.approx(budget, rel=1e-3)
+    risen = np.maximum(np.diff(0.5 * (e + d * t + s * t**2) ** 2), 0).sum()
+    assert risen == pytest.approx(budget, rel=1e-3)
 
 
 @both
 def test_gaussian_chain_needs_no_thinning(local):
     g, (mean, cov, _) = gaussian_chain()
-    post = ep.infer(g, BouncyParticle(400_000, local))
+    post = ep.infer(g, BouncyParticle(400_000, local, seeded()))
     assert_close(post["x"], mean, np.sqrt(cov.diagonal()), 0.06)
     assert post.diagnostics.details["rejections"] == 0
 
@@ -62,7 +63,7 @@ def lattice(side):
 def test_a_grid_that_moves_in_turns_matches_its_exact_answer():
     g, precision, y = lattice(36)
     cov = np.linalg.inv(precision.toarray())
-    post = ep.infer(g, BouncyParticle(3_000_000))
+    post = ep.infer(g, BouncyParticle(3_000_000, seed=seeded()))
     errors = (post["x"].mean - 1e6 - cov @ y) / np.sqrt(cov.diagonal())
     # In units of its own Monte Carlo error, which tests the effective sample sizes too.
     assert 0.8 < np.std(errors * np.sqrt(post.diagnostics.details["ess"]["x"])) < 1.25
@@ -72,21 +73,25 @@ def test_a_grid_that_moves_in_turns_matches_its_exact_answer():
 @pytest.mark.filterwarnings("ignore::epgraph.errors.ConvergenceWarning")
 def test_the_work_of_a_local_event_does_not_grow_with_the_graph():
     def timings_per_event(side):
-        details = ep.infer(lattice(side)[0], BouncyParticle(500_000)).diagnostics.details
+        details = ep.infer(
+            lattice(side)[0], BouncyParticle(500_000, seed=seeded())
+        ).diagnostics.details
         return details["timings"] / (details["bounces"] + details["refreshments"])
 
     assert timings_per_event(80) < 1.3 * timings_per_event(20)
 
 
 @both
+@pytest.mark.filterwarnings("ignore::epgraph.errors.ConvergenceWarning")
 def test_error_falls_as_the_root_of_the_events(local):
     g, precision, y = lattice(3)
     exact = 1e6 + np.linalg.solve(precision.toarray(), y)
-    few, many = (
-        np.std([ep.infer(g, BouncyParticle(n, local, seed))["x"].mean - exact for seed in range(8)])
-        for n in (10_000, 160_000)
-    )
-    assert 2.7 < few / many < 6
+
+    def error(events):
+        solvers = (BouncyParticle(events, local, seeded(seed)) for seed in range(12))
+        return np.std([ep.infer(g, solver)["x"].mean - exact for solver in solvers])
+
+    assert 2.7 < error(10_000) / error(160_000) < 6
 
 
 FACTORS = {
@@ -115,7 +120,7 @@ def test_each_kind_of_factor_matches_quadrature(kind, local):
     mean, sd, _ = on_a_mesh(
         lambda a, b: -(a**2 + b**2) / 2 + log_factor(a - 0.7 * b), (-6, 6), (-6, 6)
     )
-    assert_close(ep.infer(g, BouncyParticle(200_000, local))["x"], mean, sd, 0.035)
+    assert_close(ep.infer(g, BouncyParticle(200_000, local, seeded()))["x"], mean, sd, 0.035)
 
 
 @both
@@ -130,7 +135,7 @@ def test_ratings_match_quadrature(local):
         return -prior / 2 - ((u * v - 1) ** 2 + (u * w + 0.5) ** 2) / 0.72
 
     mean, sd, _ = on_a_mesh(log_density, *[(-5, 6)] * 3, cells=80)
-    assert_close(ep.infer(g, BouncyParticle(600_000, local))["x"], mean, sd, 0.05)
+    assert_close(ep.infer(g, BouncyParticle(600_000, local, seeded()))["x"], mean, sd, 0.05)
 
 
 def test_any_density_goes_to_the_automatic_sampler():
@@ -143,7 +148,7 @@ def test_any_density_goes_to_the_automatic_sampler():
         (-4, 6),
         (0, 10),
     )
-    post = ep.infer(g, BouncyParticle(20_000))
+    post = ep.infer(g, BouncyParticle(20_000, seed=seeded()))
     assert_close(post["x"], mean[0], sd[0], 0.06)
     assert_close(post["rate"], mean[1], sd[1], 0.06)
     assert "global" in post.diagnostics.backbone

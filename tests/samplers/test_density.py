@@ -55,6 +55,24 @@ def test_a_singular_prior_about_an_unknown_mean():
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+def test_two_singular_priors_on_one_line_keep_that_line():
+    g = ep.FactorGraph()
+    x, line = g.variable("x", 3), np.outer([1, 2, -0.7], [1, 2, -0.7])
+    g.add(MultivariateNormal(x, 0.0, line))
+    g.add(MultivariateNormal(x, 0.0, 3 * line))
+    np.testing.assert_allclose(gaussian_answer(joint_density(g))[1], 0.75 * line, atol=1e-9)
+    np.testing.assert_allclose(ep.infer(g)["x"].cov, 0.75 * line, atol=1e-9)
+
+
+def test_singular_priors_that_contradict_each_other_are_named():
+    g = ep.FactorGraph()
+    x = g.variable("x", 2)
+    for mean in ([0.0, 0.0], [0.0, 1.0]):
+        g.add(MultivariateNormal(x, mean, np.ones((2, 2))))
+    with pytest.raises(ep.ModelError, match=r"MultivariateNormal#1.*cannot hold"):
+        joint_density(g)
+
+
 @pytest.mark.parametrize("banded", [True, False])
 def test_sparse_precisions_give_scipys_density(banded):
     rng = np.random.default_rng(0)

@@ -35,7 +35,7 @@ def test_the_embedding_has_the_matern_covariance(shape, nu):
     np.testing.assert_allclose(basis.T @ basis, exact, atol=2.1 * field.excess(torus) + 1e-12)
 
 
-def test_an_unknown_range_has_the_same_density_and_its_slope():
+def test_an_unknown_range_has_the_same_density_and_its_gradient():
     g = ep.FactorGraph()
     field = StationaryField(g.variable("x", (3, 4)), range=g.variable("r", (), "positive"))
     x = np.random.default_rng(0).normal(size=(3, 4))
@@ -46,9 +46,9 @@ def test_an_unknown_range_has_the_same_density_and_its_slope():
         )
 
     with float64():
-        value, slope = jax.jit(jax.value_and_grad(lambda r: field.log_density(x, r)))(2.5)
+        value, gradient = jax.jit(jax.value_and_grad(lambda r: field.log_density(x, r)))(2.5)
     assert value == pytest.approx(exact(2.5), rel=1e-8)
-    assert slope == pytest.approx((exact(2.5001) - exact(2.4999)) / 2e-4, rel=1e-5)
+    assert gradient == pytest.approx((exact(2.5001) - exact(2.4999)) / 2e-4, rel=1e-5)
 
 
 def test_a_fixed_field_serves_ep():

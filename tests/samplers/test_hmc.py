@@ -2,25 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal, special, stats
+from scipy import special, stats
 
 import epgraph as ep
 from epgraph.errors import AccuracyWarning
 from epgraph.factors import Bernoulli, Gamma, Normal, Potential, StationaryField
 from epgraph.solvers import HMC
-from epgraph.solvers.mcmc.diagnostics import mixing
 from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
 from tests.samplers.test_field import distances
-
-
-def test_mixing_of_an_autoregression_and_of_chains_apart():
-    noise = np.random.default_rng(0).normal(size=(4, 5000, 20))
-    draws = signal.lfilter([1], [1, -0.8], noise, axis=1)
-    r_hat, ess = mixing(draws)
-    assert r_hat.max() < 1.01
-    assert ess.mean() == pytest.approx(20_000 * 0.2 / 1.8, rel=0.07)
-    draws[0] += 2
-    assert mixing(draws)[0].min() > 1.1
+from tests.seeds import seeded
 
 
 @pytest.mark.parametrize(
@@ -29,7 +19,7 @@ def test_mixing_of_an_autoregression_and_of_chains_apart():
 )
 def test_gaussian_chain_within_monte_carlo_error(noise, settings, tmp_path):
     g, (mean, cov, _) = gaussian_chain(noise=noise)
-    post = ep.infer(g, HMC(3200, 0, **settings))
+    post = ep.infer(g, HMC(3200, seeded(), **settings))
     sd = np.sqrt(cov.diagonal())
     assert_close(post["x"], mean, sd, 0.07)
     assert post.converged and post.log_evidence is None and not jax.config.jax_enable_x64
@@ -63,7 +53,7 @@ def test_a_skewed_graph_matches_quadrature_and_repeats():
         (-3, 12),
         (0, 6),
     )
-    post, again = (ep.infer(g, HMC(4000, 1, target_accept=0.95)) for _ in range(2))
+    post, again = (ep.infer(g, HMC(4000, seeded(1), target_accept=0.95)) for _ in range(2))
     assert_close(post["x"], mean[0], sd[0], 0.07)
     assert_close(post["precision"], mean[1], sd[1], 0.07)
     assert post["x"].mean == again["x"].mean
@@ -91,7 +81,7 @@ def test_a_fields_hyperparameters_match_quadrature():
         )
 
     mean, sd, _ = on_a_mesh(log_density, (0, 6), (0, 5), cells=60)
-    post = ep.infer(g, HMC(1500, 0))
+    post = ep.infer(g, HMC(1500, seeded()))
     assert_close(post["variance"], mean[0], sd[0], 0.1)
     assert_close(post["decay"], mean[1], sd[1], 0.1)
 
@@ -105,7 +95,7 @@ def test_divergences_and_a_failing_embedding_are_reported_with_remedies():
     g.add(Gamma(reach, 100.0, 20.0))
     g.add(StationaryField(g.variable("field", (4, 4)), range=reach))
     with pytest.warns((ep.ConvergenceWarning, AccuracyWarning)) as caught:
-        post = ep.infer(g, HMC(300, 0, warmup=100, target_accept=0.6))
+        post = ep.infer(g, HMC(300, seeded(), warmup=100, target_accept=0.6))
     messages = "\n".join(str(warning.message) for warning in caught)
     assert "diverged" in messages and "target_accept" in messages and "padding=" in messages
     assert post.diagnostics.details["divergences"] > 0 and not post.converged
@@ -122,3 +112,19 @@ def test_a_density_that_is_nowhere_finite_names_its_factor():
         HMC(100, 0, whiten="pca")
     with pytest.raises(ep.ModelError, match="GB"):
         ep.infer(g, HMC(10**13, 0))
+
+
+def test_a_default_run_on_many_unknowns_does_not_warn():
+    g = ep.FactorGraph()
+    x = g.variable("x", 1500)
+    g.add(Normal(x, 0.0, sd=1.0))
+    g.add(Normal(x[1:] - x[:-1], 0.0, sd=1.0))
+    post = ep.infer(g, HMC(seed=seeded()))
+    assert post.converged and post.diagnostics.ess_tail["x"].shape == (1500,)
+
+
+def test_initial_values_are_kept_inside_their_bounds():
+    g = ep.FactorGraph()
+    g.add(Gamma(g.variable("rate", 3, "positive"), 2.0, 1.0))
+    with pytest.raises(ep.ModelError, match=r"rate\[1\] on or beyond its bound"):
+        ep.infer(g, HMC(whiten="prior", initial={"rate": [1.0, 0.0, 1.0]}))

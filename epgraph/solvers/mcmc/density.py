@@ -10,10 +10,12 @@ dense, singular and stationary Gaussian priors are written as functions of white
 and constants are included, so exp(log_density) integrates to the evidence.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,14 +23,21 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, as_float
 from epgraph.compiling.tracing import float64
 from epgraph.errors import AccuracyWarning, ModelError
-from epgraph.factors.interval import Interval
 from epgraph.factors.noise import GaussianTerm
-from epgraph.factors.stationary_field import TOLERATED_EXCESS, StationaryField
+from epgraph.factors.stationary_field import TOLERATED_EXCESS
 from epgraph.graph import Factor, FactorGraph, Layout
-from epgraph.solvers.mcmc.coordinates import Field, Subspace, bounded_parts, leading_entries
+from epgraph.solvers.mcmc import coordinates
+from epgraph.solvers.mcmc.coordinates import Entrywise, FieldNoise, Subspace, entries_of
 from epgraph.solvers.mcmc.preconditioning import by_prior
 from epgraph.solvers.mcmc.traced_views import as_slice, evaluate, half_square, over_rows
 from epgraph.structure.refusals import refusal, require_density
+
+if TYPE_CHECKING:
+    import jax
+    from numpy.typing import ArrayLike
+
+_CHECKED_DRAWS = 100  # each check of a field's embedding costs an FFT
+_NO_EXCESS = 1e-12  # of the variance: below this, negative eigenvalues are the FFT's rounding
 
 
 class JointDensity:
@@ -42,23 +51,25 @@ class JointDensity:
         require_density(graph, solver)
         self.layout = Layout(graph.variables.values())
         self.factors = graph.batches()
-        """The factors that no part stands in for."""
+        """The factors that no block stands in for."""
         self._solver = solver
-        self.parts: list[Any] = self._choose_parts()
-        ends = np.cumsum([part.size for part in self.parts])
-        self.slices = [
-            slice(end - part.size, end) for part, end in zip(self.parts, ends, strict=True)
-        ]
-        self.size = int(ends[-1])
+        self.low, self.high = np.full((2, self.layout.size), [[-np.inf], [np.inf]])
+        """The bounds of each entry of the stacked variables."""
+        self.blocks: list[tuple[Entrywise | Subspace | FieldNoise, slice]] = []
+        """Each with the place of its coordinates in a position."""
+        self.size = 0
+        for block in self._choose_blocks():
+            self.blocks.append((block, slice(self.size, self.size + block.size)))
+            self.size += block.size
 
-    def log_density(self, position: Any) -> Any:
+    def log_density(self, position: ArrayLike) -> jax.Array:
         """The log density at one position."""
         values, total = self._place(position)
         for factor in self.factors:
             total += self._log_factor(factor, values)
         return total
 
-    def potential(self, position: Any) -> Any:
+    def potential(self, position: ArrayLike) -> jax.Array:
         """Minus the log density, as NumPyro's `potential_fn`."""
         return -self.log_density(position)
 
@@ -67,22 +78,22 @@ class JointDensity:
         """A position at the centre of the graph's Gaussian factors."""
         return by_prior(self).centre
 
-    def value_and_gradient(self, position: Any) -> tuple[float, Array]:
+    def value_and_gradient(self, position: ArrayLike) -> tuple[float, Array]:
         """The log density and its gradient, compiled."""
         with float64():
             value, gradient = self._gradient(self._positions(position))
         return float(value), np.array(gradient)
 
-    def constrain(self, positions: Any) -> dict[str, Array]:
+    def constrain(self, positions: ArrayLike) -> dict[str, Array]:
         """The variables by name, for positions stacked along the last axis."""
         return self.layout.split(self.stack(positions))
 
-    def stack(self, positions: Any) -> Array:
+    def stack(self, positions: ArrayLike) -> Array:
         """The same, end to end along the last axis."""
         positions = self._positions(positions)
         return self._stack(positions.reshape(-1, self.size)).reshape(*positions.shape[:-1], -1)
 
-    def stacked(self, position: Any) -> Any:
+    def stacked(self, position: ArrayLike) -> jax.Array:
         """All the variables end to end, as a JAX function of one position."""
         import jax.numpy as jnp
 
@@ -93,31 +104,31 @@ class JointDensity:
         return over_rows(self.stacked, self.size)
 
     @cached_property
-    def _gradient(self) -> Callable[..., Any]:
+    def _gradient(self) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
         import jax
 
         return jax.jit(jax.value_and_grad(self.log_density))
 
-    def _positions(self, positions: Any) -> Array:
+    def _positions(self, positions: ArrayLike) -> Array:
         positions = as_float(positions, "a position")
         if positions.shape[-1:] != (self.size,):
             raise ModelError(f"a position has {self.size} coordinates, not shape {positions.shape}")
         return positions
 
-    def _place(self, position: Any) -> tuple[dict[str, Any], Any]:
+    def _place(self, position: ArrayLike) -> tuple[dict[str, Any], Any]:
         import jax.numpy as jnp
 
         position = jnp.asarray(position)
         x: Any = jnp.zeros(self.layout.size, position.dtype)
         total = 0.0
-        for part, where in zip(self.parts, self.slices, strict=True):
-            views = part.factor.views[1:] if isinstance(part, Field) else ()
+        for block, where in self.blocks:
+            views = block.field.views[1:] if isinstance(block, FieldNoise) else ()
             known = self.layout.split(x) if views else {}
-            entries, share = part.place(position[where], *(evaluate(v, known) for v in views))
-            x, total = x.at[as_slice(part.entries)].set(entries), total + share
+            entries, share = block.place(position[where], *(evaluate(v, known) for v in views))
+            x, total = x.at[as_slice(block.entries)].set(entries), total + share
         return self.layout.split(x), total
 
-    def _log_factor(self, factor: Factor, values: dict[str, Any]) -> Any:
+    def _log_factor(self, factor: Factor, values: dict[str, jax.Array]) -> jax.Array:
         import jax
 
         term = self.gaussian_terms.get(factor)
@@ -146,21 +157,19 @@ class JointDensity:
         return "a variable overflows"
 
     def check_embeddings(self, draws: Array) -> dict[str, int]:
-        """How many of 100 draws of the variables dropped eigenvalues of a field; warns if many."""
+        """At how many draws a field's embedding dropped eigenvalues; warns if that matters."""
         rows = draws.reshape(-1, self.layout.size)
-        tried = [self.layout.split(row) for row in rows[:: max(1, len(rows) // 100)]]
+        tried = [self.layout.split(row) for row in rows[:: max(1, len(rows) // _CHECKED_DRAWS)]]
         repairs = {}
-        for part in [part for part in self.parts if isinstance(part, Field)]:
-            field = part.factor
+        for field, torus in ((block.field, block.torus) for block in self.fields):
             cases = [[view.evaluate(values) for view in field.views[1:]] for values in tried]
             cases = cases[:1] if field.has_fixed_correlation else cases
-            excess = np.array([field.excess(part.torus, *case) for case in cases])
-            if dropped := int(np.count_nonzero(excess > 1e-12)):
-                repairs[f"{field.label}: negative eigenvalues dropped, of {len(cases)} draws"] = (
-                    dropped
-                )
-            if excess.mean() > 10 * TOLERATED_EXCESS:
-                complaint = field.complaint(part.torus, *cases[int(excess.argmax())])
+            excess = np.array([field.excess(torus, *case) for case in cases])
+            if count := int(np.count_nonzero(excess > _NO_EXCESS)):
+                what = f"{field.label}: negative eigenvalues dropped, of {len(cases)} draws"
+                repairs[what] = count
+            if excess.mean() > 10 * TOLERATED_EXCESS:  # 0.1%: still below a run's Monte Carlo error
+                complaint = field.complaint(torus, *cases[int(excess.argmax())])
                 warnings.warn(f"at some draws, {complaint}", AccuracyWarning, stacklevel=4)
         return repairs
 
@@ -168,75 +177,72 @@ class JointDensity:
 
     @cached_property
     def gaussian_terms(self) -> dict[Factor, GaussianTerm]:
-        plain = (f for f in self.factors if not isinstance(f, StationaryField))
+        plain = (factor for factor in self.factors if not factor.as_stationary_field())
         return {factor: term for factor in plain if (term := factor.gaussian()) is not None}
 
-    def _choose_parts(self) -> list[Any]:
-        low, high = np.full((2, self.layout.size), [[-np.inf], [np.inf]])
+    def _choose_blocks(self) -> list[Entrywise | Subspace | FieldNoise]:
         for variable in self.layout.variables:
             if variable.domain != "real":
-                low[self.layout.slices[variable.name]] = 0.0
-                high[self.layout.slices[variable.name]] = (
-                    1.0 if variable.domain == "unit" else np.inf
-                )
-        open_ = np.isinf(low)
-        fields = self._fields(open_)
-        self._add_intervals(low, high)
-        generated: list[Any] = [*self._subspaces(open_, np.isinf(low) & np.isinf(high)), *fields]
+                where = self.layout.slices[variable.name]
+                self.low[where], self.high[where] = 0, 1 if variable.domain == "unit" else np.inf
+        available = np.isinf(self.low)
+        self.fields = self._fields(available)
+        self._add_bounds()
+        blocks: list[Subspace | FieldNoise] = [*self._subspaces(available), *self.fields]
         rest = np.ones(self.layout.size, bool)
-        for part in generated:
-            rest[part.entries] = False
-        return [*bounded_parts(np.flatnonzero(rest), low, high), *generated]
+        for block in blocks:
+            rest[block.entries] = False
+        return [*coordinates.entrywise(np.flatnonzero(rest), self.low, self.high), *blocks]
 
-    def _fields(self, open_: Array) -> list[Field]:
-        """Each field takes its entries out of `open_`, and needs its hyperparameters first."""
-        fields, read = [], np.zeros(self.layout.size, bool)
-        for factor in [f for f in self.factors if isinstance(f, StationaryField)]:
-            for view in factor.views[1:]:
-                read[sp.csr_array(self.layout.matrix(view)).indices] = True
-            entries = leading_entries(factor.views[0], self.layout)
-            plain = factor.views[0].as_selection() and entries is not None
-            if plain and open_[entries].all() and not read[entries].any():
-                assert entries is not None
-                fields.append(Field(factor, entries))
-                open_[entries] = False
+    def _fields(self, available: Array) -> list[FieldNoise]:
+        """Each field takes its entries out of `available`, and needs its hyperparameters first."""
+        blocks, read = [], np.zeros(self.layout.size, bool)
+        for factor in list(self.factors):
+            if (field := factor.as_stationary_field()) is None:
+                continue
+            for view in field.views[1:]:
+                read[entries_of(view, self.layout)] = True
+            own = coordinates.leading_entries(field.views[0], self.layout)
+            if own is not None and field.views[0].as_selection() and (available & ~read)[own].all():
+                blocks.append(FieldNoise(field, own))
+                available[own] = False
                 self.factors.remove(factor)
-        return fields
+        return blocks
 
-    def _add_intervals(self, low: Array, high: Array) -> None:
-        """An `Interval` on a single entry is a bound; one on a combination stays a wall."""
-        for factor in [f for f in self.factors if isinstance(f, Interval)]:
-            matrix = sp.csr_array(self.layout.matrix(factor.view))
+    def _add_bounds(self) -> None:
+        """Bounds on a single entry go into its transform; those on a combination stay a wall."""
+        for factor in self.factors:
+            if (bounds := factor.as_bounds()) is None:
+                continue
+            view = factor.views[0]
+            matrix = sp.csr_array(self.layout.matrix(view))
             rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
             rows = rows[matrix.data[matrix.indptr[rows]] != 0]
             first = matrix.indptr[rows]
-            ends = (np.array([factor.low, factor.high]) - factor.view.offset)[:, rows]
-            ends = np.sort(ends / matrix.data[first], axis=0)
-            np.maximum.at(low, matrix.indices[first], ends[0])
-            np.minimum.at(high, matrix.indices[first], ends[1])
-            if (low >= high).any():
-                name = self.layout.describe(int(np.argmax(low >= high)))
+            ends = np.array([np.broadcast_to(end, view.shape).ravel() for end in bounds])
+            ends = np.sort((ends - view.offset)[:, rows] / matrix.data[first], axis=0)
+            np.maximum.at(self.low, matrix.indices[first], ends[0])
+            np.minimum.at(self.high, matrix.indices[first], ends[1])
+            if (empty := self.low >= self.high).any():
+                name = self.layout.describe(int(empty.argmax()))
                 raise ModelError(f"{factor.label} leaves no value for {name}")
 
-    def _subspaces(self, open_: Array, unbounded: Array) -> list[Subspace]:
-        chosen = []
+    def _subspaces(self, available: Array) -> list[Subspace]:
+        """One block for the singular terms, and the dense covariances on unbounded entries."""
+        chosen, unbounded = {}, available & np.isinf(self.low) & np.isinf(self.high)
         for factor, term in self.gaussian_terms.items():
-            noise = term.noise
-            if noise.is_singular or (
-                noise.by_covariance and not noise.is_diagonal and term.residual.shape[0] == 1
-            ):
-                entries = sp.csr_array(self.layout.matrix(term.residual)).indices
-                if noise.is_singular and not open_[entries].all():
+            noise, residual = term.noise, term.residual
+            if noise.is_singular:
+                if not available[entries_of(residual, self.layout)].all():
                     reason = "it is singular, on entries that are constrained or under a field"
                     raise refusal(self._solver, factor, reason, "EP")
-                own = leading_entries(term.residual, self.layout)
-                if noise.is_singular or (own is not None and (open_ & unbounded)[entries].all()):
-                    chosen.append(term)
-        if not chosen:
-            return []
-        subspace = Subspace.build(chosen, self.layout)
-        self.factors = [factor for factor in self.factors if factor not in subspace.factors]
-        return [subspace]
+                chosen[factor] = term
+            elif noise.by_covariance and not noise.is_diagonal and len(residual) == 1:
+                own = coordinates.leading_entries(residual, self.layout)
+                if own is not None and unbounded[entries_of(residual, self.layout)].all():
+                    chosen[factor] = term
+        self.factors = [factor for factor in self.factors if factor not in chosen]
+        return [Subspace(list(chosen.values()), self.layout)] if chosen else []
 
 
 def joint_density(graph: FactorGraph) -> JointDensity:

@@ -1,63 +1,73 @@
-"""How well Markov chains have mixed: split R-hat and effective sample sizes.
+"""Whether Markov chains have mixed, by BlackJAX's diagnostics (Vehtari et al. 2021).
 
-As in Gelman et al., Bayesian Data Analysis (3rd edition, section 11.4), with the autocorrelations
-summed by Geyer's (1992) initial monotone sequence.
+R-hat is the larger of the split R-hats of the rank-normalised draws and of their distances from the
+median. The effective sample size S is given for the bulk, and for the 5% and 95% quantiles.
+
+The limit of 1.01 is meant for one quantity. In m well-mixed half-chains of n draws each, roughly
+
+    R-hat² = 1 − 1/n + m X / ((m − 1) S),    X ~ χ² with m − 1 degrees of freedom,
+
+so an entry exceeds 1.01 by chance with some probability α, and among thousands some always do. Each
+of N entries is therefore held to the value that it exceeds with probability α / N (Bonferroni). For
+one entry that is 1.01, and a whole graph raises no more false alarms than one entry would.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
+from scipy.special import chdtrc, chdtri
 
 from epgraph.arrays import Array
-from epgraph.compiling.kernels import chunks
 from epgraph.graph import Layout
 
-R_HAT_LIMIT = 1.05
-FEWEST_EFFECTIVE = 20
-_CHUNK = 2**21
+R_HAT_LIMIT = 1.01  # the usual limit
+EFFECTIVE_PER_CHAIN = 100  # the usual limit: with fewer, R-hat itself is unreliable
+_ROUNDING = 1e-14  # an entry whose range is below this share of its size is a constant
+_BATCH = 2**16  # draws in one compiled call: enough to outweigh the call, and cheap to pad
 
 
-def mixing(draws: Array) -> tuple[Array, Array]:
-    """R-hat and the effective sample size of each entry of `draws` (chains, draws, entries)."""
-    chains, length, entries = draws.shape
-    r_hat, ess = np.empty((2, entries))
-    for part in chunks(entries, max(1, _CHUNK // (chains * length))):
-        halves = draws[:, length % 2 :, part].reshape(2 * chains, length // 2, -1)
-        r_hat[part], ess[part] = _of_halves(np.ascontiguousarray(halves.transpose(2, 0, 1)))
-    return r_hat, ess
+def mixing(draws: Array) -> Array:
+    """R-hat, bulk size and tail size of each entry of `draws` (chains, draws, entries)."""
+    from epgraph.compiling.batching import in_batches
+
+    count = draws[..., 0].size
+    found = in_batches(_compiled(), (draws.transpose(2, 0, 1),), size=max(1, _BATCH // count))
+    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+    fixed = high - low <= _ROUNDING * np.abs(high)
+    # An entry that a singular prior fixes has nothing to mix. If all are fixed, the chain is stuck.
+    return np.where(fixed & ~fixed.all(), np.c_[[1, count, count]], found)
 
 
-def _of_halves(x: Array) -> tuple[Array, Array]:
-    _, chains, n = x.shape
-    means = x.mean(axis=2)
-    padded = scipy.fft.next_fast_len(2 * n, real=True)
-    spectrum = scipy.fft.rfft(x - means[..., None], padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    autocovariance = scipy.fft.irfft(power, padded)[:, :n] / n
-    within = autocovariance[:, 0] * n / (n - 1)
-    total = autocovariance[:, 0] + means.var(axis=1, ddof=1)
-    # An entry that a singular prior fixes has nothing to mix.
-    fixed = total <= (1e-14 * np.abs(means).max(axis=1)) ** 2
-    total, within = np.where(fixed, 1.0, total), np.where(fixed, 1.0, within)
-    correlation = 1 - (within[:, None] - autocovariance) / total[:, None]
-    correlation[:, 0] = 1.0
-    pairs = correlation[:, : n - n % 2].reshape(len(x), -1, 2).sum(axis=2)
-    time = 2 * np.maximum(np.minimum.accumulate(pairs, axis=1), 0).sum(axis=1) - 1
-    with np.errstate(divide="ignore"):
-        return np.sqrt(total / within), chains * n / np.maximum(time, 1 / np.log10(chains * n))
+@functools.cache
+def _compiled() -> Callable[[Array], tuple[Array, ...]]:
+    import jax
+    from blackjax.diagnostics import ess_bulk, ess_tail, rhat
+
+    return jax.jit(functools.partial(jax.lax.map, lambda x: (rhat(x), ess_bulk(x), ess_tail(x))))
 
 
-def assess(layout: Layout, draws: Array) -> tuple[dict[str, Any], str | None]:
-    """R-hat and effective sizes by variable; and, if the chains have not mixed, the worst case."""
-    r_hat, ess = mixing(draws)
-    details = {"r_hat": layout.split(r_hat), "ess": layout.split(ess)}
-    # Among many entries some exceed any fixed limit by chance, by about this much.
-    chance = np.log(layout.size) / max(np.median(ess), FEWEST_EFFECTIVE)
-    worst = int(np.argmax(r_hat))
-    if r_hat[worst] <= R_HAT_LIMIT + chance:
-        worst = int(np.argmin(ess))
-        if ess[worst] >= FEWEST_EFFECTIVE:
+def r_hat_limits(effective: Array, chains: int, length: int) -> Array:
+    """The limit for each of the entries, which have these `effective` sizes."""
+    halves, floor = 2 * chains, 1 - 1 / (length // 2)
+    unit = halves / ((halves - 1) * effective)
+    alpha = np.maximum(chdtrc(halves - 1, (R_HAT_LIMIT**2 - floor) / unit), np.finfo(float).tiny)
+    limits = np.sqrt(floor + unit * chdtri(halves - 1, alpha / len(effective)))
+    return np.maximum(limits, R_HAT_LIMIT)
+
+
+def assess(layout: Layout, draws: Array) -> tuple[dict[str, dict[str, Array]], str | None]:
+    """The diagnostics by variable; and, if the chains have not mixed, the worst case."""
+    chains, length, _ = draws.shape
+    r_hat, bulk, tail = found = mixing(draws)
+    details = dict(zip(("r_hat", "ess", "ess_tail"), map(layout.split, found), strict=True))
+    effective, needed = np.minimum(bulk, tail), EFFECTIVE_PER_CHAIN * chains
+    worst = int(np.argmin(effective))
+    if effective[worst] >= needed:
+        excess = r_hat - r_hat_limits(effective, chains, length)
+        if excess[worst := int(np.argmax(excess))] <= 0:
             return details, None
-    name = layout.describe(worst)
-    return details, f"{name} has R-hat {r_hat[worst]:.2f} and {ess[worst]:.0f} effective draws"
+    return details, (
+        f"{layout.describe(worst)} has R-hat {r_hat[worst]:.3f}, and {bulk[worst]:.0f} effective "
+        f"draws in the bulk and {tail[worst]:.0f} in the tails; aim for {R_HAT_LIMIT} and {needed}"
+    )

@@ -1,21 +1,22 @@
 """A sampler's starting point: where the user says, or somewhere possible."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, as_float
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Layout
-from epgraph.solvers.mcmc.coordinates import Free, OneSided, TwoSided
+from epgraph.solvers.mcmc.coordinates import Entrywise
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.preconditioning import Whitening
 
-_ATTEMPTS = 200
+_ATTEMPTS = 200  # each costs one gradient, so even a small region of finite density is found
+_SPREADS = (0.5, 1.0, 0.1, 2.0)  # sds about the centre, in turn: the region may be near or far
 
 
-def given_start(layout: Layout, initial: Mapping[str, Any] | None) -> Array:
+def given_start(layout: Layout, initial: Mapping[str, ArrayLike] | None) -> Array:
     """The stacked variables from values by name; NaN where none is given."""
     values = np.full(layout.size, np.nan)
     shapes = {variable.name: variable.shape for variable in layout.variables}
@@ -37,21 +38,19 @@ def starting_point(
     rng: np.random.Generator,
 ) -> Array:
     """A whitened point of finite density: at the `given` values, and random where they are NaN."""
+    if (outside := (given <= density.low) | (given >= density.high)).any():
+        name = density.layout.describe(int(outside.argmax()))
+        raise ModelError(f"initial= puts {name} on or beyond its bound")
     known = np.full(density.size, np.nan)
-    for part, where in zip(density.parts, density.slices, strict=True):
-        values = given[part.entries]
-        if isinstance(part, OneSided | TwoSided):
-            with np.errstate(invalid="ignore", divide="ignore"):
-                known[where] = part.locate(values, np.zeros(part.size))[0]
-        elif isinstance(part, Free):
-            known[where] = values
+    for block, where in density.blocks:
+        values = given[block.entries]
+        if isinstance(block, Entrywise):
+            known[where] = block.locate(values, np.zeros(block.size))[0]
         elif not np.isnan(values).all():
-            name = density.layout.describe(part.entries[np.argmin(np.isnan(values))])
+            name = density.layout.describe(block.entries[np.argmin(np.isnan(values))])
             raise ModelError(f"initial= cannot set {name}, which is sampled as white noise")
-    if np.isinf(known).any():
-        raise ModelError("initial= puts a constrained variable on or beyond its bound")
     centre, root = whitening
-    for spread in np.resize([0.5, 1.0, 0.1, 2.0], _ATTEMPTS):
+    for spread in np.resize(_SPREADS, _ATTEMPTS):
         z = spread * rng.standard_normal(density.size)
         if not np.isnan(known).all():
             gap = np.where(np.isnan(known), whitening(z), known) - centre

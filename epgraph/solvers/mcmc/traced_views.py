@@ -11,8 +11,11 @@ from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64
 from epgraph.graph import View
 
+_MOST_DIAGONALS = 32  # each is one more operation to compile
+_MOST_FILL = 4  # stored over nonzero entries, up to which slices are taken in place of a scatter
 
-def as_slice(entries: Array) -> Any:
+
+def as_slice(entries: Array) -> slice | Array:
     consecutive = np.array_equal(entries, entries[0] + np.arange(len(entries)))
     return slice(int(entries[0]), int(entries[-1]) + 1) if consecutive else entries
 
@@ -23,7 +26,7 @@ def evaluate(view: View, values: dict[str, Any]) -> Any:
         return np.zeros(view.shape)
     if len(view.terms) == 1 and not all(map(sp.issparse, view.terms.values())):
         return view.evaluate(values)
-    total = view.offset if view.offset.any() else 0.0
+    total: Any = view.offset if view.offset.any() else 0.0
     for variable, matrix in view.terms.items():
         term = View({variable: matrix}, np.zeros(view.size), (view.size,))
         picked = term.as_selection()
@@ -37,7 +40,7 @@ def evaluate(view: View, values: dict[str, Any]) -> Any:
             if np.array_equal(entries.reshape(-1, width), rows[:, None] * width + np.arange(width)):
                 flat, entries = flat.reshape(-1, width), rows
         total = total + flat[entries].reshape(-1)
-    return total.reshape(view.shape)  # type: ignore[union-attr]
+    return total.reshape(view.shape)
 
 
 def half_square(matrix: Any) -> Callable[[Any], Any]:
@@ -47,7 +50,7 @@ def half_square(matrix: Any) -> Callable[[Any], Any]:
 
     entries, size = matrix.tocoo(), matrix.shape[0]
     offsets, which = np.unique(entries.col - entries.row, return_inverse=True)
-    banded = len(offsets) <= 32 and len(offsets) * size <= 4 * entries.nnz
+    banded = len(offsets) <= min(_MOST_DIAGONALS, _MOST_FILL * entries.nnz / size)
 
     def times(r: Any) -> Any:
         if not banded:

@@ -1,4 +1,8 @@
-"""The terms of an energy as SciPy and NumPy hold them: to stack, shift, split and minimise."""
+"""A graph's energy, U(x) = −log density = Σ U_f(rows_f x + offset_f), as SciPy and NumPy hold it.
+
+It is read from the forms that the factors declare, and can be stacked, shifted, split and
+minimised. `terms.py` has each kind of U_f.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,52 +10,54 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
+from epgraph.arrays import Array
+from epgraph.factors.forms import interleaved
+from epgraph.graph import Factor, Layout, View
 from epgraph.solvers.mcmc.bouncy.motion import total_gradient
-from epgraph.solvers.mcmc.bouncy.terms import (
-    ABSOLUTE,
-    LOGISTIC,
-    POISSON,
-    PROBIT,
-    PRODUCT,
-    RATING,
-    SQUARE,
-    STUDENT,
-    WALL,
-    Terms,
-)
+from epgraph.solvers.mcmc.bouncy.terms import KINDS, PRODUCT, SQUARE, WALL, Terms, rough_curvatures
+from epgraph.solvers.mcmc.coordinates import tie_breakers
 
-_CLIMBING_STEPS = 200
+_DESCENT = {"maxiter": 100, "gtol": 0.01, "ftol": 1e-12}  # rough: the warm-up does the rest
+_CLEARANCE = 0.1  # sds: how far inside the walls a start is sought
 
 
 @dataclass(frozen=True)
-class Energy:
+class TotalEnergy:
     """Term f, of kind[f], reads the next lengths[f] rows of `rows @ x + offset`."""
 
-    kind: np.ndarray
-    parameters: np.ndarray
-    lengths: np.ndarray
+    kind: Array
+    parameters: Array
+    lengths: Array
     rows: sp.csr_array
-    offset: np.ndarray
+    offset: Array
 
     @classmethod
-    def of(
-        cls,
-        kind: int,
-        rows: sp.csr_array,
-        offset: np.ndarray,
-        p: np.ndarray | float = 0.0,
-        q: np.ndarray | float = 0.0,
-        length: int = 1,
-    ) -> "Energy":
-        """Terms of one kind, each on `length` consecutive rows."""
-        count = rows.shape[0] // length
-        parameters = np.empty((count, 2))
-        parameters[:, 0], parameters[:, 1] = p, q
-        return cls(np.full(count, kind, np.int8), parameters, np.full(count, length), rows, offset)
+    def of(cls, factor: Factor, layout: Layout) -> "TotalEnergy | None":
+        """The terms of one batch of factors, or None if the kernels do not know them."""
+
+        def terms(kind: int, view: View, p: ArrayLike, q: ArrayLike, length: int) -> TotalEnergy:
+            count, rows = view.size // length, sp.csr_array(layout.matrix(view))
+            parameters = np.empty((count, 2))
+            parameters[:, 0], parameters[:, 1] = np.ravel(p), np.ravel(q)
+            kinds, lengths = np.full(count, kind, np.int8), np.full(count, length)
+            return cls(kinds, parameters, lengths, rows, view.offset)
+
+        if any(variable.domain != "real" for variable in factor.variables):
+            return None
+        if form := factor.as_energy():
+            return terms(KINDS[form.kind], *form[1:])
+        if (term := factor.gaussian()) is None or term.noise.is_singular:
+            return None
+        if term.noise.is_diagonal:
+            return terms(SQUARE, term.residual * np.sqrt(term.noise.precision), 0, 0, 1)
+        # ½ r·Q r is a sum of products, each as local as a row of Q.
+        pairs = interleaved(term.residual, term.precision() @ term.residual.ravel())
+        return terms(PRODUCT, pairs, 0, 0, 2)
 
     @classmethod
-    def stack(cls, parts: list["Energy"]) -> "Energy":
+    def stack(cls, parts: list["TotalEnergy"]) -> "TotalEnergy":
         return cls(
             np.concatenate([part.kind for part in parts]),
             np.concatenate([part.parameters for part in parts]),
@@ -61,7 +67,7 @@ class Energy:
         )
 
     @cached_property
-    def first_row(self) -> np.ndarray:
+    def first_row(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @cached_property
@@ -82,15 +88,15 @@ class Energy:
         incidence.sum_duplicates()
         return incidence
 
-    def take(self, index: np.ndarray) -> "Energy":
+    def take(self, index: Array) -> "TotalEnergy":
         lengths = self.lengths[index]
         shift = self.first_row[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(shift, lengths)
-        return Energy(
+        return TotalEnergy(
             self.kind[index], self.parameters[index], lengths, self.rows[rows], self.offset[rows]
         )
 
-    def standardised(self, centre: np.ndarray, scale: np.ndarray) -> "Energy":
+    def standardised(self, centre: Array, scale: Array) -> "TotalEnergy":
         """The same energy of y, where x = centre + scale · y."""
         rows = self.rows
         scaled = sp.csr_array(
@@ -98,58 +104,47 @@ class Energy:
         )
         return replace(self, rows=scaled, offset=rows @ centre + self.offset)
 
-    def scales(self, x: np.ndarray) -> np.ndarray:
+    def scales(self, x: Array) -> Array:
         """Roughly each coordinate's sd near x, given all the others."""
         kind = np.repeat(self.kind, self.lengths)
         p, q = np.repeat(self.parameters, self.lengths, axis=0).T
         z = self.rows @ x + self.offset
-        paired = np.flatnonzero(kind >= PRODUCT)
-        partner = np.arange(len(z))
-        partner[paired] = paired.reshape(-1, 2)[:, ::-1].ravel()
-        curvature = np.select(
-            [np.isin(kind, (SQUARE, ABSOLUTE)), kind == STUDENT, kind == POISSON, kind == RATING],
-            [1.0, p, np.maximum(np.exp(np.minimum(z, 20)), p), q * z[partner] ** 2],
-            np.isin(kind, (LOGISTIC, PROBIT)) * (p + q) / 4,
-        )
-        precision = self.rows.power(2).T @ curvature
+        precision = self.rows.power(2).T @ rough_curvatures(kind, p, q, z)
         halves = np.flatnonzero(kind == PRODUCT)
         precision += self.rows[halves[::2]].multiply(self.rows[halves[1::2]]).sum(axis=0)
         return 1 / np.sqrt(np.where(precision > 0, precision, 1.0))
 
-    def walls(self) -> "Energy":
-        return self.take(np.flatnonzero(self.kind == WALL))
-
-    def descend(self, x: np.ndarray) -> np.ndarray:
+    def descend(self, x: Array) -> Array:
         """A point of low energy, walls apart: travelling there would waste many events."""
         for _ in range(2):  # the scales at the first point may have been far out
             scale = self.scales(x)
             terms = self.standardised(x, scale).terms
 
-            def objective(y: np.ndarray, terms: Terms = terms) -> tuple[float, np.ndarray]:
+            def objective(y: Array, terms: Terms = terms) -> tuple[float, Array]:
                 gradient = np.empty(len(y))
                 state = np.column_stack([y, np.zeros(len(y))])
                 value = total_gradient(terms, state, 0.0, gradient)
+                # An overflow becomes a huge value, from which the line search can back off.
                 return min(value, 1e300), np.nan_to_num(gradient, posinf=1e150, neginf=-1e150)
 
-            options = {"maxiter": _CLIMBING_STEPS // 2, "gtol": 0.01, "ftol": 1e-12}
             found = scipy.optimize.minimize(
-                objective, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options
+                objective, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=_DESCENT
             )
             x = x + scale * found.x
         return x
 
-    def inside_walls(self) -> np.ndarray | None:
+    def inside_walls(self) -> Array | None:
         """A point near the origin that is strictly inside every wall, if there is one."""
-        walls, size = self.walls(), self.rows.shape[1]
+        walls, size = self.take(np.flatnonzero(self.kind == WALL)), self.rows.shape[1]
         if np.all(walls.offset > 0):
             return np.zeros(size)
         norms = np.sqrt(walls.rows.power(2).sum(axis=1))[:, None]
         # Unknowns: the point's positive and negative parts, and a margin that is worth far more.
         found = scipy.optimize.linprog(
-            np.append(np.ones(2 * size), -1e3 * size),
+            np.append(tie_breakers(2 * size), -1e3 * size),
             A_ub=sp.hstack([-walls.rows, walls.rows, sp.csr_array(norms)]),
             b_ub=walls.offset,
-            bounds=[(0, None)] * (2 * size) + [(0, 0.1)],
+            bounds=[(0, None)] * (2 * size) + [(0, _CLEARANCE)],
         )
         if not found.success or found.x[-1] <= 0:
             return None

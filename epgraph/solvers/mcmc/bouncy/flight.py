@@ -10,14 +10,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError
-from epgraph.solvers.mcmc.bouncy.energy import Energy
+from epgraph.solvers.mcmc.bouncy.energy import TotalEnergy
 from epgraph.solvers.mcmc.bouncy.local import run_local
-from epgraph.solvers.mcmc.bouncy.motion import BOUNCES, REFRESHMENTS
+from epgraph.solvers.mcmc.bouncy.motion import ENDLESS, events_in
 from epgraph.solvers.mcmc.bouncy.whole import run_global
 
 BLOCK = 1024  # coordinates whose terms, clocks and states together fit a processor's cache
-_LONGEST_TURN = 3.0
-_ENDLESS = 2**62
+_LONGEST_TURN = 3.0  # on the clock: longer turns use the cache better, and mix blocks less
 
 
 class Flight(Protocol):
@@ -39,7 +38,7 @@ class CompiledFlight:
 
     def __init__(
         self,
-        energy: Energy,
+        energy: TotalEnergy,
         start: np.ndarray,
         local: bool,
         refresh: float,
@@ -58,7 +57,7 @@ class CompiledFlight:
         return self._fly(events, np.inf, np.empty((0, len(self.state))))
 
     def observe(self, samples: np.ndarray, spacing: float) -> None:
-        self._fly(_ENDLESS, spacing, samples)
+        self._fly(ENDLESS, spacing, samples)
 
     def _fly(self, events: int, spacing: float, samples: np.ndarray) -> float:
         elapsed = self._kernel(
@@ -82,7 +81,7 @@ class FlightInTurns:
     """
 
     def __init__(
-        self, energy: Energy, start: np.ndarray, refresh: float, rng: np.random.Generator
+        self, energy: TotalEnergy, start: np.ndarray, refresh: float, rng: np.random.Generator
     ) -> None:
         self.size, self._position = len(start), start.copy()
         self._clocks = len(energy.kind) + len(start)
@@ -99,8 +98,8 @@ class FlightInTurns:
 
     def warm_up(self, events: int) -> float:
         turn, elapsed = min(events / self._clocks / 2, _LONGEST_TURN), 0.0
-        events += self.tally[BOUNCES] + self.tally[REFRESHMENTS]
-        while self.tally[BOUNCES] + self.tally[REFRESHMENTS] < events:
+        events += events_in(self.tally)
+        while events_in(self.tally) < events:
             self._sweep(turn)
             elapsed += turn
         return elapsed

@@ -1,4 +1,4 @@
-"""The local sampler: every term has a clock, and the earliest rings.
+"""The local sampler: every term has a clock, and the earliest gives the next event.
 
 A bounce reflects only the coordinates of its term, so only the terms that share one of them need
 new times (Bouchard-Côté, Vollmer and Doucet 2018). Refreshment is local too, a coordinate at a
@@ -27,13 +27,13 @@ from epgraph.solvers.mcmc.bouncy.terms import (
     Terms,
     affine_time,
     curvature_bound,
+    derivative,
     rating_time,
-    slope,
     symmetric_time,
 )
 
 _EXACT = 0.0  # in place of a bound on the rate: the event needs no thinning
-_REACH = 0.5  # how far a row may move before its bound is made anew
+_REACH = 0.5  # how far a row may move before a new bound: further costs more rejections
 
 
 @inlined
@@ -52,7 +52,7 @@ def next_event(
         return symmetric_time(kind, p, z, w, budget), _EXACT
     if kind == WALL:
         return (max(z, 0.0) / -w if w < 0 else np.inf), _EXACT
-    rate = w * slope(kind, p, q, z)
+    rate = w * derivative(kind, p, q, z)
     growth = w * w * curvature_bound(kind, p, q, z, z + (_REACH if w > 0 else -_REACH))
     wait, horizon = affine_time(rate, growth, budget), _REACH / abs(w)
     return (wait, rate + growth * wait) if wait < horizon else (horizon, np.inf)
@@ -61,7 +61,7 @@ def next_event(
 @inlined
 def _rate(terms: Terms, f: int, state: np.ndarray, now: float) -> float:
     z, w = line(terms, terms.first_row[f], state, now)
-    return w * slope(terms.kind[f], terms.parameters[f, 0], terms.parameters[f, 1], z)
+    return w * derivative(terms.kind[f], terms.parameters[f, 0], terms.parameters[f, 1], z)
 
 
 @inlined

@@ -4,13 +4,20 @@
 touches needs no update.
 """
 
+from typing import Any
+
 import numpy as np
 
 from epgraph.compiling.kernels import inlined, kernel
-from epgraph.solvers.mcmc.bouncy.terms import PRODUCT, RATING, WALL, Terms, energy, slope
+from epgraph.solvers.mcmc.bouncy.terms import PRODUCT, RATING, WALL, Terms, derivative, energy
 
 # Columns of the tally that a run returns.
 BOUNCES, REFRESHMENTS, REJECTIONS, TIMINGS = range(4)
+ENDLESS = 2**62  # events, for a run that ends by its clock
+
+
+def events_in(tally: Any) -> Any:
+    return tally[BOUNCES] + tally[REFRESHMENTS]
 
 
 @inlined
@@ -56,7 +63,7 @@ def add_gradient(
     p, q = terms.parameters[f, 0], terms.parameters[f, 1]
     if kind < PRODUCT:
         z, _ = line(terms, first, state, now)
-        add_row(terms, first, slope(kind, p, q, z), gradient)
+        add_row(terms, first, derivative(kind, p, q, z), gradient)
         return energy(kind, p, q, z)
     e, _, _ = products(terms, f, state, now)
     scale = q * (e - p) if kind == RATING else 0.5

@@ -1,8 +1,10 @@
 """The bouncy particle sampler (Peters and de With 2012; Bouchard-Côté, Vollmer and Doucet 2018).
 
-A particle flies straight, and bounces off the contours of the energy at a rate equal to how fast
-it is climbing. Now and then its velocity is drawn afresh. Its position, seen at even times, is a
-draw from the posterior.
+A particle moves in a straight line, x + v t, under the energy U = −log density. It bounces
+
+    at the rate max(0, v·∇U),    to v − 2 (v·∇U) ∇U / |∇U|²,
+
+and at a constant rate its velocity is drawn afresh. Its positions at even times are the draws.
 """
 
 import time
@@ -12,25 +14,27 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import AccuracyWarning, ConvergenceWarning, InferenceError, ModelError
-from epgraph.factors.interval import Interval
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
-from epgraph.solvers.mcmc import preconditioning as whitening
-from epgraph.solvers.mcmc.bouncy.energy import Energy
+from epgraph.solvers.mcmc import preconditioning
+from epgraph.solvers.mcmc.bouncy.energy import TotalEnergy
 from epgraph.solvers.mcmc.bouncy.flight import BLOCK, CompiledFlight, Flight, FlightInTurns
-from epgraph.solvers.mcmc.bouncy.translate import translate
+from epgraph.solvers.mcmc.bouncy.motion import TIMINGS, events_in
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.refusals import refusal, require_density
 
-_WARM_UP = 0.1  # of the events
+_WARM_UP = 0.1  # of the events; few are needed, since the particle starts near a mode
+_TOLERATED_VIOLATIONS = 0.01  # of the bounces: each violated bound may have missed one
+_MOST_NUMBERS = 2 * 10**7  # in the draws that are kept by default: 160 MB
 _CALL = 2_000_000  # about how many terms one call of a kernel may time: an interrupt waits for it
 _TALLIES = ("bounces", "refreshments", "rejections", "timings", "violations")
 
@@ -60,7 +64,7 @@ class BouncyParticle:
     _: KW_ONLY
     refresh: float = 0.2
     draws: int | None = None
-    initial: Mapping[str, Any] | None = None
+    initial: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         require_count(self.events, "BouncyParticle: events", 10)
@@ -82,37 +86,39 @@ class BouncyParticle:
         values = launch.variables(self._fly(launch.flight, draws))[None]
         tally = dict(zip(_TALLIES, map(int, launch.flight.tally), strict=False))
         flown = time.perf_counter() - launched
-        details, unmixed = assess(layout, values)
+        mixing, unmixed = assess(layout, values)
         if unmixed:
-            message = f"BouncyParticle has not mixed ({unmixed}): run more events, or use HMC"
+            remedy = f"run more events and keep more than draws={draws}, or use HMC"
+            message = f"BouncyParticle has not mixed ({unmixed}): {remedy}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         repairs = (
             {"rates above their estimated bounds": n} if (n := tally.get("violations")) else {}
         )
-        if n and n > 0.01 * tally["bounces"]:
+        if n and n > _TOLERATED_VIOLATIONS * tally["bounces"]:
             message = (
                 f"BouncyParticle's estimated bounds failed {n:,} times, which biases it: use HMC"
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-        details |= tally | {"flight_seconds": flown}
+        details = {**mixing, **tally, "flight_seconds": flown}
         seconds = time.perf_counter() - began
         diagnostics = Diagnostics(launch.name, repairs=repairs, seconds=seconds, details=details)
         belief = SampleBelief(layout, values)
         return Posterior(graph, belief, converged=not unmixed, diagnostics=diagnostics)
 
     def _default_draws(self, size: int) -> int:
+        """About one for each turn of all the coordinates: closer ones would add little."""
         events_to_move_all = 2 * size if self.local else 2 * np.sqrt(size)
-        most = max(100, min(100_000, 2 * 10**7 // size))
+        most = max(100, min(100_000, _MOST_NUMBERS // size))
         return int(np.clip(self.events / max(events_to_move_all, 4), 20, most))
 
     def _fly(self, flight: Flight, draws: int) -> Array:
         events = max(1, int(_WARM_UP * self.events))
         flight.warm_up(events // 2)  # the first events come faster or slower than the rest
-        before = flight.tally[:2].sum()
-        pace = flight.warm_up(events - events // 2) / max(1, flight.tally[:2].sum() - before)
-        spacing = pace * (self.events - events) / draws
+        before = events_in(flight.tally)
+        interval = flight.warm_up(events - events // 2) / max(1, events_in(flight.tally) - before)
+        spacing = interval * (self.events - events) / draws
         positions = np.empty((draws, flight.size))
-        work_per_draw = flight.tally[3] / events * self.events / draws
+        work_per_draw = flight.tally[TIMINGS] / events * self.events / draws
         for part in chunks(draws, max(1, int(_CALL / work_per_draw))):
             flight.observe(positions[part], spacing)
         return positions
@@ -122,12 +128,14 @@ class BouncyParticle:
     ) -> _Launch:
         given, batches, parts = given_start(layout, self.initial), graph.batches(), []
         for factor in batches:
-            if (part := translate(factor, layout)) is None:
+            if (part := TotalEnergy.of(factor, layout)) is None:
                 return self._launch_automatic(graph, factor, given, start, rng)
             parts.append(part)
         if start is not None:
-            given = np.where(np.isnan(given), whitening.summary(layout, start, "mean"), given)
-        energy = Energy.stack(parts)
+            given = np.where(
+                np.isnan(given), preconditioning.stacked_moments(layout, start)[0], given
+            )
+        energy = TotalEnergy.stack(parts)
         del parts
         centre = given
         if np.isnan(given).any():  # a little noise leaves the saddle that products have at zero
@@ -139,7 +147,7 @@ class BouncyParticle:
         energy = energy.standardised(centre, scale)
         position = energy.inside_walls()
         if position is None:
-            walls = next(factor for factor in batches if isinstance(factor, Interval))
+            walls = next(f for f in batches if (form := f.as_energy()) and form.kind == "wall")
             raise ModelError(f"{walls.label} and the other intervals leave no room between them")
         flight: Flight
         if self.local and layout.size > BLOCK:
@@ -160,7 +168,9 @@ class BouncyParticle:
         from epgraph.solvers.mcmc.bouncy.automatic import AutomaticFlight
 
         density = JointDensity(graph, "BouncyParticle")
-        whiten, _ = whitening.choose(density, graph, "prior" if start is None else "auto", start)
+        whiten, _ = preconditioning.choose(
+            density, graph, "prior" if start is None else "auto", start
+        )
 
         def is_finite(z: Array) -> bool:
             value, gradient = density.value_and_gradient(whiten(z))

@@ -1,8 +1,12 @@
 """The energy (minus the log density) as a sum of small terms, in a form that kernels can read.
 
-A term is a function of a few *rows*, each an affine function of the position. The particle moves
-in a straight line, so each row has a value z and a speed w, and the term's rate of events at time
-t is the positive part of d/dt energy(z + w t).
+A term U is a function of a few *rows*, each an affine function of the position. The particle moves
+in a straight line, so each row has a value z and a speed w. The term's next event is at the time T
+where
+
+    ∫₀ᵀ max(0, d/dt U(z + w t)) dt = budget,    budget ~ Exponential(1).
+
+The `_time` functions solve that exactly, for a term or for an affine bound on its rate.
 """
 
 import math
@@ -10,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.compiling.kernels import inlined
 
 # The kinds of term, and their energies; p and q are the term's two parameters.
@@ -22,31 +27,37 @@ LOGISTIC = 5  # (p + q) log(1 + exp(z)) − p z
 PROBIT = 6  # −p log Φ(z) − q log Φ(−z)
 PRODUCT = 7  # ½ z₁ z₂: one row of a quadratic form
 RATING = 8  # ½ q (z₁ z₂ + z₃ z₄ + … − p)²
+KINDS = {
+    "absolute": ABSOLUTE, "student": STUDENT, "wall": WALL, "poisson": POISSON,
+    "logistic": LOGISTIC, "probit": PROBIT, "rating": RATING,
+}  # fmt: skip
+
+_FAR_TAIL = 25.0  # erfc underflows near z = 38; from here the asymptotic series has seven digits
 
 
 class Terms(NamedTuple):
     """Term f has rows first_row[f] to first_row[f + 1] of a CSR matrix, plus an offset."""
 
-    kind: np.ndarray
-    parameters: np.ndarray
-    first_row: np.ndarray
-    indptr: np.ndarray
-    indices: np.ndarray
-    weights: np.ndarray
-    offset: np.ndarray
+    kind: Array
+    parameters: Array
+    first_row: Array
+    indptr: Array
+    indices: Array
+    weights: Array
+    offset: Array
 
 
 @inlined
 def _hazard(z: float) -> float:
     """φ(z) / Φ(−z)."""
-    if z > 25:
+    if z > _FAR_TAIL:
         return z + 1 / z - 2 / z**3
     return math.sqrt(2 / math.pi) * math.exp(-0.5 * z * z) / math.erfc(z / math.sqrt(2))
 
 
 @inlined
 def _minus_log_cdf(z: float) -> float:
-    if z < -25:
+    if z < -_FAR_TAIL:
         return 0.5 * z * z + math.log(math.sqrt(2 * math.pi) * _hazard(-z))
     return -math.log(0.5 * math.erfc(-z / math.sqrt(2)))
 
@@ -70,8 +81,8 @@ def energy(kind: int, p: float, q: float, z: float) -> float:
 
 
 @inlined
-def slope(kind: int, p: float, q: float, z: float) -> float:
-    """The derivative of `energy`."""
+def derivative(kind: int, p: float, q: float, z: float) -> float:
+    """Of `energy`, in z."""
     if kind == SQUARE:
         return z
     if kind == ABSOLUTE:
@@ -103,6 +114,18 @@ def curvature_bound(kind: int, p: float, q: float, z: float, end: float) -> floa
     return 0.0
 
 
+def rough_curvatures(kind: Array, p: Array, q: Array, z: Array) -> Array:
+    """A typical second derivative of the energy in each row; zero for a wall or a product."""
+    partner, paired = np.arange(len(z)), np.flatnonzero(kind >= PRODUCT)
+    partner[paired] = paired.reshape(-1, 2)[:, ::-1].ravel()
+    rate = np.exp(np.minimum(z, 20))  # capped, so that a poor start does not overflow
+    return np.select(
+        [np.isin(kind, (SQUARE, ABSOLUTE)), kind == STUDENT, kind == POISSON, kind == RATING],
+        [1.0, p, np.maximum(rate, p), q * z[partner] ** 2],
+        np.isin(kind, (LOGISTIC, PROBIT)) * (p + q) / 4,
+    )
+
+
 @inlined
 def affine_time(rate: float, growth: float, budget: float) -> float:
     """When the integral of (rate + growth t)⁺ reaches `budget`."""
@@ -114,23 +137,23 @@ def affine_time(rate: float, growth: float, budget: float) -> float:
 
 @inlined
 def symmetric_time(kind: int, p: float, z: float, w: float, budget: float) -> float:
-    """When a one-row term that is even in z has climbed by `budget`."""
+    """When a one-row term that is even in z has risen by `budget`."""
     if w == 0:
         return np.inf
     along = z if w > 0 else -z
-    foot = max(along, 0.0)
+    start = max(along, 0.0)
     if kind == SQUARE:
-        top = math.sqrt(foot * foot + 2 * budget)
+        end = math.sqrt(start * start + 2 * budget)
     elif kind == ABSOLUTE:
-        top = foot + budget
+        end = start + budget
     else:
-        top = math.sqrt(foot * foot + (1 + foot * foot) * math.expm1(budget / p))
-    return (top - along) / abs(w)
+        end = math.sqrt(start * start + (1 + start * start) * math.expm1(budget / p))
+    return (end - along) / abs(w)
 
 
 @inlined
 def rating_time(e: float, d: float, s: float, budget: float) -> float:
-    """When ½ (e + d t + s t²)² has climbed by `budget`, counting only the stretches uphill.
+    """When ½ (e + d t + s t²)² has risen by `budget`, counting only where it increases.
 
     The error is a parabola, with its vertex at t₀ = −d / 2s and roots t₀ ± √(t₀² − e/s). Each
     level of the energy is a level of that parabola, so no quartic need be solved.
@@ -140,7 +163,7 @@ def rating_time(e: float, d: float, s: float, budget: float) -> float:
     if s == 0:
         return symmetric_time(SQUARE, 0.0, e, d, budget)
     lowest = e
-    if d < 0:  # the error falls to its vertex first, and is uphill there while negative
+    if d < 0:  # the error falls to its vertex first, which raises the energy while e < 0
         lowest = e - d * d / (4 * s)
         level = -math.sqrt(min(e, 0.0) ** 2 + 2 * budget)
         if level >= lowest:

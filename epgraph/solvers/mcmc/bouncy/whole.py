@@ -27,10 +27,12 @@ from epgraph.solvers.mcmc.bouncy.terms import (
     Terms,
     affine_time,
     curvature_bound,
-    slope,
+    derivative,
 )
 
 _LONGEST_HORIZON = 10.0
+"""In sds. The horizon grows when it is reached, and shrinks at a rejection or an overflow. That
+trades new bounds against loose ones, and never changes the law of the path."""
 
 
 @kernel
@@ -60,7 +62,7 @@ def bound_rate(
         elif kind == ABSOLUTE and z * end <= 0:
             rate += abs(w)
         else:
-            rate += w * slope(kind, p, q, z)
+            rate += w * derivative(kind, p, q, z)
             growth += w * w * curvature_bound(kind, p, q, z, end)
     return rate, growth, wait, wall
 

@@ -15,16 +15,19 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc.hmc import HMCState
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.compiling.tracing import float64
 from epgraph.solvers.mcmc.traced_views import batch_length, hoisted, over_rows
 
-MOST_DOUBLINGS = 10
+MOST_DOUBLINGS = 10  # BlackJAX's default: at most 1,023 leapfrog steps in a transition
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
-_KEPT = 8
+_WINDOW_ENDS = np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])
+"""Of the warm-up: one window to reach the bulk, three for the mass, and one for the step size."""
+_KEPT = 8  # compiled programs, which hold memory
 _steps: dict[Any, Callable[..., Any]] = {}
 
 
@@ -36,9 +39,9 @@ class Settings:
 
 
 class _Chain(NamedTuple):
-    state: Any
-    tuning: Any
-    inverse_mass: Any
+    state: HMCState
+    tuning: DualAveragingAdaptationState
+    inverse_mass: Array
 
 
 def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callable[..., Any]:
@@ -141,10 +144,10 @@ class Kernel:
         return chain, visited[:count], statistics[:count]
 
     def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
-        slope = map(np.asarray, self._evaluate(self._constants, position))
-        state = blackjax.mcmc.hmc.HMCState(position, *slope)
+        state = HMCState(position, *map(np.asarray, self._evaluate(self._constants, position)))
+        # On a standard Gaussian in n dimensions, the best step size falls as n^(−1/4).
         chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
-        windows = _windows(self.settings.warmup)
+        windows = np.diff(np.round(self.settings.warmup * _WINDOW_ENDS).astype(int)).tolist()
         for number, length in enumerate(windows):
             origin = np.array([chain.state.position, chain.state.logdensity_grad])
             sums = np.zeros((2, *origin.shape))
@@ -160,12 +163,6 @@ class Kernel:
                 chain = chain._replace(inverse_mass=inverse_mass)
         return chain
 
-    def _tuning(self, step_size: float) -> Any:
+    def _tuning(self, step_size: float) -> DualAveragingAdaptationState:
         start = dual_averaging_adaptation(self.settings.target_accept)[0]
         return jax.tree.map(lambda value: np.asarray(value, float), start(float(step_size)))
-
-
-def _windows(warmup: int) -> list[int]:
-    """A first window to reach the bulk, three for the mass matrix, and one for the step size."""
-    ends = np.round(warmup * np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])).astype(int)
-    return np.diff(ends).tolist()

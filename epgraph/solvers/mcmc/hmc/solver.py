@@ -11,21 +11,21 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
 from epgraph.errors import ConvergenceWarning, ModelError
-from epgraph.factors.interval import Interval
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
-from epgraph.solvers.mcmc import preconditioning as whitening
+from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
 from epgraph.solvers.mcmc.start import given_start, starting_point
 
 _WHITENINGS = ("auto", "prior", "ep")
-_TOLERATED_DIVERGENCES = 0.001
+_TOLERATED_DIVERGENCES = 0.001  # of the transitions: a long, healthy run has a stray one or two
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class HMC:
     ("ep"), or EP where the graph is small and EP converges ("auto"). A posterior passed to `infer`
     as `start` serves as that fit. `initial` gives starting values by name.
 
-    The diagnostics have `r_hat` and `ess` by variable, `divergences`, and `sample_stats` for ArviZ.
+    The diagnostics have `r_hat`, `ess` and `ess_tail` by variable, `divergences`, and
+    `sample_stats` for ArviZ.
     """
 
     draws: int = 1000
@@ -47,7 +48,7 @@ class HMC:
     whiten: str = "auto"
     steps: int | None = None
     target_accept: float = 0.85
-    initial: Mapping[str, Any] | None = None
+    initial: Mapping[str, ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         require_count(self.draws, "HMC: draws", 4)
@@ -69,7 +70,7 @@ class HMC:
         what = f"keeping {self.chains} × {self.draws:,} draws of {shape[2]:,} unknowns"
         require_memory(16.0 * np.prod(shape, dtype=float), what, "take fewer draws")
         given = given_start(density.layout, self.initial)
-        whiten, source = whitening.choose(density, graph, self.whiten, start)
+        whiten, source = preconditioning.choose(density, graph, self.whiten, start)
         kernel = Kernel(
             lambda z: density.log_density(whiten(z)),
             lambda z: density.stacked(whiten(z)),
@@ -83,9 +84,9 @@ class HMC:
         stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"].astype(bool)
 
-        details, unmixed = assess(density.layout, values)
+        mixing, unmixed = assess(density.layout, values)
         divergences = int(stats["diverging"].sum())
-        details |= {"divergences": divergences, "whitening": source, "sample_stats": stats}
+        details = {**mixing, "divergences": divergences, "whitening": source, "sample_stats": stats}
         converged = self._report(density, unmixed, stats["diverging"])
         repairs = density.check_embeddings(values)
         seconds = time.perf_counter() - began
@@ -100,7 +101,7 @@ class HMC:
         problems = []
         if diverging.mean() > _TOLERATED_DIVERGENCES:
             remedy = "raise target_accept= towards 1, or write the model with standardised effects"
-            if walls := [f for f in density.factors if isinstance(f, Interval)]:
+            if walls := [f for f in density.factors if f.as_bounds()]:
                 remedy += f"; if they hit the walls of {walls[0].label}, use BouncyParticle"
             problems.append(
                 f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the draws may "
