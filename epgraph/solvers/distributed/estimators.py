@@ -1,4 +1,8 @@
-"""Estimators of the moments of cavity × factor, for `Shards` and `JointPotential`."""
+"""Estimators of the moments of cavity × factor, for `Shards` and `JointPotential`.
+
+They work in coordinates u where the current approximation q is N(0, I). With the ratio
+r = cavity × factor / q, the normaliser is Z = E_q[r], and the moments are E_q[r f(u)] / Z.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,15 +16,17 @@ from epgraph.errors import ModelError
 from epgraph.numerics import cubature
 
 LogRatio = Callable[[Array], Array]
-"""log(cavity × factor / guess) at each row, in coordinates where the guess is standard."""
+"""log(cavity × factor / q) at each row."""
 
-_MOST_DRAWS = 10**7
-_DRAWS_FOR_EVIDENCE = 2000
-_BURN_IN = 30
+_MOST_DRAWS = 10**7  # an update holds all of its draws in memory
+_DRAWS_FOR_EVIDENCE = 2000  # at least: the evidence is estimated once, and not averaged
+_CANDIDATES = 256  # a new chain starts at the best of these, which one vectorised call evaluates
+_BURN_IN = 30  # steps: few, since that start is already in the bulk
+_NO_ARC = 1e-12  # radians: a slice that has shrunk to this is the current point
 
 
-class Estimate(NamedTuple):
-    """Moments in the guess's standard coordinates; NaN if nothing was found."""
+class MomentEstimate(NamedTuple):
+    """Moments in the approximation's standard coordinates; NaN if nothing was found."""
 
     mean: Array
     cov: Array
@@ -34,14 +40,14 @@ class Estimate(NamedTuple):
 class Cubature:
     """Adaptive Gauss–Hermite cubature up to six dimensions, and Sobol points up to 100."""
 
-    def estimate(self, log_ratio: LogRatio, size: int) -> Estimate:
+    def estimate(self, log_ratio: LogRatio, size: int) -> MomentEstimate:
         if size > cubature.MOST_DIMENSIONS:
             raise ModelError(f"cubature takes {cubature.MOST_DIMENSIONS} numbers at most: use MCMC")
         standard = np.zeros((1, size)), np.eye(size)[None]
         log_z, mean, cov = cubature.tilted_moments(
             lambda points, _: log_ratio(points[:, 0])[:, None], *standard, standard
         )
-        return Estimate(mean[0], cov[0], float(log_z[0]))
+        return MomentEstimate(mean[0], cov[0], float(log_z[0]))
 
 
 @dataclass(frozen=True)
@@ -56,11 +62,11 @@ class Sampler:
 
     def estimate(
         self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
-    ) -> Estimate:
+    ) -> MomentEstimate:
         raise NotImplementedError
 
     def log_z(self, log_ratio: LogRatio, size: int, rng: np.random.Generator) -> float:
-        """By importance sampling, once, when the guess is at its best."""
+        """By importance sampling, once, when the approximation is at its best."""
         draws = max(self.draws, _DRAWS_FOR_EVIDENCE)
         return float(logsumexp(log_ratio(rng.standard_normal((draws, size)))) - np.log(draws))
 
@@ -70,13 +76,13 @@ class ImportanceSampling(Sampler):
 
     def estimate(
         self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
-    ) -> Estimate:
+    ) -> MomentEstimate:
         points = rng.standard_normal((self.draws, size))
         log_weights = log_ratio(points)
         with np.errstate(invalid="ignore"):
             weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
-        return Estimate(*_moments(points, weights), effective_draws=1 / (weights @ weights))
+        return MomentEstimate(*_moments(points, weights), effective_draws=1 / (weights @ weights))
 
 
 class MCMC(Sampler):
@@ -88,51 +94,44 @@ class MCMC(Sampler):
 
     def estimate(
         self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
-    ) -> Estimate:
+    ) -> MomentEstimate:
         # Ellipses narrower than the target stick in its tails, so they are drawn a little wide.
         wide = np.sqrt(1 + 1 / np.sqrt(size))
-        found = self._chain(
-            lambda u: log_ratio(wide * u) - 0.5 * (wide**2 - 1) * (u**2).sum(axis=1),
-            size,
-            rng,
-            None if last is None else last / wide,
-        )
-        last = None if found.last is None else wide * found.last
-        return found._replace(mean=wide * found.mean, cov=wide**2 * found.cov, last=last)
 
-    def _chain(
-        self, log_ratio: LogRatio, size: int, rng: np.random.Generator, last: Array | None
-    ) -> Estimate:
+        def widened(u: Array) -> Array:
+            return log_ratio(wide * u) - 0.5 * (wide**2 - 1) * (u**2).sum(axis=1)
+
         burn_in = _BURN_IN if last is None else 0
-        starts = rng.standard_normal((256, size)) if last is None else last[None]
-        heights = log_ratio(starts)
-        point, height = starts[heights.argmax()], heights.max()
-        if not np.isfinite(height):
-            return Estimate(np.full(size, np.nan), np.full((size, size), np.nan))
+        starts = rng.standard_normal((_CANDIDATES, size)) if last is None else last[None] / wide
+        values = widened(starts)
+        point, current = starts[values.argmax()], values.max()
+        if not np.isfinite(current):
+            return MomentEstimate(np.full(size, np.nan), np.full((size, size), np.nan))
         points = np.empty((burn_in + self.draws, size))
         for k in range(len(points)):
-            point, height = _elliptical_slice(log_ratio, point, height, rng)
+            point, current = _elliptical_slice(widened, point, current, rng)
             points[k] = point
         points = points[burn_in:]
         mean, cov = _moments(points, np.full(self.draws, 1 / self.draws))
-        # A jump's mean square is 2 (1 − ρ) in the guess's units, for a lag-one correlation ρ.
+        # A jump's mean square is 2 (1 − ρ) in these units, for a lag-one correlation ρ.
         jump = min((np.diff(points, axis=0) ** 2).sum() / (self.draws * size), 2.0)
-        return Estimate(mean, cov, effective_draws=self.draws * jump / (4 - jump), last=point)
+        effective = self.draws * jump / (4 - jump)
+        return MomentEstimate(wide * mean, wide**2 * cov, np.nan, effective, wide * point)
 
 
 def _elliptical_slice(
-    log_ratio: LogRatio, point: Array, height: float, rng: np.random.Generator
+    log_ratio: LogRatio, point: Array, current: float, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    across, level = rng.standard_normal(len(point)), height - rng.exponential()
+    across, level = rng.standard_normal(len(point)), current - rng.exponential()
     angle = rng.uniform(0, 2 * np.pi)
     low, high = angle - 2 * np.pi, angle
-    while high - low > 1e-12:
+    while high - low > _NO_ARC:
         trial = point * np.cos(angle) + across * np.sin(angle)
         if (value := log_ratio(trial[None])[0]) > level:
             return trial, value
         low, high = (angle, high) if angle < 0 else (low, angle)
         angle = rng.uniform(low, high)
-    return point, height
+    return point, current
 
 
 def _moments(points: Array, weights: Array) -> tuple[Array, Array]:

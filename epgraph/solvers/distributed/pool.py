@@ -1,8 +1,9 @@
 """The driver's side: one outstanding request for each resident, on any executor.
 
-A recipe is sent only when a worker says that it lacks the resident. So data travel once, and a
-resident whose worker died is rebuilt on another. A reply counts only if it answers the resident's
-current ticket, so a task that runs twice, or replies late, changes nothing.
+A resident is an object that stays on a worker between requests, and its recipe builds it. A recipe
+is sent again only when a worker lacks the resident. So data travel once, and a resident whose
+worker died is rebuilt on another. A reply counts only if it answers the resident's current ticket,
+so a task that runs twice, or replies late, changes nothing.
 """
 
 import queue
@@ -10,7 +11,7 @@ import uuid
 import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple
 
 from epgraph.errors import DataError, InferenceError, ModelError
@@ -18,12 +19,12 @@ from epgraph.solvers.distributed import residents
 from epgraph.solvers.distributed.residents import Outcome, Recipe, Sealed
 from epgraph.solvers.distributed.transports import POLL_SECONDS, transport_for
 
-_MOST_LOSSES = 4
+_MOST_LOSSES = 4  # in a row: by then the task is the likelier cause, and not its workers
 
 
 class _Ticket(NamedTuple):
-    request: Any
-    future: Any
+    request: object
+    future: Future[Outcome]
 
 
 class Pool:
@@ -36,7 +37,7 @@ class Pool:
         self._run = uuid.uuid4().hex
         self._transport = transport_for(executor)
         self._tickets: dict[int, _Ticket] = {}
-        self._done: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[tuple[int, Future[Outcome]]] = queue.SimpleQueue()
         self._losses: Counter[int] = Counter()
         self._sent: set[int] = set()
         self.loads = 0
@@ -50,7 +51,7 @@ class Pool:
         """The residents whose reply is outstanding."""
         return set(self._tickets)
 
-    def submit(self, number: int, request: Any, with_recipe: bool = False) -> None:
+    def submit(self, number: int, request: object, with_recipe: bool = False) -> None:
         """Ask one resident. Any earlier request to it is abandoned."""
         recipe = self._recipes[number] if with_recipe or number not in self._sent else None
         self._sent.add(number)
@@ -79,7 +80,7 @@ class Pool:
                 self._receive(number, replies)
         return replies
 
-    def map(self, requests: Mapping[int, Any]) -> dict[int, Any]:
+    def map(self, requests: Mapping[int, object]) -> dict[int, Any]:
         """Every reply to `requests`. Earlier requests are abandoned."""
         self._abandon()
         for number, request in requests.items():
@@ -107,9 +108,9 @@ class Pool:
             outcome = future.result()
         except BrokenExecutor as error:
             raise self._broken(number, error) from error
+        except KeyboardInterrupt:
+            raise
         except BaseException as error:
-            if isinstance(error, KeyboardInterrupt):
-                raise
             if self._transport.is_loss(error):
                 self._retry(number, error)
                 return

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-# A process pool cannot be told to forget, so a worker keeps only its latest runs.
-_RUNS_KEPT = 4
+_RUNS_KEPT = 4  # a process pool cannot be told to forget, so a worker keeps only its latest runs
 
 _runs: OrderedDict[str, dict[int, tuple[Any, threading.Lock]]] = OrderedDict()
 _lock = threading.Lock()
@@ -38,14 +37,16 @@ def _unsealed(pickled: bytes) -> Sealed:
 
 
 class Outcome(NamedTuple):
-    """A resident's reply, or the exception that it raised, or word that it is not here."""
+    """A resident's reply, or the exception that it raised, or that it is not on this worker."""
 
     reply: Any = None
     error: BaseException | None = None
     absent: bool = False
 
 
-def visit(run: str, number: int, request: Sealed, make: Any = None, part: Any = None) -> Outcome:
+def visit(
+    run: str, number: int, request: Sealed, make: Sealed | None = None, part: object = None
+) -> Outcome:
     """Put a request to a resident, building it first if `make` came along."""
     with _lock:
         residents = _runs[run] = _runs.pop(run, {})
@@ -75,11 +76,12 @@ def dask_items(part: Any) -> list[Any]:
     return [item for item in items if is_future(item) or _is_lazy(item)]
 
 
-def is_future(item: Any) -> bool:
+def is_future(item: object) -> bool:
+    """By the module's name, since Dask is optional and slow to import."""
     return type(item).__module__.startswith("distributed") and hasattr(item, "result")
 
 
-def _is_lazy(item: Any) -> bool:
+def _is_lazy(item: object) -> bool:
     return type(item).__module__.startswith("dask") and hasattr(item, "compute")
 
 

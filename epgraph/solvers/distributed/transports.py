@@ -1,6 +1,7 @@
 """How a request reaches its worker: in this process, by an executor, or on Dask."""
 
 import contextlib
+import os
 import time
 import uuid
 from collections import Counter, deque
@@ -9,10 +10,13 @@ from typing import Any
 
 from epgraph.errors import InferenceError, ModelError
 from epgraph.solvers.distributed import residents
-from epgraph.solvers.distributed.residents import Recipe, Sealed, visit
+from epgraph.solvers.distributed.residents import Outcome, Recipe, Sealed, visit
 
-POLL_SECONDS = 0.5
-_WAIT_FOR_WORKERS = 120.0
+Pending = Future[Outcome]
+
+POLL_SECONDS = 0.5  # between looks for lost workers, each of which is a call to the scheduler
+_WAIT_FOR_WORKERS = 120.0  # seconds: an adaptive cluster may need a while to start one
+_SCATTER_SECONDS = 5  # to wait for a worker, after which the data travel with the task
 
 
 def transport_for(executor: Any) -> "_Executor":
@@ -33,14 +37,14 @@ class _Executor:
     def __init__(self, executor: Any) -> None:
         self.executor = executor
 
-    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Any:
+    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Pending:
         return self.executor.submit(visit, run, number, request, *_sealed(recipe))
 
     def work(self) -> None:
         """Called when the driver has nothing else to do."""
 
     def stranded(self, numbers: list[int]) -> list[int]:
-        """Those whose worker has gone without a word."""
+        """Those whose worker has left the cluster with no error reported."""
         return []
 
     def is_loss(self, error: BaseException) -> bool:
@@ -58,9 +62,9 @@ class _InProcess(_Executor):
     """Requests wait in line, and run when the driver asks for a reply."""
 
     def __init__(self) -> None:
-        self._line: deque[tuple[Any, tuple[Any, ...]]] = deque()
+        self._line: deque[tuple[Pending, tuple[Any, ...]]] = deque()
 
-    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Any:
+    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Pending:
         self._line.append((Future(), (run, number, request, *_sealed(recipe))))
         return self._line[-1][0]
 
@@ -79,7 +83,7 @@ class _Dask(_Executor):
         self.client = client
         self._homes: dict[int, str] = {}
 
-    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Any:
+    def submit(self, run: str, number: int, request: Sealed, recipe: Recipe | None) -> Pending:
         sealed: tuple[Any, ...] = ()
         if recipe is not None:
             if number not in self._homes:
@@ -116,10 +120,12 @@ class _Dask(_Executor):
             return part
         if residents.dask_items(part):
             return self.client.compute(dask.delayed(part), workers=[home], allow_other_workers=True)
-        if isinstance(part, str | int | None) or hasattr(part, "__fspath__"):
+        if isinstance(part, str | int | os.PathLike | None):
             return Sealed(part)
         try:
-            return self.client.scatter(Sealed(part), workers=[home], hash=False, timeout=5)
+            return self.client.scatter(
+                Sealed(part), workers=[home], hash=False, timeout=_SCATTER_SECONDS
+            )
         except OSError:  # the worker has just gone; `stranded` will find out
             return Sealed(part)
 
