@@ -11,7 +11,7 @@ in a site at that time, and the adjoint of the forward equations gives all of th
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,16 @@ import numpy as np
 from jax import Array
 
 from epgraph.backbones.continuous.gaussian import tilt
-from epgraph.backbones.continuous.ode import spread
+from epgraph.backbones.continuous.ode import MEAN_SHARE, spread
 from epgraph.backbones.continuous.series import Series, length, series
 from epgraph.backbones.continuous.system import Site, System
 from epgraph.compiling.tracing import float64
 from epgraph.errors import ModelError
 
-_LONGEST_SERIES = 1500
+if TYPE_CHECKING:
+    from epgraph.backbones.continuous.passes import Cells
+
+_LONGEST_SERIES = 1500  # monomials: their table of products grows faster still
 
 
 @dataclass(frozen=True)
@@ -57,20 +60,20 @@ class CumulantEquations:
     def scale(self, state: Array) -> Array:
         mean, cov = self.moments(state)
         scale = jnp.exp(self._series.powers @ jnp.log(spread(mean, jnp.diag(cov))))
-        return scale.at[1 : 1 + self.dim].add(1e-6 * jnp.abs(mean))
+        return scale.at[1 : 1 + self.dim].add(MEAN_SHARE * jnp.abs(mean))
 
     def move(self, state: Array, matrix: Array, offset: Array) -> Array:
         return self._series.substitute(state, matrix.T).at[1 : 1 + self.dim].add(offset)
 
     def observe(self, state: Array, site: Site, anchor: Array) -> Array:
         mean, cov = self.moments(state)
-        log_z, pull, shrink = tilt(mean - anchor, cov, site)
-        gaussian = self._quadratic(state[0] + log_z, mean + cov @ pull, cov @ shrink)
-        higher = self._higher(state, pull, shrink @ site.precision)
+        log_z, gradient, shrink = tilt(mean - anchor, cov, site)
+        gaussian = self._quadratic(state[0] + log_z, mean + cov @ gradient, cov @ shrink)
+        higher = self._higher(state, gradient, shrink @ site.precision)
         return gaussian + self._series.substitute(higher, shrink)
 
-    def _higher(self, state: Array, pull: Array, curvature: Array) -> Array:
-        """log(exp(pull·∇ − ½ ∇' curvature ∇) exp(K's higher terms)), grade by grade."""
+    def _higher(self, state: Array, gradient: Array, curvature: Array) -> Array:
+        """log(exp(gradient·∇ − ½ ∇' curvature ∇) exp(K's higher terms)), grade by grade."""
         grades = self.order - 2
         short, long = self._series, series(self.dim, 3 * grades)
         state = jnp.pad(state, (0, len(long.monomials) - len(state)))
@@ -80,9 +83,9 @@ class CumulantEquations:
             powers.append(part + _cross_terms(long, parts, powers))
 
         def apply(term: Array, k: Array) -> tuple[Array, Array]:
-            slopes = long.gradient(term)
-            bends = jnp.einsum("ij,sijn->sn", curvature, long.gradient(slopes))
-            term = (pull @ slopes - bends / 2) / k
+            first = long.gradient(term)
+            second = jnp.einsum("ij,sijn->sn", curvature, long.gradient(first))
+            term = (gradient @ first - second / 2) / k
             return term, term
 
         terms = jax.lax.scan(apply, jnp.stack(powers), jnp.arange(1.0, long.degree + 1))[1]
@@ -106,9 +109,9 @@ class CumulantEquations:
         weight = jnp.zeros(drift.shape[1])
         if site is not None:
             z = mean - anchor
-            pull = site.shift - site.precision @ z
-            value = z @ (site.shift + pull) / 2
-            weight = self._quadratic(value, pull, -site.precision, degree)
+            gradient = site.shift - site.precision @ z
+            value = z @ (site.shift + gradient) / 2
+            weight = self._quadratic(value, gradient, -site.precision, degree)
         generator = jax.vmap(self._quadratic, (0, 1, 2))(weight, drift, noise)
         return self._rate(state, generator, degree)
 
@@ -130,7 +133,7 @@ class CumulantEquations:
     ) -> Array:
         return -jax.grad(lambda y: back @ self.forward(system, time, y, site, anchor))(state)
 
-    def step_back(self, back: Array, before: Array, cell: Any) -> Array:
+    def step_back(self, back: Array, before: Array, cell: "Cells") -> Array:
         def jump(state: Array) -> Array:
             return self.observe(self.move(state, cell.matrix, cell.offset), cell.site, cell.anchor)
 
@@ -152,10 +155,10 @@ class CumulantEquations:
         total = jax.vmap(short.multiply)(generator, tilted).sum(0)
         return short.multiply(short.exp(-centred), total)
 
-    def _quadratic(self, value: Any, slope: Any, curvature: Any, degree: int = 0) -> Array:
-        """The series of value + slope·θ + ½ θ' curvature θ."""
+    def _quadratic(self, value: Any, gradient: Any, curvature: Any, degree: int = 0) -> Array:
+        """The series of value + gradient·θ + ½ θ' curvature θ."""
         blank = jnp.zeros(length(self.dim, degree or self.order))
-        linear = blank.at[0].set(value).at[1 : 1 + self.dim].set(slope)
+        linear = blank.at[0].set(value).at[1 : 1 + self.dim].set(gradient)
         return linear.at[self._series.layout(2)].add(curvature / 2)
 
 

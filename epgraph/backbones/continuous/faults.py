@@ -1,4 +1,4 @@
-"""Telling the user when, and in which component, a closure has gone wrong."""
+"""Errors and warnings that say when, and in which component, a closure has failed."""
 
 import warnings
 
@@ -13,6 +13,8 @@ from epgraph.backbones.relaxation import variances
 from epgraph.errors import AccuracyWarning, InferenceError
 
 _TOO_FEW = "counts this low are beyond a Gaussian closure; see docs/diffusions.md"
+_INVALID_NOISE = 1e-6  # on the scale of correlations: above rounding, even in single precision
+_NEGATIVE = 1e-2  # of a component's scale: a mean nearer zero may be the integration's error
 
 
 def explained(model: Model, failure: Breakdown) -> InferenceError:
@@ -43,23 +45,22 @@ def require_valid_noise(model: Model, mesh: Mesh, noise: Array) -> None:
     sd = np.where(sd > 0, sd, 1.0)
     scaled = noise / (sd[..., :, None] * sd[..., None, :])
     values, vectors = np.linalg.eigh(scaled)
-    lopsided = np.abs(scaled - scaled.swapaxes(-1, -2)).max(-1)
-    faults = lopsided + np.maximum(-values[..., :1], 0) * np.abs(vectors[..., 0])
-    if (faults > 1e-6).any():
+    asymmetry = np.abs(scaled - scaled.swapaxes(-1, -2)).max(-1)
+    faults = asymmetry + np.maximum(-values[..., :1], 0) * np.abs(vectors[..., 0])
+    if (invalid := faults > _INVALID_NOISE).any():
         raise InferenceError(
             "the diffusion's covariance is not symmetric and positive semi-definite "
-            f"{_first(model, mesh, faults > 1e-6)}: it must be so wherever the state may go"
+            f"{_first(model, mesh, invalid)}: it must be so wherever the state may go"
         )
 
 
 def check_counts(model: Model, path: Path) -> None:
-    """Raise if the amount of a species is surely negative; warn if it is doubtful."""
+    """Raise if a mean count is 3 sds below −1; warn if it is negative, or far below its sd."""
     mean, sd = path.mean, np.sqrt(np.abs(variances(path.cov)))
-    slack = 1e-2 * path.unit()[:, None]
-    negative = model.counts & (mean < -slack)
-    if (absurd := negative & (mean < -3 * sd - 1)).any():
+    negative = model.counts & (mean < -_NEGATIVE * path.unit()[:, None])
+    if (impossible := negative & (mean < -3 * sd - 1)).any():
         raise InferenceError(
-            f"the mean count is far below zero {_first(model, path.mesh, absurd)}: check the "
+            f"the mean count is far below zero {_first(model, path.mesh, impossible)}: check the "
             f"observations and the rates; {_TOO_FEW}"
         )
     vague = model.counts & (sd > 2 * np.maximum(mean, 1)) & (model.system.drift.degree > 1)

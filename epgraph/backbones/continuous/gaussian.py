@@ -1,13 +1,18 @@
 """The Gaussian closure of the filtering and smoothing equations.
 
 Cumulants above the second are neglected. Forwards, that leaves the Kalman-Bucy equations with
-the drift averaged under the filter's own marginal. Backwards, the smoothed marginal follows the
-time-reversed diffusion, whose drift is a − ∇·b − b ∇log(filter).
+the drift a and the noise covariance b averaged under the filter's own marginal N(m, C). Under a
+continuous site with shift h and precision Λ,
+
+    m' = E[a] + C (h − Λ m),    C' = E[∇a] C + C E[∇a]ᵀ + E[b] − C Λ C.
+
+Backwards, the smoothed marginal follows the time-reversed diffusion, whose drift is
+a − ∇·b − b ∇log(filter).
 Source: Cseke, Schnoerr, Opper and Sanguinetti (2016), equations (26), (27), (35) and (36).
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +20,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from epgraph.backbones.continuous.ode import spread
+from epgraph.backbones.continuous.ode import MEAN_SHARE, spread
 from epgraph.backbones.continuous.system import Site, System
 from epgraph.numerics.gaussian_averages import floored_root, linearise, product
+
+if TYPE_CHECKING:
+    from epgraph.backbones.continuous.passes import Cells
+
+_LEAST_SCALE = 1e-3  # of the filter's: the smoother cannot be more accurate than what it reads
+_RIDGE = 1e-7  # of a cell's largest variance: just above the filter's own integration error
+_EVENT_RIDGE = 1e-10  # of a variance; smaller, since only rounding separates an event's two sides
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,7 @@ class GaussianEquations:
     def scale(self, state: Array) -> Array:
         mean, cov = self.moments(state)
         sd = spread(mean, jnp.diag(cov))
-        return _pack(1.0, sd + 1e-6 * jnp.abs(mean), jnp.outer(sd, sd))
+        return _pack(1.0, sd + MEAN_SHARE * jnp.abs(mean), jnp.outer(sd, sd))
 
     def move(self, state: Array, matrix: Array, offset: Array) -> Array:
         mean, cov = self.moments(state)
@@ -45,29 +57,31 @@ class GaussianEquations:
 
     def observe(self, state: Array, site: Site, anchor: Array) -> Array:
         mean, cov = self.moments(state)
-        log_z, pull, shrink = tilt(mean - anchor, cov, site)
+        log_z, gradient, shrink = tilt(mean - anchor, cov, site)
         cov = product(cov, shrink)
-        return _pack(state[0] + log_z, mean + product(self.moments(state)[1], pull), _even(cov))
+        return _pack(
+            state[0] + log_z, mean + product(self.moments(state)[1], gradient), _symmetric(cov)
+        )
 
     def forward(
         self, system: System, time: Array, state: Array, site: Site | None, anchor: Array
     ) -> Array:
         mean, cov = self.moments(state)
-        drift, slope, noise = system.linearise(time, mean, cov)
-        growth = 2 * _even(product(slope, cov)) + noise
+        drift, jacobian, noise = system.linearise(time, mean, cov)
+        growth = 2 * _symmetric(product(jacobian, cov)) + noise
         if site is None:
             return _pack(0.0, drift, growth)
         z = mean - anchor
-        pull = site.shift - product(site.precision, z)
-        weight = (z @ (site.shift + pull) - jnp.sum(site.precision * cov)) / 2
-        lost = _even(product(product(cov, site.precision), cov))
-        return _pack(weight, drift + product(cov, pull), growth - lost)
+        gradient = site.shift - product(site.precision, z)
+        weight = (z @ (site.shift + gradient) - jnp.sum(site.precision * cov)) / 2
+        reduction = _symmetric(product(product(cov, site.precision), cov))
+        return _pack(weight, drift + product(cov, gradient), growth - reduction)
 
     def finish(self, state: np.ndarray) -> np.ndarray:
         return state
 
     def backward_scale(self, back: Array, state: Array) -> Array:
-        return jnp.maximum(self.scale(back), 1e-3 * self.scale(state))
+        return jnp.maximum(self.scale(back), _LEAST_SCALE * self.scale(state))
 
     def backward(
         self,
@@ -82,35 +96,35 @@ class GaussianEquations:
         mean, cov = self.moments(back)
         filtered_mean, filtered_cov = self.moments(state)
         # A known state or a conserved sum has no precision; this stands in for the pseudo-inverse.
-        floor = 1e-7 * jnp.diag(self.moments(widest)[1])
+        floor = _RIDGE * jnp.diag(self.moments(widest)[1])
         root = floored_root(filtered_cov + jnp.diag(floor), floor / 2)
         gaps = jnp.column_stack([mean - filtered_mean, cov - filtered_cov])
         gaps = cho_solve((root, True), gaps)
         noise, degree = system.noise.at(time)
 
-        def steer(x: Array) -> Array:
+        def control(x: Array) -> Array:
             """What the future adds to the drift, once Stein's identity is applied."""
-            bend = jax.vmap(lambda v: system.assemble(jax.jvp(noise, (x,), (v,))[1]))
-            slopes = bend(jnp.eye(self.dim))
-            pull = product(system.assemble(noise(x)), gaps[:, 0])
-            return pull + jnp.einsum("lik,kl->i", slopes, gaps[:, 1:])
+            along = jax.vmap(lambda v: system.assemble(jax.jvp(noise, (x,), (v,))[1]))
+            derivatives = along(jnp.eye(self.dim))
+            of_mean = product(system.assemble(noise(x)), gaps[:, 0])
+            return of_mean + jnp.einsum("lik,kl->i", derivatives, gaps[:, 1:])
 
-        drift, slope, diffusion = system.linearise(time, mean, cov)
-        steering, steering_slope = linearise(steer, degree, mean, cov)
-        growth = product(slope + steering_slope, cov) + product(diffusion, gaps[:, 1:])
-        return _pack(0.0, drift + steering, 2 * _even(growth) + diffusion)
+        drift, jacobian, diffusion = system.linearise(time, mean, cov)
+        added, added_jacobian = linearise(control, degree, mean, cov)
+        growth = product(jacobian + added_jacobian, cov) + product(diffusion, gaps[:, 1:])
+        return _pack(0.0, drift + added, 2 * _symmetric(growth) + diffusion)
 
-    def step_back(self, back: Array, before: Array, cell: Any) -> Array:
+    def step_back(self, back: Array, before: Array, cell: "Cells") -> Array:
         """Observations leave the smoothed moments as they are; an event is undone by regression."""
         mean, cov = self.moments(before)
         after_mean, after_cov = self.moments(self.move(before, cell.matrix, cell.offset))
-        floor = 1e-10 * jnp.diag(after_cov) + 1e-100
+        floor = _EVENT_RIDGE * jnp.diag(after_cov) + 1e-100
         gain = cho_solve((floored_root(after_cov, floor), True), cell.matrix @ cov).T
         back_mean, back_cov = self.moments(back)
         mean = mean + gain @ (back_mean - after_mean)
         undone = _pack(0.0, mean, cov + gain @ (back_cov - after_cov) @ gain.T)
-        still = jnp.all(cell.matrix == jnp.eye(self.dim)) & jnp.all(cell.offset == 0)
-        return jnp.where(still, back, undone)
+        no_event = jnp.all(cell.matrix == jnp.eye(self.dim)) & jnp.all(cell.offset == 0)
+        return jnp.where(no_event, back, undone)
 
     def smoothed(self, back: Array, state: Array) -> tuple[Array, Array]:
         mean, cov = self.moments(back)
@@ -124,15 +138,16 @@ def tilt(mean: Array, cov: Array, site: Site) -> tuple[Array, Array, Array]:
     widen = jnp.eye(len(mean)) + product(site.precision, cov)
     factors = jax.scipy.linalg.lu_factor(widen)
     shrink = jax.scipy.linalg.lu_solve(factors, jnp.eye(len(mean)))
-    slope = site.shift - product(site.precision, mean)
-    pull = product(shrink, slope)
+    at_mean = site.shift - product(site.precision, mean)
+    gradient = product(shrink, at_mean)
     log_det = jnp.log(jnp.abs(jnp.diag(factors[0]))).sum()
-    return (mean @ (site.shift + slope) + slope @ product(cov, pull) - log_det) / 2, pull, shrink
+    log_z = (mean @ (site.shift + at_mean) + at_mean @ product(cov, gradient) - log_det) / 2
+    return log_z, gradient, shrink
 
 
-def _pack(log_z: Any, mean: Array, cov: Array) -> Array:
+def _pack(log_z: Array | float, mean: Array, cov: Array) -> Array:
     return jnp.concatenate([jnp.reshape(log_z, 1), mean, cov.ravel()])
 
 
-def _even(matrix: Array) -> Array:
+def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-NODES = 6
+NODES = 6  # more allow wider cells where all is smooth, and cost more at each observation
 _POINTS = np.r_[-1.0, legendre.Legendre.basis(NODES - 1).deriv().roots(), 1.0]
 POSITIONS = (_POINTS + 1) / 2
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, NODES - 1))
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
 # Functions are evaluated just inside a cell, so that a jump at its edge stays outside.
 INSET = 1e-10
+_NARROWEST = 1e-10  # of the whole span: at a jump, refinement would never end
+_CUT_IN_FOUR = 2 ** (NODES - 1)  # halving a cell divides its last coefficient by about this
 
 
 def lagrange(position: Any) -> Any:
@@ -44,6 +46,7 @@ class Mesh:
     def through(cls, times: np.ndarray, cells: int) -> "Mesh":
         """A mesh with an edge at each time, and no cell wider than a `cells`-th of the whole."""
         mesh = cls(np.unique(times))
+        # The small allowance keeps rounding from adding a piece.
         return mesh.split(np.ceil(cells * mesh.widths / mesh.widths.sum() - 1e-9))
 
     def __len__(self) -> int:
@@ -68,8 +71,12 @@ class Mesh:
 
     def refined(self, excess: np.ndarray) -> "Mesh":
         """Cells cut where the error is `excess` > 1 times too large; itself if there are none."""
-        cut = (excess > 1) & (self.widths > 1e-10 * self.edges[-1])
-        return self.split(np.where(cut, np.where(excess > 32, 4, 2), 1)) if cut.any() else self
+        cut = (excess > 1) & (self.widths > _NARROWEST * self.edges[-1])
+        return (
+            self.split(np.where(cut, np.where(excess > _CUT_IN_FOUR, 4, 2), 1))
+            if cut.any()
+            else self
+        )
 
     def cell(self, times: np.ndarray) -> np.ndarray:
         """The cell that holds each time; an edge belongs to the cell that it starts."""

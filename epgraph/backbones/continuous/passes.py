@@ -5,6 +5,7 @@ So it is compiled once, however many observations there are.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from epgraph.compiling.tracing import float64
 
 Equations = GaussianEquations | CumulantEquations
 
-_BLOCK = 32
+_BLOCK = 32  # cells: more mean fewer calls, and more padding in a short model
 
 
 class Cells(NamedTuple):
@@ -45,10 +46,10 @@ class Cells(NamedTuple):
 
 
 class Breakdown(Exception):
-    """The equations could not be followed past `time`. `suspicion` ranks the components."""
+    """The equations could not be followed past `time`. The largest `growth` names the component."""
 
-    def __init__(self, time: float, suspicion: np.ndarray) -> None:
-        self.time, self.component = time, int(np.argmax(np.nan_to_num(suspicion, nan=np.inf)))
+    def __init__(self, time: float, growth: np.ndarray) -> None:
+        self.time, self.component = time, int(np.argmax(np.nan_to_num(growth, nan=np.inf)))
 
     @classmethod
     def at_first(cls, mesh: Mesh, broken: np.ndarray) -> "Breakdown":
@@ -106,10 +107,10 @@ class Passes:
                 return states[:count]
             if outcome == ode.FAILED:
                 time = cells.start[cell] + cells.width[cell] * POSITIONS[max(row - 1, 0)]
-                raise Breakdown(time, self._suspicion(last, states[cell, row]))
+                raise Breakdown(time, self._growth(last, states[cell, row]))
             self.stiff[direction] = True
 
-    def _suspicion(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    def _growth(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """How much each component's moments grew in the span that failed."""
         with np.errstate(all="ignore"):
             old, new = (
@@ -131,7 +132,9 @@ def _along(cell: Cells, position: Array) -> tuple[Array, Site | None]:
     return time, jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), cell.running)
 
 
-def _march(cross: Any, state: Array, count: Array, rows: int) -> tuple[Any, ...]:
+def _fill_block(
+    cross: Callable[[Array, Array], tuple[Array, ...]], state: Array, count: Array, rows: int
+) -> tuple[Any, ...]:
     """Fill a block's rows with `cross(n, state)`, which names the cell and the row it fills."""
 
     def step(carry: Any) -> Any:
@@ -184,7 +187,7 @@ def _forward(
 
         return index, node, *jax.lax.cond(node == 0, enter, advance)
 
-    return _march(cross, state, count, NODES)
+    return _fill_block(cross, state, count, NODES)
 
 
 @jit(0, 1)
@@ -217,16 +220,16 @@ def _backward(
             previous = jnp.where(index > 0, states[index - 1, -1], before)
             return equations.step_back(back, previous, cell), jnp.asarray(ode.SOLVED)
 
-        def retreat() -> tuple[Array, Array]:
+        def integrate() -> tuple[Array, Array]:
             return ode.solve(field, back, equations.backward_scale(back, filtered[row]), stiff)
 
         def stay() -> tuple[Array, Array]:
             return back, jnp.asarray(ode.SOLVED)
 
         branch = (row > 0).astype(int) + (row == NODES)
-        return index, row, *jax.lax.switch(branch, [leave, retreat, stay])
+        return index, row, *jax.lax.switch(branch, [leave, integrate, stay])
 
-    return _march(cross, back, count, NODES + 1)
+    return _fill_block(cross, back, count, NODES + 1)
 
 
 @jit(0)

@@ -24,6 +24,11 @@ from epgraph.compiling.batching import in_batches, jit
 from epgraph.compiling.kernels import chunks
 from epgraph.numerics.gaussian_averages import product
 
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 128
+"""Spans in a compiled call. More share its overhead, but all take as many steps as the hardest."""
+_BATCH_ENTRIES = 2**12  # between those limits, a batch has about this many entries of a covariance
+_BATCHES_HELD = 16  # their coefficients are copied out together, so this bounds the memory
+
 
 class Coefficients(NamedTuple):
     """dz = (drift + slope z) dt + noise, at the nodes of each cell, and the continuous site."""
@@ -35,6 +40,8 @@ class Coefficients(NamedTuple):
 
 
 class Propagator(NamedTuple):
+    """The six quantities of one span; without a continuous site, only the first three."""
+
     gain: Any
     offset: Any
     noise: Any
@@ -54,17 +61,19 @@ class Spans(NamedTuple):
 
 
 def transitions(coefficients: Coefficients, spans: Spans) -> Propagator:
-    """The transition over each span."""
-    size = int(np.clip(2 ** (12 - np.ceil(2 * np.log2(spans.scale.shape[1]))), 8, 128))
+    """The propagator of each span."""
+    entries = 2 ** np.ceil(2 * np.log2(spans.scale.shape[1]))
+    size = int(np.clip(_BATCH_ENTRIES / entries, _SMALLEST_BATCH, _LARGEST_BATCH))
+    explicit, implicit = (functools.partial(_solve, stiff) for stiff in (False, True))
     parts = []
-    for rows in chunks(len(spans.cell), 16 * size):
+    for rows in chunks(len(spans.cell), _BATCHES_HELD * size):
         some = Spans(*(array[rows] for array in spans))
         local = jax.tree.map(lambda array, some=some: array[some.cell], coefficients)
-        result, outcome = in_batches(functools.partial(_solve, False), (local, some), size=size)
+        result, outcome = in_batches(explicit, (local, some), size=size)
         stiff = np.flatnonzero(outcome == ode.STIFF)
         if stiff.size:
             again = jax.tree.map(lambda array, stiff=stiff: array[stiff], (local, some))
-            redone, outcome[stiff] = in_batches(functools.partial(_solve, True), again, size=8)
+            redone, outcome[stiff] = in_batches(implicit, again, size=_SMALLEST_BATCH)
             for array, values in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
                 array[stiff] = values
         if outcome.any():
@@ -76,21 +85,19 @@ def transitions(coefficients: Coefficients, spans: Spans) -> Propagator:
 
 @jit(0)
 def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Propagator, Array]:
-    return jax.vmap(functools.partial(_transition, stiff))(coefficients, spans)
+    return jax.vmap(functools.partial(_propagator, stiff))(coefficients, spans)
 
 
-def _transition(stiff: bool, coefficients: Coefficients, span: Any) -> tuple[Propagator, Array]:
-    sd = span.scale
+def _propagator(stiff: bool, coefficients: Coefficients, span: Spans) -> tuple[Propagator, Array]:
+    sd = jnp.asarray(span.scale)
     scale = Propagator(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
     if coefficients.site is not None:
         scale = scale._replace(site=Site(1 / sd, 1 / scale.noise), log_scale=jnp.ones(()))
     start, unpack = ravel_pytree(
         jax.tree.map(jnp.zeros_like, scale)._replace(gain=jnp.eye(len(sd)))
     )
-    nodes, unpack_node = (
-        jax.vmap(lambda c: ravel_pytree(c)[0])(coefficients),
-        _unpacker(coefficients),
-    )
+    nodes = jax.vmap(lambda node: ravel_pytree(node)[0])(coefficients)
+    unpack_node = ravel_pytree(jax.tree.map(lambda values: values[0], coefficients))[1]
     length = span.right - span.left
 
     def field(s: Array, state: Array) -> Array:
@@ -101,24 +108,20 @@ def _transition(stiff: bool, coefficients: Coefficients, span: Any) -> tuple[Pro
     return unpack(end), outcome
 
 
-def _unpacker(coefficients: Coefficients) -> Any:
-    return ravel_pytree(jax.tree.map(lambda values: values[0], coefficients))[1]
-
-
 def _rate(now: Coefficients, state: Propagator) -> Propagator:
     growth = product(now.slope, state.noise)
     gain, offset = product(now.slope, state.gain), now.drift + product(now.slope, state.offset)
     noise = growth + growth.T + now.noise
     if now.site is None:
         return Propagator(gain, offset, noise, None, None)
-    pull = now.site.shift - product(now.site.precision, state.offset)
-    grip = product(state.noise, now.site.precision)
-    lost = product(grip, state.noise)
-    seen = product(state.gain.T, product(now.site.precision, state.gain))
+    gradient = now.site.shift - product(now.site.precision, state.offset)
+    feedback = product(state.noise, now.site.precision)
+    reduction = product(feedback, state.noise)
+    information = product(state.gain.T, product(now.site.precision, state.gain))
     return Propagator(
-        gain - product(grip, state.gain),
-        offset + product(state.noise, pull),
-        noise - (lost + lost.T) / 2,
-        Site(product(state.gain.T, pull), (seen + seen.T) / 2),
-        (state.offset @ (now.site.shift + pull) - jnp.trace(grip)) / 2,
+        gain - product(feedback, state.gain),
+        offset + product(state.noise, gradient),
+        noise - (reduction + reduction.T) / 2,
+        Site(product(state.gain.T, gradient), (information + information.T) / 2),
+        (state.offset @ (now.site.shift + gradient) - jnp.trace(feedback)) / 2,
     )

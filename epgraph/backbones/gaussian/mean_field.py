@@ -16,6 +16,7 @@ from epgraph.backbones.gaussian.base import StackedBackbone, Visit, terms_at
 from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Layout
+from epgraph.linalg.conjugate_gradients import CGIteration
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.sites.base import GaussianSites
 
@@ -57,21 +58,14 @@ class MeanFieldBackbone(StackedBackbone):
         log_density = terms_at(self.terms, self._residuals, self._mean)[1]
         return DiagonalBelief(self.layout, self._mean, 1 / diagonal), log_density + log_volume
 
-    def _conjugate_gradients(self, times: Any, slope: Array, diagonal: Array) -> Array:
+    def _conjugate_gradients(self, times: Any, gradient: Array, diagonal: Array) -> Array:
         """Most of the Newton step; the next sweep starts where this one ends."""
-        step, direction = np.zeros_like(slope), slope / diagonal
-        size = float(slope @ direction)
-        enough = max(_REDUCTION**2 * size, _SOLVED**2)
-        for _ in range(_MOST_ITERATIONS):
-            if size <= enough:
-                break
-            bent = times(direction)
-            curvature = direction @ bent
-            if not curvature > 1e-15 * (direction**2 @ diagonal):
-                raise Improper(f"'{self.layout.describe(int(np.abs(direction).argmax()))}'")
-            step, slope = step + size / curvature * direction, slope - size / curvature * bent
-            size, previous = float(slope @ (slope / diagonal)), size
-            direction = slope / diagonal + size / previous * direction
+        step, rounding = np.zeros_like(gradient), 1e-15 * diagonal
+        run = CGIteration(lambda x, _: times(x), lambda r, _: r / diagonal, step, gradient.copy())
+        enough = max(_REDUCTION**2 * run.norms[0], _SOLVED**2)
+        while len(run.lengths) < _MOST_ITERATIONS and not run.norms[-1] <= enough:
+            if not run.step(rounding):
+                raise Improper(f"'{self.layout.describe(int(np.abs(run.direction).argmax()))}'")
         return step
 
     def stages(self, schedule: str) -> Iterator[list[Any]]:

@@ -1,7 +1,7 @@
 """Covariances of views of the states, worked out when asked for.
 
-A view that stays within two neighbouring slices is answered by that pair's marginal. One that
-reaches further has no marginal to ask, and is solved for exactly.
+A view that stays within two neighbouring slices is read from that pair's marginal. For a row b
+that reaches further, the variance b·J⁻¹b takes a solve with all slices.
 """
 
 import numpy as np
@@ -21,7 +21,9 @@ from epgraph.limits import require_memory
 
 # Rows this short, once a pair has this many, are cheaper from the selected inverse than by solves.
 _SHORT, _MANY = 8, 32
-_MOST_SOLVED_STATES = 2e9
+_MOST_SOLVED_STATES = 2e9  # solves × states: a larger query is refused, not left to run on
+_COLUMNS = 256  # dense right-hand sides at once: more use BLAS better, and take more memory
+_PAIRS_A_TASK = 16  # fixed, so that sums do not depend on the number of threads
 _BY_SAMPLING = "ask for fewer entries, or estimate it from posterior.sample"
 
 
@@ -51,7 +53,7 @@ def covariance(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_
     t = max(rows.indices.max() // n - 1, 0)
     if rows.indices.min() >= t * n:
         local, factor = rows[:, t * n : (t + 2) * n], messages.exact_pair(t).factor
-        parts = [local @ factor.solve(local[part].T.toarray()) for part in chunks(count, 256)]
+        parts = [local @ factor.solve(local[part].T.toarray()) for part in chunks(count, _COLUMNS)]
         matrix = np.hstack(parts)
     else:
         _require_few(count, rows.shape[1])
@@ -76,7 +78,9 @@ def summed_over_pairs(
 
     if given_statics is None:
         with single_threaded_blas():
-            given_statics = np.sum(in_parallel(total, chunks(messages.pairs, 16)), axis=0)
+            given_statics = np.sum(
+                in_parallel(total, chunks(messages.pairs, _PAIRS_A_TASK)), axis=0
+            )
     values = given_statics.copy()
     for load in (means.root.T @ means.response).reshape(-1, *means.field.shape):
         both = np.hstack([load[:-1], load[1:]])
@@ -132,7 +136,7 @@ def _by_factorising(messages: Messages, rows: sparse.csr_array, pairs: Indices) 
         short, long = own[selected[own]], own[~selected[own]]
         if len(short):
             result[short] = _from_inverse(pair, rows[short])
-        for part in chunks(len(long), 256):
+        for part in chunks(len(long), _COLUMNS):
             block = rows[long[part]].T.toarray()
             result[long[part]] = np.einsum("ij,ij->j", block, pair.factor.solve(block))
 

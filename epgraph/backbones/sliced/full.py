@@ -1,4 +1,8 @@
-"""Full messages: the information form of the Kalman smoother, on dense matrices."""
+"""Full messages: the information form of the Kalman smoother, on dense matrices.
+
+forward[t+1] = Q − QA (forward[t] + W[t] + AᵀQA)⁻¹ AᵀQ
+backward[t] = AᵀQA − AᵀQ (backward[t+1] + W[t+1] + Q)⁻¹ QA
+"""
 
 from collections.abc import Sequence
 
@@ -11,12 +15,16 @@ from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
 from epgraph.backbones.sliced.precision import Indefinite, Indices, SlicedPrecision
 from epgraph.linalg.entries import Entries
 
+_DENSE_FROM = 0.03  # the share of nonzeros from which BLAS is taken in place of a sparse product
+_SPARSE_FROM = 100  # nodes: below this, the overhead of a sparse product outweighs its saving
+
 
 class DenseFactor:
     """The Cholesky factor of a block of slice t; only its upper triangle is read."""
 
     def __init__(self, block: Array, t: int) -> None:
         self._upper, failed = lapack.dpotrf(block)
+        # A pivot within rounding of zero is a failure too.
         kept = np.diag(self._upper) ** 2 > 4 * np.finfo(float).eps * np.diag(block)
         if failed or not kept.all():
             raise Indefinite(t, failed - 1 if failed else int(kept.argmin()))
@@ -48,7 +56,7 @@ class FullMessages(Messages):
         super().set_transition()
         step = self.precision.transition
         self._Q, self._AtQA = step.Q.toarray(order="F"), step.AtQA.toarray(order="F")
-        dense = step.QA.nnz > 0.03 * step.n**2 or step.n < 100
+        dense = step.QA.nnz > _DENSE_FROM * step.n**2 or step.n < _SPARSE_FROM
         self._link = step.QA.toarray() if dense else step.QA
         self._back = self._link.T if dense else sparse.csr_array(self._link.T)
 
@@ -82,15 +90,15 @@ class FullMessages(Messages):
         self.covariance[self.variance.size :][own] = couplings
         return factor
 
-    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
         self._events[t]["exact"] += 1
         shift, variances = None, self.variance[t : t + 2]
         if RIGHT in sides:
             inverse = self._pivot(t).inverse()
             message = self._Q.T - self._link @ (self._link @ inverse).T
             self.forward[t + 1] = lapack.dtrttp(message.T)[0]
-            if pull is not None:
-                shift = self._record(t + 1).solve(self._link @ (inverse @ pull))
+            if gradient is not None:
+                shift = self._record(t + 1).solve(self._link @ (inverse @ gradient))
             elif LEFT in sides or t + 1 == self.pairs:
                 self._record(t + 1)
         if LEFT in sides:

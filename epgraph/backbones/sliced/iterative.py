@@ -6,20 +6,23 @@ they oscillate: conjugate gradients find them directly.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from scipy import linalg, sparse
+from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.messages import Messages, Pivot
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision, shares
 from epgraph.compiling.kernels import in_parallel, kernel
 from epgraph.linalg.cholesky import cholesky
-from epgraph.linalg.vectors import add_scaled, dot
+from epgraph.linalg.conjugate_gradients import CGIteration
 
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
+_STEPS_BY_CHAINS = 150  # then slices are factored: that costs more to set up, and takes fewer steps
+_MOST_STEPS = 20_000  # only a guard against an endless solve; the error that is left is reported
+_WIDENED = (0.8, 1.05)  # Ritz values lie inside the spectrum, and the lowest converges last
 
 
 class Preconditioner(Protocol):
@@ -82,7 +85,7 @@ class SliceSweeps:
     Gauss-Seidel with J's diagonal blocks.
     """
 
-    def __init__(self, precision: SlicedPrecision, pivots: Sequence[Any]) -> None:
+    def __init__(self, precision: SlicedPrecision, pivots: Sequence[Pivot]) -> None:
         self._link, self._pivots = precision.transition.QA, pivots
         self._back = sparse.csr_array(self._link.T)
 
@@ -104,9 +107,6 @@ class SliceSweeps:
 
 class ConjugateGradients:
     """Solves with J, by node chains; or by slices where `messages` are exact or chains are slow."""
-
-    _PATIENCE = 150
-    _MOST_STEPS = 20_000
 
     def __init__(self, messages: Messages) -> None:
         self._precision, self._pivots = messages.precision, messages.pivots
@@ -139,13 +139,13 @@ class ConjugateGradients:
         residual = self._precision.multiply(x[None])
         np.subtract(rhs, residual, out=residual)
         if not self._by_slices:
-            error, met = self._iterate(x, residual, accuracy, reduction, self._PATIENCE)
+            error, met = self._iterate(x, residual, accuracy, reduction, _STEPS_BY_CHAINS)
             if met:
                 return error
-            self._turn_to_slices()
-        return self._iterate(x, residual, accuracy, reduction, self._MOST_STEPS)[0]
+            self._switch_to_slices()
+        return self._iterate(x, residual, accuracy, reduction, _MOST_STEPS)[0]
 
-    def _turn_to_slices(self) -> None:
+    def _switch_to_slices(self) -> None:
         self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
 
     def solve(self, rhs: Array, reduction: float = 1e-9) -> Array:
@@ -156,44 +156,34 @@ class ConjugateGradients:
     def _iterate(
         self, x: Array, residual: Array, accuracy: float, reduction: float, most: int
     ) -> tuple[float, bool]:
-        work = np.empty_like(residual)
-        direction = self.preconditioner.solve(residual, np.empty_like(residual))
-        sizes = [dot(residual, direction)]
-        lengths: list[float] = []
-        lowest, met = self._spectrum[0], False
-        while len(lengths) < most and sizes[-1] > 0:
-            curvature = dot(direction, self._precision.multiply(direction, work))
-            if not curvature > 0:
+        run = CGIteration(self._precision.multiply, self.preconditioner.solve, x, residual)
+        lowest, met, norms = self._spectrum[0], False, run.norms
+        while len(run.lengths) < most and norms[-1] > 0 and not met:
+            if not run.step():
                 raise Indefinite
-            lengths.append(sizes[-1] / curvature)
-            add_scaled(x, lengths[-1], direction)
-            add_scaled(residual, -lengths[-1], work)
-            sizes.append(max(dot(residual, self.preconditioner.solve(residual, work)), 0.0))
-            goal = max(accuracy**2, reduction**2 * np.dot(lengths, sizes[:-1]))
-            if sizes[-1] <= goal * lowest:
-                self._spectrum = _ritz_range(np.array(lengths), np.array(sizes))
+            goal = max(accuracy**2, reduction**2 * np.dot(run.lengths, norms[:-1]))
+            if norms[-1] <= goal * lowest:
+                self._spectrum = run.ritz_range()
                 lowest = min(lowest, self._spectrum[0])
-                if met := bool(sizes[-1] <= goal * lowest):
-                    break
-            add_scaled(work, sizes[-1] / sizes[-2], direction)
-            direction, work = work, direction
-        self.steps += len(lengths)
-        error = np.sqrt(sizes[-1] / lowest)
-        if met:  # `work` is then the preconditioned residual
-            error = min(error, np.sqrt(np.max(np.square(work, out=work) / self._variance)) / lowest)
-        return float(error), met or sizes[-1] == 0
+                met = bool(norms[-1] <= goal * lowest)
+        self.steps += len(run.lengths)
+        error = np.sqrt(norms[-1] / lowest)
+        if met:
+            squares = np.square(run.preconditioned, out=run.preconditioned)
+            error = min(error, np.sqrt(np.max(squares / self._variance)) / lowest)
+        return float(error), met or norms[-1] == 0
 
     def sampler(self) -> Callable[[Array], Array]:
         """A map from standard normal stacks to draws with covariance J⁻¹.
 
         A draw y of the preconditioner P becomes one of J as (P⁻¹J)^(−1/2) y, and the root is a
-        Chebyshev polynomial on the spectrum, which a solve from a random start reveals.
+        Chebyshev polynomial on the spectrum, which is estimated by a solve from a random start.
         """
         if not self._precision.transition.independent_noise and not self._by_slices:
-            self._turn_to_slices()
+            self._switch_to_slices()
         probe = np.random.default_rng(0).standard_normal((1, *self._precision.shape))
         self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], 1e-8)
-        low, high = 0.8 * self._spectrum[0], 1.05 * self._spectrum[1]
+        low, high = np.multiply(_WIDENED, self._spectrum)
         degree = int(np.log(1 / _SAMPLE_ACCURACY) / (2 * np.arctanh(np.sqrt(low / high)))) + 1
         weights = Chebyshev.interpolate(lambda value: value**-0.5, degree, (low, high)).coef
 
@@ -213,15 +203,6 @@ class ConjugateGradients:
         return draw
 
 
-def _ritz_range(lengths: Array, sizes: Array) -> tuple[float, float]:
-    """The extreme eigenvalues of the Lanczos matrix behind a run of conjugate gradients."""
-    ratios = sizes[1:-1] / sizes[:-2]
-    diagonal = 1 / lengths
-    diagonal[1:] += ratios / lengths[:-1]
-    values = linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
-    return max(values[0], 1e-16 * values[-1]), values[-1]
-
-
 @kernel
 def _eliminate(local: Array, q: Array, outgoing: Array, link: Array, variance: Array) -> None:
     length, n = local.shape
@@ -235,7 +216,7 @@ def _eliminate(local: Array, q: Array, outgoing: Array, link: Array, variance: A
 
 @kernel
 def _backward(link: Array, variance: Array, rhs: Array, x: Array, first: int, stop: int) -> None:
-    last, pull = len(variance) - 1, link[first:stop]
+    last, links = len(variance) - 1, link[first:stop]
     for k in range(len(x)):
         for i in range(first, stop):
             x[k, last, i] = rhs[k, last, i] * variance[last, i]
@@ -243,15 +224,15 @@ def _backward(link: Array, variance: Array, rhs: Array, x: Array, first: int, st
             now, then = x[k, t, first:stop], x[k, t + 1, first:stop]
             source, scale = rhs[k, t, first:stop], variance[t, first:stop]
             for i in range(stop - first):
-                now[i] = (source[i] + pull[i] * then[i]) * scale[i]
+                now[i] = (source[i] + links[i] * then[i]) * scale[i]
 
 
 @kernel
 def _forward(link: Array, variance: Array, x: Array, first: int, stop: int) -> None:
-    pull = link[first:stop]
+    links = link[first:stop]
     for k in range(len(x)):
         for t in range(1, len(variance)):
             now, before = x[k, t, first:stop], x[k, t - 1, first:stop]
             scale = variance[t, first:stop]
             for i in range(stop - first):
-                now[i] += pull[i] * scale[i] * before[i]
+                now[i] += links[i] * scale[i] * before[i]

@@ -3,7 +3,9 @@
 Static variables β, such as fixed effects, would join every slice to every other. Instead the
 messages describe the field given β, which shifts the field's mean by Rβ and changes nothing
 else. With one more solve for each column of R, the covariance of β is the exact Schur
-complement, and R Cov(β) Rᵀ is what it adds to the field's.
+complement, and R Cov(β) Rᵀ is what it adds to the field's:
+
+    R = −J⁻¹ crossᵀ,    Cov(β)⁻¹ = corner + cross R
 """
 
 import numpy as np
@@ -15,10 +17,9 @@ from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite
 from epgraph.backbones.sliced.slicing import Rows
 
-# An inner solve need only stay well ahead of the sites, which move again in the next sweep.
-_REDUCTION = 0.1
-_ROUNDS = 20
-_LOST = 1e-13
+_REDUCTION = 0.1  # an inner solve need only stay ahead of the sites, which move again next sweep
+_ROUNDS = 20  # each gains a digit, so this is more than a float holds
+_CANCELLED = 1e-13  # a Schur complement below this share of its corner is rounding error
 
 
 class Means:
@@ -79,7 +80,7 @@ class Means:
             upper = linalg.cholesky(self.corner + mixed + mixed.T + inner)
         except np.linalg.LinAlgError:
             raise Indefinite(statics=True) from None
-        if (np.diag(upper) ** 2 < _LOST * np.diag(self.corner)).any():
+        if (np.diag(upper) ** 2 < _CANCELLED * np.diag(self.corner)).any():
             raise Indefinite(statics=True)
         self.root = linalg.solve_triangular(upper, np.eye(len(upper)))
         self.logdet = 2 * float(np.log(np.diag(upper)).sum())

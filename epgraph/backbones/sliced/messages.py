@@ -1,18 +1,23 @@
 """The precisions that neighbouring slices send each other.
 
-Slice t hears `forward[t]` from the past and `backward[t]` from the future. Pair t, the Gaussian
-over (x[t], x[t+1]), is the step between them times all that its two slices hear from elsewhere.
-A visit to the pair projects its marginal on one slice into the messages' family, and sends
-what that slice had not heard yet (Cseke, Zammit-Mangion, Heskes and Sanguinetti, 2016).
+Slice t receives `forward[t]` from the past and `backward[t]` from the future. Pair t, the Gaussian
+over (x[t], x[t+1]), has the precision
 
-The diagonal of W[t] is seen by both pairs of slice t. Its couplings, which the messages may be
+    step + blockdiag(forward[t] + W[t], backward[t+1] + W[t+1]).
+
+A visit to the pair projects its marginal on one slice into the messages' family, and divides out
+that slice's other terms (Cseke, Zammit-Mangion, Heskes and Sanguinetti, 2016):
+
+    forward[t+1] = project(precision of x[t+1] under pair t) − backward[t+1] − W[t+1].
+
+The diagonal of W[t] enters both pairs of slice t. Its couplings, which the messages may be
 unable to carry, belong to the slice's *owner*: pair t − 1, or pair 0 for the first slice.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,8 +30,16 @@ from epgraph.linalg.entries import Entries
 LEFT, RIGHT = 0, 1
 
 
+class Pivot(Protocol):
+    """The factored precision of one slice."""
+
+    def solve(self, rhs: Array, /) -> Array: ...
+
+    def sample(self, noise: Array, /) -> Array: ...
+
+
 class Visit(NamedTuple):
-    """What a visit found: the variances of both slices, and how far x[t+1] was pulled."""
+    """What a visit found: the variances of both slices, and the change in the mean of x[t+1]."""
 
     variances: Array
     shift: Array | None
@@ -63,13 +76,13 @@ class Messages(ABC):
         step, local = self.precision.transition, self.precision.diagonal
         q, outgoing, link = step.Q.diagonal(), step.AtQA.diagonal(), step.QA.diagonal() ** 2
         self.forward[1:], self.backward[:-1] = 0.0, 0.0
-        ahead = behind = np.zeros(step.n)
+        forward = backward = np.zeros(step.n)
         for t in range(1, self.pairs + 1):
-            pivot = ahead + np.maximum(local[t - 1], 0) + outgoing
-            ahead = q - link / np.where(pivot > 0, pivot, 1.0)
-            behind = outgoing - link / (behind + np.maximum(local[-t], 0) + q)
-            self.forward[t, self.entries.diagonal] = ahead
-            self.backward[-t - 1, self.entries.diagonal] = behind
+            pivot = forward + np.maximum(local[t - 1], 0) + outgoing
+            forward = q - link / np.where(pivot > 0, pivot, 1.0)
+            backward = outgoing - link / (backward + np.maximum(local[-t], 0) + q)
+            self.forward[t, self.entries.diagonal] = forward
+            self.backward[-t - 1, self.entries.diagonal] = backward
 
     def blocks(self) -> int:
         """How many runs of slices are worth passing messages in at the same time."""
@@ -123,14 +136,14 @@ class Messages(ABC):
         return self.pair(t, self._patterns[kind])
 
     def shortcut(self, t: int) -> WeakPair | None:
-        """Pair t by the weak-coupling expansion, if that is sure to within `tol`."""
+        """Pair t by the weak-coupling expansion, if that has an error bound within `tol`."""
         return None
 
     @abstractmethod
-    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
         """Update pair t, and send to the slices on `sides`.
 
-        `pull` is a change to the linear term of x[t], whose effect on x[t+1] is wanted.
+        `gradient` is a change to the linear term of x[t], whose effect on x[t+1] is wanted.
         """
 
     @abstractmethod
@@ -138,5 +151,5 @@ class Messages(ABC):
         """log |J|, as the pairs' over the slices'. Every pair must be up to date."""
 
     @abstractmethod
-    def pivots(self) -> Sequence[Any] | None:
+    def pivots(self) -> Sequence[Pivot] | None:
         """Factored blocks for `SliceSweeps`, where that is likely to pay."""

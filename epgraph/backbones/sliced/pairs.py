@@ -1,4 +1,8 @@
-"""Exact two-slice marginals: a sparse Cholesky factor, and the inverse on its pattern."""
+"""Exact two-slice marginals: a sparse Cholesky factor, and the inverse on its pattern.
+
+The precision of (x[t], x[t+1]) is [[AᵀQA + left, −AᵀQ], [−QA, Q + right]], where `left` and `right`
+are the messages and sites of the two slices. All pairs share a pattern, and so one analysis.
+"""
 
 import functools
 

@@ -1,4 +1,8 @@
-"""The order in which pairs of slices are visited, and how far they are from agreeing."""
+"""The order in which pairs of slices are visited, and their message residuals.
+
+A message's residual is max |v − v'| / (v + v') over the variances of a slice under its two pairs.
+To first order that is the relative change in an sd, and it is zero at a fixed point.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,31 +15,31 @@ from epgraph.compiling.kernels import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
 # A greedy sweep leaves residuals under this share of its largest: the sites will move again.
-_GREED = 0.3
+_GREEDY_REDUCTION = 0.3
 
 
 class Passing:
-    """Visits to pairs, with a record of what each has still to say.
+    """Visits to pairs, with the residual of each.
 
-    `residuals[t]` is how far, in sds, a visit to pair t could move the sds of its slices: what
-    it left unsent at its last visit, and how much its inputs have changed since.
+    `residuals[t]` is how far, in sds, a visit to pair t could move the sds of its slices: the
+    update that its last visit did not send, plus the change in its inputs since.
     """
 
     def __init__(self, messages: Messages) -> None:
         self.messages = messages
         self.residuals = np.full(messages.pairs, np.inf)
-        self._agreed = np.ones(messages.precision.shape)  # the variances last sent to each slice
+        self._sent = np.ones(messages.precision.shape)  # the variances last sent to each slice
         self._turns = 0
 
-    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Array | None:
-        return self._note(t, sides, self.messages.visit(t, sides, pull)).shift
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Array | None:
+        return self._record(t, sides, self.messages.visit(t, sides, gradient)).shift
 
-    def _note(self, t: int, sides: Sequence[int], visit: Visit) -> Visit:
+    def _record(self, t: int, sides: Sequence[int], visit: Visit) -> Visit:
         self.residuals[t] = 0.0
         for side, neighbour in ((LEFT, t - 1), (RIGHT, t + 1)):
-            gap = _largest_gap(visit.variances[side], self._agreed[t + side])
+            gap = _largest_gap(visit.variances[side], self._sent[t + side])
             if side in sides:
-                self._agreed[t + side] = visit.variances[side]
+                self._sent[t + side] = visit.variances[side]
             if 0 <= neighbour < len(self.residuals):
                 self.residuals[neighbour if side in sides else t] += gap
         return visit
@@ -49,7 +53,7 @@ class Passing:
         """One pass each way, in blocks of slices that run at the same time.
 
         Neighbouring blocks run in opposite directions, so two of them meet in the middle and
-        lose nothing against a single pass. The pairs between blocks are visited while all rest.
+        lose nothing against a single pass. The pairs between blocks are visited between those runs.
         """
         pairs = self.messages.pairs
         if blocks == 1:
@@ -67,7 +71,7 @@ class Passing:
         self.visit(0, BOTH)
         self.visit(pairs - 1, BOTH)
 
-    def one_way(self, blocks: int, visit: Callable[[int], Any] | None = None) -> Any:
+    def one_way(self, blocks: int, visit: Callable[[int], Array] | None = None) -> Any:
         """One visit to each pair, sending both ways; each call runs against the last one.
 
         Returns the sum of what `visit(t)` returns, if that is given in place of the plain visit.
@@ -93,7 +97,7 @@ class Passing:
         messages, entries = self.messages, self.messages.precision.transition.entries
 
         def covariance(t: int) -> Array:
-            pair = self._note(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
+            pair = self._record(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
             return pair.covariance_at(entries.rows, entries.columns)
 
         return self.one_way(blocks, covariance)
@@ -103,16 +107,16 @@ class Passing:
 
         It makes no more visits than there are pairs.
         """
-        self._disturb(before)
-        floor = max(0.5 * tol, _GREED * min(self.residuals.max(), 1.0))
+        self._add_residuals(before)
+        floor = max(0.5 * tol, _GREEDY_REDUCTION * min(self.residuals.max(), 1.0))
         for _ in range(len(self.residuals)):
             t = int(self.residuals.argmax())
             if self.residuals[t] <= floor:
                 return
             self.visit(t, BOTH)
 
-    def _disturb(self, before: Array) -> None:
-        """Let each variance follow its own precision, and note what the pairs have not seen."""
+    def _add_residuals(self, before: Array) -> None:
+        """Update each variance for its own precision, and add the change to the residuals."""
         precision, variance = self.messages.precision, self.messages.variance
         change = precision.local - before
         growth = 1 + change[: variance.size].reshape(variance.shape) * variance
@@ -121,12 +125,12 @@ class Passing:
         slices = precision.keys // precision.shape[1] ** 2
         sds = np.sqrt(variance[slices, precision.rows] * variance[slices, precision.columns])
         np.maximum.at(sizes, slices, np.abs(change[variance.size :]) * sds)
-        for followed in (variance, self._agreed):
+        for followed in (variance, self._sent):
             followed /= np.where(growth > 0, growth, 1.0)
         self.residuals += np.maximum(sizes[:-1], sizes[1:])
 
     def catch_up(self) -> None:
-        """Bring every pair up to date with what its slices have heard, as log |J| needs."""
+        """Bring every pair up to date with the messages to its slices, as log |J| needs."""
         if self.messages.exact:
             self.run(range(self.messages.pairs))
             return

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import chunks, cores, in_parallel, short_row_kernel
 from epgraph.linalg.entries import Entries
 
 Indices = NDArray[np.int64]
 Built = TypeVar("Built")
 
-# Below this many states, handing work to threads costs more than it saves.
-_WORTH_THREADS = 100_000
-_MOST_REMEMBERED = 16
+_WORTH_THREADS = 100_000  # states: below this, handing work to threads costs more than it saves
+_MOST_REMEMBERED = 16  # patterns and analyses for one step; a bound on their memory
+_NEARLY_FULL = 0.1  # the share of nonzeros from which BLAS is taken in place of a sparse product
 _LANES = 8  # as many as `_times` spells out
 
 
@@ -52,7 +52,7 @@ class StepPrecision:
     keep their place in every pattern.
     """
 
-    def __init__(self, A: Any, Q: Any, spread: Any = None) -> None:
+    def __init__(self, A: Matrix, Q: Matrix, spread: Matrix | None = None) -> None:
         self.A, self.Q = (sparse.csr_array(M, dtype=float, copy=True) for M in (A, Q))
         self.A.sum_duplicates()
         self.Q.sum_duplicates()
@@ -97,9 +97,9 @@ def ones(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
-def product(left: Any, right: Any) -> sparse.csr_array:
+def product(left: Matrix, right: Matrix) -> sparse.csr_array:
     """A sparse product, through BLAS where both factors are nearly full."""
-    if min(left.nnz, right.nnz) > 0.1 * np.prod(left.shape):
+    if min(left.nnz, right.nnz) > _NEARLY_FULL * np.prod(left.shape):
         return sparse.csr_array(left.toarray() @ right.toarray())
     return sparse.csr_array(left @ right)
 
@@ -169,7 +169,7 @@ class SlicedPrecision:
 def _multiply(
     A: tuple, Q: tuple, At: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int
 ) -> None:
-    """Slices first..stop of y = Jx: each step's weighted residual pulls on both of its ends."""
+    """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
     length, n = diagonal.shape
     one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
     end = min(stop, length - 1)

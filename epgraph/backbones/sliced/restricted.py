@@ -1,23 +1,29 @@
-"""Messages whose precision is diagonal, or lies on a chordal pattern."""
+"""Messages whose precision is diagonal, or lies on a chordal pattern.
+
+The projection matches the pair's covariance on the pattern. Its precision is the inverse of the
+maximum-determinant completion of those entries, which on the diagonal is 1 / variance. Then
+
+    log |J| ≈ Σ log |pair t| − Σ log |inner slice t|.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Pivot, Visit
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision
 from epgraph.backbones.sliced.weak_coupling import WeakCoupling, WeakPair
 from epgraph.compiling.kernels import cores
 from epgraph.limits import memory_budget
-from epgraph.linalg.cholesky import cholesky
+from epgraph.linalg.cholesky import NotPositiveDefinite, cholesky
 from epgraph.linalg.entries import Entries
 
-# Smaller slices spend their time in Python, which threads do not share out.
-_THREADED_FROM = 300
+_THREADED_FROM = 300  # nodes: smaller slices spend their time in Python, which threads do not share
+_SHORTEST_BLOCK = 8  # pairs: more blocks use more cores, but messages cross fewer in one pass
+_SHRINKINGS = 12  # of a message's off-diagonal part, by a share that doubles from 2⁻¹¹ to 1
 
 
 class RestrictedMessages(Messages):
@@ -26,8 +32,6 @@ class RestrictedMessages(Messages):
     Diagonal messages take the weak-coupling shortcut at every visit where its bound on the
     relative error of the sds is within `tol`.
     """
-
-    _RETREATS = 12
 
     def __init__(
         self,
@@ -52,7 +56,11 @@ class RestrictedMessages(Messages):
         )
 
     def blocks(self) -> int:
-        return max(1, min(cores(), self.pairs // 8)) if self.entries.n >= _THREADED_FROM else 1
+        return (
+            max(1, min(cores(), self.pairs // _SHORTEST_BLOCK))
+            if self.entries.n >= _THREADED_FROM
+            else 1
+        )
 
     def shortcut(self, t: int) -> WeakPair | None:
         coupled = self.precision.coupled(t + 1)
@@ -63,21 +71,21 @@ class RestrictedMessages(Messages):
 
     def _proper_pair(self, t: int) -> Pair:
         """The exact pair. Chordal messages, being differences, can make it improper for a while."""
-        for retreat in range(self._RETREATS + 1):
+        for attempt in range(_SHRINKINGS + 1):
             try:
                 return self.exact_pair(t)
-            except np.linalg.LinAlgError as error:
-                if self._diagonal or retreat == self._RETREATS:
-                    side, node = divmod(getattr(error, "index", 0), self.entries.n)
+            except NotPositiveDefinite as error:
+                if self._diagonal or attempt == _SHRINKINGS:
+                    side, node = divmod(error.index, self.entries.n)
                     raise Indefinite(t + side, node) from None
             self._events[t]["shortened"] += 1
             for message in (self.forward[t], self.backward[t + 1]):
                 diagonal = np.abs(message[self.entries.diagonal])
-                message *= 1 - 2.0 ** (retreat + 1 - self._RETREATS)
+                message *= 1 - 2.0 ** (attempt + 1 - _SHRINKINGS)
                 message[self.entries.diagonal] = diagonal
-        raise AssertionError("the last retreat returns or raises")
+        raise AssertionError("the last attempt returns or raises")
 
-    def visit(self, t: int, sides: Sequence[int], pull: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
         pair: Pair | WeakPair = self.shortcut(t) or self._proper_pair(t)
         self._events[t]["exact" if isinstance(pair, Pair) else "shortcut"] += 1
         self._logdets[t] = pair.logdet
@@ -94,7 +102,11 @@ class RestrictedMessages(Messages):
         if LEFT in sides:
             known = self.with_local(self.forward[t], t)
             np.subtract(self._project(pair, LEFT, t), known, out=self.backward[t])
-        shift = None if pull is None else pair.solve(np.stack([pull, np.zeros_like(pull)]))[RIGHT]
+        shift = (
+            None
+            if gradient is None
+            else pair.solve(np.stack([gradient, np.zeros_like(gradient)]))[RIGHT]
+        )
         return Visit(variances, shift, pair if isinstance(pair, Pair) else None)
 
     def _project(self, pair: Pair | WeakPair, side: int, t: int) -> Array:
@@ -112,7 +124,7 @@ class RestrictedMessages(Messages):
 
         return self._logdets.sum() - sum(slice_logdet(t) for t in range(1, self.pairs))
 
-    def pivots(self) -> Sequence[Any] | None:
+    def pivots(self) -> Sequence[Pivot] | None:
         precision, step = self.precision, self.precision.transition
         if step.independent_noise and not len(precision.keys):
             return None  # the slices' own blocks are close to diagonal, and add little
@@ -130,7 +142,7 @@ class RestrictedMessages(Messages):
         block = block if t else block + self.precision.coupling_matrix(0)
         return block + self.precision.transition.AtQA if t < self.pairs else block
 
-    def _factored(self, block: Callable[[int], sparse.csr_array]) -> Sequence[Any] | None:
+    def _factored(self, block: Callable[[int], sparse.csr_array]) -> Sequence[Pivot] | None:
         size = cholesky(block(self.pairs // 2)).analysis.size
         if 8.0 * size * (self.pairs + 1) > memory_budget() / 2:
             return None

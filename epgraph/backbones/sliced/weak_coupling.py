@@ -7,7 +7,7 @@ pair is then a form uᵀS⁻¹u with u concentrated on one node i. For z = eᵢ 
     uᵀS⁻¹u = uᵢ²/Sᵢᵢ + ρᵀS⁻¹ρ.
 
 If rⱼ < 1 sums the absolute partial correlations of node j, Gershgorin's argument puts S between
-diag(Sⱼⱼ(1 − rⱼ)) and diag(Sⱼⱼ(1 + rⱼ)). So the last term is Σ ρⱼ²/Sⱼⱼ, give or take at most
+diag(Sⱼⱼ(1 − rⱼ)) and diag(Sⱼⱼ(1 + rⱼ)). So the last term is Σ ρⱼ²/Sⱼⱼ, with an error of at most
 Σ ρⱼ²/Sⱼⱼ · rⱼ/(1 − rⱼ). That bound is computed for every variance, at every use. Where it is
 too wide, Gauss-Seidel steps around the node improve z until it is not.
 """
@@ -23,10 +23,11 @@ from epgraph.backbones.sliced.precision import StepPrecision, ones, unsigned
 from epgraph.compiling.kernels import short_row_kernel
 from epgraph.linalg.entries import Entries
 
-# With more neighbours than this, forming S costs about as much as factoring it.
-_MOST_NEIGHBOURS = 32
-# Entries of S that mending may touch, per node, before the exact kernel is the better buy.
-_MENDING_BUDGET = 400
+_MOST_NEIGHBOURS = 32  # on average: with more, forming S costs about as much as factoring it
+_WIDEST_ROW = 4 * _MOST_NEIGHBOURS  # a row's cost is the square of its width
+_BUDGET_PER_NODE = 400  # entries of S that refinement may touch before a factorisation is cheaper
+_BUDGET_FIXED = 20_000  # the same, for what a factorisation costs whatever its size
+_WORTH_A_STEP = 0.05  # of the bound's largest term: less means more steps, in fewer passes
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class WeakPair:
     given: Array
     """The precision of x[t+1] given x[t]."""
     system: tuple
-    """S and the tolerance, as `_mend` takes them."""
+    """S and the tolerance, as `_refine` takes them."""
 
     def covariance(self, side: int) -> Array:
         return self.variances[side]
@@ -56,11 +57,8 @@ class WeakPair:
         later = rows[:, n:]
         u = sparse.csr_array(rows[:, :n] + later.multiply(self.keep) @ self.A)
         floor, forms = later.power(2) @ (1 / self.given), np.empty(rows.shape[0])
-        return (
-            forms
-            if _mend(np.arange(len(forms)), *unsigned(u), floor, forms, *self.system)
-            else None
-        )
+        refined = _refine(np.arange(len(forms)), *unsigned(u), floor, forms, *self.system)
+        return forms if refined else None
 
 
 class WeakCoupling:
@@ -87,11 +85,11 @@ class WeakCoupling:
     @staticmethod
     def suits(transition: StepPrecision) -> bool:
         few = transition.A.nnz <= _MOST_NEIGHBOURS * transition.n
-        narrow = np.diff(transition.A.indptr).max() <= 4 * _MOST_NEIGHBOURS
+        narrow = np.diff(transition.A.indptr).max() <= _WIDEST_ROW
         return few and narrow and transition.independent_noise and transition.spread is None
 
     def pair(self, left: Array, right: Array, tol: float) -> WeakPair | None:
-        """The pair under diagonal precisions, if its sds are sure to within the share `tol`."""
+        """The pair under diagonal precisions, if its sds' relative error bound is within `tol`."""
         n, (ends, columns) = len(left), self._lower
         given = self._q + right  # the precision of x[t+1] given x[t]
         if not given.min() > 0:
@@ -102,19 +100,19 @@ class WeakCoupling:
         if not diagonal.min() > 0:
             return None
         scale = 1 / np.sqrt(diagonal)
-        variances, doubts, slack = np.empty((2, n)), np.empty((2, n)), np.empty(n)
-        second_order = _expand(S, ends, columns, scale, slack, variances[0], doubts[0])
+        variances, bounds, ratio = np.empty((2, n)), np.empty((2, n)), np.empty(n)
+        second_order = _expand(S, ends, columns, scale, ratio, variances[0], bounds[0])
         if second_order == np.inf:
             return None
-        _expand_step(*self._step, self._step_places, self._own, S, scale, slack, variances, doubts)
+        _expand_step(*self._step, self._step_places, self._own, S, scale, ratio, variances, bounds)
         floor = np.zeros((2, n))
         floor[1] = 1 / (given * keep**2)  # the noise's part, in the units of uᵀS⁻¹u
         variances += floor
-        doubtful = np.flatnonzero(doubts > 2 * tol * variances)
-        system: tuple = (*self._layout, S, scale, slack, 2 * tol)
-        if len(doubtful) > n:
+        inexact = np.flatnonzero(bounds > 2 * tol * variances)
+        system: tuple = (*self._layout, S, scale, ratio, 2 * tol)
+        if len(inexact) > n:
             return None
-        if not _mend(doubtful, *self._both, floor.ravel(), variances.ravel(), *system):
+        if not _refine(inexact, *self._both, floor.ravel(), variances.ravel(), *system):
             return None
         variances[1] *= keep**2
         logdet = float(np.log(diagonal * given).sum()) - 0.5 * second_order
@@ -154,12 +152,15 @@ def _form(
 
 @short_row_kernel
 def _expand(
-    S: Array, ends: NDArray, columns: NDArray, scale: Array, slack: Array, form: Array, doubt: Array
+    S: Array, ends: NDArray, columns: NDArray, scale: Array, ratio: Array, form: Array, bound: Array
 ) -> float:
-    """The forms for u = eᵢ. Returns the sum of squared partial correlations; infinity if r ≥ 1."""
+    """The forms for u = eᵢ, and their error bounds.
+
+    Sets `ratio` to r / (1 − r). Returns the sum of squared partial correlations; infinity if r ≥ 1.
+    """
     n = len(scale)
     for i in range(n):
-        slack[i] = form[i] = doubt[i] = 0.0
+        ratio[i] = form[i] = bound[i] = 0.0
     # Row i of the lower triangle runs from just past the last row's diagonal to its own.
     for i in range(1, n):
         radius = squares = 0.0
@@ -168,56 +169,56 @@ def _expand(
             correlation = abs(S[entry]) * scale[i] * scale[j]
             radius += correlation
             squares += correlation**2
-            slack[j] += correlation
+            ratio[j] += correlation
             form[j] += correlation**2
-        slack[i], form[i] = radius, squares
+        ratio[i], form[i] = radius, squares
     for i in range(n):
-        if not slack[i] < 1:
+        if not ratio[i] < 1:
             return np.inf
-        slack[i] /= 1 - slack[i]
+        ratio[i] /= 1 - ratio[i]
     for i in range(1, n):
         total = 0.0
         for entry in range(ends[i - 1] + np.uint32(1), ends[i]):
             j = columns[entry]
             square = (S[entry] * scale[i] * scale[j]) ** 2
-            total += square * slack[j]
-            doubt[j] += square * slack[i]
-        doubt[i] = total
+            total += square * ratio[j]
+            bound[j] += square * ratio[i]
+        bound[i] = total
     total = 0.0
     for i in range(n):
         total += form[i]
         form[i] = (1 + form[i]) * scale[i] ** 2
-        doubt[i] *= scale[i] ** 2
+        bound[i] *= scale[i] ** 2
     return total
 
 
 @short_row_kernel
 def _expand_step(
     start: NDArray, column: NDArray, a: Array, place: NDArray, own: Array, S: Array,
-    scale: Array, slack: Array, forms: Array, doubts: Array,
+    scale: Array, ratio: Array, forms: Array, bounds: Array,
 ) -> None:  # fmt: skip
     """The forms for u = row i of A: those of u = Aᵢᵢeᵢ, changed where the row has more entries."""
     for i in range(len(own)):
         twice_z = 2 * own[i] * scale[i] ** 2
-        form, doubt = own[i] ** 2 * forms[0, i], own[i] ** 2 * doubts[0, i]
+        form, bound = own[i] ** 2 * forms[0, i], own[i] ** 2 * bounds[0, i]
         for p in range(start[i], start[i + 1]):
             j = column[p]
             term = a[p] * (a[p] - twice_z * S[place[p]]) * scale[j] ** 2 * (j != i)
             form += term
-            doubt += term * slack[j]
-        forms[1, i], doubts[1, i] = form, doubt
+            bound += term * ratio[j]
+        forms[1, i], bounds[1, i] = form, bound
 
 
 @short_row_kernel
-def _mend(
+def _refine(
     cases: NDArray, u_start: NDArray, u_column: NDArray, u: Array, floor: Array, forms: Array,
-    start: NDArray, column: NDArray, place: NDArray, S: Array, scale: Array, slack: Array,
+    start: NDArray, column: NDArray, place: NDArray, S: Array, scale: Array, ratio: Array,
     share: float,
 ) -> bool:  # fmt: skip
     """floor + uᵀS⁻¹u for some rows u, each to within a `share`. False if that takes too long."""
     n = len(scale)
     residual, seen_by, reached = np.empty(n), np.zeros(n, np.int64), np.empty(n, np.int64)
-    budget = _MENDING_BUDGET * n + 20_000
+    budget = np.int64(_BUDGET_PER_NODE * n + _BUDGET_FIXED)
     for case in cases:
         count, form = 0, floor[case]
         for p in range(u_start[case], u_start[case + 1]):
@@ -225,25 +226,25 @@ def _mend(
             residual[j], seen_by[j], reached[count] = u[p], case + 1, j
             count += 1
         while True:
-            rest = doubt = worst = 0.0
+            rest = bound = worst = 0.0
             for k in range(count):
                 j = reached[k]
                 term = (residual[j] * scale[j]) ** 2
                 rest += term
-                doubt += term * slack[j]
-                worst = max(worst, term * slack[j])
-            if doubt <= share * (form + rest):
+                bound += term * ratio[j]
+                worst = max(worst, term * ratio[j])
+            if bound <= share * (form + rest):
                 break
             budget -= count
             if budget < 0:
                 return False
             for k in range(count):
                 j = reached[k]
-                if (residual[j] * scale[j]) ** 2 * slack[j] < 0.05 * worst:
+                if (residual[j] * scale[j]) ** 2 * ratio[j] < _WORTH_A_STEP * worst:
                     continue
                 step = residual[j] * scale[j] ** 2
                 form += residual[j] * step
-                budget -= np.int64(start[j + 1] - start[j])  # type: ignore[assignment]
+                budget -= np.int64(start[j + 1] - start[j])
                 for p in range(start[j], start[j + 1]):
                     other = column[p]
                     if seen_by[other] != case + 1:
