@@ -1,7 +1,6 @@
 """Running users' JAX functions in float64, whatever JAX's global setting."""
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -33,35 +32,3 @@ def answers_in_jax(call: Callable[[], object]) -> bool:
         with float64(), contextlib.suppress(jax.errors.JAXTypeError):
             jax.make_jaxpr(lambda: results.append(call()))()
     return any(isinstance(result, jax.Array) for result in results)
-
-
-def compiled(function: Callable[..., Any], *transforms: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` after `transforms`, traced at its first call with each shape, and compiled."""
-    import jax
-
-    from epgraph.compiling import traced_function
-
-    whole = functools.reduce(lambda f, transform: transform(f), transforms, function)
-    programs: dict[Any, Callable[..., Any]] = {}
-
-    def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        key = tree, *map(jax.typeof, leaves)
-        if key not in programs:
-            traced = traced_function.trace(
-                lambda *flat: whole(*jax.tree.unflatten(tree, flat)), *leaves
-            )
-            programs[key] = traced_function.compiled(_same, traced)
-        return programs[key](*leaves)
-
-    return call
-
-
-def _same(function: Any) -> Any:
-    return function
-
-
-def map_rows(function: Callable[..., Any], *columns: Any) -> Any:
-    from epgraph.compiling import batching
-
-    return batching.map_rows(function, *columns)

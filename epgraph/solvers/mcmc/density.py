@@ -107,7 +107,9 @@ class JointDensity:
     def _gradient(self) -> Callable[[Array], tuple[jax.Array, jax.Array]]:
         import jax
 
-        return jax.jit(jax.value_and_grad(self.log_density))
+        from epgraph.compiling.traced_function import compiled, trace
+
+        return compiled(jax.value_and_grad, trace(self.log_density, np.zeros(self.size)))
 
     def _positions(self, positions: ArrayLike) -> Array:
         positions = as_float(positions, "a position")

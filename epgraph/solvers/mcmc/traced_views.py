@@ -7,8 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.compiling.kernels import chunks
-from epgraph.compiling.tracing import float64
 from epgraph.graph import View
 
 _MOST_DIAGONALS = 32  # each is one more operation to compile
@@ -73,16 +71,6 @@ def half_square(matrix: Any) -> Callable[[Any], Any]:
     return value
 
 
-def hoisted(function: Callable[[Any], Any], example: Array) -> tuple[Callable[..., Any], Any]:
-    """`function` as f(constants, x), and its constants.
-
-    Left inside, large arrays would be copied into the compiled program and folded there, slowly.
-    """
-    from epgraph.compiling.traced_function import trace
-
-    return lambda traced, x: traced(x), trace(function, example)
-
-
 def batch_length(size: int) -> int:
     """How many positions of this size one compiled call should deal with."""
     return int(np.clip(2**16 // size, 1, 256))
@@ -92,14 +80,8 @@ def over_rows(function: Callable[[Any], Any], size: int) -> Callable[[Array], Ar
     """`function` of each row of an array, compiled once however many rows come."""
     import jax
 
-    length = batch_length(size)
-    with float64():
-        pure, constants = hoisted(function, np.zeros(size))
-    compiled = jax.jit(jax.vmap(pure, (None, 0)))
+    from epgraph.compiling.batching import in_batches
+    from epgraph.compiling.traced_function import compiled, trace
 
-    def apply(rows: Array) -> Array:
-        batches = (np.resize(rows[part], (length, size)) for part in chunks(len(rows), length))
-        with float64():
-            return np.concatenate([compiled(constants, batch) for batch in batches])[: len(rows)]
-
-    return apply
+    program = compiled(jax.vmap, trace(function, np.zeros(size)))
+    return lambda rows: in_batches(program, (rows,), size=batch_length(size))

@@ -15,9 +15,10 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
+from epgraph.compiling.traced_function import TracedFunction, trace
 from epgraph.compiling.tracing import float64
 from epgraph.solvers.mcmc.bouncy.motion import ENDLESS, events_in
-from epgraph.solvers.mcmc.traced_views import batch_length, hoisted
+from epgraph.solvers.mcmc.traced_views import batch_length
 
 _MARGIN = 0.25  # of the rate's range over the stretch: more rejections, for fewer violated bounds
 _PROPOSALS = 1.5  # in a stretch, on average: short ones waste gradients, long ones loosen the bound
@@ -46,8 +47,7 @@ class AutomaticFlight:
         rng: np.random.Generator,
     ) -> None:
         self.size, self._refresh = len(start), refresh
-        with float64():
-            self._log_density, self._constants = hoisted(log_density, start)
+        self._log_density = trace(log_density, start)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         velocity = rng.standard_normal(len(start))
         self._state = _Particle(
@@ -68,27 +68,29 @@ class AutomaticFlight:
     def warm_up(self, events: int) -> float:
         events += int(events_in(self.tally))
         with float64():
-            self._state, _ = self._run(self._constants, self._state, events, np.inf, 1)
+            self._state, _ = self._run(self._log_density, self._state, events, np.inf, 1)
             return float(self._state.time)
 
     def observe(self, samples: Array, spacing: float) -> None:
         with float64():
             for part in chunks(len(samples), self._batch):
                 legs = ENDLESS, float(spacing), part.stop - part.start
-                self._state, positions = self._run(self._constants, self._state, *legs)
+                self._state, positions = self._run(self._log_density, self._state, *legs)
                 samples[part] = np.asarray(positions)[: legs[-1]]
 
     def _fly_legs(
-        self, constants: Any, state: _Particle, events: Any, duration: Any, legs: Any
+        self, log_density: TracedFunction, state: _Particle, events: Any, duration: Any, legs: Any
     ) -> Any:
         def leg(k: Any, carried: Any) -> Any:
-            state = self._fly(constants, carried[0], events, duration)
+            state = self._fly(log_density, carried[0], events, duration)
             return state, carried[1].at[k].set(state.position)
 
         return jax.lax.fori_loop(0, legs, leg, (state, jnp.zeros((self._batch, self.size))))
 
-    def _fly(self, constants: Any, state: _Particle, events: Any, duration: Any) -> _Particle:
-        energy = jax.value_and_grad(lambda x: -self._log_density(constants, x))
+    def _fly(
+        self, log_density: TracedFunction, state: _Particle, events: Any, duration: Any
+    ) -> _Particle:
+        energy = jax.value_and_grad(lambda x: -log_density(x))
 
         def going(state: _Particle) -> jax.Array:
             return (

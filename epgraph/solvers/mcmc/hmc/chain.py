@@ -5,7 +5,6 @@ double. Each window takes √(variance of position / variance of gradient), whic
 variance in the Gaussian case, and needs far fewer draws than the variance alone.
 """
 
-import hashlib
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,15 +19,14 @@ from blackjax.mcmc.hmc import HMCState
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.compiling.traced_function import TracedFunction, compiled, trace
 from epgraph.compiling.tracing import float64
-from epgraph.solvers.mcmc.traced_views import batch_length, hoisted, over_rows
+from epgraph.solvers.mcmc.traced_views import batch_length, over_rows
 
 MOST_DOUBLINGS = 10  # BlackJAX's default: at most 1,023 leapfrog steps in a transition
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
 _WINDOW_ENDS = np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])
 """Of the warm-up: one window to reach the bulk, three for the mass, and one for the step size."""
-_KEPT = 8  # compiled programs, which hold memory
-_steps: dict[Any, Callable[..., Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -44,20 +42,22 @@ class _Chain(NamedTuple):
     inverse_mass: Array
 
 
-def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callable[..., Any]:
-    """A compiled run of `count` transitions: a call apiece would outweigh a small model."""
-    tune = dual_averaging_adaptation(settings.target_accept)[1]
+def _transitions(
+    log_density: TracedFunction, nuts: bool, target_accept: float
+) -> Callable[..., Any]:
+    """A run of `count` transitions: a call apiece would outweigh a small model."""
+    tune = dual_averaging_adaptation(target_accept)[1]
 
-    def run(constants: Any, chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
+    def run(chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
         def step(k: Any, carried: Any) -> Any:
             (state, tuning, inverse_mass), visited, statistics = carried
             algorithm, length = blackjax.hmc, lengths[k]
-            if settings.steps is None:
+            if nuts:
                 algorithm, length = blackjax.nuts, MOST_DOUBLINGS
             key = jax.random.wrap_key_data(seeds[k], impl="threefry2x32")
             step_size = jnp.exp(tuning.log_step_size)
             state, info = algorithm.build_kernel()(
-                key, state, lambda x: log_density(constants, x), step_size, inverse_mass, length
+                key, state, log_density, step_size, inverse_mass, length
             )
             accepted = jnp.nan_to_num(info.acceptance_rate)
             tuning = jax.tree.map(
@@ -73,18 +73,7 @@ def _transitions(log_density: Callable[..., Any], settings: Settings) -> Callabl
             0, count, step, (chain, visited, jnp.zeros((len(seeds), len(STATISTICS))))
         )
 
-    return jax.jit(run)
-
-
-def _reused(program: str, settings: Settings, step: Callable[..., Any]) -> Callable[..., Any]:
-    """An earlier `step` for the same program, if there is one: compiling takes seconds."""
-    if "callback" in program:  # Python code that the program's text does not show
-        return step
-    key = hashlib.blake2b(program.encode()).digest(), settings.steps is None, settings.target_accept
-    _steps[key] = step = _steps.pop(key, step)
-    for stale in list(_steps)[:-_KEPT]:
-        _steps.pop(stale, None)
-    return step
+    return run
 
 
 class Kernel:
@@ -98,18 +87,15 @@ class Kernel:
         settings: Settings,
     ) -> None:
         self.settings = settings
-        with float64():
-            pure, self._constants = hoisted(log_density, np.zeros(size))
-            evaluate = jax.jit(jax.value_and_grad(pure, 1), keep_unused=True)
-            program = evaluate.lower(self._constants, np.zeros(size))
-            self._evaluate = program.compile()
+        traced, nuts = trace(log_density, np.zeros(size)), settings.steps is None
+        self._evaluate = compiled(jax.value_and_grad, traced)
+        self._step = compiled(_transitions, traced, nuts=nuts, target_accept=settings.target_accept)
         self._read, self._batch = over_rows(variables, size), batch_length(size)
-        self._step = _reused(program.as_text(), settings, _transitions(pure, settings))
         self._abandoned = threading.Event()
 
     def is_finite(self, position: Array) -> bool:
         with float64():
-            value, gradient = self._evaluate(self._constants, position)
+            value, gradient = self._evaluate(position)
         return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
     def run_chains(self, starts: list[Array], rngs: list[np.random.Generator], out: Array) -> Array:
@@ -139,12 +125,12 @@ class Kernel:
         count = part.stop - part.start
         seeds = rng.integers(2**32, size=(self._batch, 2), dtype=np.uint32)
         lengths = np.maximum(1, rng.poisson(self.settings.steps or 0, self._batch))
-        result = self._step(self._constants, chain, seeds, lengths, count, adapt)
+        result = self._step(chain, seeds, lengths, count, adapt)
         chain, visited, statistics = jax.tree.map(np.asarray, result)
         return chain, visited[:count], statistics[:count]
 
     def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
-        state = HMCState(position, *map(np.asarray, self._evaluate(self._constants, position)))
+        state = HMCState(position, *map(np.asarray, self._evaluate(position)))
         # On a standard Gaussian in n dimensions, the best step size falls as n^(−1/4).
         chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
         windows = np.diff(np.round(self.settings.warmup * _WINDOW_ENDS).astype(int)).tolist()
