@@ -24,3 +24,8 @@ jobs:
         if: matrix.python == '3.11'
       - run: make wheel-check
       - run: make test
+      # Other BLAS kernels round differently, and no verdict may depend on that.
+      - run: make test
+        if: matrix.python == '3.13'
+        env:
+          OPENBLAS_CORETYPE: Nehalem

@@ -22,7 +22,7 @@ from benchmarks.study_diffusion_closures import (
 from epgraph import kinetics
 from epgraph.errors import AccuracyWarning
 from epgraph.factors import Normal, Reactions
-from epgraph.solvers import ADF, EP, Cumulants
+from epgraph.solvers import ADF, EP, Cumulants, ParticleSmoother
 from epgraph.solvers.learning.evidence import Evidence, Problem
 from epgraph.solvers.learning.parameters import ParameterVector
 from tests.diffusion import master_equation
@@ -78,6 +78,14 @@ def test_closures_are_near_a_master_equation_solved_here(closure, constrained, b
     assert np.abs(path.sd / sd - 1).max() < bounds[1]
     assert post.log_evidence == pytest.approx(evidence, abs=bounds[2])
     assert post.diagnostics.sweeps <= 25
+
+
+def test_particles_are_near_a_master_equation_solved_here():
+    (g, x), (mean, sd, evidence) = master_equation.graph(), master_equation.exact(False)
+    post = ep.infer(g, ParticleSmoother(6000, "ffbs-subquadratic", seed=seeded(), step=0.25))
+    path = post[x.at(master_equation.TIMES)]
+    assert np.abs([(path.mean - mean) / sd, path.sd / sd - 1]).max() < 0.3
+    assert post.log_evidence == pytest.approx(evidence, abs=0.3)
 
 
 @pytest.mark.parametrize("case", suite.CASES)

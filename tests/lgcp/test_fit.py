@@ -235,7 +235,10 @@ def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_no
     fit = lgcp.fit(xy, mesh, times=times, step=1, start=0, end=203)
     assert (fit.stride > 1, fit.noise, fit.converged) == (True, "independent", True)
     assert fit.learned_on is mesh  # a coarser one would lower the variance
-    truth = likeliest(mesh, field, {}, {"range": 0.7, "timescale": 60})
+    # The search sees the field averaged over merged steps, which is smoother in time.
+    merged = field[: 203 - 203 % fit.stride].reshape(-1, fit.stride, mesh.size).mean(axis=1)
+    truth = likeliest(mesh, merged, {}, {"range": 0.7, "timescale": 60 / fit.stride})
+    truth["timescale"] *= fit.stride
     del truth["range"]
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
