@@ -8,9 +8,11 @@ from scipy import linalg, sparse, spatial, stats
 
 import epgraph as ep
 from epgraph import lgcp
-from epgraph.backbones.sliced import SlicedBackbone
+from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.factors import LinearDynamics, MultivariateNormal, Normal, Poisson
 from epgraph.solvers import EP
+from epgraph.structure.parts import Parts
 
 
 @dataclass
@@ -103,7 +105,7 @@ class Sliced(EP):
     """EP on slices, even for a graph so small that it would go to another backbone."""
 
     def make_backbone(self, graph, kind):
-        return SlicedBackbone(graph, self.messages, self.tol)
+        return SlicedBackbone(SlicedModel.of(Parts.of(graph)), self.messages, self.tol)
 
 
 def pair_precisions(posterior):

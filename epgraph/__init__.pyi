@@ -1,3 +1,4 @@
+from . import extend as extend
 from . import factors as factors
 from . import families as families
 from . import io as io

@@ -77,6 +77,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def variances(covs: Array) -> Array:
+    """The diagonal of each matrix in a stack."""
+    return np.einsum("...ii->...i", covs)
+
+
 def namespace(*arrays: Any) -> tuple[ModuleType, ModuleType]:
     """(`numpy`, `scipy.special`), or JAX's versions of them if any array is JAX's."""
     if all(isinstance(array, np.ndarray | np.generic | float | int) for array in arrays):

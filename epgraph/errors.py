@@ -1,6 +1,8 @@
 """What can go wrong. Every message names the culprit and the way out."""
 
 import importlib
+import sys
+import warnings
 from types import ModuleType
 
 
@@ -30,6 +32,14 @@ class AccuracyWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """Some input could not be used; the message counts it by reason."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code that led here, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "epgraph":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

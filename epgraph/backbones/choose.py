@@ -1,145 +1,236 @@
-"""Picking a backbone from a graph's structure."""
+"""Building a graph's backbone from the outside in.
 
-from collections.abc import Sequence
-from typing import Any
+Each builder in `_BUILDERS` either declines, or makes a backbone. A wrapper keeps some of the parts
+and has the rest built in the same way, so any combination that makes sense needs no code here.
+Most are imported only when a graph needs them, since some bring JAX.
+"""
+
+import contextlib
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.backbones.base import Backbone
-from epgraph.backbones.gaussian.base import GaussianBackbone
+from epgraph.backbones.gaussian.chain import ChainBackbone
 from epgraph.backbones.gaussian.dense import DenseBackbone
+from epgraph.backbones.options import Options
+from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.errors import ModelError
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.noise import GaussianTerm
-from epgraph.graph import Factor, FactorGraph, Layout
-from epgraph.sites.base import GaussianSites
-from epgraph.sites.choose import split
+from epgraph.factors.transition import Transition
+from epgraph.graph import FactorGraph
+from epgraph.structure.parameters import Scales
+from epgraph.structure.parts import Parts
+from epgraph.structure.state_space import NotAStateSpace, StateSpace, on_one_clock
 
 GAUSSIAN_BACKBONES = ("dense", "sparse", "chain")
-_DENSE_UP_TO = 64
-_CHAIN_UP_TO = 64
+_SMALL = 64  # numbers, or states in a step: up to here dense algebra beats any bookkeeping
+_FULL = 1 / 4  # a matrix or a row with this share of its entries is as good as dense
+_LONG_ROWS = 8  # so many can be rank-one terms of a sparse matrix, at a solve each
 
 
-def choose_backbone(
-    graph: FactorGraph,
-    *,
-    kind: str = "auto",
-    messages: Any = "auto",
-    closure: Any = "auto",
-    tol: float = 1e-3,
-    families: dict[str, Any] | None = None,
-) -> Backbone:
-    """The backbone for a graph. Each is imported only when a graph needs it."""
-    require_all_touched(graph)
-    kinds = {cls.__name__ for factor in graph.factors for cls in type(factor).__mro__}
-    dynamics = [factor for factor in graph.factors if isinstance(factor, LinearDynamics)]
-    all_real = all(variable.domain == "real" for variable in graph.variables.values())
-    if kind != "auto":
-        if graph.processes or not all_real or messages not in ("auto", "full"):
-            raise ModelError(f"backbone={kind!r} is for real variables and full messages")
-    elif graph.processes:
-        from epgraph.backbones.continuous import DiffusionBackbone
-
-        return DiffusionBackbone(graph, closure)
-    elif "NonlinearDynamics" in kinds:
-        from epgraph.backbones.wrappers.linearised.backbone import NonlinearChainBackbone
-
-        return NonlinearChainBackbone(graph, closure)
-    elif any(factor.unknown for factor in dynamics):
-        from epgraph.backbones.wrappers.coefficients import LearnedDynamicsBackbone
-
-        return LearnedDynamicsBackbone(graph, messages, tol)
-    elif families or not all_real or (messages == "diag" and not dynamics):
-        from epgraph.backbones.wrappers.mixed.backbone import FactorisedBackbone
-
-        return FactorisedBackbone(graph, messages, families)
-    elif messages not in ("auto", "full") and not dynamics:
-        raise ModelError(f"messages={messages!r} passes between time slices: add LinearDynamics")
-    elif dynamics and (messages not in ("auto", "full") or _is_large(dynamics)):
-        from epgraph.backbones.sliced import SlicedBackbone
-
-        try:
-            return SlicedBackbone(graph, messages, tol)
-        except ModelError:
-            if messages not in ("auto", "full"):
-                raise
-    return gaussian_backbone(Layout(graph.variables.values()), graph.batches(), kind=kind)
+def choose_backbone(graph: FactorGraph, options: Options) -> Backbone:
+    """The backbone for a graph, with a warning for each option that it has no use for."""
+    backbone = assemble(Parts.of(graph), options)
+    options.warn_of_unused()
+    return backbone
 
 
-def _is_large(dynamics: list[LinearDynamics]) -> bool:
-    return any(factor.dim > _CHAIN_UP_TO and sp.issparse(factor.A) for factor in dynamics)
+def assemble(parts: Parts, options: Options) -> Backbone:
+    if options.backbone in GAUSSIAN_BACKBONES and (parts.processes or options.restricted):
+        raise ModelError(f"backbone={options.backbone!r} is for arrays and full messages")
+    return next(backbone for build in _BUILDERS if (backbone := build(parts, options)))
 
 
-def require_all_touched(graph: FactorGraph) -> None:
-    """Raise `ModelError` for an empty graph, or for a variable that no factor touches."""
-    if not graph.variables and not graph.processes:
-        raise ModelError("the graph has no variables")
-    touched = {variable.name for factor in graph.factors for variable in factor.variables}
-    for name in graph.variables.keys() - touched:
-        raise ModelError(f"nothing constrains '{name}': give it a prior, such as a wide Normal")
+def _mixed(parts: Parts, options: Options) -> Backbone | None:
+    """Variables that are not Gaussian get messages of their own, unless they are learned scales."""
+    families = _usable_families(parts, options)
+    others = {name for name, v in parts.variables.items() if v.domain != "real"} | set(families)
+    sliceable = not options.in_one_piece or not all(
+        chain.is_gaussian for chain in parts.transitions
+    )
+    has_dynamics = parts.processes or (parts.transitions and sliceable)
+    factorised = options.messages == "diag" and not has_dynamics
+    if options.expansion or options.time_blocks or not (others or factorised):
+        return None
+    from epgraph.backbones.wrappers.mixed.backbone import MixedBackbone
+
+    if _learns(parts) and _learns_scales(parts):
+        others -= {name for name, v in parts.variables.items() if v.domain == "positive"}
+        families = {name: family for name, family in families.items() if name in others}
+        if not others:
+            return None
+    options.used.update(["families"] * (len(families) == len(options.families or ())))
+    inner = partial(assemble, options=replace(options, families=None))
+    try:
+        if not factorised:
+            return MixedBackbone(parts, others, families, inner)
+    except NotAStateSpace:
+        if options.messages != "diag" or _learns(parts):
+            raise
+    options.use("messages")
+    return MixedBackbone(parts, others, families, None)
 
 
-def gaussian_backbone(
-    layout: Layout,
-    batches: Sequence[Factor],
-    more_groups: Sequence[GaussianSites] = (),
-    kind: str = "auto",
-) -> GaussianBackbone:
-    """The chain, sparse or dense backbone for these batches of factors, and any further sites."""
-    dynamics = [b for b in batches if isinstance(b, LinearDynamics) and not b.unknown]
-    terms, groups = split(batch for batch in batches if batch not in dynamics)
-    groups += more_groups
-    if kind == "chain" or (kind == "auto" and dynamics):
-        from epgraph.backbones.gaussian.chain import ChainBackbone, NotAChain, Transitions
-
-        try:
-            if len(dynamics) != 1 or not _covers(layout, dynamics[0]):
-                raise NotAChain("the chain backbone needs one variable, under one LinearDynamics")
-            if kind == "chain" or not _is_large(dynamics):
-                return ChainBackbone(layout, Transitions.of(dynamics[0]), terms, groups)
-        except NotAChain:
-            if kind == "chain":
-                raise
-    return joint_backbone(layout, terms + split(dynamics)[0], groups, kind)
+def _usable_families(parts: Parts, options: Options) -> dict[str, object]:
+    families = dict(options.families or {})
+    if not (parts.transitions or parts.processes):
+        return families
+    taken = {variable.name for chain in parts.transitions for variable in chain.factor.variables}
+    return {k: family for k, family in families.items() if k in parts.variables.keys() - taken}
 
 
-def joint_backbone(
-    layout: Layout, terms: list[GaussianTerm], groups: list[GaussianSites], kind: str = "auto"
-) -> GaussianBackbone:
-    """The sparse or dense backbone for these terms and sites."""
-    if kind == "sparse" or (kind == "auto" and _is_sparse(layout, terms, groups)):
+def _learns(parts: Parts) -> bool:
+    return any(chain.unknown for chain in parts.transitions)
+
+
+def _learns_scales(parts: Parts) -> bool:
+    """Beside learned dynamics the scales join the variational step, if they all can."""
+    try:
+        Scales.of(parts)
+    except ModelError:
+        if any("noise_precision" in chain.unknown for chain in parts.transitions):
+            raise
+        return False
+    return True
+
+
+def _scales(parts: Parts, options: Options) -> Backbone | None:
+    if options.time_blocks or all(v.domain == "real" for v in parts.variables.values()):
+        return None
+    from epgraph.backbones.wrappers.scales.backbone import ScalesBackbone
+
+    return ScalesBackbone(parts, partial(assemble, options=options))
+
+
+def _given(parts: Parts, options: Options) -> Backbone | None:
+    """A backbone that the solver brings: the user's own class, or time blocks."""
+    if options.time_blocks:
+        options.use("messages")
+        return options.time_blocks(parts)
+    if isinstance(options.backbone, str):
+        return None
+    kind = options.use("backbone")
+    if kind.holds_dynamics:
+        return kind(parts)
+    for name in parts.processes:
+        raise ModelError(f"{kind.__name__} does not hold dynamics, as the process '{name}' needs")
+    return kind(replace(parts, terms=parts.all_terms, transitions=[]))
+
+
+def _continuous(parts: Parts, options: Options) -> Backbone | None:
+    if not parts.processes:
+        return None
+    from epgraph.backbones.continuous.backbone import DiffusionBackbone
+
+    return DiffusionBackbone(parts, options.use("closure"), options.expansion)
+
+
+def _mean_field(parts: Parts, options: Options) -> Backbone | None:
+    if not options.mean_field:
+        return None
+    from epgraph.backbones.gaussian.mean_field import MeanFieldBackbone
+
+    return MeanFieldBackbone(parts.layout, parts.all_terms, parts.groups)
+
+
+def _coefficients(parts: Parts, options: Options) -> Backbone | None:
+    if not _learns(parts) or options.backbone in ("dense", "sparse"):
+        return None
+    from epgraph.backbones.wrappers.coefficients.backbone import CoefficientsBackbone
+
+    def states(parts: Parts) -> Backbone:
+        statics = parts.layout.size - sum(chain.states.size for chain in parts.transitions)
+        return _slices(parts, options, statics) or _chain(parts, options)
+
+    return CoefficientsBackbone(on_one_clock(parts), states)
+
+
+def _linearised(parts: Parts, options: Options) -> Backbone | None:
+    if all(chain.f is None for chain in parts.transitions) or options.backbone in (
+        "dense",
+        "sparse",
+    ):
+        return None
+    from epgraph.backbones.wrappers.linearised.backbone import LinearisedBackbone
+
+    return LinearisedBackbone(_chain(parts, options), options.use("closure"), options.expansion)
+
+
+def _slices(parts: Parts, options: Options, statics: int = 0) -> Backbone | None:
+    if options.restricted and not parts.transitions:
+        raise ModelError(
+            f"messages={options.messages!r} passes between time slices: add LinearDynamics"
+        )
+    if options.restricted:
+        return SlicedBackbone(SlicedModel.of(parts), options.use("messages"), options.tol)
+    single = len(parts.transitions) == 1 and options.backbone == "auto" and not options.in_one_piece
+    with contextlib.suppress(ModelError):
+        if single and _is_large(parts.transitions[0], statics):
+            return SlicedBackbone(SlicedModel.of(parts), options.messages, options.tol)
+    return None
+
+
+def _is_large(chain: Transition, statics: int = 0) -> bool:
+    size = chain.dim + statics
+    return size > _SMALL and sp.issparse(chain.A) and chain.A.nnz <= _FULL * size**2
+
+
+def _plain_chain(parts: Parts, options: Options) -> Backbone | None:
+    if options.backbone == "chain":
+        return _chain(parts, options)
+    if options.backbone == "auto" and len(parts.variables) == len(parts.transitions) == 1:
+        with contextlib.suppress(NotAStateSpace):
+            if not _is_large(parts.transitions[0]) and (space := StateSpace.of(parts)).is_plain:
+                return ChainBackbone(parts, space)
+    return None
+
+
+def _chain(parts: Parts, options: Options) -> ChainBackbone:
+    options.use("backbone")
+    try:
+        parts = on_one_clock(parts)
+        return ChainBackbone(parts, StateSpace.of(parts))
+    except NotAStateSpace as failure:
+        raise NotAStateSpace(
+            f"{failure}, so the graph is no Markov chain: carry all that a factor needs in one row "
+            "of the state, or use HMC"
+        ) from None
+
+
+def _joint(parts: Parts, options: Options) -> Backbone:
+    kind = options.use("backbone")
+    if kind == "sparse" or (kind == "auto" and _is_sparse(parts)):
         from epgraph.backbones.gaussian.sparse import SparseBackbone
 
-        return SparseBackbone(layout, terms, groups)
-    return DenseBackbone(layout, terms, groups)
+        return SparseBackbone(parts.layout, parts.all_terms, parts.groups)
+    return DenseBackbone(parts.layout, parts.all_terms, parts.groups)
 
 
-def _covers(layout: Layout, dynamics: LinearDynamics) -> bool:
-    picked = dynamics.x.as_selection()
-    whole = picked is not None and picked[0].size == picked[1].size == layout.size
-    return whole and bool((np.diff(picked[1].reshape(-1)) == 1).all())  # type: ignore[index]
-
-
-def _is_sparse(layout: Layout, terms: list[GaussianTerm], groups: list[GaussianSites]) -> bool:
-    if any(term.noise.is_singular for term in terms):
-        return False
-    if layout.size <= _DENSE_UP_TO:
+def _is_sparse(parts: Parts) -> bool:
+    size, terms = parts.layout.size, parts.all_terms
+    if size <= _SMALL or any(term.noise.is_singular for term in terms):
         return False
     # A dense covariance is better whitened than inverted, unless it is a small part of the whole.
     blocks = [
-        t.noise.size for t in terms if t.noise.given.ndim == 2 and not sp.issparse(t.noise.given)
+        t.noise.size for t in terms if not (t.noise.is_diagonal or sp.issparse(t.noise.given))
     ]
-    if max(blocks, default=0) > layout.size // 4:
+    if max(blocks, default=0) > _FULL * size:
         return False
-    views = [(term.residual, 1) for term in terms] + [(g.view, g.width) for g in groups]
+    views = [(term.residual, 1) for term in terms] + [(g.view, g.width) for g in parts.groups]
     for view, width in views:
         lengths = sum(
             np.diff(m.indptr) if sp.issparse(m) else np.full(view.size, m.shape[1])
             for m in view.terms.values()
         )
-        # A few long rows are rank-one terms; many make the precision dense.
-        long = np.count_nonzero(width * lengths > layout.size / 4)
-        if long > (8 if width == 1 else 0):
+        if np.count_nonzero(width * lengths > _FULL * size) > (_LONG_ROWS if width == 1 else 0):
             return False
     return True
+
+
+_BUILDERS = (
+    *(_mixed, _scales, _given, _continuous, _mean_field),
+    *(_coefficients, _linearised, _slices, _plain_chain, _joint),
+)

@@ -47,6 +47,8 @@ class TracedFunction:
     form: _Form = field(metadata={"static": True})
     arrays: list[jax.Array]
     numbers: jax.Array
+    taylor: bool = field(default=False, metadata={"static": True})
+    """Whether to give the degree as 1, which turns each Gaussian average into the mean's value."""
 
     def __call__(self, *arguments: Any) -> jax.Array:
         return jax.core.eval_jaxpr(self.form.jaxpr, [*self.arrays, *self.numbers], *arguments)[0]
@@ -55,7 +57,7 @@ class TracedFunction:
     def degree(self) -> float:
         """Its polynomial degree in its last argument."""
         others = len(self.form.jaxpr.invars) - 1
-        return polynomial_degree(self.form.jaxpr, [0] * others + [1])
+        return 1 if self.taylor else polynomial_degree(self.form.jaxpr, [0] * others + [1])
 
     def at(self, time: Any) -> tuple[Callable[[jax.Array], jax.Array], float]:
         """For a function of (t, x): the function of x at this time, and its degree."""

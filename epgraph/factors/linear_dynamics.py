@@ -86,9 +86,3 @@ class LinearDynamics(Factor):
 
     def log_density(self, *values: Any) -> Any:
         return self._transition.log_density(*values)
-
-    # TEMPORARY
-    unknown = property(lambda self: self._transition.unknown)
-    drive = property(lambda self: self._transition.drive)
-    B = property(lambda self: self._transition.B)
-    inputs = property(lambda self: self._transition.inputs)

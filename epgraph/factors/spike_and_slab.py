@@ -48,9 +48,6 @@ class SpikeAndSlab(Likelihood):
     def as_spike_and_slab(self) -> Spike:
         return Spike(self.p, self.variance)
 
-    def inclusion(self, precision: Array, shift: Array) -> Array:  # TEMPORARY
-        return Spike(self.p, self.variance).inclusion(precision, shift)
-
     def moments(self, mean: Array, var: Array) -> Moments:
         log_odds = Spike(self.p, self.variance).log_odds(1 / var, mean / var)
         total = var + self.variance

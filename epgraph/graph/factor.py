@@ -144,6 +144,13 @@ class Factor:
 
     # Batches.
 
+    @property
+    def originals(self) -> list[Factor]:
+        """The factors, as the user added them, that this batch stands for."""
+        return (
+            [self.graph.factors[k] for k in self.members] if self.graph and self.members else [self]
+        )
+
     def batch_key(self) -> Hashable:
         """Factors with equal keys are merged by `merged`; None keeps this one alone."""
         return None

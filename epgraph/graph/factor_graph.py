@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from html import escape
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -88,16 +89,7 @@ class FactorGraph:
 
     def batches(self) -> list[Factor]:
         """The factors as solvers take them: merged by kind, without the unobserved entries."""
-        kinds: dict[Any, list[Factor]] = defaultdict(list)
-        for factor in self.factors:
-            key = factor.batch_key()
-            kinds[factor.position if key is None else (type(factor), key)].append(factor)
-        batches = []
-        for factors in kinds.values():
-            batches.append(type(factors[0]).merged(factors))
-            if len(factors) > 1:
-                batches[-1].members = tuple(factor.position or 0 for factor in factors)
-        return [batch for batch in batches if batch.count]
+        return batched(self.factors)
 
     def to_networkx(self) -> networkx.Graph:
         """The bipartite graph of variable names and factor labels.
@@ -132,6 +124,20 @@ class FactorGraph:
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
+
+
+def batched(factors: Iterable[Factor]) -> list[Factor]:
+    """Some factors of a graph, merged by kind."""
+    kinds: dict[Any, list[Factor]] = defaultdict(list)
+    for factor in factors:
+        key = factor.batch_key()
+        kinds[factor.position if key is None else (type(factor), key)].append(factor)
+    batches = []
+    for alike in kinds.values():
+        batches.append(type(alike[0]).merged(alike))
+        if len(alike) > 1:
+            batches[-1].members = tuple(factor.position or 0 for factor in alike)
+    return [batch for batch in batches if batch.count]
 
 
 class UnknownName(ModelError, KeyError):

@@ -15,7 +15,9 @@ from epgraph.arrays import LOG_2PI, Array
 from epgraph.compiling.kernels import inlined, short_row_kernel
 from epgraph.linalg.blas import PLAIN, TRANSPOSED, at, gemm
 
-_BLAS_FROM = 12
+_BLAS_FROM = 12  # for smaller matrices, the call costs more than plain loops
+_ZERO_PIVOT = 1e-14  # of its diagonal entry: rounding, so the first state is improper
+_SETTLED = 4e-16  # two units of rounding
 
 
 class ImproperChain(np.linalg.LinAlgError):
@@ -37,6 +39,13 @@ class Smoothed(NamedTuple):
     """A root of `covs[0]`."""
     log_normaliser: float
     """The log integral of the chain times its messages, each scaled to be 1 at `means[t]`."""
+    backward: Array
+    """If asked for, [precision, shift] of the message to x[t] from step t and all later ones."""
+
+    def adjoints(self) -> tuple[Array, Array]:
+        """The gradient at the mean, and the Hessian, of the log of each `backward` message."""
+        precision, shift = self.backward[:, :, :-1], self.backward[:, :, -1]
+        return shift - np.einsum("tij,tj->ti", precision, self.means), -precision
 
 
 def smooth(
@@ -45,12 +54,14 @@ def smooth(
     L: Array,
     precision: Array,
     shift: Array,
-    first: tuple[Array, Array] | None = None,
+    first: tuple[Array, Array],
+    flat: int = 0,
+    backward: bool = False,
 ) -> Smoothed:
     """Smooth a chain of T states of size n.
 
     `A` is (n, n) and `L` is (n, r), or either has a first axis over the T − 1 transitions.
-    `first` is the mean and a root of the covariance of x[0]; None makes its prior flat.
+    x[0] is first[0] + first[1] u, for u standard Gaussian but flat in its last `flat` entries.
     """
     steps, n = shift.shape
     rank = L.shape[-1]
@@ -62,35 +73,36 @@ def smooth(
     )
     gains, roots = np.empty((steps - 1, n, n)), np.empty((steps - 1, n, rank))
     controls, offsets = np.empty((steps - 1, rank, n + 1)), np.empty((steps - 1, n))
-    future, pull = precision[-1].copy(), shift[-1].copy()
+    future, future_shift = precision[-1].copy(), shift[-1].copy()
+    record = np.empty((steps * backward, n, n + 1))
     failed, log_det = _backward(
-        A, drive, L, precision, shift, future, pull, gains, roots, controls, offsets
+        A, drive, L, precision, shift, future, future_shift, gains, roots, controls, offsets, record
     )
+    record[:1] = np.c_[future, future_shift]
     if failed:
         raise ImproperChain(failed)
     means, covs = np.empty((steps, n)), np.empty((steps, n, n))
-    means[0], first_root, log_first = _first_state(future, pull, first)
+    means[0], first_root, log_first = _first_state(future, future_shift, *first, flat)
     covs[0] = first_root @ first_root.T
     energy = _forward(gains, roots, controls, offsets, means, covs)
-    return Smoothed(means, covs, gains, roots, first_root, log_first - 0.5 * (log_det + energy))
+    log_normaliser = log_first - 0.5 * (log_det + energy)
+    return Smoothed(means, covs, gains, roots, first_root, log_normaliser, record)
 
 
 def _first_state(
-    future: Array, pull: Array, first: tuple[Array, Array] | None
+    future: Array, future_shift: Array, mean: Array, root: Array, flat: int
 ) -> tuple[Array, Array, float]:
-    n = len(pull)
-    mean, root = (np.zeros(n), np.eye(n)) if first is None else first
-    prior = 0.0 if first is None else 1.0
-    information = prior * np.eye(root.shape[1]) + root.T @ future @ root
+    prior = 1.0 * (np.arange(root.shape[1]) < root.shape[1] - flat)
+    information = np.diag(prior) + root.T @ future @ root
     try:
         lower = np.linalg.cholesky(information)
     except np.linalg.LinAlgError:
         raise ImproperChain(0) from None
-    if not (lower.diagonal() ** 2 > 1e-14 * information.diagonal()).all():
+    if not (lower.diagonal() ** 2 > _ZERO_PIVOT * information.diagonal()).all():
         raise ImproperChain(0)
     whiten = np.linalg.inv(lower)
-    u = whiten.T @ (whiten @ (root.T @ (pull - future @ mean)))
-    log_prior = 0.5 * n * LOG_2PI if first is None else -0.5 * u @ u
+    u = whiten.T @ (whiten @ (root.T @ (future_shift - future @ mean)))
+    log_prior = 0.5 * (flat * LOG_2PI - prior @ u**2)
     return mean + root @ u, root @ whiten.T, float(log_prior - np.log(lower.diagonal()).sum())
 
 
@@ -149,6 +161,14 @@ def _copy(out: Array, source: Array) -> None:
 
 
 @inlined
+def _record(out: Array, precision: Array, shift: Array) -> None:
+    for i in range(len(shift)):
+        out[i, -1] = shift[i]
+        for j in range(len(shift)):
+            out[i, j] = precision[i, j]
+
+
+@inlined
 def _same(a: Array, b: Array, tolerance: float) -> bool:
     for i in range(len(a)):
         for j in range(len(a)):
@@ -165,22 +185,25 @@ def _backward(
     precision: Array,
     shift: Array,
     future: Array,
-    pull: Array,
+    future_shift: Array,
     gains: Array,
     roots: Array,
     controls: Array,
     offsets: Array,
+    record: Array,
 ) -> tuple[int, float]:
-    """Carry the message (future, pull) from x[T−1] to x[0]. The noise's mean is k − K x[t]."""
+    """Carry the backward message from x[T−1] to x[0]. The noise's mean is k − K x[t]."""
     n, rank = L.shape[1:]
     seen, part, K = np.empty((rank, n)), np.empty((rank, n)), np.empty((rank, n))
     m, whiten = np.empty((rank, rank)), np.zeros((rank, rank))
     spare, previous = np.empty((n, n)), np.empty((n, n))
-    slope, k = np.empty(n), np.empty(rank)
+    gradient, k = np.empty(n), np.empty(rank)
     constant, steady = len(A) == 1 and len(L) == 1, False
     log_det, step_log_det = 0.0, 0.0
     for t in range(len(gains) - 1, -1, -1):
         At, Lt, G, R = A[t % len(A)], L[t % len(L)], gains[t], roots[t]
+        if len(record):
+            _record(record[t + 1], future, future_shift)
         # Once the recursion has settled to rounding, equal messages give equal matrices.
         steady = steady and _same(precision[t], precision[t + 1], 0.0)
         if steady:
@@ -205,41 +228,52 @@ def _backward(
             _copy(future, precision[t])
             _product(future, 1.0, G, True, spare, False)
             _product(future, 1.0, K, True, K, False)
-            steady = constant and _same(future, previous, 4e-16)
+            steady = constant and _same(future, previous, _SETTLED)
         log_det += step_log_det
-        _pull_back(
-            drive[t], shift[t], previous, pull, G, R, K, whiten, controls[t], offsets[t], slope, k
+        _shift_back(
+            drive[t],
+            shift[t],
+            previous,
+            future_shift,
+            G,
+            R,
+            K,
+            whiten,
+            controls[t],
+            offsets[t],
+            gradient,
+            k,
         )
     return 0, log_det
 
 
 @inlined
-def _pull_back(
+def _shift_back(
     drive: Array,
     shift: Array,
     future: Array,
-    pull: Array,
+    future_shift: Array,
     G: Array,
     R: Array,
     K: Array,
     whiten: Array,
     control: Array,
     offset: Array,
-    slope: Array,
+    gradient: Array,
     k: Array,
 ) -> None:
     """The linear half of one backward step; `control` takes [K, k]."""
     n, rank = R.shape
-    _slope_at(drive, future, pull, slope)
+    _gradient_at(drive, future, future_shift, gradient)
     for a in range(rank):
         k[a] = 0.0
         for i in range(n):
-            k[a] += R[i, a] * slope[i]
+            k[a] += R[i, a] * gradient[i]
     for i in range(n):
         offset[i] = drive[i]
         for a in range(rank):
             offset[i] += R[i, a] * k[a]
-    _slope_at(offset, future, pull, slope)
+    _gradient_at(offset, future, future_shift, gradient)
     for a in range(rank):
         control[a, n] = 0.0
         for b in range(a, rank):
@@ -247,15 +281,15 @@ def _pull_back(
     for j in range(n):
         total = shift[j]
         for i in range(n):
-            total += G[i, j] * slope[i]
+            total += G[i, j] * gradient[i]
         for a in range(rank):
             total += K[a, j] * control[a, n]
             control[a, j] = K[a, j]
-        pull[j] = total
+        future_shift[j] = total
 
 
 @inlined
-def _slope_at(x: Array, precision: Array, shift: Array, out: Array) -> None:
+def _gradient_at(x: Array, precision: Array, shift: Array, out: Array) -> None:
     for i in range(len(x)):
         total = shift[i]
         for j in range(len(x)):

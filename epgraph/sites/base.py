@@ -42,6 +42,8 @@ class SiteGroup(ABC, Generic[NaturalT, MeanT]):
     count: int
     fixed = False
     """Whether `first_sites` are the factors themselves, whatever the cavity."""
+    is_whole_factor = True
+    """False if the backbone holds the rest of each factor, so that a site has no Z of its own."""
     delegated: DelegatedSites | None = None
     """The sites behind these whose moments come from shards, if any."""
 

@@ -1,11 +1,8 @@
 """Which kind of Gaussian site a batch of factors on real variables gets."""
 
-from collections.abc import Iterable
-
 from epgraph.errors import ModelError
 from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.potential import WholeFactor
 from epgraph.graph import Factor
 from epgraph.numerics.cubature import MOST_DIMENSIONS
@@ -38,15 +35,3 @@ def as_integrand(batch: Factor) -> Integrand:
             f"over at most {MOST_DIMENSIONS}: use HMC"
         )
     return WholeFactor(batch)
-
-
-def split(batches: Iterable[Factor]) -> tuple[list[GaussianTerm], list[GaussianSites]]:
-    """The exact `GaussianTerm`s among these factors, and Gaussian sites for the rest."""
-    terms, groups = [], []
-    for batch in batches:
-        term = batch.gaussian()
-        if term is None:
-            groups.append(gaussian_sites(batch))
-        elif term.residual.size:
-            terms.append(term)
-    return terms, groups

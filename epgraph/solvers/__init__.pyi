@@ -10,13 +10,13 @@ from .ep.rules import MeanParameter as MeanParameter
 from .ep.rules import MirrorDescent as MirrorDescent
 from .ep.rules import Natural as Natural
 from .ep.solver import EP as EP
+from .ep.solver import Banded as Banded
+from .ep.solver import Chordal as Chordal
+from .ep.solver import Cumulants as Cumulants
 from .expansions.laplace import LaplaceApproximation as LaplaceApproximation
 from .expansions.variational import Variational as Variational
 from .mcmc.bouncy import BouncyParticle as BouncyParticle
 from .mcmc.hmc import HMC as HMC
-from .options import Banded as Banded
-from .options import Chordal as Chordal
-from .options import Cumulants as Cumulants
 from .particle_bp import EPBP as EPBP
 from .particle_bp import NBP as NBP
 from .particle_bp import PBP as PBP

@@ -1,8 +1,9 @@
 """A graph, read once: its factors in batches, sorted by the forms that they declare."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Self
 
 from epgraph.errors import ModelError
@@ -10,7 +11,8 @@ from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
 from epgraph.factors.transition import Transition
-from epgraph.graph import Factor, FactorGraph, Layout, Variable
+from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
+from epgraph.graph.factor_graph import batched
 from epgraph.graph.process import Process
 from epgraph.sites.base import GaussianSites
 from epgraph.sites.choose import gaussian_sites
@@ -84,19 +86,44 @@ class Parts:
             terms += [term] if term.residual.size else []
         return terms
 
-    def split(self, names: Iterable[str]) -> tuple[Self, Self]:
-        """These variables, with every factor that touches one; and all the rest."""
-        chosen = set(names)
-
-        def side(inside: bool) -> Self:
-            def belongs(factor: Factor) -> bool:
-                return inside == any(variable.name in chosen for variable in factor.variables)
-
-            return replace(
-                type(self)({}) if inside else self,
-                variables={k: v for k, v in self.variables.items() if inside == (k in chosen)},
-                terms=[term for term in self.terms if belongs(term.factor)],
-                others=list(filter(belongs, self.others)),
+    @property
+    def separate_terms(self) -> list[GaussianTerm]:
+        """`all_terms`, with one for each factor as the user added it."""
+        terms: list[GaussianTerm | None] = []
+        for term in self.all_terms:
+            terms += (
+                [f.gaussian() for f in term.factor.originals] if term.factor.members else [term]
             )
+        return [term for term in terms if term and term.residual.size]
 
-        return side(True), side(False)
+    @property
+    def batches(self) -> list[Factor]:
+        """The factors behind the `terms` and the `others`, in the order of the graph."""
+        factors = [*(term.factor for term in self.terms), *self.others]
+        return sorted(factors, key=lambda factor: factor.position or 0)
+
+    def split(self, names: Collection[str]) -> tuple[Self, Self]:
+        """These variables, with the batches and messages that touch one; and all the rest."""
+
+        def touches(item: Factor | View) -> bool:
+            return any(variable.name in names for variable in item.variables)
+
+        def apart(batch: Factor) -> list[Factor]:
+            members = batch.originals
+            if all(map(touches, members)):
+                return [batch]
+            return [*batched(filter(touches, members)), *batched(filterfalse(touches, members))]
+
+        pieces = [piece for batch in filter(touches, self.batches) for piece in apart(batch)]
+        own = {name: variable for name, variable in self.variables.items() if name in names}
+        inside = self.sorting(filter(touches, pieces), own)
+        inside.messages.extend(group for group in self.messages if touches(group.view))
+        returned = self.sorting(filterfalse(touches, pieces), {})
+        others = [*filterfalse(touches, self.others), *returned.others]
+        return inside, replace(
+            self,
+            variables={name: v for name, v in self.variables.items() if name not in names},
+            terms=[term for term in self.terms if not touches(term.factor)] + returned.terms,
+            others=sorted(others, key=lambda factor: factor.position or 0),
+            messages=[group for group in self.messages if not touches(group.view)],
+        )

@@ -29,8 +29,7 @@ def require_factors(graph: FactorGraph) -> None:
     touched = {variable.name for factor in graph.factors for variable in factor.variables}
     for name in (*graph.variables, *graph.processes):
         if name not in touched:
-            remedy = "a prior, such as a wide Normal"
-            remedy = "a Diffusion or Reactions factor" if name in graph.processes else remedy
+            remedy = "a Diffusion" if name in graph.processes else "a prior, such as a wide Normal"
             raise ModelError(
                 f"'{name}' has no factor, so nothing constrains '{name}': give it {remedy}"
             )

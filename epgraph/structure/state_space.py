@@ -6,7 +6,7 @@ The *states* x are whatever the transitions act on, and all other variables are 
 A method that knows only states takes the augmented state (x[t], β), in which β never changes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -61,7 +61,9 @@ def step_of_each(rows: sparse.csr_array, n: int, width: int, label: str) -> Arra
     """The one step that each `width` rows touch. Raises `NotAStateSpace` if there are several."""
     first, last = spans(rows, n, width)
     for member in np.flatnonzero(first != last)[:1]:
-        raise NotAStateSpace(f"{label} joins the time steps {first[member]} and {last[member]}")
+        raise NotAStateSpace(
+            f"{label} joins different time steps, {first[member]} and {last[member]}"
+        )
     return first
 
 
@@ -160,6 +162,11 @@ class StateSpace:
     transition: Transition
     slicing: Slicing
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the states are the graph's one variable, in its own order."""
+        return len(self.slicing.names) == 1 and self.slicing.inverse is None
+
     @classmethod
     def of(cls, parts: Parts) -> Self:
         """Raises `NotAStateSpace`."""
@@ -175,13 +182,24 @@ class StateSpace:
         rows = slicing.rows(transition.states)
         once = np.array_equal(np.sort(rows.field.indices), np.arange(fields.size))
         if not once or (np.diff(rows.field.indptr) != 1).any():
-            labels = " with ".join(chain.label for chain in chains)
-            raise NotAStateSpace(
-                f"{labels} does not act on each entry of '{slicing.name}' exactly once"
+            reason = (
+                f"{chains[-1].label} does not act on each entry of '{slicing.name}' exactly once"
             )
+            apart = "; two chains must keep apart, like the blocks of a block-diagonal A"
+            raise NotAStateSpace(reason + apart * (len(chains) > 1))
         back = sparse.csr_array(rows.field.power(-1).T)
         inverse = Rows(back, -back @ rows.static, -back @ rows.offset)
         return cls(transition, Slicing(fields, slicing.shape, statics, inverse))
+
+
+def on_one_clock(parts: Parts) -> Parts:
+    """The same model, in which Gaussian chains of another length than the main one are statics."""
+    if len(parts.transitions) < 2:
+        return parts
+    main = max(parts.transitions, key=lambda chain: (not chain.is_gaussian, chain.states.size))
+    aside = [c for c in parts.transitions if c.is_gaussian and c.steps != main.steps]
+    kept = [chain for chain in parts.transitions if chain not in aside]
+    return replace(parts, terms=replace(parts, transitions=aside).all_terms, transitions=kept)
 
 
 def _known_chains(parts: Parts) -> list[Transition]:

@@ -5,7 +5,7 @@ import pytest
 import epgraph as ep
 from epgraph import kinetics
 from epgraph.factors import Diffusion, MultivariateNormal, Normal, PathLoss, Poisson, Reactions
-from epgraph.solvers import Cumulants, LaplaceApproximation
+from epgraph.solvers import HMC, Cumulants
 from tests.diffusion.references import linear_graph
 
 
@@ -55,10 +55,6 @@ def without_prior(g, x):
         (lambda g, x: Diffusion(x, lambda t, x: x, 1.0), "exactly one"),
         (lambda g, x: Normal(g.process("y", 1, 0, 1).at(0), 0.0, sd=1.0), "'y' needs exactly one"),
         (lambda g, x: Normal(g.variable("big", 200), 0.0, sd=1.0), "at most 100"),
-        (
-            lambda g, x: Normal(x.at(1), 0.0, precision=g.variable("p", domain="positive")),
-            "'p'.*epgraph.learn",
-        ),
         (without_prior, r"no Gaussian prior on where y\[1\] starts"),
     ],
 )
@@ -79,5 +75,5 @@ def test_a_covariance_that_turns_negative_is_named_with_its_time():
 
 
 def test_a_solver_without_processes_says_so():
-    with pytest.raises(ep.ModelError, match=r"Diffusion|process"):
-        ep.infer(linear_graph()[0], LaplaceApproximation())
+    with pytest.raises(ep.ModelError, match=r"Diffusion.*continuous time"):
+        ep.infer(linear_graph()[0], HMC(100, 0))

@@ -98,9 +98,6 @@ def test_what_the_chain_cannot_hold_is_refused():
     g.add(Normal(x.sum(), 100.0, sd=1.0))
     with pytest.raises(ep.ModelError, match="joins different time steps"):
         ep.infer(g)
-    g.add(Normal(g.variable("b"), 0.0, sd=1.0))
-    with pytest.raises(ep.ModelError, match="one real variable"):
-        ep.infer(g)
 
 
 def test_a_function_that_is_not_finite_is_named_with_its_step():

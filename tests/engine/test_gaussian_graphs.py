@@ -232,6 +232,6 @@ def test_filtering_takes_a_large_sparse_state_and_refuses_what_is_no_chain():
     g.add(Normal(x[0], 0.0, sd=1.0))
     g.add(Normal(x[2], 1.0, sd=1.0))
     assert_allclose(ep.infer(g, ADF())["x"].var[1], 1.25)
-    g.add(Normal(x[0, 0] - g.variable("level"), 0.0, sd=1.0))
+    g.add(Normal(x[0, 0] - x[2, 0], 0.0, sd=1.0))
     with pytest.raises(ep.ModelError, match="smooth=True"):
         ep.infer(g, ADF())

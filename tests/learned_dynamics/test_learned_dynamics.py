@@ -253,7 +253,7 @@ def unconstrained(g):
     [
         (lambda g: g.add(Normal(g["A"][0] - g["x"][0, 0], 0, sd=1)), "Normal#6.*learned apart"),
         (lambda g: g.add(SpikeAndSlab(g["A"][2], 0.5, 1)), r"'A\[2\]' has two"),
-        (lambda g: g.add(Normal(g["q"], 1, sd=1)), "Normal#6.*only a Gamma"),
+        (lambda g: g.add(Normal(g["q"].sum(), 1, sd=1)), "Normal#6.*one entry of a positive"),
         (lambda g: g.add(LinearDynamics(g["x"], 0.5, 1.0)), "two chains"),
         (lambda g: g.factors.pop(4), r"'q\[0\]' needs one proper prior"),
         (unconstrained, r"nothing constrains 'B\[0, 0\]'"),

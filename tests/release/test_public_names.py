@@ -24,7 +24,7 @@ from epgraph.posterior import Diagnostics, Marginal
 FOLDER = Path(__file__).parent
 RELEASES = {"public_names.txt": "99a522ef33c5f653bb2f319714fc47bf2db12a2c22fbdfc3071f6d2487d9a248"}
 UNRELEASED = "public_names_unreleased.txt"
-PACKAGES = "factors families solvers lgcp kinetics mrf io io.datasets plot"
+PACKAGES = "extend factors families solvers lgcp kinetics mrf io io.datasets plot"
 MODULES = ["", *(f".{name}" for name in PACKAGES.split())]
 # Users meet these as results.
 RETURNED = [Process, Marginal, Diagnostics]
@@ -39,6 +39,21 @@ BASES = {
         "landmarks",
         "first_site",
     )
+}
+# The members of `epgraph.extend` that a plug-in may rely on. The API page lists the same.
+EXTEND = {
+    "Backbone": "name groups holds_dynamics residual stationary begin refresh stages marginal "
+    "update log_normaliser belief filtered_belief state details",
+    "Belief": "marginal sample to_arrays from_arrays",
+    "Factor": "views label is_smooth log_density gaussian as_transition",
+    "GaussianTerm": "factor residual noise information_form",
+    "Layout": "matrix split describe",
+    "Parts": "of variables processes layout terms transitions all_terms others groups",
+    "Patch": "group index",
+    "Rule": "update",
+    "SiteGroup": "tilt first_sites",
+    "Tilted": "moments log_site log_z",
+    "Transition": "log_density predict",
 }
 # The engine's parts use these among themselves. The API page leaves them out too.
 INTERNAL = re.compile(
@@ -91,7 +106,9 @@ def public_names():
             yield path + (signature(value) if callable(value) else "")
             if not inspect.isclass(value):
                 continue
-            if module.__name__ not in ENGINE_ROLES or name in (
+            if suffix == ".extend":
+                yield from members(path, value, EXTEND.get(name, "").split())
+            elif module.__name__ not in ENGINE_ROLES or name in (
                 "Family",
                 "ScalarFamily",
                 "Parameters",

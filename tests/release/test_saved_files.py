@@ -50,6 +50,14 @@ def field(learned=False):
     return g
 
 
+def with_intercept():
+    g = field()
+    level = g.variable("level")
+    g.add(f.Normal(level, 0.0, sd=1.0))
+    g.add(f.Normal(g["x"][:, 0] + level, 1.0, sd=0.5))
+    return g
+
+
 def other_domains():
     g = ep.FactorGraph()
     x, tau = g.variable("x"), g.variable("tau", domain="positive")
@@ -88,6 +96,8 @@ RESULTS = {
     "sparse": lambda: ep.infer(chain(), s.EP(backbone="sparse")),
     "chain": lambda: ep.infer(chain()),
     "unfinished": lambda: ep.infer(chain(), s.EP(max_sweeps=1)),
+    "augmented-chain": lambda: ep.infer(with_intercept(), s.EP(backbone="chain")),
+    "filtered-slices": lambda: ep.infer(with_intercept(), s.ADF(messages="diag")),
     "filtered": lambda: ep.infer(chain(), s.ADF()),
     "sliced": lambda: ep.infer(field(), s.EP(messages="diag")),
     "sliced-chordal": lambda: ep.infer(field(), s.EP(messages="chordal")),
@@ -119,6 +129,23 @@ def test_a_saved_file_gives_the_answers_that_it_gave_when_written(file, tmp_path
 def test_a_saved_run_still_resumes():
     post = ep.infer(chain(), start=ep.load(FOLDER / "v1-unfinished.nc"))
     assert_allclose(post["x"].mean, ep.infer(chain())["x"].mean, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "graph", "solver"),
+    [
+        ("variational", other_domains, s.Variational(mean_field=True)),
+        ("learned-dynamics", lambda: field(learned=True), s.EP()),
+        ("factorised", other_domains, s.EP(messages="diag")),
+        ("sliced", field, s.EP(messages="diag")),
+        ("diffusion", path, s.EP()),
+    ],
+)
+def test_a_saved_fit_is_still_a_start(name, graph, solver):
+    saved = ep.load(FOLDER / f"v1-{name}.nc")
+    post = ep.infer(graph(), solver, start=saved)
+    assert post.diagnostics.sweeps <= 3
+    xr.testing.assert_allclose(post.to_xarray(), saved.to_xarray(), atol=2e-3)
 
 
 def test_every_kind_of_belief_has_a_file():

@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import epgraph as ep
-from epgraph.backbones.sliced import SlicedBackbone
+from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.precision import StepPrecision
 from epgraph.factors import Normal, Poisson
 from epgraph.graph import concatenate
 from epgraph.solvers import EP, Banded
+from epgraph.structure.parts import Parts
 from tests.seeds import seeded
 from tests.sliced.models import counts, dense, field, fit, ring
 
@@ -90,7 +92,7 @@ def test_two_slice_moments_after_a_new_transition():
         g.add(Normal(x + g.variable("beta"), counts(x.shape), sd=1.0))
         return g
 
-    backbone = SlicedBackbone(graph(ring(6)), "full")
+    backbone = SlicedBackbone(SlicedModel.of(Parts.of(graph(ring(6)))), "full")
     backbone.begin()
     backbone.set_transition(StepPrecision(ring(6, 0.2, -0.5), 2 * sparse.eye_array(6)))
     backbone.refresh([])

@@ -1,5 +1,1 @@
 """Diffusions and reaction networks, in continuous time. `backbone.py` is the place to start."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

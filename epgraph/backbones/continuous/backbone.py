@@ -7,17 +7,16 @@ Source: Cseke, Schnoerr, Opper and Sanguinetti (2016).
 
 import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from epgraph.backbones.base import Backbone, Changes, Patch
+from epgraph.arrays import Array
+from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.backbones.continuous import faults
 from epgraph.backbones.continuous.belief import DiffusionBelief
-from epgraph.backbones.continuous.closures import Cumulants
 from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
 from epgraph.backbones.continuous.filtering import FilterSweep
 from epgraph.backbones.continuous.gaussian import GaussianEquations
@@ -28,33 +27,30 @@ from epgraph.backbones.continuous.path import Path
 from epgraph.backbones.continuous.smoothers import ClosedSmoother, LinearisedSmoother, Solution
 from epgraph.backbones.continuous.state import Readings
 from epgraph.backbones.continuous.timeline import Timeline
-from epgraph.backbones.relaxation import Relaxation, has_weight
-from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
-from epgraph.graph import FactorGraph
+from epgraph.backbones.linearisation import has_weight
+from epgraph.backbones.options import Expansion
+from epgraph.errors import AccuracyWarning, Improper, InferenceError, warn
+from epgraph.families import GaussianMoments, GaussianNatural
+from epgraph.numerics.fixed_point import Secant
+from epgraph.structure.parts import Parts
 
-_PATH_SITE_ERROR = 0.01
+_PATH_SITE_ERROR = 0.01  # sds; ten times the default tolerance, and so worth a warning
 
 
-class DiffusionBackbone(Backbone):
+class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
     """The backbone of a graph with processes."""
 
     name = "diffusion"
     smoother: ClosedSmoother | LinearisedSmoother
 
-    def __init__(self, graph: FactorGraph, closure: Any = "auto") -> None:
-        if not isinstance(closure, Cumulants) and closure not in ("auto", "linearised", "gaussian"):
-            raise ModelError(
-                "closure must be 'auto', 'linearised', 'gaussian' or Cumulants(order), "
-                f"not {closure!r}"
-            )
-        self.model = Model(graph)
+    def __init__(self, parts: Parts, closure: Any, expansion: Expansion) -> None:
+        self.model = Model(parts, expansion)
         self.timeline = Timeline(self.model)
         self.groups = [*self.timeline.discrete, *self.timeline.paths]
         self.stationary = self.model.system.is_linear
-        """Whether the evidence is stationary in the sites, which holds only without a closure."""
         # All closures are exact for a linear model, and then this one is the cheapest.
         self.closure = "linearised" if closure == "auto" or self.stationary else closure
-        self._may_retreat = closure == "auto"
+        self._may_retreat = closure == "auto" and not expansion
         self._retreated_from: Breakdown | None = None
         self._solution: Solution | None = None
         self._filtering: FilterSweep | None = None
@@ -81,20 +77,20 @@ class DiffusionBackbone(Backbone):
     # Starting. A nonlinear prior may blow up long before the last observation, so the first
     # marginals come from a filter, which the data keep on course.
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
         self.sites = sites or [group.first_sites() for group in self.groups]
         self._solution = None
         with self._explaining():
             if not (state and self._resumes(state)) and sites and any(map(has_weight, sites)):
                 self._start()
 
-    def _resumes(self, state: dict[str, Any]) -> bool:
+    def _resumes(self, state: State) -> bool:
         point = Path(Mesh(state["edges"]), state["mean"], state["cov"])
         ours, theirs = self.timeline.mesh.edges, point.mesh.edges
         if state["retreated"] or ours[-1] != theirs[-1] or not np.isin(ours, theirs).all():
             return False
         with contextlib.suppress(Breakdown, Improper):
-            self._start_at(point, Relaxation(*state["relaxation"]))
+            self._start_at(point, Secant(*state["relaxation"]), state.get("adjoint", ()))
         return self._solution is not None
 
     @property
@@ -103,11 +99,11 @@ class DiffusionBackbone(Backbone):
 
     def _start(self) -> None:
         if not self._needs_filter:
-            self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Relaxation())
+            self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Secant())
             self._relinearise()
             return
         try:
-            self._start_at(self._filter(), Relaxation())
+            self._start_at(self._filter(), Secant())
         except Breakdown as failure:
             self._retreat(failure)
             self._start()
@@ -120,9 +116,11 @@ class DiffusionBackbone(Backbone):
         self.model.system = dataclasses.replace(self.model.system, blur=0.0)
         del self._closed
 
-    def _start_at(self, point: Path, relaxation: Relaxation) -> None:
+    def _start_at(self, point: Path, step: Secant, adjoint: Sequence[Array] = ()) -> None:
         if self.closure == "linearised":
-            self.smoother = LinearisedSmoother(self.timeline, point, relaxation)
+            self.smoother = LinearisedSmoother(
+                self.timeline, point, step, adjoint if self.model.expansion else ()
+            )
         else:
             self.smoother, self._closed.point = self._closed, point
         self._keep(self.smoother.solve(self.sites))
@@ -140,7 +138,7 @@ class DiffusionBackbone(Backbone):
             if schedule == "filter":
                 yield from self._filter_stages()
                 self._filtered = self._filter()
-                self._start_at(self._filtered, Relaxation())
+                self._start_at(self._filtered, Secant())
                 return
             if self._solution is None:
                 discrete = self.sites[: len(self.timeline.discrete)]
@@ -164,16 +162,16 @@ class DiffusionBackbone(Backbone):
 
     def _relinearise(self) -> None:
         if isinstance(self.smoother, LinearisedSmoother):
-            solution, self.drift = self.smoother.relinearise(self.solution, self.sites)
+            solution, self.residual = self.smoother.relinearise(self.solution, self.sites)
             self._keep(solution)
 
-    def update(self, changes: Changes) -> None:
+    def update(self, changes: Changes[GaussianNatural]) -> None:
         if self._filtering:
             self._filtering.update(changes)
         else:
             super().update(changes)
 
-    def refresh(self, sites: list[Any]) -> None:
+    def refresh(self, sites: list[GaussianNatural]) -> None:
         try:
             self._keep(self.smoother.solve(sites))
         except Breakdown:
@@ -182,7 +180,7 @@ class DiffusionBackbone(Backbone):
 
     def _keep(self, solution: Solution) -> None:
         self._solution = solution
-        self._marginals: dict[int, Any] = {}
+        self._marginals: dict[int, GaussianMoments] = {}
 
     @property
     def solution(self) -> Solution:
@@ -191,7 +189,7 @@ class DiffusionBackbone(Backbone):
                 self._start()
         return self._solution  # type: ignore[return-value]
 
-    def marginal(self, patch: Patch) -> Any:
+    def marginal(self, patch: Patch) -> GaussianMoments:
         if self._filtering:
             return self._filtering.marginal(patch)
         path, k, timeline = self.solution.path, patch.group, self.timeline
@@ -204,7 +202,7 @@ class DiffusionBackbone(Backbone):
                 self._marginals[k] = group.marginals(path, self.sites[k])
         return self._marginals[k][patch.index]
 
-    def _moments(self, readings: Readings) -> tuple[Any, Any]:
+    def _moments(self, readings: Readings) -> tuple[Array, Array]:
         path = self.solution.path
         cell = path.mesh.cell(readings.time)
         return readings.moments(path.mean[cell, 0], path.cov[cell, 0])
@@ -212,7 +210,7 @@ class DiffusionBackbone(Backbone):
     # Results.
 
     def log_normaliser(self) -> float:
-        _, cells, total = self.solution
+        _, cells, total, _ = self.solution
         residuals = self._moments(self.model.residuals)[0]
         total += self.model.log_constant - (residuals**2).sum() / 2
         if cells.running is not None:
@@ -221,7 +219,10 @@ class DiffusionBackbone(Backbone):
             if self._filtered is not None:
                 path = self._filtered.on(path.mesh)
             site = cells.running.log_value(path.mean - cells.anchor[:, None])
-            site -= (cells.running.precision * path.cov).sum((2, 3)) / 2
+            if self.model.expansion != "taylor":
+                site -= (cells.running.precision * path.cov).sum((2, 3)) / 2
+            if isinstance(self.smoother, LinearisedSmoother) and self.smoother.remainder:
+                site -= self.smoother.remainder.value
             total -= (path.mesh.weights * site).sum()
             total -= sum(group.expected_loss(path) for group in self.timeline.paths)
         return float(total)
@@ -233,11 +234,10 @@ class DiffusionBackbone(Backbone):
         faults.check_counts(self.model, path)
         for group in self.timeline.paths:
             if (error := group.error(path)) > _PATH_SITE_ERROR:
-                warnings.warn(
+                warn(
                     f"the site of {group.factor.label} follows it only to about {error:.2g} sd: "
                     f"give it more than pieces={len(group.mesh)}, or make the loss smoother",
                     AccuracyWarning,
-                    stacklevel=5,
                 )
         own = path if isinstance(self.smoother, ClosedSmoother) else None
         return DiffusionBelief(self.model.state, self.smoother.linear(self.solution), own)
@@ -248,14 +248,15 @@ class DiffusionBackbone(Backbone):
         faults.check_counts(self.model, self._filtered)
         return DiffusionBelief(self.model.state, None, self._filtered)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         mesh, mean, cov = self.smoother.point
-        pace = getattr(self.smoother, "relaxation", Relaxation())
+        iterated = self.smoother if isinstance(self.smoother, LinearisedSmoother) else None
         return {
             "edges": mesh.edges,
             "mean": mean,
             "cov": cov,
-            "relaxation": (pace.step, pace.last),
+            "relaxation": (iterated.step if iterated else Secant()).state(),
+            "adjoint": list(iterated.adjoint if iterated else ()),
             "retreated": self._retreated_from is not None,
         }
 

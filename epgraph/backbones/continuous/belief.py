@@ -6,13 +6,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.linear import LinearDiffusion
 from epgraph.backbones.continuous.mesh import Mesh
 from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.backbones.continuous.path import Path
 from epgraph.backbones.continuous.state import State
-from epgraph.backbones.relaxation import variances
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.graph import FactorGraph, Layout, View, concatenate
 from epgraph.graph.process import Process
@@ -83,6 +82,7 @@ class DiffusionBelief(Belief):
 
     def to_arrays(self) -> dict[str, Any]:
         return {
+            "variables": list(self.state.variables),
             "linear": self.linear and self.linear.to_arrays(),
             "path": self.path and (self.path.mesh.edges, self.path.mean, self.path.cov),
         }
@@ -91,7 +91,10 @@ class DiffusionBelief(Belief):
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
         linear, path = arrays["linear"], arrays["path"]
         return cls(
-            State(graph.processes.values(), graph.variables.values()),
+            State(
+                graph.processes.values(),
+                map(graph.__getitem__, arrays.get("variables", graph.variables)),
+            ),
             linear and LinearDiffusion.from_arrays(linear),
             path and Path(Mesh(path[0]), *path[1:]),
         )

@@ -4,12 +4,11 @@ import warnings
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.mesh import Mesh
 from epgraph.backbones.continuous.model import Model
 from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.backbones.continuous.path import Path
-from epgraph.backbones.relaxation import variances
 from epgraph.errors import AccuracyWarning, InferenceError
 
 _TOO_FEW = "counts this low are beyond a Gaussian closure; see docs/diffusions.md"

@@ -1,7 +1,6 @@
 """One sweep forwards in time, in which each site is made against the filter's marginal."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -9,13 +8,14 @@ from epgraph.backbones.base import Changes, Patch
 from epgraph.backbones.continuous.path import roots
 from epgraph.backbones.continuous.smoothers import ClosedSmoother
 from epgraph.backbones.continuous.timeline import add_sites
-from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.backbones.gaussian.local import LocalGaussian, Visit
+from epgraph.families import GaussianMoments, GaussianNatural
 
 
 class FilterSweep:
     """Visits the discrete sites one by one, and changes `sites` in place."""
 
-    def __init__(self, smoother: ClosedSmoother, sites: list[Any]) -> None:
+    def __init__(self, smoother: ClosedSmoother, sites: list[GaussianNatural]) -> None:
         self.smoother, self.timeline, self.sites = smoother, smoother.timeline, sites
         mesh = self.timeline.mesh
         self._cells = self.timeline.cells(
@@ -37,20 +37,16 @@ class FilterSweep:
                 states = passes.forward(state, ahead, live=True)
                 state, done, current = states[-2, -1] if cell > done else state, cell, cell
                 mean, cov = passes.equations.moments(states[-1, 0])
-                self._local = LocalGaussian(mean, roots(cov))
-            yield [Patch(group, slice(site, site + 1))]
+                local = LocalGaussian(mean, roots(cov))
+            _, matrix, offset = self.timeline.readings[group].take(site)
+            self._visit = Visit(Patch(group, slice(site, site + 1)), local, matrix, offset)
+            yield [self._visit.patch]
 
-    def marginal(self, patch: Patch) -> Any:
-        _, matrix, offset = self.timeline.readings[patch.group].take(patch.index)
-        mean, cov = self._local.project(matrix[0])
-        return self.timeline.discrete[patch.group].moments(mean + offset[0], cov[None])
+    def marginal(self, patch: Patch) -> GaussianMoments:
+        return self._visit.marginal(self.timeline.discrete[patch.group])
 
-    def update(self, changes: Changes) -> None:
+    def update(self, changes: Changes[GaussianNatural]) -> None:
         ((patch, natural),) = changes
+        change = self._visit.replace(self.sites[patch.group], natural)
         reading = self.timeline.readings[patch.group].take(patch.index)
-        change, width = natural - self.sites[patch.group][patch.index], reading.offset.shape[1]
-        precision = change.precision.reshape(width, width)
-        shift = change.shift.reshape(-1) - precision @ reading.offset[0]
-        self._local.absorb(reading.matrix[0], precision, shift)
         add_sites(self._cells.site, self.timeline.mesh, reading, change.precision, change.shift)
-        self.sites[patch.group][patch.index] = natural

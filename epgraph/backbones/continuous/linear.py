@@ -9,13 +9,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.mesh import NODES, POSITIONS, Mesh, tail
 from epgraph.backbones.continuous.passes import Cells
 from epgraph.backbones.continuous.path import Path, roots
 from epgraph.backbones.continuous.system import Site, System, linearise_at
 from epgraph.backbones.continuous.transitions import Coefficients, Propagator, Spans, transitions
-from epgraph.backbones.relaxation import variances
 from epgraph.compiling.batching import in_batches
 from epgraph.errors import Improper
 from epgraph.linalg import kalman
@@ -35,9 +34,9 @@ def misfit(coefficients: Coefficients, point: Path) -> Array:
     unit, centre = point.unit(), point.mean.mean(1) - point.mean[:, 0]
     widths = point.mesh.widths[:, None]
     memory = widths / (1 + widths * np.abs(variances(coefficients.slope)).min(1))
-    push = np.abs(drift + np.einsum("kij,kj->ki", slope, centre))
-    push += np.einsum("kij,kj->ki", np.abs(slope), unit)
-    return (memory * (push / unit + np.abs(variances(noise)) / unit**2)).max(1)
+    velocity = np.abs(drift + np.einsum("kij,kj->ki", slope, centre))
+    velocity += np.einsum("kij,kj->ki", np.abs(slope), unit)
+    return (memory * (velocity / unit + np.abs(variances(noise)) / unit**2)).max(1)
 
 
 class Links(NamedTuple):
@@ -79,7 +78,7 @@ class LinearDiffusion(NamedTuple):
             np.repeat(np.arange(len(self.mesh)), NODES), np.tile(POSITIONS, len(self.mesh))
         )
 
-    def smooth(self, links: Links) -> kalman.Smoothed:
+    def smooth(self, links: Links, backward: bool = False) -> kalman.Smoothed:
         """The posterior at the knots. Its normaliser scales discrete sites to 1 at the mean."""
         cells, dim = self.cells, self.unit.shape[1]
         shift, precision = np.zeros((len(links.cell), dim)), np.zeros((len(links.cell), dim, dim))
@@ -92,13 +91,15 @@ class LinearDiffusion(NamedTuple):
         event = cells.matrix[0]
         first = event @ self.start[0] + cells.offset[0], event @ roots(self.start[1])
         try:
-            result = kalman.smooth(links.gain, links.drive, links.root, precision, shift, first)
+            result = kalman.smooth(
+                links.gain, links.drive, links.root, precision, shift, first, 0, backward
+            )
         except kalman.ImproperChain:
             raise Improper("the path") from None
         if weight is None:
             return result
-        heights = links.within.log_scale + weight.log_value(result.means[links.inside] - anchor)
-        return result._replace(log_normaliser=result.log_normaliser + heights.sum())
+        log_sites = links.within.log_scale + weight.log_value(result.means[links.inside] - anchor)
+        return result._replace(log_normaliser=result.log_normaliser + log_sites.sum())
 
     def at(self, times: Array) -> tuple[kalman.Smoothed, Array]:
         """The posterior on a chain that has knots at these distinct, sorted times; and which."""

@@ -1,5 +1,6 @@
 """Reading a graph as one diffusion, with events, observations and path losses."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,34 +11,35 @@ from epgraph.arrays import Array
 from epgraph.backbones.continuous.initial import initial_state, is_prior
 from epgraph.backbones.continuous.state import Readings, State
 from epgraph.backbones.continuous.system import System
+from epgraph.backbones.options import Expansion
 from epgraph.compiling.traced_function import Lifted, lift
 from epgraph.errors import ModelError
-from epgraph.factors.diffusion import ProcessFactor, ProcessLaw
+from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
-from epgraph.graph import Factor, FactorGraph, View
+from epgraph.graph import Factor, View
 from epgraph.graph.process import Process
 from epgraph.limits import require_memory
+from epgraph.structure.parts import Parts
 
-_LARGEST_STATE = 100
+_LARGEST_STATE = 100  # the equations for its covariance then have 10,000 unknowns
 
 
 class Model:
     """All that a graph says about its state, on the common clock."""
 
-    def __init__(self, graph: FactorGraph) -> None:
-        self.state = _state(graph)
-        self.dynamics = [_dynamics(graph, process) for process in graph.processes.values()]
-        self.losses = [factor for factor in graph.factors if isinstance(factor, PathLoss)]
+    def __init__(self, parts: Parts, expansion: Expansion) -> None:
+        self.state, self.expansion = _state(parts), expansion
+        self.dynamics = [_law(parts, process) for process in parts.processes.values()]
+        self.losses = parts.losses
         self.names = [name for law in self.dynamics for name in law.components]
-        for variable in graph.variables.values():
+        for variable in parts.variables.values():
             self.names += [f"'{variable.name}'"] * variable.size
         self.counts = self._by_component([law.counts for law in self.dynamics], False)
         self.end = max(self.state.span(law.process)[1] for law in self.dynamics)
         self.events = self._events()
 
-        terms = [term for factor in graph.factors if (term := factor.gaussian()) is not None]
-        terms = [term for term in terms if term.residual.size]
+        terms = parts.separate_terms
         defaults = self._by_component([law.initial for law in self.dynamics], np.nan)
         self.initial = initial_state(
             self.state, list(filter(is_prior, terms)), defaults, self.names
@@ -45,15 +47,17 @@ class Model:
         observations = [term for term in terms if not is_prior(term)]
         self.log_constant = self.initial.log_scale + sum(t.log_constant for t in observations)
         none = Readings(np.zeros(0), np.zeros((0, 1, self.state.dim)), np.zeros((0, 1)))
-        parts = zip(none, *map(self._whitened, observations), strict=True)
-        self.residuals = Readings(*map(np.concatenate, parts))
+        whitened = zip(none, *map(self._whitened, observations), strict=True)
+        self.residuals = Readings(*map(np.concatenate, whitened))
         """The Gaussian observations, as quantities that are standard normal."""
-        self.others = [
-            batch
-            for batch in graph.batches()
-            if not isinstance(batch, ProcessFactor) and batch.gaussian() is None
-        ]
+        self.groups = parts.groups
         self.system = self._system()
+        if expansion and self.system.noise.degree > 0:
+            raise ModelError(
+                f"the noise of {' or '.join(law.label for law in self.dynamics)} depends on the "
+                "state. Its paths then have no density with respect to any Gaussian process, and "
+                "so neither a mode nor a variational bound: use EP, or ParticleSmoother"
+            )
 
     def readings(self, factor: Factor, view: View, width: int = 1) -> Readings:
         """What a factor's sites touch, `width` entries of `view` each."""
@@ -77,7 +81,7 @@ class Model:
                 values = [_within(t, *pair) for pair in zip(windows, values, strict=True)]
             return sum(values)
 
-        return lift(total, 0.0, self.initial.mean)
+        return replace(lift(total, 0.0, self.initial.mean), taylor=self.expansion == "taylor")
 
     def _own(self, process: Process, t: Any, x: Any) -> tuple[Any, Any]:
         return self.state.local(process, t), x[self.state.columns[process.name]]
@@ -152,14 +156,8 @@ def _within(t: Any, window: Any, value: Any) -> Any:
     return jnp.where((t >= window[0]) & (t <= window[1]), value, 0.0)
 
 
-def _state(graph: FactorGraph) -> State:
-    for variable in graph.variables.values():
-        if variable.domain != "real":
-            raise ModelError(
-                f"'{variable.name}' has the domain {variable.domain!r}, and beside a process only "
-                "real variables can be inferred: make it a number, and fit that by epgraph.learn"
-            )
-    state = State(graph.processes.values(), graph.variables.values())
+def _state(parts: Parts) -> State:
+    state = State(parts.processes.values(), parts.variables.values())
     if state.dim > _LARGEST_STATE:
         raise ModelError(
             f"the processes and variables of this graph have {state.dim} components in all, and "
@@ -169,8 +167,8 @@ def _state(graph: FactorGraph) -> State:
     return state
 
 
-def _dynamics(graph: FactorGraph, process: Process) -> ProcessLaw:
-    found = [f for f in graph.factors if isinstance(f, ProcessLaw) and f.process is process]
+def _law(parts: Parts, process: Process) -> ProcessLaw:
+    found = [law for law in parts.laws if law.process is process]
     if len(found) != 1:
         raise ModelError(
             f"the process '{process.name}' needs exactly one Diffusion or Reactions factor, "

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.mesh import NODES, Mesh, tail
-from epgraph.backbones.relaxation import variances
 
 
 class Path(NamedTuple):

@@ -6,8 +6,6 @@ Schnoerr, Opper and Sanguinetti, 2016, equation 22). Here λ is a piecewise poly
 node's share of it is one site, so the engine's rules and its test of convergence apply unchanged.
 """
 
-from typing import Any
-
 import numpy as np
 
 from epgraph.arrays import Array, Index
@@ -21,13 +19,16 @@ from epgraph.factors.path_loss import PathLoss
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural, MultivariateGaussian
 from epgraph.sites.base import SiteGroup, Tilted
 
-_MOST_PIECES = 4096
-_HALVINGS = 30
+_MOST_PIECES = 4096  # where refinement stops, as it must at a jump in the loss
+_TAIL = 1e-7  # of the loss's size: the integrated error that a piece may leave
+_PROBE = 0.01  # a variance, of each component's squared size, that no real marginal lacks
+_HALVINGS = 30  # after which the target is the proper marginal, to nine digits
 
 
-class PathSites(SiteGroup):
+class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
     """`edges` are the times at which marginals may have a kink."""
 
+    factor: PathLoss
     family: MultivariateGaussian
     _wanted: GaussianNatural | None
 
@@ -44,11 +45,11 @@ class PathSites(SiteGroup):
         """The mesh, cut wherever the loss itself changes quickly in time."""
         mean, cov, _ = self._model.initial
         while len(mesh) < _MOST_PIECES:
-            probe = Path.constant(mesh, mean, cov + 0.01 * np.diag(mean**2 + 1))
+            probe = Path.constant(mesh, mean, cov + _PROBE * np.diag(mean**2 + 1))
             value, site = self._expected(mesh.times, probe.mean, probe.cov, checked=False)
             values = np.nan_to_num(np.dstack([value, site.shift]), posinf=0, neginf=0)[:-1]
             rough = (np.abs(tail(values)) / (np.abs(values).max((0, 1)) + 1e-300)).max(1)
-            finer = mesh.refined(1e7 * np.r_[rough, 0] * mesh.widths / mesh.widths.sum())
+            finer = mesh.refined(np.r_[rough, 0] / _TAIL * mesh.widths / mesh.widths.sum())
             if finer is mesh:
                 break
             mesh = finer
@@ -76,19 +77,21 @@ class PathSites(SiteGroup):
         return GaussianNatural(rate.precision, rate.shift) * self._weights
 
     def marginals(self, path: Path, sites: GaussianNatural) -> GaussianMoments:
-        """A yardstick for the engine: the marginals, adjusted so that cavities are proper.
+        """The marginals that mismatches are measured in, adjusted so that cavities are proper.
 
         `tilt` does not read the cavity's shape, so the fixed point does not depend on this.
         """
         self._path, self._wanted = path, None
         mean, cov = path.at(self._times)
         unit = path.unit()[path.mesh.cell(self._times)]
-        cov += 0.01 * unit[:, :, None] ** 2 * np.eye(unit.shape[1])
+        cov += _PROBE * unit[:, :, None] ** 2 * np.eye(unit.shape[1])
         values, vectors = np.linalg.eigh(sites.precision)
         positive = (vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
         return GaussianMoments.of(mean, np.linalg.inv(np.linalg.inv(cov) + positive))
 
-    def tilt(self, index: Index, cavity: Any, marginal: Any, power: float) -> Tilted:
+    def tilt(
+        self, index: Index, cavity: GaussianNatural, marginal: GaussianMoments, power: float
+    ) -> Tilted:
         wanted = self._wanted = self._wanted or self.wanted(self._path)
         target, current = cavity + power * wanted[index], self.family.to_natural(marginal)
         for _ in range(_HALVINGS):
@@ -123,7 +126,7 @@ class PathSites(SiteGroup):
         shape = (len(self.mesh) - 1, NODES)
         rough = Site(*(tail(part.reshape(shape + part.shape[1:])) for part in rate.parts[::-1]))
         middles = (self.mesh.edges + self.mesh.widths / 2)[:-1]
-        pull = np.abs(rough.about(path.at(middles)[0]).shift)
-        moves = (pull * path.unit()[path.mesh.cell(middles)]).max(1) * self.mesh.widths[:-1]
+        gradient = np.abs(rough.about(path.at(middles)[0]).shift)
+        moves = (gradient * path.unit()[path.mesh.cell(middles)]).max(1) * self.mesh.widths[:-1]
         # The last Legendre polynomial integrates to this share of its height, at most.
         return float(moves.max() / (2 * NODES - 1))

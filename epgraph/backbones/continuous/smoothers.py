@@ -1,23 +1,32 @@
 """From sites to smoothed marginals, under each closure."""
 
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.faults import require_valid_noise
 from epgraph.backbones.continuous.linear import LinearDiffusion, Links, linearise, misfit
 from epgraph.backbones.continuous.mesh import NODES
 from epgraph.backbones.continuous.passes import Breakdown, Cells, Equations, Passes
 from epgraph.backbones.continuous.path import Path
+from epgraph.backbones.continuous.system import Site, remainder_at
 from epgraph.backbones.continuous.timeline import Timeline
-from epgraph.backbones.relaxation import Relaxation, gaps, variances
+from epgraph.backbones.linearisation import SHARES, Remainder, gaps
+from epgraph.compiling.batching import in_batches
 from epgraph.errors import Improper
+from epgraph.families import GaussianNatural
+from epgraph.numerics.fixed_point import Secant
 
 # Bounds on the last Legendre coefficient, in sds. The errors themselves are 100 times smaller.
 # A linear model has no error of closure, so there the mesh is held to more.
 _ROUGHNESS = 1e-2
 _LINEAR_ROUGHNESS = 2e-5
+_BLOWN_UP = 1e150  # its square is about to overflow
+_NEGATIVE = 1e-4  # of the unit variance: more than the mesh's own error can explain
 
 
 class Solution(NamedTuple):
@@ -26,6 +35,8 @@ class Solution(NamedTuple):
     path: Path
     cells: Cells
     log_normaliser: float
+    adjoint: Sequence[Array] = ()
+    """Under an expansion: its value and its Jacobian, at each node."""
 
 
 class ClosedSmoother:
@@ -39,15 +50,15 @@ class ClosedSmoother:
         """The latest marginals, which give the mesh and the anchors."""
         self._roughness = _LINEAR_ROUGHNESS if self.model.system.is_linear else _ROUGHNESS / 10
 
-    def filter(self, sites: list[Any], live: bool) -> Path:
+    def filter(self, sites: list[GaussianNatural], live: bool) -> Path:
         return self._resolved(sites, live, smooth=False).path
 
-    def solve(self, sites: list[Any]) -> Solution:
+    def solve(self, sites: list[GaussianNatural]) -> Solution:
         solution = self._resolved(sites, live=False, smooth=True)
         self.point = solution.path
         return solution
 
-    def _resolved(self, sites: list[Any], live: bool, smooth: bool) -> Solution:
+    def _resolved(self, sites: list[GaussianNatural], live: bool, smooth: bool) -> Solution:
         point = self.point
         while True:
             cells = self.timeline.cells(point.mesh, sites, point.mean[:, 0])
@@ -59,8 +70,8 @@ class ClosedSmoother:
                 path = _valid(Path(mesh, *self.passes.smooth(states, anchored)))
                 mesh = self.timeline.refined(mesh, path.roughness() / _ROUGHNESS)
             if mesh is path.mesh:
-                heights = anchored.site.log_value(path.mean[:, 0] - cells.anchor)
-                return Solution(path, cells, states[-1, -1, 0] - heights.sum())
+                log_sites = anchored.site.log_value(path.mean[:, 0] - cells.anchor)
+                return Solution(path, cells, states[-1, -1, 0] - log_sites.sum())
             point = path.on(mesh)
 
     def linear(self, solution: Solution) -> LinearDiffusion:
@@ -83,36 +94,61 @@ class LinearisedSmoother:
     they are where the path really is, so the linear model that results is a much closer one.
     """
 
-    def __init__(self, timeline: Timeline, point: Path, relaxation: Relaxation) -> None:
-        self.timeline, self.model, self.relaxation = timeline, timeline.model, relaxation
-        self._linearise(point)
+    def __init__(
+        self, timeline: Timeline, point: Path, step: Secant, adjoint: Sequence[Array] = ()
+    ) -> None:
+        self.timeline, self.model, self.step = timeline, timeline.model, step
+        system = self.model.system
+        drift = replace(system.drift, taylor=self.model.expansion == "taylor")
+        self._system = replace(system, drift=drift)
+        self._expanded = bool(self.model.expansion) and not system.is_linear
+        self._linearise(point, adjoint)
 
-    def _linearise(self, point: Path) -> None:
+    def _linearise(self, point: Path, adjoint: Sequence[Array] = ()) -> None:
         bound = _LINEAR_ROUGHNESS if self.model.system.is_linear else _ROUGHNESS
         while True:
-            coefficients = linearise(self.model.system, point)
+            coefficients = linearise(self._system, point)
             broken = ~np.isfinite(coefficients.drift + variances(coefficients.noise))
             if broken.any():
                 raise Breakdown.at_first(point.mesh, broken)
             mesh = self.timeline.refined(point.mesh, misfit(coefficients, point) / bound)
             if mesh is point.mesh:
                 break
-            point = point.on(mesh)
+            point, adjoint = point.on(mesh), [point.mesh.transfer(part, mesh) for part in adjoint]
         require_valid_noise(self.model, mesh, coefficients.noise)
         self.point, self._coefficients, self._unit = point, coefficients, point.unit()
         self._links: Links | None = None
+        self.adjoint, self._share = adjoint, 1.0
+        self.remainder: Remainder | None = None
+        if adjoint:
+            arguments = mesh.times, point.mean, point.cov, *adjoint
+            self.remainder = Remainder(
+                *in_batches(lambda *a: remainder_at(self._system, *a), arguments, 2)
+            )
+            self.remainder.require_finite_divergence(self.model.dynamics[0].label)
 
-    def solve(self, sites: list[Any]) -> Solution:
-        mesh = self.point.mesh
-        cells = self.timeline.cells(mesh, sites, self.point.mean[:, 0])
+    def solve(self, sites: list[GaussianNatural]) -> Solution:
+        mesh, centre = self.point.mesh, self.point.mean
+        cells = self.timeline.cells(mesh, sites, centre[:, 0])
+        if self.remainder:
+            own = Site(*(self._share * part for part in self.remainder[1:3])).about(
+                centre[:, :1] - centre
+            )
+            cells = cells._replace(running=Site(*map(np.add, own, cells.running or (0.0, 0.0))))
         linear = self._linear(cells)
         if self._links is None or cells.running is not None:
             self._links = linear.node_links()
-        result = linear.smooth(self._links)
-        mean, cov = (a.reshape(len(mesh), NODES, *a.shape[1:]) for a in (result.means, result.covs))
-        return Solution(_valid(Path(mesh, mean, cov)), cells, result.log_normaliser)
+        result = linear.smooth(self._links, self._expanded)
+        found = result.means, result.covs, *(result.adjoints() if self._expanded else ())
+        mean, cov, *adjoint = (a.reshape(len(mesh), NODES, *a.shape[1:]) for a in found)
+        if adjoint:  # within a cell, the site at its start already lies in the past
+            adjoint[0][:, 0] -= cells.site.about(mean[:, 0]).shift
+            adjoint[1][:, 0] += cells.site.precision
+        return Solution(_valid(Path(mesh, mean, cov)), cells, result.log_normaliser, adjoint)
 
-    def relinearise(self, solution: Solution, sites: list[Any]) -> tuple[Solution, float]:
+    def relinearise(
+        self, solution: Solution, sites: list[GaussianNatural]
+    ) -> tuple[Solution, float]:
         """The solution after one more step, and how far the linearisation was from its own."""
         old, path = self.point, solution.path
         unit = path.unit()
@@ -122,14 +158,24 @@ class LinearisedSmoother:
                 return self.solve(sites), 0.0
             return solution, 0.0
         gap = gaps(old[1:], path[1:], unit[:, None])
-        self.relaxation.adapt(gap)
+        self.step.adapt(gap)
+        residual = np.inf if solution.adjoint and not self.adjoint else float(np.abs(gap).max())
+        point = *old[1:], *(self.adjoint or solution.adjoint)
         while True:
+            mean, cov, *adjoint = self.step.next(point, (*path[1:], *solution.adjoint))
             try:
-                self._linearise(Path(old.mesh, *self.relaxation.moved(old[1:], path[1:])))
-                return self.solve(sites), float(np.abs(gap).max())
+                self._linearise(Path(old.mesh, mean, cov), adjoint)
+                return self._solve_damped(sites), max(residual, float(self._share < 1))
             except (Breakdown, Improper):
-                if not self.relaxation.shorten():
+                if not self.step.shorten():
                     raise
+
+    def _solve_damped(self, sites: list[GaussianNatural]) -> Solution:
+        for self._share in SHARES[:-1] if self.remainder else ():  # noqa: B020
+            with contextlib.suppress(Breakdown, Improper):
+                return self.solve(sites)
+        self._share = 0.0 if self.remainder else 1.0
+        return self.solve(sites)
 
     def _linear(self, cells: Cells) -> LinearDiffusion:
         start = self.model.initial[:2]
@@ -141,9 +187,9 @@ class LinearisedSmoother:
 
 def _valid(path: Path) -> Path:
     variance: Array = variances(path.cov)
-    broken = ~(np.abs(path.mean) + np.abs(variance) < 1e150)
+    broken = ~(np.abs(path.mean) + np.abs(variance) < _BLOWN_UP)
     if not broken.any():
-        broken = variance < -1e-4 * path.unit()[:, None] ** 2
+        broken = variance < -_NEGATIVE * path.unit()[:, None] ** 2
     if broken.any():
         raise Breakdown.at_first(path.mesh, broken)
     return path

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from epgraph.backbones.linearisation import remainder
 from epgraph.compiling.batching import jit
 from epgraph.compiling.traced_function import Lifted
 from epgraph.numerics.gaussian_averages import average, expand, linearise
@@ -70,3 +71,18 @@ def linearise_at(system: System, time: Array, mean: Array, cov: Array) -> tuple[
 @jit()
 def loss_site_at(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
     return jax.vmap(functools.partial(loss_site, loss))(time, mean, cov)
+
+
+@jit()
+def remainder_at(system: System, *arguments: Array) -> tuple[Array, ...]:
+    """Given each node's time, mean, covariance, and the adjoint's value and Jacobian."""
+
+    def one(
+        time: Array, mean: Array, cov: Array, value: Array, jacobian: Array
+    ) -> tuple[Array, ...]:
+        drift, slope, noise = system.linearise(time, mean, cov)
+        return remainder(
+            *system.drift.at(time), (mean, cov), (drift, slope), (value, jacobian), noise
+        )
+
+    return jax.vmap(one)(*arguments)

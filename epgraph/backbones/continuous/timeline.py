@@ -1,7 +1,5 @@
 """Laying a model's events and sites out on a mesh."""
 
-from typing import Any
-
 import numpy as np
 
 from epgraph.arrays import Array
@@ -12,11 +10,12 @@ from epgraph.backbones.continuous.path_sites import PathSites
 from epgraph.backbones.continuous.state import Readings
 from epgraph.backbones.continuous.system import Site
 from epgraph.errors import InferenceError
+from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
-from epgraph.sites.choose import gaussian_sites
 
-_FEWEST_CELLS = 32
-_EXTRA_CELLS = 20_000
+_FEWEST_CELLS = 32  # to start from, so that refinement can see a brief feature
+_EXTRA_CELLS = 20_000  # with `_MOST_REFINED`, past which a path is taken to be a mistake of units
+_MOST_REFINED = 16
 
 
 class Timeline:
@@ -24,7 +23,7 @@ class Timeline:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.discrete = [gaussian_sites(batch) for batch in model.others]
+        self.discrete = model.groups
         self.readings = [model.readings(g.factor, g.view, g.width) for g in self.discrete]
         times = [readings.time for readings in (model.residuals, *self.readings)]
         times += [np.array(model.state.span(law.process)) for law in model.dynamics]
@@ -45,7 +44,7 @@ class Timeline:
 
     def refined(self, mesh: Mesh, excess: Array) -> Mesh:
         finer = mesh.refined(excess)
-        if len(finer) > 16 * len(self.mesh) + _EXTRA_CELLS:
+        if len(finer) > _MOST_REFINED * len(self.mesh) + _EXTRA_CELLS:
             time = self.model.state.describe(mesh.edges[excess.argmax()])
             raise InferenceError(
                 f"the path changes too quickly to follow on {len(finer):,} cells of time, most of "
@@ -54,7 +53,7 @@ class Timeline:
         self._require_room(finer)
         return finer
 
-    def cells(self, mesh: Mesh, sites: list[Any], anchor: Array) -> Cells:
+    def cells(self, mesh: Mesh, sites: list[GaussianNatural], anchor: Array) -> Cells:
         """The discrete sites are taken about zero, and the continuous one about `anchor`."""
         count, dim = anchor.shape
         matrix, offset = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim))

@@ -1,170 +1,187 @@
 """The chain backbone: a Kalman smoother, for state-space models with a small state.
 
-Every other factor must keep within one time step. It then adds to that step's message, exactly
-if it is Gaussian, and through its sites if not (Heskes and Zoeter, 2002).
+Every factor beside the dynamics must keep within one time step, though it may read static
+variables too, which join the state. It then adds to that step's message, exactly if it is
+Gaussian, and through its sites if not (Heskes and Zoeter, 2002).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+import scipy.linalg as la
 
-from epgraph.arrays import Array, Matrix, dense
+from epgraph.arrays import LOG_2PI, Array, dense
 from epgraph.backbones.base import Patch
-from epgraph.backbones.gaussian.base import GaussianBackbone, Visit
-from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes
+from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.errors import Improper, ModelError
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.noise import GaussianTerm
-from epgraph.graph import Layout
+from epgraph.factors.noise import LinearTerm
+from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
 from epgraph.linalg import kalman, row_pairs
+from epgraph.posterior import Belief
+from epgraph.posterior.beliefs.augmented import AugmentedBelief
 from epgraph.posterior.beliefs.chain import ChainBelief
-from epgraph.sites.base import GaussianSites
+from epgraph.structure.conditioning import whiten
+from epgraph.structure.parts import Parts
+from epgraph.structure.state_space import NotAStateSpace, StateSpace, step_of_each
+
+_MATRICES_A_STEP = 10  # messages, gains, roots and covariances, with the smoother's copies
+_WIDEST_ROOT = 4  # times the state's size; a root that has grown wider is squared up by QR
 
 
 @dataclass
-class Transitions:
+class Steps:
     """x[t+1] = A x[t] + drive[t] + root ε. `A` and `root` may have a first axis over time."""
 
     A: Array
     drive: Array
     root: Array
-
-    @classmethod
-    def of(cls, dynamics: LinearDynamics) -> "Transitions":
-        require_memory(
-            chain_bytes(dynamics.steps, dynamics.dim),
-            f"a Kalman smoother for {dynamics.label}",
-            'use EP(messages="diag")',
-        )
-        return cls(dense(dynamics.A), dynamics.drive, dynamics.noise.root)
+    message: tuple[Array, Array] | None = None
+    """The precision and shift that each step also puts on the x[t] that it leaves."""
 
     def at(self, t: int) -> tuple[Array, Array, Array]:
         A, root = (m[t] if m.ndim == 3 else m for m in (self.A, self.root))
         return A, self.drive[t], root
 
 
-def chain_bytes(steps: int, dim: int) -> float:
-    """The memory that the chain backbone would take."""
-    return 8.0 * 10 * steps * dim * (dim + 1)
-
-
-def steps_of(matrix: Matrix, width: int, dim: int) -> Array | None:
-    """The time step of each block of `width` rows; None if one of them spans several."""
-    starts = matrix.indptr[::width]
-    steps, filled = matrix.indices // dim, np.diff(starts) > 0
-    own = np.zeros(len(filled), dtype=int)
-    own[filled] = steps[starts[:-1][filled]]
-    return own if np.array_equal(np.repeat(own, np.diff(starts)), steps) else None
-
-
-class NotAChain(ModelError):
-    """The graph has a part that the chain backbone cannot hold."""
-
-
 class ChainBackbone(GaussianBackbone):
-    """`terms` are the Gaussian factors other than the dynamics. `transitions` may be replaced."""
+    """A wrapper may replace `steps`, which count from the next refresh on."""
 
     name = "chain"
     threaded_blas = True
     joint: ChainBelief
+    after_filtering: Callable[[int, LocalGaussian], None] | None = None
+    """Told of each step's filtered state, before the filter takes the step that leaves it."""
+    keeps_backward = False
+    """Whether `smoothed` holds the backward messages."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        transitions: Transitions,
-        terms: Sequence[GaussianTerm],
-        groups: Sequence[GaussianSites],
-    ) -> None:
-        super().__init__(layout, terms, groups)
-        self.transitions, self.dim = transitions, transitions.A.shape[-1]
-        self.steps = layout.size // self.dim
-        self.matrices = [sp.csr_array(layout.matrix(group.view)) for group in groups]
-        self.offsets = [group.view.offset for group in groups]
+    def __init__(self, parts: Parts, space: StateSpace) -> None:
+        """Raises `NotAStateSpace`. Nonlinear dynamics leave `steps.A` for a wrapper to fill in."""
+        super().__init__(parts.layout, parts.terms, parts.groups)
+        self.space, self.length, self.dim = space, space.transition.steps, space.slicing.dim
+        require_memory(
+            8.0 * _MATRICES_A_STEP * self.length * self.dim * (self.dim + 1),
+            f"a Kalman smoother for {space.transition.label}",
+            'use EP(messages="diag"), or a shorter series',
+        )
+        self.dense_bytes = dense_bytes(self.layout, self.terms, self.groups)
+        self.steps = self._augmented_steps()
+        located = [space.slicing.augmented(group.view, group.width) for group in self.groups]
+        self.matrices, self.offsets = [m for m, _ in located], [offset for _, offset in located]
         self._site_steps = [
-            self._steps_of(matrix, group.width, group.factor.label)
-            for matrix, group in zip(self.matrices, groups, strict=True)
+            step_of_each(matrix, self.dim, group.width, group.factor.label)
+            for matrix, group in zip(self.matrices, self.groups, strict=True)
         ]
         self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
-        self._first: tuple[Array, Array] | None = None
-        self._observed: list[tuple[GaussianTerm, Matrix]] = []
-        self._precision = np.zeros((self.steps, self.dim, self.dim))
-        self._shift = np.zeros((self.steps, self.dim))
-        for term in terms:
-            self._add(term, sp.csr_array(layout.matrix(term.residual)))
+        self._read_terms()
 
-    def _steps_of(self, matrix: Matrix, width: int, label: str) -> Array:
-        steps = steps_of(matrix, width, self.dim)
-        if steps is None:
-            raise NotAChain(f"{label} joins different time steps, which the chain backbone cannot")
-        return steps
+    def _augmented_steps(self) -> Steps:
+        transition, statics = self.space.transition, self.space.slicing.statics.size
+        A = np.zeros((transition.dim,) * 2) if transition.f else dense(transition.A)
+        if not statics:
+            return Steps(A, transition.drive, transition.noise.root)
+        drive = np.pad(transition.drive, ((0, 0), (0, statics)))
+        root = np.pad(transition.noise.root, ((0, statics), (0, 0)))
+        return Steps(la.block_diag(A, np.eye(statics)), drive, root)
 
-    def _add(self, term: GaussianTerm, matrix: Matrix) -> None:
-        noise, offset = term.noise, term.residual.offset
-        is_first = matrix.shape[0] == matrix.nnz == noise.size == self.dim and (
-            np.array_equal(matrix[:, : self.dim].toarray(), np.eye(self.dim))
-        )
-        if is_first and noise.by_covariance and self._first is None:
-            self._first = -offset, noise.root
-            return
-        if noise.is_singular:
-            raise NotAChain(
-                f"{noise.what} is singular, which the chain backbone takes only on x[0]"
-            )
-        width = 1 if noise.is_diagonal else noise.size
-        self._steps_of(matrix, width, term.factor.label)
-        pairs = row_pairs.pairs_within(matrix.shape[0] // width, width)
-        weights = np.tile(dense(noise.precision).reshape(-1), term.residual.shape[0])
-        row_pairs.scatter_blocks(self._precision, row_pairs.as_rows(matrix), *pairs, weights)
-        weighted = noise.times_precision(offset.reshape(term.residual.shape))
-        self._shift -= (matrix.T @ weighted.reshape(-1)).reshape(self._shift.shape)
-        self._observed.append((term, matrix))
+    def _read_terms(self) -> None:
+        """A covariance on the first state enters by its root, so that it may be singular."""
+        self._observed: list[LinearTerm] = []
+        self._precision = np.zeros((self.length, self.dim, self.dim))
+        self._shift, opening = np.zeros((self.length, self.dim)), []
+        for term in self.terms:
+            noise, width = term.noise, 1 if term.noise.is_diagonal else term.noise.size
+            matrix, offset = self.space.slicing.augmented(term.residual, width)
+            linear = LinearTerm(term.factor.label, matrix, offset, noise)
+            if (
+                not step_of_each(matrix, self.dim, width, linear.label).any()
+                and noise.by_covariance
+            ):
+                opening.append(linear._replace(matrix=matrix[:, : self.dim]))
+                continue
+            if noise.is_singular:
+                raise NotAStateSpace(f"{noise.what} is singular, and not on the first state")
+            pairs = row_pairs.pairs_within(len(offset) // width, width)
+            weights = np.tile(dense(noise.precision).reshape(-1), linear.draws)
+            row_pairs.scatter_blocks(self._precision, row_pairs.as_rows(matrix), *pairs, weights)
+            weighted = noise.times_precision(offset.reshape(linear.draws, -1))
+            self._shift -= (matrix.T @ weighted.reshape(-1)).reshape(self._shift.shape)
+            self._observed.append(linear)
+        frame = whiten(self.dim, opening)
+        self._first = (frame.origin, dense(frame.basis)), frame.basis.shape[1] - frame.rank
+        self._log_first = frame.log_scale + 0.5 * frame.rank * LOG_2PI
 
-    def _messages(self, sites: list[Any]) -> tuple[Array, Array]:
+    def messages(self, sites: list[GaussianNatural]) -> tuple[Array, Array]:
         """The precision and the shift that the terms and these sites put on each step."""
         precision, shift = self._precision.copy() if sites else self._precision, self._shift
         for k, (group, site) in enumerate(zip(self.groups, sites, strict=True)):
             pairs = row_pairs.pairs_within(group.count, group.width)
             weights = np.array(site.precision).reshape(-1)
             row_pairs.scatter_blocks(precision, self._rows[k], *pairs, weights)
-            shift = shift + self.site_slope(k, site).reshape(shift.shape)
+            shift = shift + self.site_gradient(k, site).reshape(shift.shape)
         return precision, shift
 
-    def _solve(self, sites: list[Any]) -> tuple[ChainBelief, float]:
-        precision, shift = self._messages(sites)
-        moves = self.transitions
+    def _solve(self, sites: list[GaussianNatural]) -> tuple[ChainBelief, float]:
+        """The steps' own `message` is scaled to 1 at the mean, as the sites are."""
+        (precision, shift), steps = self.messages(sites), self.steps
+        if steps.message:
+            precision, shift = precision.copy(), shift.copy()
+            precision[:-1] += steps.message[0]
+            shift[:-1] += steps.message[1]
         try:
-            smoothed = kalman.smooth(
-                moves.A, moves.drive, moves.root, precision, shift, self._first
+            self.smoothed = smoothed = kalman.smooth(
+                steps.A,
+                steps.drive,
+                steps.root,
+                precision,
+                shift,
+                *self._first,
+                self.keeps_backward,
             )
         except kalman.ImproperChain as failure:
-            raise Improper(f"'{self.layout.variables[0].name}[{failure.step}]'") from None
-        self._first_root = smoothed.first_root
+            raise Improper(self._describe(failure.step)) from None
         inflation = np.einsum("tii,tii->t", precision, smoothed.covs).max()
         self.lost_digits = float(np.log10(max(inflation, 1.0)))
-        log_normaliser = smoothed.log_normaliser
-        for term, matrix in self._observed:
-            residual = matrix @ smoothed.means.reshape(-1) + term.residual.offset
-            log_normaliser += term.noise.log_density(residual.reshape(term.residual.shape)).sum()
+        log_normaliser = smoothed.log_normaliser + self._log_first
+        for term in self._observed:
+            residual = term.matrix @ smoothed.means.reshape(-1) + term.offset
+            log_normaliser += term.noise.log_density(residual.reshape(term.draws, -1)).sum()
         return ChainBelief.of(self.layout, smoothed), float(log_normaliser)
+
+    def _describe(self, step: int) -> str:
+        slicing = self.space.slicing
+        names = [f"{name}[{step}]" for name in slicing.fields.slices] + list(slicing.statics.slices)
+        return " or ".join(f"'{name}'" for name in names)
+
+    def _in_variables(self, chain: ChainBelief) -> Belief:
+        return chain if self.space.is_plain else AugmentedBelief(self.space.slicing, chain)
+
+    def belief(self) -> Belief:
+        return self._in_variables(self.joint)
+
+    def filtered_belief(self) -> Belief:
+        return self._in_variables(self.filtered)
+
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+        # These two say how often messages pass between steps, and here one pass is exact.
+        return super().stages("parallel" if schedule in ("static", "greedy") else schedule)
 
     # Sites up to step t do not change how x[t+1] depends on x[t], so one forward pass is exact.
 
     def _visits(self, schedule: str) -> Iterator[Visit]:
         orders = [np.argsort(steps, kind="stable") for steps in self._site_steps]
         bounds = [
-            np.searchsorted(steps[order], np.arange(self.steps + 1))
+            np.searchsorted(steps[order], np.arange(self.length + 1))
             for steps, order in zip(self._site_steps, orders, strict=True)
         ]
         states = self._filtered_states() if schedule == "filter" else self._smoothed_states()
         for t, local in enumerate(states):
             for k, (order, bound) in enumerate(zip(orders, bounds, strict=True)):
                 for site in order[bound[t] : bound[t + 1]]:
-                    yield Patch(k, slice(site, site + 1)), local, self._site_rows(k, site)
-        self._catch_up()
+                    yield self._visit_to(k, site, local, self._site_rows(k, site))
+        self.catch_up()
 
     def _site_rows(self, group: int, site: int) -> Array:
         (starts, columns, values), width = self._rows[group], self.groups[group].width
@@ -175,43 +192,41 @@ class ChainBackbone(GaussianBackbone):
         return rows
 
     def _smoothed_states(self) -> Iterator[LocalGaussian]:
-        means, gains, roots = self.joint.means, *self.joint._joint()
-        local = LocalGaussian(means[0], self._first_root)
+        means, _, gains, roots, first_root, *_ = self.smoothed
+        local = LocalGaussian(means[0], first_root)
         yield local
-        for t in range(self.steps - 1):
+        for t in range(self.length - 1):
             local = _moved(local, gains[t], means[t + 1] - gains[t] @ means[t], roots[t])
             yield local
 
     def _filtered_states(self) -> Iterator[LocalGaussian]:
         means, covs = np.empty_like(self._shift), np.empty_like(self._precision)
-        for t in range(self.steps):
-            if t == 0:
-                local = self._first_filtered()
-            else:
-                local = _moved(local, *self.transitions.at(t - 1))
+        local = self.first_state(self._precision, self._shift)
+        for t in range(self.length):
+            if t:
+                local = _moved(local, *self.steps.at(t - 1))
                 if self._precision[t].any():
                     local.absorb(np.eye(self.dim), self._precision[t], self._shift[t])
             yield local
             means[t], covs[t] = local.mean, local.root @ local.root.T
-        self._filtered = ChainBelief(self.layout, means, covs, None, None)
+            if self.after_filtering and t + 1 < self.length:
+                self.after_filtering(t, local)
+        self.filtered = ChainBelief(self.layout, means, covs, None, None)
 
-    def _first_filtered(self) -> LocalGaussian:
+    def first_state(self, precision: Array, shift: Array) -> LocalGaussian:
+        """The first state, given only the first of these `messages`."""
         none = np.empty((0, self.dim, self.dim))
         try:
-            alone = kalman.smooth(
-                none, none[:, 0], none, self._precision[:1], self._shift[:1], self._first
-            )
+            alone = kalman.smooth(none, none[:, 0], none, precision[:1], shift[:1], *self._first)
         except kalman.ImproperChain:
-            name = self.layout.variables[0].name
-            raise ModelError(f"filtering needs a proper prior on '{name}[0]': add one") from None
+            raise ModelError(
+                f"filtering needs a proper prior on {self._describe(0)}: add one"
+            ) from None
         return LocalGaussian(alone.means[0], alone.first_root)
-
-    def filtered_belief(self) -> ChainBelief:
-        return self._filtered
 
 
 def _moved(local: LocalGaussian, A: Array, drive: Array, noise_root: Array) -> LocalGaussian:
     root = np.hstack([A @ local.root, noise_root])
-    if root.shape[1] > 4 * len(root):
+    if root.shape[1] > _WIDEST_ROOT * len(root):
         root = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return LocalGaussian(A @ local.mean + drive, root)

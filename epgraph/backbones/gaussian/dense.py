@@ -13,16 +13,22 @@ import scipy.linalg as la
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
 from epgraph.backbones.base import Patch
-from epgraph.backbones.gaussian.base import GaussianBackbone, Visit
-from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes
+from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
+from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.graph import Layout
 from epgraph.limits import require_memory
 from epgraph.posterior.beliefs.dense import DenseBelief
 from epgraph.sites.base import GaussianSites
 from epgraph.structure.conditioning import trusted_cholesky, whiten
+
+_MID_SIZED = 1e6, 1e9  # flops: below, BLAS uses one thread anyway; above, its threads pay
+_SAFE_TRACE = 1e8  # bounds the condition number, so that Cholesky keeps half of the digits
+_WORST_CONDITION = 1e-9  # 1 / condition below which QR, which does not square it, takes over
+_ZERO_PIVOT = 1e-13  # of its column's norm: rounding, so the direction is flat
 
 
 class _Triangular(DenseBelief):
@@ -32,12 +38,6 @@ class _Triangular(DenseBelief):
         if not self.root.size:
             return matrix @ self.root
         return la.blas.dtrmm(1.0, self.root, dense(matrix).T, trans_a=True).T
-
-
-def dense_bytes(layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[Any]) -> float:
-    """The memory that the dense backbone would take."""
-    rows = sum(term.residual.size for term in terms) + sum(group.view.size for group in groups)
-    return 8.0 * layout.size * (5 * layout.size + 3 * rows)
 
 
 class DenseBackbone(GaussianBackbone):
@@ -63,31 +63,31 @@ class DenseBackbone(GaussianBackbone):
     def _threads(self) -> AbstractContextManager[Any]:
         """NumPy and SciPy each have a pool of BLAS threads. On mid-sized work they only fight."""
         work = sum(len(matrix) for matrix in self.matrices) * len(self._prior) ** 2
-        return single_threaded_blas() if 1e6 < work < 1e9 else nullcontext()
+        return single_threaded_blas() if _MID_SIZED[0] < work < _MID_SIZED[1] else nullcontext()
 
-    def refresh(self, sites: list[Any]) -> None:
+    def refresh(self, sites: list[GaussianNatural]) -> None:
         with self._threads():
             super().refresh(sites)
 
-    def marginal(self, patch: Patch) -> Any:
-        if self._visit or patch.group in self._marginals:
+    def marginal(self, patch: Patch) -> GaussianMoments:
+        if self.visit or patch.group in self._marginals:
             return super().marginal(patch)
         with self._threads():
             return super().marginal(patch)
 
-    def _solve(self, sites: list[Any]) -> tuple[DenseBelief, float]:
+    def _solve(self, sites: list[GaussianNatural]) -> tuple[DenseBelief, float]:
         size = len(self._prior)
         upper = self._factor(sites)
         root = la.lapack.dtrtri(upper)[0] if size else upper
         mean = np.zeros(size)
-        for _ in range(2):  # the second round mends the first's rounding
-            slopes = (self.site_slope(k, site, mean) for k, site in enumerate(sites))
-            mean = mean + root @ (sum(slopes, -self._prior * mean) @ root)
+        for _ in range(2):  # the second round corrects the first's rounding
+            gradients = (self.site_gradient(k, site, mean) for k, site in enumerate(sites))
+            mean = mean + root @ (sum(gradients, -self._prior * mean) @ root)
         log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
         log_density = self._frame.log_scale - 0.5 * self._prior @ mean**2
         return _Triangular(self.layout, mean, root), float(log_density + log_volume)
 
-    def _factor(self, sites: list[Any]) -> Array:
+    def _factor(self, sites: list[GaussianNatural]) -> Array:
         """R with Rᵀ R the precision of z."""
         precision = np.diag(self._prior)
         adding, taking = [], []
@@ -103,16 +103,18 @@ class DenseBackbone(GaussianBackbone):
             if negative.any():
                 precision -= taking[-1].T @ taking[-1]
         # With eigenvalues between 1 and the trace, the condition number needs no estimate.
-        if self._prior.all() and not any(map(len, taking)) and 0 < precision.trace() < 1e8:
+        if self._prior.all() and not any(map(len, taking)) and 0 < precision.trace() < _SAFE_TRACE:
             return la.cholesky(precision, check_finite=False)
-        upper = trusted_cholesky(precision, 1e-9)
+        upper = trusted_cholesky(precision, _WORST_CONDITION)
         return self._factor_by_qr(adding, taking) if upper is None else upper
 
     def _factor_by_qr(self, adding: list[Array], taking: list[Array]) -> Array:
         size = len(self._prior)
         rows = np.vstack([np.diag(self._prior), *adding])
         upper = la.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r")[0][:size]
-        flat = (self._prior == 0) & (np.abs(upper.diagonal()) <= 1e-13 * la.norm(rows, axis=0))
+        flat = (self._prior == 0) & (
+            np.abs(upper.diagonal()) <= _ZERO_PIVOT * la.norm(rows, axis=0)
+        )
         if flat.any():
             raise self._improper(upper.T @ upper, int(flat.argmax()))
         taken = la.solve_triangular(upper, np.vstack([rows[:0], *taking]).T, trans="T")
@@ -141,8 +143,8 @@ class DenseBackbone(GaussianBackbone):
         local = LocalGaussian(self.joint.mean, self.joint.root)
         for k, group in enumerate(self.groups):
             for site in range(group.count):
-                yield Patch(k, slice(site, site + 1)), local, self._site_rows(k, site)
-        self._catch_up()
+                yield self._visit_to(k, site, local)
+        self.catch_up()
 
 
 def _as_scalar_sites(matrix: Array, precision: Array) -> tuple[Array, Array]:

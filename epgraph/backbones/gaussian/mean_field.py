@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import LOG_2PI, Array, Matrix
-from epgraph.backbones.gaussian.base import StackedBackbone, Visit, terms_at
+from epgraph.arrays import LOG_2PI, Array
+from epgraph.backbones.base import Patch, State
+from epgraph.backbones.gaussian.base import StackedBackbone, site_precision
+from epgraph.backbones.gaussian.local import Visit
 from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import GaussianTerm
+from epgraph.families import GaussianNatural
 from epgraph.graph import Layout
 from epgraph.linalg.conjugate_gradients import CGIteration
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
@@ -33,10 +36,10 @@ class MeanFieldBackbone(StackedBackbone):
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
     ) -> None:
         super().__init__(layout, terms, groups)
-        self._diagonal = sum(map(precision_diagonal, terms, self._residuals), self._mean)
+        self._diagonal = sum((precision_diagonal(term, layout) for term in terms), self._mean)
 
-    def _solve(self, sites: list[Any]) -> tuple[DiagonalBelief, float]:
-        weights = [_block_diagonal(site.precision) for site in sites]
+    def _solve(self, sites: list[GaussianNatural]) -> tuple[DiagonalBelief, float]:
+        weights = list(map(site_precision, sites))
         pairs = list(zip(self.matrices, weights, strict=True))
         diagonal = sum(((b * (w @ b)).sum(axis=0) for b, w in pairs), self._diagonal)
         if not (diagonal > 0).all():
@@ -44,18 +47,17 @@ class MeanFieldBackbone(StackedBackbone):
 
         def times(x: Array) -> Array:
             out = sum((b.T @ (w @ (b @ x)) for b, w in pairs), np.zeros_like(x))
-            for term, b in zip(self.terms, self._residuals, strict=True):
-                rows = term.noise.times_precision((b @ x).reshape(term.residual.shape))
+            for _, b, _, noise in self._linear:
+                rows = noise.times_precision((b @ x).reshape(-1, noise.size))
                 out += b.T @ rows.reshape(-1)
             return out
 
-        slope = terms_at(self.terms, self._residuals, self._mean)[0]
-        slope = sum((self.site_slope(k, site, self._mean) for k, site in enumerate(sites)), slope)
+        slope = self._gradient(sites, self._mean)
         step = self._conjugate_gradients(times, slope, diagonal)
-        self.drift = float(np.abs(step * np.sqrt(diagonal)).max())
+        self.residual = float(np.abs(step * np.sqrt(diagonal)).max())
         self._mean = self._mean + step
         log_volume = 0.5 * (self.layout.size * LOG_2PI - np.log(diagonal).sum())
-        log_density = terms_at(self.terms, self._residuals, self._mean)[1]
+        log_density = self._exact_part(self._mean)[1]
         return DiagonalBelief(self.layout, self._mean, 1 / diagonal), log_density + log_volume
 
     def _conjugate_gradients(self, times: Any, gradient: Array, diagonal: Array) -> Array:
@@ -68,15 +70,15 @@ class MeanFieldBackbone(StackedBackbone):
                 raise Improper(f"'{self.layout.describe(int(np.abs(run.direction).argmax()))}'")
         return step
 
-    def stages(self, schedule: str) -> Iterator[list[Any]]:
+    def stages(self, schedule: str) -> Iterator[list[Patch]]:
         if not self.groups:
             self.refresh([])
         yield from super().stages(schedule)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return {"mean": self._mean}
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
         self._mean = (state or {}).get("mean", self._mean)
         super().begin(sites)
 
@@ -84,16 +86,9 @@ class MeanFieldBackbone(StackedBackbone):
         raise ModelError("the mean-field backbone has only the parallel schedule")
 
 
-def precision_diagonal(term: GaussianTerm, matrix: Matrix) -> Array:
-    """The diagonal of the precision that a term adds, given its residual's CSR matrix."""
-    precision = term.noise.precision
+def precision_diagonal(term: GaussianTerm, layout: Layout) -> Array:
+    """The diagonal of the precision that a term adds."""
+    matrix, precision = sp.csr_array(layout.matrix(term.residual)), term.noise.precision
     if sp.issparse(precision) or precision.ndim == 1 or term.residual.shape[0] > 1:
         return (matrix * (term.precision() @ matrix)).sum(axis=0)
     return matrix.multiply((matrix.T @ precision).T).sum(axis=0)
-
-
-def _block_diagonal(precision: Array) -> Matrix:
-    if precision.ndim == 1:
-        return sp.diags_array(precision, format="csr")
-    places = np.arange(len(precision) + 1)
-    return sp.csr_array(sp.bsr_array((precision, places[:-1], places)))

@@ -5,18 +5,17 @@ precisions, factorises, and reads the marginals from the selected inverse (Cseke
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix
-from epgraph.backbones.base import Patch
-from epgraph.backbones.gaussian.base import StackedBackbone, Visit, terms_at
-from epgraph.backbones.gaussian.local import LocalGaussian
+from epgraph.backbones.gaussian.base import StackedBackbone, dense_bytes
+from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
+from epgraph.families import GaussianNatural
 from epgraph.graph import Layout
 from epgraph.graph.view import picking, scale_rows
 from epgraph.limits import require_memory
@@ -27,8 +26,10 @@ from epgraph.sites.base import GaussianSites
 
 # A row with more entries than this, such as a sum over a field, is kept out of the pattern.
 _WIDE = 200
-_MOST_WIDE_ROWS = 200
-_SEQUENTIAL_BLOCK = 128
+_MOST_WIDE_ROWS = 200  # each costs a solve in every sweep
+_SEQUENTIAL_BLOCK = 128  # sites between factorisations; an update costs its square
+_BYTES_AN_ENTRY = 60  # of the precision: its indices and values, in the pattern and in products
+_WEAK_PIVOT = 1e-7  # below it, the wide rows are what makes the matrix definite
 
 
 def wide_rows(matrix: Matrix) -> Array:
@@ -45,6 +46,7 @@ class SparseBackbone(StackedBackbone):
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
     ) -> None:
         super().__init__(layout, terms, groups)
+        self.dense_bytes = dense_bytes(layout, terms, groups)
         self._wide_sites = [
             wide_rows(matrix) if group.width == 1 else np.zeros(group.count, dtype=bool)
             for matrix, group in zip(self.matrices, groups, strict=True)
@@ -62,7 +64,7 @@ class SparseBackbone(StackedBackbone):
         """The terms' precision; and the wide rows that are left out of it, with their weights."""
         total = sp.csr_array((self.layout.size,) * 2)
         rows, weights = [], []
-        for term, matrix in zip(self.terms, self._residuals, strict=True):
+        for term, (_, matrix, *_) in zip(self.terms, self._linear, strict=True):
             precision = term.precision()
             if term.noise.is_diagonal and (wide := wide_rows(matrix)).any():
                 rows.append(matrix[np.flatnonzero(wide)].toarray())
@@ -77,7 +79,9 @@ class SparseBackbone(StackedBackbone):
         """Refuse rows whose products would fill too much of the precision."""
         lengths = np.diff(matrix.indptr).astype(float)
         entries = min((lengths**2).sum(), float(np.count_nonzero(np.bincount(matrix.indices))) ** 2)
-        require_memory(60 * entries, f"the precision that {label} adds", "use sparser views")
+        require_memory(
+            _BYTES_AN_ENTRY * entries, f"the precision that {label} adds", "use sparser views"
+        )
 
     def _pattern(self, exact: Matrix) -> Matrix:
         pattern = abs(exact) + sp.eye_array(self.layout.size, format="csr")
@@ -101,7 +105,7 @@ class SparseBackbone(StackedBackbone):
         row_pairs.scatter(target, row_pairs.as_rows(identity), rows, columns, entries.data)
         return values
 
-    def _solve(self, sites: list[Any]) -> tuple[SparseBelief, float]:
+    def _solve(self, sites: list[GaussianNatural]) -> tuple[SparseBelief, float]:
         values, weights = self._exact.copy(), list(self._exact_weights)
         for group, rows, wide, site in zip(
             self.groups, self._rows, self._wide_sites, sites, strict=True
@@ -116,12 +120,10 @@ class SparseBackbone(StackedBackbone):
         self.lost_digits = max(0.0, -float(np.log10(joint.factor.weakest_pivot)))
         # Newton steps from the last mean, on residuals, so that a large mean costs no digits.
         for _ in range(1 if self._mean.any() and not len(joint.weights) else 3):
-            slope = self._exact_slope(joint.mean)[0]
-            slopes = (self.site_slope(k, site, joint.mean) for k, site in enumerate(sites))
-            joint.mean = joint.mean + joint.solve(sum(slopes, slope))
+            joint.mean = joint.mean + joint.solve(self._gradient(sites, joint.mean))
         self._mean = joint.mean
         log_volume = 0.5 * (self.layout.size * LOG_2PI - joint.log_det)
-        return joint, self._exact_slope(joint.mean)[1] + log_volume
+        return joint, self._exact_part(joint.mean)[1] + log_volume
 
     def _factorised(self, values: Array, weights: Array) -> SparseBelief:
         wide, pattern = self._wide, self._analysis.pattern
@@ -142,7 +144,7 @@ class SparseBackbone(StackedBackbone):
             except NotPositiveDefinite as failure:
                 culprit = failure.index
             else:
-                if pinned or not len(wide) or joint.factor.weakest_pivot > 1e-7:
+                if pinned or not len(wide) or joint.factor.weakest_pivot > _WEAK_PIVOT:
                     return joint
         raise Improper(f"'{self.layout.describe(culprit)}'")
 
@@ -154,10 +156,6 @@ class SparseBackbone(StackedBackbone):
             pins.append(support[(2 * k + 1) * len(support) // (2 * len(self._wide))])
         return np.unique(pins)
 
-    def _exact_slope(self, x: Array) -> tuple[Array, float]:
-        """The gradient and the value of the terms' log density."""
-        return terms_at(self.terms, self._residuals, x)
-
     def _visits(self, schedule: str) -> Iterator[Visit]:
         for k, group in enumerate(self.groups):
             width = group.width
@@ -168,5 +166,5 @@ class SparseBackbone(StackedBackbone):
                 local = LocalGaussian(matrix @ self.joint.mean, root)
                 units = np.eye(len(root)).reshape(-1, width, len(root))
                 for site, rows in zip(range(block.start, block.stop), units, strict=True):
-                    yield Patch(k, slice(site, site + 1)), local, rows
-                self._catch_up()
+                    yield self._visit_to(k, site, local, rows)
+                self.catch_up()

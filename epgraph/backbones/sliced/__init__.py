@@ -9,8 +9,3 @@ Sanguinetti, 2016). Here they carry precisions only, and the means come from one
 Read in this order: `model` (the graph, by slices), `precision` (the matrix J), `messages` and
 `restricted` (one visit to a pair), `passing` (the order of visits), `means`, and `backbone`.
 """
-
-from epgraph.backbones.sliced.backbone import SlicedBackbone
-from epgraph.backbones.sliced.structures import Banded, Chordal
-
-__all__ = ["Banded", "Chordal", "SlicedBackbone"]

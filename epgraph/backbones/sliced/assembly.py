@@ -1,20 +1,21 @@
 """Between factors and slices: sites go into the precision, and marginals come back out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
+from epgraph.backbones.gaussian.base import site_gradient, site_precision
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import Part, Sites, SlicedModel, Term
 from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
-from epgraph.backbones.sliced.slicing import Rows
 from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
+from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
+from epgraph.structure.state_space import Rows
 
-_BYTES_AN_ENTRY = 100
+_BYTES_AN_ENTRY = 100  # its keys, places and values, in the precision and in a reader
 Products = tuple[Indices, Indices, Indices, Array]
 """For each product of two states: which number it belongs to, the two states, and its weight."""
 
@@ -62,7 +63,7 @@ class Assembly:
         places[off] = self.precision.diagonal.size + found
         return places
 
-    def fill(self, means: Means, naturals: list[Any]) -> None:
+    def fill(self, means: Means, naturals: list[GaussianNatural]) -> None:
         """Set the precision, and the system for the means, to the exact part times the sites."""
         local = self.precision.local
         local[:], means.linear[:] = self._local, self._linear
@@ -70,9 +71,9 @@ class Assembly:
         means.linear[: self.drive_term.size] += self.drive_term.ravel()
         for sites, reader, natural in zip(self.sites, self.readers, naturals, strict=True):
             local += reader.T @ natural.precision.ravel()
-            _add_linear(means.linear, sites.rows, slope(natural, sites.rows.offset))
+            _add_linear(means.linear, sites.rows, site_gradient(natural, sites.rows.offset))
             if sites.rows.static.nnz:
-                _add_static(means.cross, means.corner, sites.rows, _block_diagonal(natural))
+                _add_static(means.cross, means.corner, sites.rows, site_precision(natural))
         self.precision.couplings *= 0.5
 
     def add_precision(self, reader: sparse.csr_array, change: Array) -> None:
@@ -80,21 +81,6 @@ class Assembly:
         shares = reader.data * np.repeat(change.ravel(), np.diff(reader.indptr))
         shares[reader.indices >= self.precision.diagonal.size] *= 0.5
         np.add.at(self.precision.local, reader.indices, shares)
-
-
-def slope(natural: Any, at: Array) -> Array:
-    """The gradient of the sites' logs, at these values of their rows."""
-    if natural.precision.ndim == 1:
-        return natural.shift - natural.precision * at
-    pulled = np.einsum("nij,nj->ni", natural.precision, at.reshape(natural.shift.shape))
-    return (natural.shift - pulled).ravel()
-
-
-def _block_diagonal(natural: Any) -> sparse.csr_array:
-    count = len(natural)
-    width = natural.shift.size // count
-    blocks = natural.precision.reshape(count, width, width)
-    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
 
 
 def _add_linear(linear: Array, rows: Rows, weights: Array) -> None:

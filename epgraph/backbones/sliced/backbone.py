@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.backbones.base import Backbone, Changes, Patch
+from epgraph.backbones.base import Backbone, Changes, Patch, State, unconstrained
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.covariances import summed_over_pairs
@@ -19,28 +19,30 @@ from epgraph.backbones.sliced.precision import Indefinite, StepPrecision
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
 from epgraph.errors import Improper, InferenceError, ModelError
-from epgraph.graph import FactorGraph
+from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.limits import require_memory
 
 _SCHEDULES = ("auto", "parallel", "static", "sequential", "greedy")
-_BYTES_A_STATE, _BYTES_A_STATIC = 300, 64
+_BYTES_A_STATE = 300  # its sites, messages and solver vectors
+_BYTES_A_STATIC = 64  # for each state: its response to the static, and the solver's copies
 _FINEST = 1e-10  # in sds; rounding decides beyond it
-_MOST_PASSES = 100
-_LARGE = 10**5  # states
+_MOST_PASSES = 100  # in one sweep of the static schedule; the next sweep goes on from there
+_LARGE = 10**5  # states; on fewer, a second pass costs less than the sweeps that it saves
+_MEANS_SHARE = 0.1  # of `tol`, so that the means' error does not hold up convergence
 _LARGEST_KEPT_MESSAGES = 2e8  # bytes; larger ones are passed afresh when a run resumes
 
 
-class SlicedBackbone(Backbone):
+class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
     """Two-slice marginals, joined by messages whose precision has the structure `messages`."""
 
-    def __init__(
-        self, graph: FactorGraph | SlicedModel, messages: Structure = "auto", tol: float = 1e-3
-    ) -> None:
-        self.model = model = graph if isinstance(graph, SlicedModel) else SlicedModel.of(graph)
+    stationary = True
+
+    def __init__(self, model: SlicedModel, messages: Structure = "auto", tol: float = 1e-3) -> None:
+        self.model = model
         (length, n), statics = model.slicing.shape, model.slicing.statics.size
         require_memory(
             length * n * (_BYTES_A_STATE + _BYTES_A_STATIC * statics),
-            f"'{model.slicing.field.name}', with {length:,} slices of {n:,} states,",
+            f"'{model.slicing.name}', with {length:,} slices of {n:,} states,",
             "use fewer nodes, longer steps or fewer static variables",
         )
         self.structure = affordable(model.transition, length) if messages == "auto" else messages
@@ -57,14 +59,14 @@ class SlicedBackbone(Backbone):
         self._gathered: Array | None = None
         self._walk: Walk | None = None
         self._walking = False
-        self._marginals: dict[int, Any] = {}
+        self._marginals: dict[int, GaussianMoments] = {}
 
     def _assemble(self) -> Assembly:
         return Assembly(self.model)
 
     # Starting and resuming.
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
         self._begun = False
         self._kept = state or {}
         super().begin(sites, state)
@@ -79,7 +81,7 @@ class SlicedBackbone(Backbone):
             messages.restart()
         self.passing.there_and_back(messages.blocks())
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         kept = {"mean": self.means.mean, "response": self.means.response}
         if not self.messages.exact and self.messages.forward.nbytes <= _LARGEST_KEPT_MESSAGES:
             kept |= {"forward": self.messages.forward, "backward": self.messages.backward}
@@ -87,7 +89,7 @@ class SlicedBackbone(Backbone):
 
     # Taking new sites.
 
-    def refresh(self, sites: list[Any]) -> None:
+    def refresh(self, sites: list[GaussianNatural]) -> None:
         try:
             self._take(sites)
         except Indefinite as failure:
@@ -96,7 +98,7 @@ class SlicedBackbone(Backbone):
                 self._take(self.sites)
             raise Improper(self._describe(failure)) from None
 
-    def _take(self, sites: list[Any]) -> None:
+    def _take(self, sites: list[GaussianNatural]) -> None:
         greedy = self._schedule == "greedy" and self._begun
         before = self.assembly.precision.local.copy() if greedy else None
         self.assembly.fill(self.means, sites)
@@ -128,8 +130,8 @@ class SlicedBackbone(Backbone):
     def _solve(self) -> None:
         # Where nothing else is approximate, the means are made exact too.
         exact = self.messages.exact or not self.groups
-        self.means.solve(_FINEST if exact else 0.1 * self.tol, fully=exact)
-        self.drift = max(self.means.error, float(self.passing.residuals.max()))
+        self.means.solve(_FINEST if exact else _MEANS_SHARE * self.tol, fully=exact)
+        self.residual = max(self.means.error, float(self.passing.residuals.max()))
         self._marginals, self._current = {}, True
 
     def _describe(self, failure: Indefinite) -> str:
@@ -137,9 +139,9 @@ class SlicedBackbone(Backbone):
         if failure.statics:
             return " or ".join(f"'{name}'" for name in slicing.statics.slices)
         place = ", ".join(str(k) for k in (failure.t, failure.node) if k is not None)
-        return f"'{slicing.field.name}[{place}]'" if place else f"'{slicing.field.name}'"
+        return f"'{slicing.name}[{place}]'" if place else f"'{slicing.name}'"
 
-    def update(self, changes: Changes) -> None:
+    def update(self, changes: Changes[GaussianNatural]) -> None:
         if not (self._walking and self._walk):
             super().update(changes)
             return
@@ -152,30 +154,31 @@ class SlicedBackbone(Backbone):
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
         if schedule not in _SCHEDULES:
-            raise ModelError(
-                f"time slices have no {schedule!r} schedule: use one of {_SCHEDULES}, or "
-                "epgraph.solvers.one_step_ahead to filter"
-            )
+            raise ModelError(f"time slices have no {schedule!r} schedule: use one of {_SCHEDULES}")
         self._schedule = schedule
         if not self._current:
             self.refresh(self.sites)
-        elif not self.groups and self.drift >= self.tol:
-            self._settle()
+        elif not self.groups and self.residual >= self.tol:
+            self._pass_alone()
         if self.groups and schedule == "sequential":
             yield from self._slice_by_slice()
         elif self.groups:
             yield [Patch(group) for group in range(len(self.groups))]
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
+        """Bring the messages and the means to agree with the sites as they are."""
+        for _ in range(_MOST_PASSES):
+            if self.residual < self.tol:
+                return
+            self.refresh(self.sites)
+
+    def _pass_alone(self) -> None:
         """With no sites the means are final already, and only the messages still move."""
         try:
             self._pass(1)
         except Indefinite as failure:
-            raise ModelError(
-                f"nothing constrains {self._describe(failure)}: "
-                "give it a prior, such as a wide Normal"
-            ) from None
-        self.drift = max(self.means.error, float(self.passing.residuals.max()))
+            raise unconstrained(self._describe(failure)) from None
+        self.residual = max(self.means.error, float(self.passing.residuals.max()))
 
     def _slice_by_slice(self) -> Iterator[list[Patch]]:
         self._walk = self._walk or Walk(self.assembly, self.passing)
@@ -203,7 +206,7 @@ class SlicedBackbone(Backbone):
         loads = self.means.loadings(sites.rows).reshape(*mean.shape, -1)
         return mean, np.einsum("nik,njk->nij", loads, loads).reshape(len(mean), -1)
 
-    def marginal(self, patch: Patch) -> Any:
+    def marginal(self, patch: Patch) -> GaussianMoments:
         k, group = patch.group, self.assembly.sites[patch.group].group
         if self._walking and self._walk:
             mean, added = (part[patch.index] for part in self._solved[k])
@@ -222,10 +225,12 @@ class SlicedBackbone(Backbone):
         means = self.means
         if self._schedule == "greedy":
             self.passing.catch_up()
-        height = self.model.log_density(means.field, means.statics)
+        log_density = self.model.log_density(means.field, means.statics)
         if self._linear is not None:
-            height += float(np.vdot(self._linear, means.field))
-        return height + 0.5 * (means.mean.size * LOG_2PI - self.messages.logdet() - means.logdet)
+            log_density += float(np.vdot(self._linear, means.field))
+        return log_density + 0.5 * (
+            means.mean.size * LOG_2PI - self.messages.logdet() - means.logdet
+        )
 
     def belief(self) -> SlicedBelief:
         """It shares this backbone's arrays, so it follows any further sweeps."""

@@ -11,15 +11,15 @@ from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import SlicedPrecision, StepPrecision
 from epgraph.backbones.sliced.restricted import RestrictedMessages
-from epgraph.backbones.sliced.slicing import Rows, Slicing
 from epgraph.backbones.sliced.structures import messages_of
 from epgraph.compiling.kernels import chunks
-from epgraph.graph import FactorGraph, Layout, View
+from epgraph.graph import FactorGraph, View
 from epgraph.linalg.entries import Entries
 from epgraph.posterior import Belief
 from epgraph.posterior.marginal import GaussianMarginal
+from epgraph.structure.state_space import Rows, Slicing
 
-_STATES_AT_ONCE = 2**22
+_STATES_AT_ONCE = 2**22  # 32 MB for each of the sampler's work arrays
 
 
 class SlicedBelief(Belief):
@@ -32,11 +32,6 @@ class SlicedBelief(Belief):
 
     def __init__(self, slicing: Slicing, messages: Messages, means: Means) -> None:
         self.slicing, self.messages, self.means = slicing, messages, means
-
-    @property
-    def names(self) -> list[str]:
-        """The variables that it answers for."""
-        return [self.slicing.field.name, *self.slicing.statics.slices]
 
     def pair(self, t: int) -> Pair:
         """The marginal of slices t and t + 1, given the static variables."""
@@ -71,12 +66,9 @@ class SlicedBelief(Belief):
 
     def to_arrays(self) -> dict[str, Any]:
         slicing, messages, means = self.slicing, self.messages, self.means
-        precision, entries, inverse = messages.precision, messages.entries, slicing.inverse
+        precision, entries = messages.precision, messages.entries
         step = precision.transition
-        return {
-            "field": slicing.field.name,
-            "statics": list(slicing.statics.slices),
-            "inverse": inverse and (inverse.field, inverse.static, inverse.offset),
+        return slicing.to_arrays() | {
             "transition": (step.A, step.Q, step.spread),
             "keys": precision.keys,
             "local": precision.local,
@@ -100,15 +92,12 @@ class SlicedBelief(Belief):
             )
         )
         messages.forward, messages.backward, messages.covariance[:] = arrays["messages"]
-        statics = Layout(graph[name] for name in arrays["statics"])
-        means = Means(messages, statics.size)
+        slicing = Slicing.from_arrays(arrays, graph, precision.shape)
+        means = Means(messages, slicing.statics.size)
         means.mean[:], means.response, means.root = arrays["means"]
-        inverse = arrays["inverse"] and Rows(*arrays["inverse"])
-        return cls(
-            Slicing(graph[arrays["field"]], precision.shape, statics, inverse), messages, means
-        )
+        return cls(slicing, messages, means)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Several arrays are windows on others, which pickling would part.
-        variables = (self.slicing.field, *self.slicing.statics.variables)
+        variables = (*self.slicing.fields.variables, *self.slicing.statics.variables)
         return self.from_arrays, (self.to_arrays(), {v.name: v for v in variables})

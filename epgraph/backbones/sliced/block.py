@@ -6,7 +6,7 @@ a mean, since no one solve spans two blocks.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel, moved
 from epgraph.backbones.sliced.precision import SlicedPrecision
-from epgraph.backbones.sliced.slicing import spans
 from epgraph.backbones.sliced.structures import Structure, entries_of, messages_of
+from epgraph.families import GaussianNatural
 from epgraph.linalg.entries import Entries
+from epgraph.structure.state_space import spans
 
 
 class Boundary(NamedTuple):
@@ -48,7 +49,7 @@ class Boundary(NamedTuple):
 
 
 class End(NamedTuple):
-    """A block's word on one of its end slices: its message outward, and the marginal there."""
+    """One of a block's end slices: its message outward, and the marginal there."""
 
     message: Boundary
     mean: Array
@@ -78,7 +79,7 @@ class OpenAssembly(Assembly):
         self._states = slice(0, n), slice((length - 1) * n, length * n)
         self.incoming = [Boundary.flat(entries, model.slicing.statics.size)] * 2
 
-    def fill(self, means: Means, naturals: list[Any]) -> None:
+    def fill(self, means: Means, naturals: list[GaussianNatural]) -> None:
         super().fill(means, naturals)
         for message, places, states in zip(self.incoming, self.places, self._states, strict=True):
             self.precision.local[places] += message.precision

@@ -13,11 +13,11 @@ from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
 from epgraph.backbones.sliced.precision import Indices
-from epgraph.backbones.sliced.slicing import spans
 from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
 from epgraph.compiling.kernels import chunks, in_parallel, single_threaded_blas
 from epgraph.errors import ModelError
 from epgraph.limits import require_memory
+from epgraph.structure.state_space import spans
 
 # Rows this short, once a pair has this many, are cheaper from the selected inverse than by solves.
 _SHORT, _MANY = 8, 32

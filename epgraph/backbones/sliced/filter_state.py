@@ -1,7 +1,7 @@
 """All that filtering keeps of the past: the newest slice, with the static variables."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import astuple, dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -9,12 +9,18 @@ from scipy import linalg, sparse
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.model import Term
-from epgraph.backbones.sliced.slicing import Rows
+from epgraph.errors import ModelError
+from epgraph.graph import FactorGraph, Layout, View
+from epgraph.limits import require_memory
 from epgraph.linalg.cholesky import cholesky
+from epgraph.posterior import Belief
+from epgraph.posterior.beliefs.sparse import SparseBelief
+from epgraph.posterior.marginal import GaussianMarginal
+from epgraph.structure.state_space import Rows, Slicing, spans
 
 
 @dataclass(frozen=True)
-class Present:
+class FilterState:
     """The statics β are N(static_mean, root rootᵀ).
 
     Given them, the slice is N(mean + responseᵀ(β − static_mean), precision⁻¹).
@@ -48,6 +54,11 @@ class Present:
         precision = sparse.csr_array((precision + precision.T) / 2)
         return cls(mean[:n], precision, response, mean[n:], np.linalg.cholesky(cov[n:, n:]))
 
+    def given_statics(self) -> SparseBelief:
+        precision, n = sparse.csr_array(self.precision).sorted_indices(), len(self.mean)
+        states = Layout([FactorGraph().variable("slice", n)])
+        return SparseBelief(states, self.mean, precision, np.empty((0, n)), np.empty(0))
+
     def as_prior(self, length: int) -> list[Term]:
         """The same distribution, as factors on the first of `length` slices."""
         count, n = self.response.shape
@@ -60,6 +71,64 @@ class Present:
             rows = Rows(none, sparse.eye_array(count, format="csr"), -self.static_mean)
             terms.append(_gaussian(rows, sparse.csr_array(whiten.T @ whiten)))
         return terms
+
+
+class FilteredSlices(Belief):
+    """Each slice given the data up to it. A static variable alone is read at the last slice."""
+
+    kind = "filtered slices"
+
+    def __init__(self, slicing: Slicing, states: list[FilterState]) -> None:
+        self.slicing, self.states = slicing, states
+
+    def marginal(self, view: View) -> GaussianMarginal:
+        rows, (length, n) = self.slicing.rows(view), self.slicing.shape
+        first, last = spans(rows.field, n, idle=length - 1)
+        if (first != last).any():
+            raise self._no_joint()
+        order = np.argsort(last, kind="stable")
+        steps, starts = np.unique(last[order], return_index=True)
+        mean, pieces = np.empty(view.size), []
+        for t, own in zip(steps, np.split(order, starts[1:]), strict=True):
+            state, field, static = (
+                self.states[t],
+                rows.field[own][:, t * n : (t + 1) * n],
+                rows.static[own],
+            )
+            mean[own] = field @ state.mean + static @ state.static_mean + rows.offset[own]
+            pieces.append((own, state, field, (field @ state.response.T + static) @ state.root))
+
+        def var() -> Array:
+            out = np.empty(view.size)
+            for own, state, field, loadings in pieces:
+                out[own] = state.given_statics().variances(field) + np.square(loadings).sum(axis=1)
+            return out
+
+        def cov() -> Array:
+            if len(pieces) > 1:
+                raise self._no_joint()
+            require_memory(16.0 * view.size**2, f"the covariance of {view!r}", "ask for a part")
+            _, state, field, loadings = pieces[0]
+            return state.given_statics().covariance(field) + loadings @ loadings.T
+
+        return GaussianMarginal(mean.reshape(view.shape), var, cov)
+
+    def _no_joint(self) -> ModelError:
+        return ModelError(
+            f"filtered marginals of '{self.slicing.name}' say nothing across time steps: "
+            "use ADF(smooth=True) or EP()"
+        )
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        raise self._no_joint()
+
+    def to_arrays(self) -> dict[str, Any]:
+        return self.slicing.to_arrays() | {"states": list(map(astuple, self.states))}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
+        states = [FilterState(*state) for state in arrays["states"]]
+        return cls(Slicing.from_arrays(arrays, graph, (len(states), len(states[0].mean))), states)
 
 
 def _gaussian(rows: Rows, precision: sparse.csr_array) -> Term:

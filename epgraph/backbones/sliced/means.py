@@ -15,7 +15,7 @@ from epgraph.arrays import Array
 from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite
-from epgraph.backbones.sliced.slicing import Rows
+from epgraph.structure.state_space import Rows
 
 _REDUCTION = 0.1  # an inner solve need only stay ahead of the sites, which move again next sweep
 _ROUNDS = 20  # each gains a digit, so this is more than a float holds

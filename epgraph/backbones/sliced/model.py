@@ -1,6 +1,5 @@
 """A graph as the sliced backbone sees it: dynamics, and factors that each stay in one slice."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,12 +8,23 @@ from scipy import sparse
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.precision import Indices, StepPrecision
-from epgraph.backbones.sliced.slicing import WAY_OUT, Rows, Slicing, spans, the_dynamics
-from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm
-from epgraph.graph import Factor, FactorGraph, View
+from epgraph.factors.transition import Transition
+from epgraph.graph import Layout
 from epgraph.sites.base import GaussianSites
-from epgraph.sites.choose import gaussian_sites, split
+from epgraph.sites.choose import as_integrand, gaussian_sites
+from epgraph.structure.parts import Parts
+from epgraph.structure.state_space import (
+    NotAStateSpace,
+    Rows,
+    Slicing,
+    StateSpace,
+    on_one_clock,
+    spans,
+)
+
+MOST_STATICS = 300
+"""Each static unknown costs one more solve for the means, in every sweep."""
 
 
 def rows_of(members: Indices, width: int) -> Indices:
@@ -68,19 +78,18 @@ class Sites:
         return self.group.width
 
     def take(self, members: Indices) -> "Sites":
-        factor = self.group.factor
-        group = self.group if len(members) == self.group.count else None
-        rows = self.rows[rows_of(members, self.width)]
-        return Sites(group or gaussian_sites(factor.take(members)), rows)
+        group, rows = self.group, self.rows[rows_of(members, self.width)]
+        if len(members) < group.count:
+            group = gaussian_sites(as_integrand(group.factor).take(members))
+        return Sites(group, rows)
 
 
 Part = Term | Sites
 
 
-def parts_of(batches: Iterable[Factor], rows: Callable[[View], Rows]) -> list[Part]:
-    terms, groups = split(batches)
-    exact = [Term.of(term, rows(term.residual)) for term in terms]
-    return [*exact, *(Sites(group, rows(group.view)) for group in groups)]
+def parts_of(parts: Parts, slicing: Slicing) -> list[Part]:
+    exact = [Term.of(term, slicing.rows(term.residual)) for term in parts.terms]
+    return [*exact, *(Sites(group, slicing.rows(group.view)) for group in parts.groups)]
 
 
 def moved(part: Part, shift: int, states: int) -> Part:
@@ -111,22 +120,27 @@ class SlicedModel:
     parts: list[Part]
 
     @classmethod
-    def of(cls, graph: FactorGraph) -> Self:
-        """Raises `ModelError`, with the way out, for a graph that has no such form."""
-        dynamics = the_dynamics(graph)
-        slicing, noise = Slicing.of(graph, dynamics), dynamics.noise
-        Q = sparse.diags_array(noise.precision) if noise.is_diagonal else noise.precision
-        parts = parts_of((b for b in graph.batches() if b is not dynamics), slicing.rows)
-        for part in parts:
-            first, last = spans(part.rows.field, dynamics.dim, part.width)
-            if (apart := np.flatnonzero(first != last)).size:
-                raise ModelError(
-                    f"{part.label} joins slices {first[apart[0]]} and {last[apart[0]]} of "
-                    f"'{slicing.field.name}', and restricted messages need each factor within "
-                    f"one slice: carry what it needs in the state, or {WAY_OUT}"
-                )
-        transition = StepPrecision(dynamics.A, Q)
-        return cls(dynamics.label, slicing, transition, dynamics.drive, noise.log_constant, parts)
+    def of(cls, whole: Parts) -> Self:
+        """Raises `NotAStateSpace`, with the way out, for a graph that has no such form."""
+        try:
+            whole = on_one_clock(whole)
+            space = StateSpace.of(whole)
+            dynamics, parts = space.transition, parts_of(whole, space.slicing)
+            _require_slices(dynamics, space.slicing.statics)
+            for part in parts:
+                first, last = spans(part.rows.field, dynamics.dim, part.width)
+                for k in np.flatnonzero(first != last)[:1]:
+                    raise NotAStateSpace(f"{part.label} joins slices {first[k]} and {last[k]}")
+        except NotAStateSpace as failure:
+            raise NotAStateSpace(
+                f"{failure}, so there are no time slices to pass messages between: carry all that "
+                'a factor needs in the state, or use EP(messages="full") or ADF()'
+            ) from None
+        step, constant = (
+            StepPrecision(dynamics.A, dynamics.noise.sparse_precision()),
+            dynamics.noise.log_constant,
+        )
+        return cls(dynamics.label, space.slicing, step, dynamics.drive, constant, parts)
 
     @property
     def terms(self) -> list[Term]:
@@ -153,3 +167,18 @@ class SlicedModel:
             energy += np.vdot(states[:-1], states[:-1] @ step.spread)
         dynamics = len(self.drive) * self.log_constant - 0.5 * energy
         return float(dynamics + sum(term.log_density(states, statics) for term in self.terms))
+
+
+def _require_slices(dynamics: Transition, statics: Layout) -> None:
+    if dynamics.f is not None:
+        raise NotAStateSpace(f"{dynamics.label} is not linear")
+    if dynamics.steps < 2:
+        raise NotAStateSpace(f"{dynamics.label} has one slice")
+    if dynamics.noise.is_singular:
+        raise NotAStateSpace(f"the noise of {dynamics.label} is singular, and has no precision")
+    if statics.size > MOST_STATICS:
+        largest = max(statics.variables, key=lambda variable: variable.size)
+        raise NotAStateSpace(
+            f"there are {statics.size:,} static unknowns ({largest.size:,} in '{largest.name}'), "
+            f"where restricted messages take at most {MOST_STATICS}"
+        )

@@ -25,8 +25,8 @@ _SPARSER = 'use messages="tree" or "diag"'
 class Chordal:
     """Messages on a chordal completion of the graph of the dynamics.
 
-    `ordering` is the elimination order that completes it: "amd" (minimum degree), "nd" (nested
-    dissection), "rcm" (reverse Cuthill-McKee) or "none" (the nodes as numbered).
+    `ordering` is the elimination order that completes it: "amd" (multiple minimum degree), "nd"
+    (nested dissection), "rcm" (reverse Cuthill-McKee) or "none" (the nodes as numbered).
     """
 
     ordering: str = "amd"
@@ -113,13 +113,8 @@ def _pattern(structure: Structure, transition: StepPrecision) -> ChordalPattern:
         ordering = structure.ordering if isinstance(structure, Chordal) else Chordal().ordering
         graph = ones(transition.A) + ones(transition.Q)
         return ChordalPattern.completing(graph, ordering, reserve=reserve)
-    if isinstance(structure, Banded):
-        n = transition.n
-        width = min(structure.bandwidth, n - 1)
-        reserve(32.0 * (n - width) * width**2)
-        band = sparse.dia_array((np.ones((width + 1, n)), np.arange(width + 1)), shape=(n, n))
-        return ChordalPattern(band, np.arange(n))
-    raise ModelError(
-        f'messages={structure!r} is not one of "auto", "full", "diag", "tree", "chordal", '
-        "Chordal(ordering) or Banded(bandwidth)"
-    )
+    assert isinstance(structure, Banded)
+    n, width = transition.n, min(structure.bandwidth, transition.n - 1)
+    reserve(32.0 * (n - width) * width**2)
+    band = sparse.dia_array((np.ones((width + 1, n)), np.arange(width + 1)), shape=(n, n))
+    return ChordalPattern(band, np.arange(n))

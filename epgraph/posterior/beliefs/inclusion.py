@@ -64,8 +64,8 @@ class InclusionBelief(Belief):
 
     @property
     def names(self) -> list[str]:
-        """The variables that it answers for, which a `ProductBelief` asks of its parts."""
-        return self.belief.names  # type: ignore[attr-defined]
+        """The variables that it answers for, which a `ProductBelief` asks of its later parts."""
+        return getattr(self.belief, "names", [])
 
     def marginal(self, view: Any) -> Marginal:
         marginal = self.belief.marginal(view)

@@ -1,5 +1,6 @@
 """A belief in which groups of variables are independent of each other."""
 
+from collections import defaultdict
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +13,19 @@ from epgraph.posterior.marginal import Marginal
 
 
 class ProductBelief(Belief):
-    """The product of `parts`, each a belief about the variables in its `names`."""
+    """The product of `parts`, each about the variables in its `names`; the first has the rest."""
 
     kind = "product"
 
     def __init__(self, parts: list[Any]) -> None:
-        self.parts = parts
-        self._part_of = {name: k for k, part in enumerate(parts) for name in part.names}
+        nested = (part.parts if isinstance(part, ProductBelief) else [part] for part in parts)
+        self.parts: list[Any] = [part for own in nested for part in own]
+        later = ((name, k) for k, part in enumerate(self.parts[1:], 1) for name in part.names)
+        self._part_of = defaultdict(int, later)
 
     def marginal(self, view: View) -> Marginal:
-        places = sorted({self._part_of[variable.name] for variable in view.variables})
+        variables = view.variables if isinstance(view, View) else [view]  # or a whole process
+        places = sorted({self._part_of[variable.name] for variable in variables})
         if len(places) == 1:
             return self.parts[places[0]].marginal(view)
         summands = []

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
-from epgraph.factors.potential import JointPotential
+from epgraph.factors.likelihood import Likelihood
 from epgraph.families import Categorical
 from epgraph.graph import View, concatenate
 from epgraph.graph.view import single_entries
@@ -87,11 +87,11 @@ class Arguments:
         given = {**values, **{k: offset[members] for k, offset in self.constants.items()}}
         columns = np.broadcast_arrays(*(given[k] for k in range(len(given))))
         part = self.batch.take(members)
-        if not isinstance(part, JointPotential):
+        if isinstance(part, Likelihood):
             return np.array(part.evaluate(*columns))
-        ends = np.cumsum([math.prod(shape) for shape in part.shapes])
+        ends = np.cumsum([math.prod(shape) for shape in part.member_shapes])
         whole = [
             np.stack(columns[end - math.prod(shape) : end], -1).reshape(-1, len(members), *shape)
-            for end, shape in zip(ends, part.shapes, strict=True)
+            for end, shape in zip(ends, part.member_shapes, strict=True)
         ]
         return part.evaluate(*whole).reshape(columns[0].shape)

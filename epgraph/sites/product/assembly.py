@@ -4,10 +4,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from epgraph import factors, families
+from epgraph import families
 from epgraph.errors import ModelError
+from epgraph.factors.likelihood import Likelihood
 from epgraph.families.scalar import ScalarFamily
-from epgraph.graph import Factor, FactorGraph, Variable
+from epgraph.graph import Factor, Variable
+from epgraph.graph.factor_graph import UnknownName
+from epgraph.sites.choose import as_integrand
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.conjugate import conjugate_sites
@@ -17,13 +20,15 @@ from epgraph.sites.product.projection import project, unchanged
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites
 
-_USUAL = {"positive": families.Gamma(), "unit": families.Beta()}
+_USUAL: dict[str | int, ScalarFamily] = {"positive": families.Gamma(), "unit": families.Beta()}
 
 
-def make_stores(graph: FactorGraph, chosen: Mapping[str, Any]) -> dict[str, Store]:
-    """The store of every variable that is not Gaussian, by name."""
+def make_stores(variables: Mapping[str, Variable], chosen: Mapping[str, Any]) -> dict[str, Store]:
+    """The store of each of these variables, by name. Some have a `chosen` family."""
     for name, family in chosen.items():
-        domain = graph[name].domain
+        if name not in variables:
+            raise UnknownName(f"families= names {name!r}, and there is no variable of that name")
+        domain = variables[name].domain
         if not isinstance(family, ScalarFamily):
             raise ModelError(
                 f"the family of '{name}' must be a ScalarFamily object, not {family!r}"
@@ -34,12 +39,11 @@ def make_stores(graph: FactorGraph, chosen: Mapping[str, Any]) -> dict[str, Stor
                 f"but '{name}' has the domain {domain!r}"
             )
     alike: dict[Any, list[Variable]] = defaultdict(list)
-    for name, variable in graph.variables.items():
-        if name in chosen or variable.domain != "real":
-            alike[chosen.get(name) or _USUAL.get(variable.domain, variable.domain)].append(variable)  # type: ignore[arg-type]
+    for name, variable in variables.items():
+        alike[chosen.get(name) or _USUAL.get(variable.domain, variable.domain)].append(variable)
     stores = [
-        Store(families.Categorical(key) if isinstance(key, int) else key, variables)
-        for key, variables in alike.items()
+        Store(families.Categorical(key) if isinstance(key, int) else key, own)
+        for key, own in alike.items()
     ]
     return {name: store for store in stores for name in store.layout.slices}
 
@@ -49,13 +53,11 @@ def mixed_sites(batch: Factor, stores: Mapping[str, Store], diagonal: Store | No
 
     Its real views go to the store `diagonal`; or, if there is none, to the joint Gaussian.
     """
-    if not isinstance(batch, factors.Likelihood | factors.JointPotential | factors.Table):
-        other = next(v.name for v in batch.variables if v.name in stores)
+    if batch.as_shards() and not batch.has_log_density:
         raise ModelError(
-            f"{batch.label} has no message for '{other}', which is not Gaussian: "
-            "write the factor as a Potential"
+            f"{batch.label} shares a variable that is not real: share its log or logit"
         )
-    arguments = Arguments(batch, stores)
+    arguments = Arguments(batch if batch.as_table() is not None else as_integrand(batch), stores)
     if not arguments.entries:
         raise ModelError(f"{batch.label} multiplies a variable by zero: leave the variable out")
     if not arguments.real:
@@ -67,4 +69,12 @@ def mixed_sites(batch: Factor, stores: Mapping[str, Store], diagonal: Store | No
         real = unchanged(batch.count, width)
     else:
         real = project(diagonal, arguments.real_view(), width, batch.label)
-    return (PrecisionSites if type(batch) is factors.Normal else NumericalSites)(arguments, real)
+    term = batch.as_scaled_gaussian() if isinstance(batch, Likelihood) else None
+    if (
+        term
+        and term.power == 1
+        and (term.unit.noise.given == 1).all()
+        and list(arguments.real) == [0]
+    ):
+        return PrecisionSites(arguments, real, batch.views[0].offset - term.unit.residual.offset)
+    return NumericalSites(arguments, real)

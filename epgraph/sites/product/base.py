@@ -23,12 +23,11 @@ class Integral(NamedTuple):
     cov: Any = None
 
 
-class PortedSites(SiteGroup):
+class PortedSites(SiteGroup[Joined, Joined]):
     """Sites that send a message through each of their `ports`."""
 
     family: Product
-    fixed = False
-    """Whether the first sites are the factors themselves, so that no update is needed."""
+    factor: Any
     exact = False
     """Whether a message, given its cavity, loses nothing: belief propagation, not just EP."""
 
@@ -36,7 +35,7 @@ class PortedSites(SiteGroup):
         self.factor, self.ports, self.count = factor, ports, len(ports[0].nodes)
         self.family = Product([p.family for p in ports], [p.nodes.shape[1] for p in ports])
 
-    def check(self, sites: Joined) -> None:
+    def check(self, sites: Any) -> None:
         """Raise if the run has ended in a state that this factor forbids."""
 
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, gammaln
 
-from epgraph import factors, families
-from epgraph.arrays import LOG_2PI, Array
+from epgraph import families
+from epgraph.arrays import Array
 from epgraph.families.product import Joined
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.base import Integral, ProductSites
@@ -33,28 +32,16 @@ class ConjugateSites(ProductSites):
 
 
 def conjugate_sites(arguments: Arguments) -> ConjugateSites | None:
-    """The batch's exact sites, if it has any. A subclass may have another density, so has none."""
-    if arguments.real or len(arguments.entries) != 1 or arguments.entries[0].offset.any():
+    """The batch's exact sites, if it has any."""
+    if len(arguments.entries) != 1 or arguments.entries[0].offset.any():
         return None
-    batch, (entry,) = arguments.batch, arguments.entries
-    kind, family, slope = type(batch), type(entry.port.family), entry.slope
-    if family is families.Gamma and (slope > 0).all():
-        if kind is factors.Gamma and not batch.unknown:
-            shape, rate = batch.concentration, batch.rate
-            constant = shape * np.log(rate) - gammaln(shape) + (shape - 1) * np.log(slope)
-            return ConjugateSites(arguments, family.natural(shape, rate * slope), constant)
-        if kind is factors.Normal and 0 in arguments.constants:
-            squares = (batch.y - arguments.constants[0]) ** 2
-            natural = family.natural(np.full(batch.count, 1.5), 0.5 * squares * slope)
-            return ConjugateSites(arguments, natural, 0.5 * (np.log(slope) - LOG_2PI))
-    if family is families.Beta and entry.is_plain:
-        if kind is factors.Beta and not batch.unknown:
-            return ConjugateSites(
-                arguments, family.natural(batch.a, batch.b), -betaln(batch.a, batch.b)
-            )
-        if kind in (factors.Binomial, factors.Bernoulli):
-            a, b = batch.y + 1, batch.trials - batch.y + 1
-            return ConjugateSites(
-                arguments, family.natural(a, b), -betaln(a, b) - np.log(a + b - 1)
-            )
+    form, (entry,) = arguments.batch.as_conjugate(), arguments.entries
+    family = type(entry.port.family)
+    if form and family is families.Gamma and (entry.slope > 0).all():
+        constant = form.log_constant + (form.a - 1) * np.log(entry.slope)
+        return ConjugateSites(
+            arguments, families.Gamma.natural(form.a, form.b * entry.slope), constant
+        )
+    if form and family is families.Beta and entry.is_plain:
+        return ConjugateSites(arguments, families.Beta.natural(form.a, form.b), form.log_constant)
     return None

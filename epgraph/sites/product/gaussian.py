@@ -10,20 +10,11 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.families import GaussianMoments
 from epgraph.families.product import Joined
-from epgraph.graph import Factor, Layout
+from epgraph.graph import Factor
 from epgraph.sites.base import GaussianSites, Tilted
 from epgraph.sites.product.base import Integral, PortedSites, ProductSites
 from epgraph.sites.product.projection import ViewCavity, project
 from epgraph.sites.product.stores import Port, Store
-
-
-def information_form(term: GaussianTerm, layout: Layout) -> tuple[Matrix, Array, float]:
-    """J, h and c such that the term's log density is c + h·x − x·Jx / 2."""
-    matrix, offset = sp.csr_array(layout.matrix(term.residual)), term.residual.offset
-    precision = term.precision()
-    weighted = sp.csr_array(matrix.T @ precision)
-    constant = term.log_constant - 0.5 * offset @ (precision @ offset)
-    return sp.csr_array(weighted @ matrix), -(weighted @ offset), float(constant)
 
 
 def take_gaussian(store: Store, terms: list[GaussianTerm]) -> tuple[list[Any], list[GaussianTerm]]:
@@ -48,8 +39,8 @@ def take_gaussian(store: Store, terms: list[GaussianTerm]) -> tuple[list[Any], l
             term = GaussianTerm(term.factor, flat[~wide].reshape(1, -1), noise)
         folded.append(term)
     if folded:
-        forms = [information_form(term, store.layout) for term in folded]
-        precision = sum((form[0] for form in forms[1:]), forms[0][0])
+        forms = [term.information_form(store.layout) for term in folded]
+        precision = sp.csr_array(sum(sp.csr_array(form[0]) for form in forms))
         store.base.precision[:-1] = precision.diagonal()
         store.base.shift[:-1] = sum(form[1] for form in forms)
         coupled = [t for t, form in zip(folded, forms, strict=True) if sp.triu(form[0], 1).nnz]
@@ -73,6 +64,7 @@ class CouplingSites(PortedSites):
     """Gaussian belief propagation: a site for each exp(−Jₛₜ xₛ xₜ), all terms' couplings added."""
 
     exact = True
+    is_whole_factor = False
 
     def __init__(self, store: Store, factor: Factor, precision: Matrix) -> None:
         rows, columns, self.couplings = sp.find(sp.triu(precision, 1))
@@ -85,11 +77,11 @@ class CouplingSites(PortedSites):
         )
         # Around the marginal's mean, where the backbone accounts for the factor's value.
         coupling = power * self.couplings[index]
-        slope = shift - precision * centre - coupling * centre[::-1]
+        gradient = shift - precision * centre - coupling * centre[::-1]
         determinant = precision.prod(axis=0) - coupling**2
         determinant[~((determinant > 0) & (precision[0] > 0))] = np.nan
-        move = (precision[::-1] * slope - coupling * slope[::-1]) / determinant
-        log_site = 0.5 * ((slope * move).sum(axis=0) - np.log(determinant * var.prod(axis=0)))
+        move = (precision[::-1] * gradient - coupling * gradient[::-1]) / determinant
+        log_site = 0.5 * ((gradient * move).sum(axis=0) - np.log(determinant * var.prod(axis=0)))
         found = GaussianMoments.of(
             (centre + move).T.ravel(), (precision[::-1] / determinant).T.ravel()
         )

@@ -22,10 +22,10 @@ from epgraph.sites.product.stores import Port
 class PrecisionSites(NumericalSites):
     """A Gaussian message to the view, and one in its own family to the precision."""
 
-    def __init__(self, arguments: Arguments, real: tuple[Port, Projection]) -> None:
+    def __init__(self, arguments: Arguments, real: tuple[Port, Projection], y: Array) -> None:
         super().__init__(arguments, real)
         self.gaussians = 0
-        self.y, self.precision = arguments.batch.y, arguments.entries[0]
+        self.y, self.precision = y, arguments.entries[0]
 
     def first_sites(self, proper: bool = False) -> Joined:
         """As if all of the spread in the data were noise."""

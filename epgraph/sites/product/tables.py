@@ -13,15 +13,14 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError, ModelError
-from epgraph.factors.table import Table
 from epgraph.families.categorical import Categorical, Probabilities, log_sum
 from epgraph.families.product import Joined
 from epgraph.limits import require_memory
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.base import Integral, ProductSites
 
-_VALUES_AT_ONCE = 2**18
-_UNDERFLOW = 1000.0
+_VALUES_AT_ONCE = 2**18  # 2 MB, which stays in the cache
+_UNDERFLOW = 1000.0  # exp of minus this is exactly zero
 
 
 class TableSites(ProductSites):
@@ -39,8 +38,8 @@ class TableSites(ProductSites):
 
     def _tabulate(self, arguments: Arguments) -> Array:
         batch = arguments.batch
-        if isinstance(batch, Table):
-            return batch.log_values[: None if batch.log_values.strides[0] else 1]
+        if (tables := batch.as_table()) is not None:
+            return tables[: None if tables.strides[0] else 1]
         require_memory(
             48.0 * self.count * math.prod(self.states),
             f"tabulating {batch.label}",

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.families import Parameters
+from epgraph.solvers.ep.stopping import STANDARD_ERRORS
 
 ENOUGH_NOISE = 0.05
 """The noise, in posterior sds, that a converged result may keep if `tol` asks for less."""
 
-_STANDARD_ERRORS = 3.0
-_SHORTEST_BLOCK = 10
-_GROWTH = 0.4
+_SHORTEST_BLOCK = 10  # sweeps; two blocks are the fewest that give a standard error
+_GROWTH = 0.4  # of the sweeps so far, so that two blocks hold about the latter half
 
 
-class Window:
+class RecentSums:
     """Sums over the current block of sweeps and the one before: about the latter half of a run."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
@@ -54,14 +55,16 @@ class Averaging:
     """The windows of the sites, and of their standardised mismatches."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
-        self._sites, self._gaps = (Window((state or {}).get(key)) for key in ("sites", "gaps"))
+        self._sites, self._gaps = (RecentSums((state or {}).get(key)) for key in ("sites", "gaps"))
         self.noise = np.inf
         """The Monte Carlo error of the averaged posterior's means, in posterior sds."""
 
     def state(self) -> dict[str, Any]:
         return {"sites": self._sites.state(), "gaps": self._gaps.state()}
 
-    def add(self, sites: list[Any], gaps: list[Array], sampled: list[bool], tol: float) -> float:
+    def add(
+        self, sites: list[Parameters], gaps: list[Array], sampled: list[bool], tol: float
+    ) -> float:
         """Take one sweep's sites and mismatches. Returns the residual that noise cannot explain."""
         self._sites.add([part for site in sites for part in site.parts])
         # The shards' mismatches add up in the marginal, so their sum is tested too.
@@ -74,7 +77,7 @@ class Averaging:
             np.sqrt(np.maximum(b - a**2, 0) / count) for a, b in zip(first, second, strict=True)
         ]
         excess = max(
-            (np.abs(a) - _STANDARD_ERRORS * e).max() for a, e in zip(first, errors, strict=True)
+            (np.abs(a) - STANDARD_ERRORS * e).max() for a, e in zip(first, errors, strict=True)
         )
         if count < 2 * _SHORTEST_BLOCK:
             return np.inf
@@ -82,7 +85,7 @@ class Averaging:
         residual = max(float(excess), 0.0)
         return residual if self.noise <= max(tol, ENOUGH_NOISE) else max(residual, self.noise)
 
-    def average(self, sites: list[Any]) -> list[Any]:
+    def average(self, sites: list[Parameters]) -> list[Parameters]:
         """The averaged sites, in the form of `sites`."""
         parts = iter(self._sites.means())
         return [type(site)(*(next(parts) for _ in site.parts)) for site in sites]

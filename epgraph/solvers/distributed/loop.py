@@ -1,4 +1,8 @@
-"""The one loop, for graphs with shards: step 3 goes to the workers, and may come back noisy."""
+"""The one loop, for graphs with shards: step 3 goes to the workers, and may come back noisy.
+
+Each shard has one site on the shared view. It is sent its cavity, and returns the moments of
+cavity × its own factors (Xu et al., 2014; Vehtari et al., 2020).
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,88 +13,93 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
 from epgraph.errors import ModelError
-from epgraph.factors.potential import JointPotential
-from epgraph.factors.shards import Shards
+from epgraph.families import Parameters
 from epgraph.families.gaussian import GaussianMoments
-from epgraph.graph import View
 from epgraph.sites.base import SiteGroup, Tilted
-from epgraph.sites.vector import DelegatedSites
+from epgraph.sites.vector import DelegatedSites, VectorMoments
 from epgraph.solvers.distributed.averaging import Averaging
 from epgraph.solvers.distributed.estimators import Cubature, Sampler
 from epgraph.solvers.distributed.pool import Pool
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.distributed.shard import Reply, Request, Shard
-from epgraph.solvers.ep.loop import Loop, Proposal, indices
+from epgraph.solvers.ep.loop import Loop, Proposal, Result, indices
 from epgraph.solvers.ep.rules import MeanParameter, Rule
+from epgraph.solvers.ep.solver import EP
+
+_LONGEST_STEP = 0.2  # under sampled moments; a marginal then averages about five replies
+_FEWEST_DRAWS = 0.75  # for each number, so that a shard with one effective draw still moves
+_FORGETTING = 0.3  # a shard's effective draws are themselves noisy, and are smoothed over replies
+_STALE = 0.3  # of `tol`: a shard whose marginal has moved by more is asked again in the same sweep
 
 
 class ShardLoop(Loop):
     """`solver` is the user's `EP`, and `inner` the one that runs inside a shard."""
 
-    def __init__(self, backbone: Backbone, solver: Any, inner: Any) -> None:
+    def __init__(self, backbone: Backbone, solver: EP, inner: EP) -> None:
         super().__init__(backbone, solver.rule, solver.schedule, solver.power)
         self._tol, groups = solver.tol, backbone.groups
-        self._sampled = [isinstance(getattr(g.factor, "estimator", 0), Sampler) for g in groups]
+        self._remote = {k: group.delegated for k, group in enumerate(groups) if group.delegated}
+        estimators = (group.delegated and group.delegated.shards.estimator for group in groups)
+        self._sampled = [isinstance(estimator, Sampler) for estimator in estimators]
         self._shards = [
-            (k, member)
-            for k, group in enumerate(groups)
-            if isinstance(group, DelegatedSites)
-            for member in range(group.count)
+            (k, member) for k, own in self._remote.items() for member in range(own.count)
         ]
         self._numbers = {shard: number for number, shard in enumerate(self._shards)}
         recipes = [
-            _recipe(groups[k].factor, member, inner, self.power) for k, member in self._shards
+            _recipe(self._remote[k], member, inner, self.power) for k, member in self._shards
         ]
+        if (
+            solver.executor
+            and self.schedule == "auto"
+            and any(groups[k] is not own for k, own in self._remote.items())
+        ):
+            self.schedule = (
+                "parallel"  # factorised messages would otherwise visit one shard at a time
+            )
         self.pool = Pool(
-            solver.executor, recipes, functools.partial(_describe, groups, self._shards)
+            solver.executor, recipes, functools.partial(_describe, self._remote, self._shards)
         )
         count = len(self._shards)
         self._updates, self._draws = np.zeros(count, dtype=int), np.ones(count)
         self._chains: list[Array | None] = [None] * count
         self._unsettled, self._latest = np.zeros(count), np.full(count, np.inf)
-        self._sent: dict[int, tuple[Any, Any, Any, Any]] = {}
+        self._sent: dict[int, tuple[Parameters, Parameters, Parameters]] = {}
         self._gaps: dict[int, Array] = {}
         self._averaging = Averaging() if any(self._sampled) else None
         self._for_evidence = False
         self.noisy = self._averaging is not None
         self.stationary = not self.noisy
+        self._exchange: Callable[[dict[int, Request]], dict[int, Reply]] = self.pool.map
+        for k, own in self._remote.items():
+            own.estimate = functools.partial(self._estimate, k)
 
     # Step 3.
 
-    def project(self, group: SiteGroup, patch: Patch, cavity: Any, marginal: Any) -> Tilted:
-        if not isinstance(group, DelegatedSites):
-            return super().project(group, patch, cavity, marginal)
-        members = indices(patch, group.count)
-        numbers = [self._numbers[patch.group, member] for member in members]
-        base = group.base(members, cavity, marginal)
-        requests = {
-            number: self._request(number, base[row : row + 1], marginal[row : row + 1])
-            for row, number in enumerate(numbers)
-            if base.is_finite()[row]
-        }
-        return self._tilted(group, numbers, self.pool.map(requests), base, marginal)
-
-    def _request(self, number: int, base: GaussianMoments, marginal: GaussianMoments) -> Request:
-        gaussians = ((part.mean[0], part.cov[0]) for part in (base, marginal))
-        stream = number, int(self._updates[number]), int(self._for_evidence)
-        cavity, guess = gaussians
-        return Request(cavity, guess, self.power, self._for_evidence, stream, self._chains[number])
-
-    def _tilted(
-        self, group: Any, numbers: list[int], replies: dict[int, Reply], base: Any, marginal: Any
-    ) -> Tilted:
-        log_z, moments = np.full(len(numbers), np.nan), base.copy()
+    def _estimate(
+        self, k: int, members: Array, base: GaussianMoments, marginal: GaussianMoments
+    ) -> VectorMoments:
+        """A shard that has not replied keeps its cavity, with a log Z of NaN."""
+        numbers, requests = [self._numbers[k, member] for member in members], {}
+        evidence = self._for_evidence or (self.record is not None and not self._sampled[k])
+        for row, number in enumerate(numbers):
+            cavity, guess = ((part.mean[row], part.cov[row]) for part in (base, marginal))
+            stream = number, int(self._updates[number]), int(evidence)
+            requests[number] = Request(
+                cavity, guess, self.power, evidence, stream, self._chains[number]
+            )
+        replies = self._exchange(requests)
+        log_z, mean, cov = np.full(len(numbers), np.nan), base.mean.copy(), base.cov.copy()
         for row, number in enumerate(numbers):
             if (reply := replies.get(number)) is None:
                 continue
-            log_z[row] = reply.log_z
-            moments[row : row + 1] = GaussianMoments.of(reply.mean[None], reply.cov[None])
+            log_z[row], mean[row], cov[row] = reply.log_z, reply.mean, reply.cov
             if not self._for_evidence:
                 self._updates[number] += 1
                 self._chains[number], self._unsettled[number] = reply.chain, reply.unsettled
-                self._draws[number] += 0.3 * (_finite(reply.effective_draws) - self._draws[number])
-                self.repairs[group.factor.label] += reply.repairs
-        return group.tilted(log_z, moments, base, marginal, self.power)
+                draws = reply.effective_draws if np.isfinite(reply.effective_draws) else 1.0
+                self._draws[number] += _FORGETTING * (draws - self._draws[number])
+                self.repairs[self._remote[k].factor.label] += reply.repairs
+        return log_z, mean, cov
 
     def evidence(self) -> tuple[float | None, list[Array | None]]:
         self._for_evidence = True
@@ -99,17 +108,17 @@ class ShardLoop(Loop):
         finally:
             self._for_evidence = False
 
-    def over_pieces(self, stage: list[Patch], work: Callable[[Patch, Any], Any]) -> list[Any]:
+    def over_pieces(
+        self, stage: list[Patch], work: Callable[[Patch, Parameters], Result]
+    ) -> list[Result]:
         """Shards stay on this thread and in one piece: the pool spreads them."""
-        remote = [p for p in stage if isinstance(self.backbone.groups[p.group], DelegatedSites)]
-        local = [p for p in stage if not isinstance(self.backbone.groups[p.group], DelegatedSites)]
-        done = [work(patch, self.backbone.marginal(patch)) for patch in remote]
-        return done + super().over_pieces(local, work)
+        done = [work(p, self.backbone.marginal(p)) for p in stage if p.group in self._remote]
+        return done + super().over_pieces([p for p in stage if p.group not in self._remote], work)
 
     # Step 4, under noise.
 
     def rule_for(self, patch: Patch, gaps: Array) -> Rule:
-        group: Any = self.backbone.groups[patch.group]
+        group = self.backbone.groups[patch.group]
         if self._averaging:
             kept = self._gaps.setdefault(patch.group, np.zeros((len(gaps), group.count)))
             kept[:, patch.index] = np.nan_to_num(gaps, nan=1.0)
@@ -118,7 +127,8 @@ class ShardLoop(Loop):
         # All shards' noise adds up in a covariance of width² entries, which must stay definite.
         draws = self._draws[[self._numbers[patch.group, m] for m in indices(patch, group.count)]]
         rule = MeanParameter()
-        rule.step = np.minimum(np.maximum(draws / group.width, 0.75) / (5 * group.count), 0.2)
+        each = np.maximum(draws / self._remote[patch.group].width, _FEWEST_DRAWS)
+        rule.step = _LONGEST_STEP * np.minimum(each / group.count, 1.0)
         return rule
 
     def sweep(self) -> float:
@@ -137,11 +147,13 @@ class ShardLoop(Loop):
         """A sweep lasts until every shard has replied; meanwhile the quick ones go round again."""
         if self.schedule != "asynchronous":
             return super().update_all()
-        groups = self.backbone.groups
-        others = [Patch(k) for k, g in enumerate(groups) if not isinstance(g, DelegatedSites)]
-        unheard, mismatch = set(range(len(self._shards))), 0.0
-        for _ in self.backbone.stages("parallel"):
-            mismatch = self.update_stage(others)
+        mismatch = 0.0
+        for stage in self.backbone.stages("parallel"):
+            mismatch = self.update_stage(
+                [patch for patch in stage if patch.group not in self._remote]
+            )
+            here = {patch.group for patch in stage}
+            unheard = {number for number, (k, _) in enumerate(self._shards) if k in here}
             while unheard:
                 for number in set(range(len(self._shards))) - self.pool.waiting:
                     if (number in unheard or self._is_stale(number)) and not self._send(number):
@@ -151,7 +163,7 @@ class ShardLoop(Loop):
                 unheard -= replies.keys()
         return max(mismatch, float(self._latest.max()))
 
-    def _patch(self, number: int) -> tuple[Any, Patch]:
+    def _patch(self, number: int) -> tuple[SiteGroup, Patch]:
         k, member = self._shards[number]
         return self.backbone.groups[k], Patch(k, slice(member, member + 1))
 
@@ -161,28 +173,41 @@ class ShardLoop(Loop):
 
     def _is_stale(self, number: int) -> bool:
         return number in self._sent and (
-            max(self._latest[number], self._moved_since_sent(number)) > 0.3 * self._tol
+            max(self._latest[number], self._moved_since_sent(number)) > _STALE * self._tol
         )
 
     def _send(self, number: int) -> bool:
         """False if the cavity is improper, which counts as a skipped update."""
         group, patch = self._patch(number)
         marginal = self.backbone.marginal(patch).copy()
+
+        def submit(requests: dict[int, Request]) -> dict[int, Reply]:
+            self.pool.submit(number, requests[number])
+            return {}
+
         site, cavity = self.cavity(patch, marginal)
-        base = group.base(indices(patch, group.count), cavity, marginal)
-        if not base.is_finite()[0]:
+        self._sent[number] = marginal, site, cavity
+        self._tilt_through(submit, number)
+        if number not in self.pool.waiting:
             self.repairs[group.factor.label] += 1
             self._latest[number] = np.inf
-            self._sent.pop(number, None)
-            return False
-        self._sent[number] = marginal, site, cavity, base
-        self.pool.submit(number, self._request(number, base, marginal))
-        return True
+            del self._sent[number]
+        return number in self._sent
+
+    def _tilt_through(
+        self, exchange: Callable[[dict[int, Request]], dict[int, Reply]], number: int
+    ) -> Tilted:
+        (group, patch), (marginal, _, cavity) = self._patch(number), self._sent[number]
+        self._exchange = exchange
+        try:
+            return self.project(group, patch, cavity, marginal)
+        finally:
+            self._exchange = self.pool.map
 
     def _received(self, number: int, reply: Reply) -> Proposal:
         """The rule gets the cavity that the shard was sent, however old that is by now."""
-        (group, patch), (marginal, site, cavity, base) = self._patch(number), self._sent[number]
-        tilted = self._tilted(group, [number], {number: reply}, base, marginal)
+        patch, (marginal, site, cavity) = self._patch(number)[1], self._sent[number]
+        tilted = self._tilt_through(lambda _: {number: reply}, number)
         proposal = self.apply_rule(patch, marginal, site, cavity, tilted)
         self._latest[number] = max(proposal.mismatch, self._moved_since_sent(number))
         return proposal
@@ -207,19 +232,17 @@ class ShardLoop(Loop):
 
     def close(self) -> None:
         self.pool.close()
+        for own in self._remote.values():
+            own.estimate = None
 
 
-def _finite(draws: float) -> float:
-    return draws if np.isfinite(draws) else 1.0
-
-
-def _describe(groups: list[SiteGroup], shards: list[tuple[int, int]], number: int) -> str:
+def _describe(remote: dict[int, DelegatedSites], shards: list[tuple[int, int]], number: int) -> str:
     k, member = shards[number]
-    return str(groups[k].factor.describe(member))
+    return str(remote[k].factor.describe(member))
 
 
-def _recipe(factor: Any, member: int, inner: Any, power: float) -> Recipe:
-    estimator, name = factor.estimator, factor.variables[0].name
+def _recipe(sites: DelegatedSites, member: int, inner: EP, power: float) -> Recipe:
+    (_, shape, build, parts, estimator), factor = sites.shards, sites.factor
     if estimator is not None and not isinstance(estimator, Sampler | Cubature):
         raise ModelError(
             f"{factor.label}: moments must be Cubature(), ImportanceSampling(...), MCMC(...) or "
@@ -227,17 +250,5 @@ def _recipe(factor: Any, member: int, inner: Any, power: float) -> Recipe:
         )
     if estimator is None and power != 1:
         raise ModelError(f"EP inside {factor.label} needs power=1; or give it another moments=")
-    if isinstance(factor, Shards):
-        build, shape, part = factor.build, factor.views[0].shape, factor.parts[member]
-    else:
-        build = functools.partial(_whole_potential, factor.function, factor.shapes)
-        shape, part = (sum(v.size for v in factor.views),), tuple(d[0] for d in factor.data)
-    return Recipe(functools.partial(Shard, build, name, shape, estimator, inner), part)
-
-
-def _whole_potential(function: Any, shapes: Any, view: View, data: Any) -> JointPotential:
-    ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-    views = [
-        view[end - int(np.prod(s)) : end].reshape(s) for end, s in zip(ends, shapes, strict=True)
-    ]
-    return JointPotential(function, *views, data=data)
+    name = factor.variables[0].name
+    return Recipe(functools.partial(Shard, build, name, shape, estimator, inner), parts[member])

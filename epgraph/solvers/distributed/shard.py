@@ -1,22 +1,27 @@
 """One shard on its worker: a small graph of its own, whose prior is the cavity."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import ModelError
 from epgraph.factors.multivariate_normal import MultivariateNormal
+from epgraph.factors.noise import LinearTerm
 from epgraph.graph import Factor, FactorGraph, Layout, concatenate
+from epgraph.graph.factor_graph import batched
 from epgraph.posterior import Posterior
-from epgraph.sites.choose import split
+from epgraph.sites.base import GaussianSites
+from epgraph.sites.choose import as_integrand
+from epgraph.sites.vector import VectorSites
 from epgraph.solvers.distributed.estimators import Sampler, standard_log_density
+from epgraph.structure.parts import Parts
 
-_INNER_SWEEPS = 30
-_VALUES_AT_ONCE = 2**21
+_INNER_SWEEPS = 30  # for one request; the next starts where this one stopped
+_VALUES_AT_ONCE = 2**21  # 16 MB
 
 
 class Request(NamedTuple):
@@ -127,27 +132,31 @@ class Shard:
         )
 
     @functools.cached_property
-    def _parts(self) -> list[tuple[Any, Any, Array]]:
-        """Each Gaussian term and each group of other factors, with its view's matrix and offset."""
-        own = FactorGraph()
-        own.factors = self._graph.factors[1:]
-        terms, groups = split(own.batches())
-        views = [(term, term.residual) for term in terms] + [(g, g.view) for g in groups]
-        return [(part, self._layout.matrix(view), view.offset) for part, view in views]
+    def _own(self) -> tuple[list[LinearTerm], list[tuple[GaussianSites, Matrix]]]:
+        """The shard's own Gaussian terms, and its other factors with their views' matrices."""
+        parts = Parts.sorting(batched(self._graph.factors[1:]), self._graph.variables)
+        terms = [term.on(self._layout) for term in parts.all_terms]
+        return terms, [(group, self._layout.matrix(group.view)) for group in parts.groups]
 
     def _log_factor(self, points: Array) -> Array:
-        total = np.zeros(len(points))
-        for part, matrix, offset in self._parts:
-            for rows in chunks(len(points), max(1, _VALUES_AT_ONCE // len(offset))):
-                values = (matrix @ points[rows].T).T + offset
-                if hasattr(part, "noise"):
-                    logs = part.noise.log_density(values.reshape(-1, part.noise.size))
-                elif hasattr(part, "log_factor"):
-                    values = values.reshape(-1, part.count, part.width)
-                    logs = part.log_factor(values, np.arange(part.count))
+        total, (terms, groups) = np.zeros(len(points)), self._own
+        for _, matrix, offset, noise in terms:
+            for rows, values in _at(points, matrix, offset):
+                total[rows] += noise.log_density(values.reshape(len(values), -1, noise.size)).sum(1)
+        for group, matrix in groups:
+            for rows, values in _at(points, matrix, group.view.offset):
+                if isinstance(group, VectorSites):
+                    logs = group.log_factor(
+                        values.reshape(-1, group.count, group.width), np.arange(group.count)
+                    )
                 else:
-                    logs = part.factor.evaluate(values)
+                    logs = as_integrand(group.factor).evaluate(values)
                 if np.isnan(logs).any():
-                    raise ModelError(f"{part.factor.label} returns NaN; it must return -inf there")
-                total[rows] += logs.reshape(len(values), -1).sum(axis=1)
+                    raise ModelError(f"{group.factor.label} returns NaN; it must return -inf there")
+                total[rows] += logs.sum(axis=1)
         return total
+
+
+def _at(points: Array, matrix: Matrix, offset: Array) -> Iterator[tuple[slice, Array]]:
+    for rows in chunks(len(points), max(1, _VALUES_AT_ONCE // len(offset))):
+        yield rows, (matrix @ points[rows].T).T + offset

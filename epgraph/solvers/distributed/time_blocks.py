@@ -8,7 +8,6 @@ sweep a few more times.
 
 import io
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -25,19 +24,23 @@ from epgraph.backbones.sliced.structures import affordable, entries_of
 from epgraph.compiling.kernels import cores
 from epgraph.graph import FactorGraph, Variable
 from epgraph.linalg.cholesky import cholesky
+from epgraph.numerics.fixed_point import anderson_weights
 from epgraph.solvers.distributed.pool import Pool
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.ep import run
+from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.ep.stopping import sweep_until
+from epgraph.structure.parts import Parts
 
 # Until a block has heard from the past, this share of the noise's precision keeps it proper.
 _FIRST_WEIGHT = 0.01
 _NEARLY_LINEAR = 0.5  # in sds; from here on, rounds are alike enough to be mixed
-_ROUNDS_MIXED = 8
+_ROUNDS_MIXED = 8  # older rounds come from sites that have since moved
 
 Ends = tuple[Boundary, Boundary]
 
 
-class Request(NamedTuple):
+class BlockRequest(NamedTuple):
     round: int
     before: Boundary
     after: Boundary
@@ -46,7 +49,7 @@ class Request(NamedTuple):
     collect: bool = False
 
 
-class Reply(NamedTuple):
+class BlockReply(NamedTuple):
     ends: tuple[End, End]
     residual: float
     counts: dict[str, int]
@@ -66,24 +69,21 @@ class TimeBlock:
         self._loop, self._most_sweeps = solver.make_loop(self._backbone), solver.max_sweeps
         self._round: int | None = None
 
-    def answer(self, request: Request) -> Reply:
+    def answer(self, request: BlockRequest) -> BlockReply:
         backbone, loop = self._backbone, self._loop
         if request.round != self._round:
             backbone.receive(request.before, request.after)
             if self._round is None:
                 backbone.begin()
-            for _ in range(self._most_sweeps):
-                self._residual = loop.sweep()
-                if self._residual <= request.accuracy:
-                    break
+            *_, self._residual = sweep_until(loop.sweep, request.accuracy, self._most_sweeps)
             self._round = request.round
         counts = {name: n for name, n in backbone.details().items() if isinstance(n, int)}
         repairs = loop.repairs + Counter(backbone.repairs())
-        reply = Reply(backbone.ends(), self._residual, counts, repairs)
+        reply = BlockReply(backbone.ends(), self._residual, counts, repairs)
         if not request.collect:
             return reply
         evidence, log_zs = loop.evidence()
-        positions = (group.factor.position for group in backbone.groups)
+        positions = (group.factor.position or 0 for group in backbone.groups)
         records = dict(zip(positions, run.site_records(backbone, log_zs), strict=True))
         return reply._replace(
             share=backbone.share(self._is_first), log_evidence=evidence, records=records
@@ -93,8 +93,11 @@ class TimeBlock:
 class TimeBlocks(Backbone):
     """The driver's side. It has no sites of its own, and a sweep is one round."""
 
-    def __init__(self, graph: FactorGraph, solver: Any) -> None:
-        self._model = model = SlicedModel.of(graph)
+    stationary = True
+
+    def __init__(self, parts: Parts, solver: EP) -> None:
+        """One block of slices for each worker of `solver.executor`."""
+        self._model = model = SlicedModel.of(parts)
         length, self._tol = model.slicing.shape[0], solver.tol
         auto = solver.messages == "auto"
         self._structure = affordable(model.transition, length) if auto else solver.messages
@@ -102,8 +105,10 @@ class TimeBlocks(Backbone):
         count = min(_workers(solver.executor), length - 1)
         self._edges = [(length - 1) * k // count for k in range(count + 1)]
         self.name = f"sliced in {count} time blocks, {self._structure} messages"
-        self.groups, self.sites = [], []
-        inner = replace(solver, messages=self._structure, executor=None, checkpoint=None)
+        self.sites = []
+        inner = replace(
+            solver, messages=self._structure, executor=None, checkpoint=None, backbone="auto"
+        )
         recipes = [
             Recipe(TimeBlock, _packed((block_of(model, first, last), inner, first == 0)))
             for first, last in pairwise(self._edges)
@@ -124,37 +129,34 @@ class TimeBlocks(Backbone):
             _FIRST_WEIGHT * self._model.transition.Q.diagonal()
         )
         self._incoming = [(faint if k else flat, flat) for k in range(count)]
-        self._replies: list[Reply] = []
+        self._replies: list[BlockReply] = []
         self._history: deque[tuple[Array, list[Ends]]] = deque(maxlen=_ROUNDS_MIXED)
-        self.drift = np.inf
+        self.residual = np.inf
         if state:
             self._incoming = [(Boundary(*a), Boundary(*b)) for a, b in state["incoming"]]
-            self.drift = state["drift"]
+            self.residual = state["drift"]
         self._next = self._incoming
         self._new_round()
 
     def state(self) -> dict[str, Any]:
         return {
             "incoming": [tuple(map(tuple, pair)) for pair in self._incoming],
-            "drift": self.drift,
+            "drift": self.residual,
         }
 
     def refresh(self, sites: list[Any]) -> None:
         """The sites are the blocks' own."""
 
-    def marginal(self, patch: Patch) -> Any:
-        raise IndexError("the driver of time blocks has no sites")
-
-    def stages(self, schedule: str) -> Iterator[list[Patch]]:
+    def stages(self, schedule: str) -> list[list[Patch]]:
         self._new_round()
         self._ask(collect=False)
         starts, stops = zip(*(reply.ends for reply in self._replies), strict=True)
         gaps = [_gap(left, right) for left, right in zip(stops, starts[1:], strict=False)]
-        self.drift = max(*(reply.residual for reply in self._replies), *gaps, 0.0)
+        self.residual = max(*(reply.residual for reply in self._replies), *gaps, 0.0)
         before = [self._incoming[0][0], *(end.message for end in stops[:-1])]
         after = [*(end.message for end in starts[1:]), self._incoming[-1][1]]
         self._next = self._extrapolated(list(zip(before, after, strict=True)))
-        yield from ()
+        return []
 
     def _extrapolated(self, sent: list[Ends]) -> list[Ends]:
         """The mix of recent rounds' messages that would change least (Anderson, 1965).
@@ -166,12 +168,10 @@ class TimeBlocks(Backbone):
             for new, old, end in zip(news, olds, reply.ends, strict=True):
                 change = new.without(old)
                 changes.append(end.sd * (change.linear - change.times(self._entries, end.mean)))
-        if not self.drift < _NEARLY_LINEAR:
+        if not self.residual < _NEARLY_LINEAR:
             self._history.clear()
         self._history.append((np.concatenate(changes), sent))
-        residuals = np.array([residual for residual, _ in self._history])
-        weights = np.linalg.lstsq((residuals[-1] - residuals[:-1]).T, residuals[-1], rcond=1e-6)[0]
-        weights = np.append(weights, 1 - weights.sum())
+        weights = anderson_weights(np.array([residual for residual, _ in self._history]))
         rounds = [messages for _, messages in self._history]
         return [
             (_mixed(weights, [r[k][0] for r in rounds]), _mixed(weights, [r[k][1] for r in rounds]))
@@ -183,9 +183,9 @@ class TimeBlocks(Backbone):
         self._belief: SlicedBelief | None = None
 
     def _ask(self, collect: bool) -> None:
-        accuracy = max(self.drift, self._tol)
+        accuracy = max(self.residual, self._tol)
         requests = {
-            k: Request(self._round, *pair, accuracy, collect)
+            k: BlockRequest(self._round, *pair, accuracy, collect)
             for k, pair in enumerate(self._incoming)
         }
         replies = self._pool.map(requests)
@@ -244,11 +244,6 @@ class TimeBlocks(Backbone):
 
     def close(self) -> None:
         self._pool.close()
-
-
-def time_block_backbone(graph: FactorGraph, solver: Any) -> Backbone:
-    """One block of slices for each worker of `solver.executor`."""
-    return TimeBlocks(graph, solver)
 
 
 def _mixed(weights: Array, messages: list[Boundary]) -> Boundary:

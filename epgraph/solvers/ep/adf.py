@@ -1,35 +1,46 @@
-"""Assumed density filtering: one pass of EP from flat sites, with no second thoughts.
+"""Assumed density filtering: one pass of EP from flat sites, in which nothing is revisited.
 
-Each factor is matched once, against what came before it (Opper, 1998). The answer depends on
-the order: time order in a dynamic model, and otherwise the order in which kinds of factor were
-first added.
+Each factor is matched once, against what came before it (Opper, 1998), and the evidence is the
+product of those steps' normalisers. The answer depends on the order: time order in a dynamic model,
+and otherwise the order in which kinds of factor were first added. Under restricted messages a whole
+slice is one step, and `filtering.py` takes it.
 """
 
+import contextlib
 import time
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
-from epgraph.backbones.choose import choose_backbone
+from epgraph.backbones.choose import assemble
+from epgraph.backbones.options import Options
+from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.filter_state import FilteredSlices
+from epgraph.backbones.sliced.model import Sites
 from epgraph.errors import ModelError
-from epgraph.factors.linear_dynamics import LinearDynamics
+from epgraph.families import Family, Gaussian, GaussianNatural, MultivariateGaussian
+from epgraph.families.product import Product
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
-from epgraph.sites.base import Tilted
+from epgraph.solvers.ep.filtering import Stepper, filter_state
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Natural
 from epgraph.solvers.ep.run import Run
+from epgraph.solvers.ep.solver import EP, require_structures
+from epgraph.structure.parts import Parts
+from epgraph.structure.state_space import NotAStateSpace
 
 
 @dataclass(frozen=True)
 class ADF:
     """Assumed density filtering.
 
-    In a dynamic model it returns each time's marginal given the data up to that time; with
-    `smooth`, given all of the sites that the one forward pass made. `messages` and `closure` are
-    as in `EP`.
+    In a dynamic model it returns each time's marginal given the data up to that time, and a static
+    variable's given all data; with `smooth`, all are given every site that the one forward pass
+    made. `messages` and `closure` are as in `EP`.
     """
 
     smooth: bool = False
@@ -37,80 +48,108 @@ class ADF:
     messages: Any = "auto"
     closure: Any = "auto"
 
+    def __post_init__(self) -> None:
+        require_structures(self.messages, self.closure)
+
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
         """The result of one pass over `graph`."""
         if start is not None:
             raise ModelError("ADF makes one pass from the prior, so it takes no start=")
-        started = time.perf_counter()
-        backbone = self._backbone(graph)
-        backbone.begin([group.family.flat(group.count) for group in backbone.groups])
-        pairs = zip(backbone.groups, backbone.sites, strict=True)
-        free = [site for group, site in pairs if not getattr(group, "fixed", False)]
-        if any(part.any() for site in free for part in site.parts):
-            raise ModelError(
-                "ADF needs a proper prior from its own family on every variable: use EP()"
-            )
-        loop = (_FactorisedPass if backbone.name == "factorised" else _OnePass)(backbone)
-        run = Run(graph, loop, started)
-        loop.sweep()
-        run.converged = not loop.repairs
+        started, parts = time.perf_counter(), Parts.of(graph)
+        if not parts.transitions or parts.processes or self.messages not in ("auto", "full"):
+            return self._solve(graph, parts, "auto", started)
+        if self.smooth:  # which needs no order in time, but takes it where there is one
+            with contextlib.suppress(ModelError):
+                return self._solve(graph, parts, "chain", started)
+            return self._solve(graph, parts, "auto", started, in_one_piece=True)
+        try:
+            return self._solve(graph, parts, "chain", started)
+        except NotAStateSpace as failure:
+            raise ModelError(f"ADF cannot filter: {failure}, ADF(smooth=True) or EP") from None
+
+    def _solve(
+        self,
+        graph: FactorGraph,
+        parts: Parts,
+        kind: str,
+        started: float,
+        in_one_piece: bool = False,
+    ) -> Posterior:
+        in_one_piece |= any(variable.domain != "real" for variable in parts.variables.values())
+        options = Options(kind, self.messages, self.closure, in_one_piece=in_one_piece)
+        backbone = assemble(parts, options)
+        options.warn_of_unused()
+        run = Run(graph, EP(Natural(1.0)).make_loop(backbone), started)
+        with contextlib.closing(run.loop):
+            if isinstance(backbone, SlicedBackbone):
+                return self._by_slices(run, backbone, Stepper(parts, EP(messages=self.messages)))
+            log_evidence = _one_pass(run.loop)
+        run.converged = not +run.loop.repairs
         belief = backbone.belief() if self.smooth else backbone.filtered_belief()
-        return run.posterior(belief, loop.log_evidence(), [None] * len(backbone.groups))
+        return run.posterior(belief, log_evidence, [None] * len(backbone.groups))
 
-    def _backbone(self, graph: FactorGraph) -> Backbone:
-        backbone = choose_backbone(graph, messages=self.messages, closure=self.closure)
-        dynamics = [factor for factor in graph.factors if isinstance(factor, LinearDynamics)]
-        if backbone.name.startswith("sliced") and self.messages in ("auto", "full"):
-            backbone = choose_backbone(graph, kind="dense" if len(graph.variables) > 1 else "chain")
-        if dynamics and backbone.name in ("dense", "sparse") and not self.smooth:
-            raise ModelError(
-                f"ADF cannot filter {dynamics[0].label}, since the graph is more than one chain "
-                "observed step by step: use ADF(smooth=True), EP, or one_step_ahead"
-            )
-        return backbone
-
-
-class _OnePass(Loop):
-    """Remembers how each site was scaled when it was made, for the product of the steps' Z."""
-
-    def __init__(self, backbone: Backbone) -> None:
-        super().__init__(backbone, Natural(1.0), "filter")
-        self._made: list[tuple[Patch, Any, Tilted]] = []
-
-    def tilt(self, patch: Patch, marginal: Any) -> tuple[Any, Any, Tilted]:
-        site, cavity, tilted = super().tilt(patch, marginal)
-        self._made.append((patch, marginal.copy(), tilted))
-        return site, cavity, tilted
-
-    def log_evidence(self) -> float | None:
-        """A site is Z × tilted / cavity; the backbone wants its height at the final mean."""
-        total, groups = self.backbone.log_normaliser(), self.backbone.groups
-        if total is None or not all(hasattr(group.family, "log_density") for group in groups):
-            return None
-        finals = [self.backbone.marginal(Patch(k)) for k in range(len(groups))]
-        for (k, index), cavity, tilted in self._made:
-            family: Any = groups[k].family
-            x = finals[k][index].mean
-            ratio = family.log_density(tilted.moments, x) - family.log_density(cavity, x)
-            total += (tilted.log_site + ratio).sum()
-        return float(total) if np.isfinite(total) else None
+    def _by_slices(self, run: Run, backbone: SlicedBackbone, stepper: Stepper) -> Posterior:
+        sites = [group.family.flat(group.count) for group in backbone.groups]
+        states, log_evidence, run.converged = [], 0.0, True
+        for t, (_, members, fit) in enumerate(stepper.forward()):
+            own = [
+                m
+                for m, part in zip(members, stepper.model.parts, strict=True)
+                if isinstance(part, Sites)
+            ]
+            records = iter(fit.state["groups"])
+            for site, index in zip(sites, own, strict=True):
+                if len(index):
+                    site[index] = GaussianNatural(*next(records)["site"])
+            states.append(filter_state(fit, min(t, 1)))
+            log_evidence += np.nan if fit.log_evidence is None else fit.log_evidence
+            run.converged &= fit.converged
+        backbone.begin(sites)
+        if self.smooth:
+            backbone.settle()
+            run.converged &= backbone.residual < backbone.tol
+        run.loop.sweeps = 1
+        belief = (
+            backbone.belief() if self.smooth else FilteredSlices(backbone.model.slicing, states)
+        )
+        return run.posterior(belief, _finite(log_evidence), [None] * len(sites))
 
 
-class _FactorisedPass(_OnePass):
-    """Every step sees a normalised belief, so the evidence is the prior's times the steps' Z."""
+def _one_pass(loop: Loop) -> float | None:
+    """Make every site once. Returns the log evidence."""
+    backbone: Backbone = loop.backbone
+    groups = backbone.groups
+    backbone.begin([group.family.flat(group.count) for group in groups])
+    free = (site for group, site in zip(groups, backbone.sites, strict=True) if not group.fixed)
+    if any(part.any() for site in free for part in site.parts):
+        raise ModelError("ADF needs a proper prior from its own family on every variable: use EP()")
+    loop.schedule, loop.record, loop.sweeps = "filter", [], 1
+    loop.update_all()
+    total = backbone.log_normaliser()
+    if total is None or +loop.repairs or not all(group.is_whole_factor for group in groups):
+        return None
+    # A site is Z × tilted / cavity, and the backbone wants its log value at the final mean.
+    finals = [backbone.marginal(Patch(k)) for k in range(len(groups))]
+    for (k, index), cavity, tilted in loop.record:
+        after, before = (
+            _log_scale(groups[k].family, m, finals[k][index]) for m in (tilted.moments, cavity)
+        )
+        total += 0.0 if groups[k].fixed else (tilted.log_site + after - before).sum()
+    exact = (loop.tilt(Patch(k), finals[k])[2] for k, group in enumerate(groups) if group.fixed)
+    return _finite(total + sum(tilted.log_site.sum() for tilted in exact))
 
-    def __init__(self, backbone: Backbone) -> None:
-        super().__init__(backbone)
-        self._log_prior: Any = backbone.log_normaliser()
-        for k, group in enumerate(backbone.groups):
-            if getattr(group, "fixed", False):  # never updated, but its constant counts
-                self.tilt(Patch(k), backbone.marginal(Patch(k)))
 
-    def log_evidence(self) -> float | None:
-        from epgraph.sites.product.gaussian import CouplingSites
+def _log_scale(family: Family, moments: Any, final: Any) -> Array:
+    """What the normaliser of a backbone leaves out of each of these densities."""
+    if isinstance(family, Product):
+        parts = zip(family.families, moments.split(), final.split(), strict=True)
+        return np.sum(
+            [_log_scale(*part).reshape(len(final), -1).sum(axis=1) for part in parts], axis=0
+        )
+    if isinstance(family, Gaussian | MultivariateGaussian):
+        return family.log_density(moments, final.mean)
+    return -family.log_partition(family.to_natural(moments))  # type: ignore[attr-defined]
 
-        # A coupling is only a part of a Gaussian factor, and has no Z of its own.
-        if self.repairs or any(isinstance(g, CouplingSites) for g in self.backbone.groups):
-            return None
-        total = sum((tilted.log_site.sum() for *_, tilted in self._made), self._log_prior)
-        return float(total) if np.isfinite(total) else None
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

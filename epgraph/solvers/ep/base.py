@@ -1,15 +1,13 @@
 """What every solver that runs the loop to a fixed point has in common."""
 
 import time
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
 from epgraph.arrays import require_count
 from epgraph.backbones.base import Backbone
-from epgraph.backbones.gaussian.base import GaussianBackbone
-from epgraph.backbones.gaussian.dense import dense_bytes
-from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.backbones.choose import GAUSSIAN_BACKBONES
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
 from epgraph.solvers.ep.loop import Loop
@@ -18,8 +16,8 @@ from epgraph.solvers.ep.run import Run
 # The dense backbone never squares the condition number, so a small graph that rounding hurts
 # goes there instead.
 _DIGITS_BEFORE_DENSE = 6.0
-_DENSE_BYTES = 4e8
-_DIGITS_BEFORE_WARNING = 12.0
+_DENSE_BYTES = 4e8  # a few seconds of dense algebra
+_DIGITS_BEFORE_WARNING = 12.0  # the four that are left are about the default tolerance
 
 
 class LoopSolver(ABC):
@@ -28,17 +26,19 @@ class LoopSolver(ABC):
     tol: float
     max_sweeps: int
     progress: bool | str
-    backbone: str
+    backbone: str | type[Backbone]
     checkpoint: Any = None
 
-    def _check_stopping(self) -> None:
+    def _check_settings(self) -> None:
+        if not (isinstance(self.backbone, type) and issubclass(self.backbone, Backbone)):
+            require_choice("backbone", self.backbone, ("auto", *GAUSSIAN_BACKBONES))
         require_choice("progress", self.progress, ("auto", True, False))
         require_count(self.max_sweeps, "max_sweeps")
         if not self.tol >= 0:
             raise ModelError(f"tol must not be negative, but is {self.tol!r}")
 
     @abstractmethod
-    def make_backbone(self, graph: FactorGraph, kind: str) -> Backbone:
+    def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:
         """The backbone that this solver runs `graph` on."""
 
     @abstractmethod
@@ -67,10 +67,10 @@ class LoopSolver(ABC):
         started = time.perf_counter()
         backbone = self.make_backbone(graph, self.backbone)
         run = Run(graph, self.make_loop(backbone), started)
-        may_switch = self.backbone == "auto" and _dense_is_cheap(backbone)
+        may_switch = self.backbone == "auto" and backbone.dense_bytes < _DENSE_BYTES
         try:
             run.begin(start)
-            if not may_switch or getattr(backbone, "lost_digits", 0) < _DIGITS_BEFORE_DENSE:
+            if not may_switch or backbone.lost_digits < _DIGITS_BEFORE_DENSE:
                 return run
         except ModelError:
             if not may_switch:
@@ -81,22 +81,15 @@ class LoopSolver(ABC):
 
     def finish(self, run: Run) -> Posterior:
         """The result of a run that has done its sweeps."""
-        lost = getattr(run.backbone, "lost_digits", 0.0)
+        lost = run.backbone.lost_digits
         if lost > _DIGITS_BEFORE_WARNING:
-            warnings.warn(
+            warn(
                 f"rounding took about {lost:.0f} of 16 digits: narrow the widest priors, or widen "
                 "the tightest observations",
                 AccuracyWarning,
-                stacklevel=4,
             )
         log_evidence, log_zs = run.loop.evidence()
         return run.posterior(self.make_belief(run), log_evidence, log_zs)
-
-
-def _dense_is_cheap(backbone: Backbone) -> bool:
-    if not isinstance(backbone, GaussianBackbone) or backbone.name not in ("sparse", "chain"):
-        return False
-    return dense_bytes(backbone.layout, backbone.terms, backbone.groups) < _DENSE_BYTES
 
 
 def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

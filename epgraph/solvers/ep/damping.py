@@ -1,8 +1,7 @@
 """The default rule's steps: each site finds its own, so that nobody tunes damping.
 
-If a site's mismatch comes back as ρ times the last one, a step shorter by 1 − ρ would have met the
-fixed point (a secant step). So a site that overshoots slows down, and the others speed up towards
-a full step. If the whole run stalls, the ceiling on all steps is halved.
+A site whose mismatch changes sign takes a shorter, secant step, and the others speed up towards a
+full one. If the whole run stalls, the ceiling on all steps is halved.
 """
 
 import threading
@@ -12,17 +11,15 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.base import Patch
-from epgraph.compiling.kernels import short_row_kernel
+from epgraph.numerics.fixed_point import secant_steps
 
-_OVERSHOOT = -0.5
-_RECOVERY = 1.3
-_SHORTEST = 0.01
-_PATIENCE = 8
-_LOWEST_CEILING = 1 / 8
+_PATIENCE = 8  # sweeps without progress, which is long enough for a step to recover from a cut
+_PROGRESS = 0.95  # of the best residual; a run that gains less in `_PATIENCE` sweeps never ends
+_LOWEST_CEILING = 1 / 8  # with shorter steps, a run would use up its sweeps in any case
 _ALLOCATING = threading.Lock()
 
 
-class Pace:
+class Damping:
     """The step and last mismatch of every site."""
 
     def __init__(self, counts: list[int], state: dict[str, Any] | None = None) -> None:
@@ -41,13 +38,13 @@ class Pace:
                 self._gaps[patch.group] = np.zeros(shape, np.float32)
         memory: Any = self._gaps[patch.group]
         last, steps = memory[:, patch.index].copy(), self._steps[patch.group][patch.index].copy()
-        _adapt(np.require(gaps, float, ["C", "W"]), last, steps, self._ceiling)
+        secant_steps(np.require(gaps, float, ["C", "W"]), last, steps, self._ceiling)
         memory[:, patch.index], self._steps[patch.group][patch.index] = last, steps
         return steps
 
     def stalled(self, residual: float) -> bool:
         """Take a sweep's residual. True if that has just halved the ceiling."""
-        self._waited = 0 if residual < 0.95 * self._best else self._waited + 1
+        self._waited = 0 if residual < _PROGRESS * self._best else self._waited + 1
         if self._waited in (0, _PATIENCE):
             self._best = residual
         if self._waited < _PATIENCE:
@@ -58,16 +55,3 @@ class Pace:
     def state(self) -> dict[str, Any]:
         stall = self._ceiling, self._best, self._waited
         return {"steps": self._steps, "gaps": self._gaps, "stall": stall}
-
-
-@short_row_kernel
-def _adapt(gaps: Array, last: Array, steps: Array, ceiling: float) -> None:
-    """Update each site's step, and put its `gaps` in place of its `last`."""
-    for site in range(len(steps)):
-        along, length = 0.0, 1e-26
-        for k in range(len(gaps)):
-            gap = 0.0 if np.isnan(gaps[k, site]) else min(max(gaps[k, site], -1e9), 1e9)
-            along, length = along + gap * last[k, site], length + last[k, site] ** 2
-            last[k, site] = gap
-        change = 1 / (1 - max(along / length, -2.0)) if along < _OVERSHOOT * length else _RECOVERY
-        steps[site] = min(max(steps[site] * change, _SHORTEST), ceiling)

@@ -6,24 +6,25 @@ an estimate of the whole evidence (Cseke, Zammit-Mangion, Heskes and Sanguinetti
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array, as_float, require_count
-from epgraph.backbones.sliced import SlicedBackbone
+from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.belief import SlicedBelief
-from epgraph.backbones.sliced.filter_state import Present
+from epgraph.backbones.sliced.filter_state import FilterState
 from epgraph.backbones.sliced.model import Part, SlicedModel, by_slice, moved, parts_of
-from epgraph.backbones.sliced.slicing import Slicing, the_dynamics
 from epgraph.backbones.sliced.structures import affordable
 from epgraph.errors import ModelError
 from epgraph.graph import Factor, FactorGraph, Layout, SparseVariable, View, concatenate
 from epgraph.posterior import Marginal, Posterior
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.ep.solver import EP
+from epgraph.structure.parts import Parts
+from epgraph.structure.state_space import Slicing, on_one_clock
 
 Observe = Callable[[View, dict[str, View]], Factor | Iterable[Factor] | None]
 
@@ -43,14 +44,14 @@ class Predictions:
     converged: bool
 
 
-class _Stepper:
+class Stepper:
     """Fits short models that share a graph's dynamics and static variables."""
 
-    def __init__(self, graph: FactorGraph, solver: EP | None) -> None:
+    def __init__(self, parts: Parts, solver: EP | None) -> None:
         self.solver = solver or EP()
         if not isinstance(self.solver, EP):
             raise ModelError(f"filtering runs on EP, not on {type(solver).__name__}")
-        self.model = SlicedModel.of(graph)
+        self.model = SlicedModel.of(parts)
         length, self.n = self.model.slicing.shape
         self.messages = self.solver.messages
         if self.messages == "auto":
@@ -59,14 +60,14 @@ class _Stepper:
     def blank(self, length: int) -> tuple[FactorGraph, Slicing]:
         """The same variables, with the states on `length` slices."""
         graph, slicing = FactorGraph(), self.model.slicing
-        field = graph.variable(slicing.field.name, (length, self.n))
+        field = graph.variable(slicing.name, (length, self.n))
         statics = [
             graph.sparse_variable(v.name, v.pattern)
             if isinstance(v, SparseVariable)
             else graph.variable(v.name, v.shape, labels=v.labels)
             for v in slicing.statics.variables
         ]
-        return graph, Slicing(field, (length, self.n), Layout(statics))
+        return graph, Slicing(Layout([field]), (length, self.n), Layout(statics))
 
     def fit(self, graph: FactorGraph, slicing: Slicing, drive: Any, parts: list[Part]) -> Posterior:
         drive, shape = as_float(drive, "drive"), (slicing.shape[0] - 1, self.n)
@@ -83,6 +84,21 @@ class _Stepper:
         run.iterate(solver.tol, solver.max_sweeps, False, "a filtering step")
         return solver.finish(run)
 
+    def forward(self) -> Iterator[tuple[list[Part], list[Array], Posterior]]:
+        """For each slice: its prior, which members of each part are in it, and their fit."""
+        (length, n), parts = self.model.slicing.shape, self.model.parts
+        prior: list[Part] = []
+        for t, members in enumerate(
+            zip(*(by_slice(part, (length, n)) for part in parts), strict=True)
+        ):
+            pairs = zip(parts, members, strict=True)
+            data = [
+                moved(part.take(own), (min(t, 1) - t) * n, 2 * n) for part, own in pairs if len(own)
+            ]
+            fit = self.fit(*self.blank(2), self.model.drive[max(t - 1, 0)], prior + data)
+            yield prior, list(members), fit
+            prior = [*filter_state(fit, min(t, 1)).as_prior(2)]
+
 
 class Filter:
     """Carries a fitted field forward in time, at a cost for each step that does not grow.
@@ -95,18 +111,19 @@ class Filter:
     def __init__(
         self, graph: FactorGraph, posterior: Posterior | None = None, solver: EP | None = None
     ) -> None:
-        self._stepper = _Stepper(graph, solver)
+        self._stepper = Stepper(parts := Parts.of(graph), solver)
         self.posterior = self._stepper.solver.solve(graph) if posterior is None else posterior
         """The latest fit: after `advance`, of the slice before and the newest."""
-        newest, slicing = the_dynamics(graph).x[-1], self._stepper.model.slicing
+        slicing = self._stepper.model.slicing
+        newest = concatenate([chain.states[-1] for chain in on_one_clock(parts).transitions])
         self.state: Marginal = self.posterior[newest]
         """The newest slice, given all data so far."""
         belief = self.posterior.belief
         if isinstance(belief, SlicedBelief):
-            self._present = Present.of(belief, slicing.shape[0] - 1)
+            self._latest = FilterState.of(belief, slicing.shape[0] - 1)
         else:
             joint = self.posterior[concatenate([newest, *slicing.statics.variables])]
-            self._present = Present.from_moments(joint.mean, joint.cov, newest.size)
+            self._latest = FilterState.from_moments(joint.mean, joint.cov, newest.size)
 
     def advance(self, observe: Observe | None = None, drive: Any = 0.0) -> float:
         """Add a slice, and return the log probability of its data given all earlier data.
@@ -115,22 +132,22 @@ class Filter:
         returns the factors on them. `drive` is this step's B u.
         """
         graph, slicing = self._stepper.blank(2)
-        newest = slicing.field[1]
+        newest = graph[slicing.name][1]
         statics = {variable.name: variable for variable in slicing.statics.variables}
         factors = None if observe is None else observe(newest, dict(statics))
         for factor in [factors] if isinstance(factors, Factor) else factors or ():
             graph.add(factor)
-        parts = [*self._present.as_prior(2), *parts_of(graph.batches(), slicing.rows)]
+        parts = [*self._latest.as_prior(2), *parts_of(Parts.sorting(graph.batches(), {}), slicing)]
         posterior = self._stepper.fit(graph, slicing, drive, parts)
         self.posterior, self.state = posterior, posterior[newest]
-        self._present = _present(posterior, 1)
+        self._latest = filter_state(posterior, 1)
         return _log_probability(posterior)
 
     def forecast(self, steps: int, drive: Any = 0.0) -> Posterior:
         """The posterior of the present and the next `steps` slices, as rows 0 to `steps`."""
         length = require_count(steps, "steps") + 1
         return self._stepper.fit(
-            *self._stepper.blank(length), drive, [*self._present.as_prior(length)]
+            *self._stepper.blank(length), drive, [*self._latest.as_prior(length)]
         )
 
 
@@ -140,41 +157,31 @@ def one_step_ahead(graph: FactorGraph, solver: EP | None = None) -> Predictions:
     The first slice is predicted by its prior: the Gaussian factors that were added first on it
     and on the static variables.
     """
-    stepper = _Stepper(graph, solver)
+    stepper = Stepper(Parts.of(graph), solver)
     model, (length, n) = stepper.model, stepper.model.slicing.shape
-    members = [by_slice(part, (length, n)) for part in model.parts]
-    pair, slicing = stepper.blank(2)
     log_probability, moments, converged = np.empty(length), np.empty((4, length, n)), True
-    prior: list[Part] = []
-    for t in range(length):
-        place, drive = min(t, 1), model.drive[max(t - 1, 0)]
-        data = [
-            moved(part.take(own[t]), (place - t) * n, 2 * n)
-            for part, own in zip(model.parts, members, strict=True)
-            if len(own[t])
-        ]
-        if t == 0:
-            prior = _first_prior(graph, model.slicing)
-        before = stepper.fit(pair, slicing, drive, prior)
-        after = stepper.fit(pair, slicing, drive, prior + data if t else data)
-        for k, marginal in enumerate(fit[slicing.field[place]] for fit in (before, after)):
+    for t, (prior, _, after) in enumerate(stepper.forward()):
+        prior = prior or _first_prior(graph, model.slicing)
+        before = stepper.fit(*stepper.blank(2), model.drive[max(t - 1, 0)], prior)
+        for k, fit in enumerate((before, after)):
+            marginal = fit[fit.graph[model.slicing.name][min(t, 1)]]
             moments[2 * k, t], moments[2 * k + 1, t] = marginal.mean, marginal.var
         log_probability[t], converged = _log_probability(after), converged and after.converged
-        prior = [*_present(after, place).as_prior(2)]
     mean, var, filtered_mean, filtered_var = moments
     return Predictions(log_probability, mean, var, filtered_mean, filtered_var, converged)
 
 
 def _first_prior(graph: FactorGraph, slicing: Slicing) -> list[Part]:
     """The Gaussian factors, in the order added, that first cover slice 0 and the statics."""
-    n, dynamics, prior = slicing.shape[1], the_dynamics(graph), []
+    n, prior = slicing.shape[1], []
     covered = np.zeros(n + slicing.statics.size, bool)
     for factor in graph.factors:
         if covered.all():
             break
-        if factor is dynamics or factor.gaussian() is None:
+        transition = factor.as_transition()
+        if (transition and transition.steps == slicing.shape[0]) or not (term := factor.gaussian()):
             continue
-        for part in parts_of([factor], slicing.rows):
+        for part in parts_of(Parts({}, terms=[term] if term.residual.size else []), slicing):
             part = moved(part.take(by_slice(part, slicing.shape)[0]), 0, 2 * n)
             touched = np.r_[part.rows.field.indices, n + part.rows.static.indices]
             if not covered[touched].all():
@@ -183,9 +190,9 @@ def _first_prior(graph: FactorGraph, slicing: Slicing) -> list[Part]:
     return prior
 
 
-def _present(posterior: Posterior, t: int) -> Present:
+def filter_state(posterior: Posterior, t: int) -> FilterState:
     assert isinstance(posterior.belief, SlicedBelief)
-    return Present.of(posterior.belief, t)
+    return FilterState.of(posterior.belief, t)
 
 
 def _log_probability(posterior: Posterior) -> float:

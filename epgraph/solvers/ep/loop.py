@@ -1,14 +1,16 @@
 """The EP loop (Minka, 2001). Every model class runs through `Loop.sweep`.
 
-1. The backbone gives the marginals of what the sites touch.
-2. Marginal minus site is the cavity.
-3. The factor gives the moments of cavity × factor.
-4. A rule turns them into the new site.
+The posterior, exact(x) Πᵢ fᵢ(x), is approximated by q(x) ∝ exact(x) Πᵢ siteᵢ(x). For each site:
+
+1. the backbone gives the marginal qᵢ of what the site touches;
+2. the cavity is qᵢ / siteᵢ^power;
+3. the factor gives the moments of the tilted density, cavity × fᵢ^power;
+4. a rule moves the site towards the one for which qᵢ would have those moments.
 """
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,16 +19,18 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.errors import Improper
 from epgraph.families import Parameters
-from epgraph.sites.base import SiteGroup, Tilted
-from epgraph.solvers.ep.damping import Pace
+from epgraph.sites.base import FLAT, SiteGroup, Tilted
+from epgraph.solvers.ep.damping import Damping
 from epgraph.solvers.ep.rules import Natural, Rule, in_sweep, updated_sites
 
 # Large patches go in pieces that fit the cache, and the pieces share the cores.
 _PIECE = 65536
-_HALVINGS = 20
-_HALVINGS_FOR_CAVITIES = 4
-_CAVITY_SLACK = 1e-8
-_NOISE = 1e-9
+_HALVINGS = 20  # a millionth of an update is as good as none
+_HALVINGS_FOR_CAVITIES = 4  # after these, other sites are skipped rather than this one stalled
+_ROUNDING = 1e-9  # sds; a run that stalls below this has nothing left to repair
+
+
+Result = TypeVar("Result")
 
 
 class Proposal(NamedTuple):
@@ -48,6 +52,10 @@ class Loop:
 
     noisy = False
     """Whether moments are sampled, so that the residual never settles."""
+    stationary = True
+    """Whether the evidence is stationary in these updates' fixed point."""
+    record: list[tuple[Patch, Parameters, Tilted]] | None = None
+    """If it is a list, it takes the marginal and the tilted moments of every update."""
 
     def __init__(
         self,
@@ -57,7 +65,7 @@ class Loop:
         power: float = 1.0,
     ) -> None:
         self.backbone, self.rule, self.schedule, self.power = backbone, rule, schedule, power
-        self.pace = Pace([group.count for group in backbone.groups])
+        self.damping = Damping([group.count for group in backbone.groups])
         self.sweeps = 0
         self.repairs: Counter[str] = Counter()
         self.worst: SiteGroup | None = None
@@ -70,9 +78,9 @@ class Loop:
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
         self._worst_mismatch, self._unmatched = 0.0, False
-        self.distance = max(self.update_all(), self.largest_move(), self.backbone.drift)
-        stalled = self.rule is None and not self.noisy and self.pace.stalled(self.distance)
-        if stalled and self.worst and self.distance > _NOISE:
+        self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual)
+        stalled = self.rule is None and not self.noisy and self.damping.stalled(self.distance)
+        if stalled and self.worst and self.distance > _ROUNDING:
             self.repairs.update(self.worst.labels(np.arange(self.worst.count)))
         self.sweeps += 1
         return np.inf if self._unmatched else self.distance
@@ -112,7 +120,10 @@ class Loop:
         return group.tilt(patch.index, cavity, marginal, self.power)
 
     def propose(self, patch: Patch, marginal: Parameters) -> Proposal:
-        return self.apply_rule(patch, marginal, *self.tilt(patch, marginal))
+        site, cavity, tilted = self.tilt(patch, marginal)
+        if self.record is not None:
+            self.record.append((patch, marginal.copy(), tilted))
+        return self.apply_rule(patch, marginal, site, cavity, tilted)
 
     def apply_rule(
         self,
@@ -138,7 +149,7 @@ class Loop:
             return in_sweep(self.rule, self.sweeps)
         rule = Natural()
         if not self.backbone.undamped:
-            rule.step = self.pace.steps(patch, gaps)
+            rule.step = self.damping.steps(patch, gaps)
         return rule
 
     def commit(self, proposals: list[Proposal]) -> None:
@@ -174,7 +185,7 @@ class Loop:
             group, index = proposal.patch
             family = groups[group].family
             marginal = family.to_natural(self.backbone.marginal(proposal.patch))
-            cavity = (1 + _CAVITY_SLACK) * marginal - self.power * self.backbone.sites[group][index]
+            cavity = (1 + FLAT) * marginal - self.power * self.backbone.sites[group][index]
             if (family.is_negative(cavity) & ~proposal.skipped).any():
                 return True
         return False
@@ -200,7 +211,9 @@ class Loop:
         pieces = [(k, rows) for k in range(len(groups)) for rows in chunks(len(now[k]), _PIECE)]
         return float(np.nan_to_num(np.max([0.0, *in_parallel(move, pieces)]), nan=np.inf))
 
-    def over_pieces(self, stage: list[Patch], work: Callable[[Patch, Any], Any]) -> list[Any]:
+    def over_pieces(
+        self, stage: list[Patch], work: Callable[[Patch, Parameters], Result]
+    ) -> list[Result]:
         """Step 1, and then `work(patch, marginal)` for all of a stage."""
         pieces = []
         for patch in stage:
@@ -225,12 +238,13 @@ class Loop:
 
         total, log_zs = 0.0, []
         for k in range(len(self.backbone.groups)):
-            heights, log_z = zip(*self.over_pieces([Patch(k)], shares), strict=True)
-            total += sum(height.sum() for height in heights)
-            log_zs.append(None if log_z[0] is None else np.concatenate(log_z))
+            pieces = self.over_pieces([Patch(k)], shares)
+            total += sum(log_site.sum() for log_site, _ in pieces)
+            known = [log_z for _, log_z in pieces if log_z is not None]
+            log_zs.append(np.concatenate(known) if known else None)
         log_normaliser = self.backbone.log_normaliser()
-        known = log_normaliser is not None and np.isfinite(total + log_normaliser)
-        return (float(total + log_normaliser) if known else None), log_zs  # type: ignore[operator]
+        total += np.nan if log_normaliser is None else log_normaliser
+        return (float(total) if np.isfinite(total) else None), log_zs
 
     def average(self) -> list[Parameters] | None:
         """The sites to report, if they are an average of noisy sweeps and not the latest."""
@@ -238,10 +252,10 @@ class Loop:
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs, to go on as if the run had not stopped."""
-        return {"pace": self.pace.state(), "sweeps": self.sweeps, "repairs": dict(self.repairs)}
+        return {"pace": self.damping.state(), "sweeps": self.sweeps, "repairs": dict(self.repairs)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.pace = Pace([group.count for group in self.backbone.groups], state["pace"])
+        self.damping = Damping([group.count for group in self.backbone.groups], state["pace"])
         self.sweeps, self.repairs = state["sweeps"], Counter(state["repairs"])
 
     def details(self) -> dict[str, Any]:

@@ -4,18 +4,20 @@ Each model's A, B and precisions are fixed at their posterior means, and the sta
 (Cseke, Zammit-Mangion, Heskes and Sanguinetti, 2016, section 4.4.2).
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.wrappers.coefficients.roles import Roles, part_of, standing_for
 from epgraph.errors import ModelError
 from epgraph.factors import LinearDynamics, Normal
-from epgraph.graph import FactorGraph, View
+from epgraph.graph import Factor, FactorGraph, SparseVariable, View
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.filtering import one_step_ahead
 from epgraph.solvers.ep.solver import EP
+from epgraph.structure.parameters import split_coefficients
+from epgraph.structure.parts import Parts
 
 
 def with_learned_dynamics(posterior: Posterior, graph: FactorGraph | None = None) -> FactorGraph:
@@ -27,10 +29,14 @@ def with_learned_dynamics(posterior: Posterior, graph: FactorGraph | None = None
     graph = posterior.graph if graph is None else graph
     if not graph.factors:
         raise ModelError("a loaded posterior has no factors: pass its graph too, built again")
-    if not any(isinstance(f, LinearDynamics) and f.unknown for f in graph.factors):
+    parts = Parts.of(graph)
+    if not any(chain.unknown for chain in parts.transitions):
         return graph
-    roles = Roles.of(graph)
-    names = [*roles.coefficients.variables, *roles.precisions.variables]
+    learned, coefficients, _ = split_coefficients(parts)
+    names = [
+        *coefficients.variables,
+        *(k for k, v in graph.variables.items() if v.domain == "positive"),
+    ]
     means = {
         name: np.ravel(posterior.belief.marginal(posterior.graph[name]).mean) for name in names
     }
@@ -44,20 +50,44 @@ def with_learned_dynamics(posterior: Posterior, graph: FactorGraph | None = None
         if not isinstance(value, View):
             return value
         mean = value.evaluate(means)
-        return value.filled(mean) if hasattr(value, "filled") else mean
+        return value.filled(mean) if isinstance(value, SparseVariable) else mean
 
-    learned = roles.dynamics
-    noise = learned.unknown.get("noise_precision")
-    Q = learned.noise.precision if noise is None else fixed(noise.broadcast_to((learned.dim,)))
-    known = LinearDynamics(
-        learned.x, fixed(learned.A), noise_precision=Q, inputs=learned.inputs, B=fixed(learned.B)
+    def known(factor: Factor) -> Factor | None:
+        if factor is learned.factor:
+            noise = learned.unknown.get("noise_precision")
+            Q = (
+                learned.noise.precision
+                if noise is None
+                else fixed(noise.broadcast_to((learned.dim,)))
+            )
+            inputs = learned.drive if learned.B is None else learned.inputs
+            return LinearDynamics(
+                learned.states,
+                fixed(learned.A),
+                noise_precision=Q,
+                inputs=inputs,
+                B=fixed(learned.B),
+            )
+        if all(variable.name in names for variable in factor.variables):
+            return None
+        term = factor.merged([factor]).as_scaled_gaussian()
+        if not term or not term.unit.noise.is_diagonal:
+            raise ModelError(f"{factor.label} cannot be written with its unknown parameter fixed")
+        precision = term.unit.precision().diagonal() * fixed(term.scale) ** term.power
+        return Normal(term.unit.residual.ravel(), 0.0, precision=precision)
+
+    states = copy.copy(graph)
+    states.variables, states.factors = (
+        {k: v for k, v in graph.variables.items() if k not in names},
+        [],
     )
-    factors = [*roles.states.factors, standing_for(learned, known)]
-    for each in roles.observations:
-        factors.append(
-            standing_for(each, Normal(each.view, each.y, precision=fixed(each.views[1])))
-        )
-    return part_of(graph, roles.states.variables, sorted(factors, key=lambda f: f.position or 0))
+    for factor in graph.factors:
+        if not any(variable.name in names for variable in factor.variables):
+            states.factors.append(factor)
+        elif stand_in := known(factor):  # under the original's name in errors and diagnostics
+            stand_in.graph, stand_in.position = factor.graph, factor.position
+            states.factors.append(stand_in)
+    return states
 
 
 def predictive_log_ratio(first: Posterior, second: Posterior, solver: EP | None = None) -> Array:

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any, Self
 
-_AFTER_SECONDS = 2.0
+_AFTER_SECONDS = 2.0  # a shorter run is over before a bar could be read
 
 
 class Progress:

@@ -1,25 +1,25 @@
 """A whole run of the loop: where it starts, when it stops, and what it returns."""
 
 import time
-import warnings
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.base import Backbone
+from epgraph.backbones.base import Backbone, State
 from epgraph.compiling.kernels import single_threaded_blas
-from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.errors import ModelError
+from epgraph.families import Parameters
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop
-from epgraph.solvers.ep.progress import Progress
+from epgraph.solvers.ep.stopping import require_same_graph, sweep_until, warn_unconverged
 
-_SWEEPING_PER_SAVING = 10
+_SWEEPING_PER_SAVING = 10  # so that checkpoints take a tenth of a run at most
 
-Snapshot = tuple[list[Any], dict[str, Any]]
+Snapshot = tuple[list[Parameters], State]
 """The sites, and the backbone's own state."""
 
 
@@ -45,24 +45,27 @@ class Run:
         if not isinstance(start, Posterior) or "groups" not in start.state:
             raise ModelError("start= takes a posterior from a solver with sites, such as EP")
         state, groups = start.state, self.backbone.groups
-        if state["signature"] != signature(self.graph):
-            raise ModelError(
-                "start= is the posterior of another graph: the variables and factors must be the "
-                "same, in the same order, though their numbers may differ"
-            )
-        saved = state["last"] or [r["site"] for r in state["groups"] if "remote" not in r]
+        require_same_graph(start, self.graph)
+        records = [record for record in state["groups"] if "remote" not in record]
+        saved = state["last"] or [record["site"] for record in records]
         sites = [group.family.flat(group.count) for group in groups]
-        if _shapes(saved) != _shapes([site.parts for site in sites]):
+        taken, in_step = sites, _shapes(saved) == _shapes([site.parts for site in sites])
+        if not in_step:  # sites that are exact need no start, and may have been batched otherwise
+            exact = {position for g in groups if g.fixed for position in np.unique(g.sources())}
+            saved = [s for s, r in zip(saved, records, strict=True) if r["source"][0] not in exact]
+            taken = [site for site, group in zip(sites, groups, strict=True) if not group.fixed]
+        if _shapes(saved) != _shapes([site.parts for site in taken]):
             raise ModelError(
                 "start= has other sites than this run: other entries are observed, or its solver "
                 "had other messages"
             )
-        sites = [type(site)(*parts).copy() for site, parts in zip(sites, saved, strict=True)]
+        for site, parts in zip(taken, saved, strict=True):
+            site.parts = tuple(map(np.array, parts))
         same = start.diagnostics.backbone == self.backbone.name
         self.backbone.begin(sites, state["backbone"] if same else None)
         self.loop.largest_move()
         # A run that had converged is a warm start; one that had not goes on where it left off.
-        if state["loop"]:
+        if state["loop"] and in_step:
             self.loop.restore(state["loop"])
             self.residuals = list(start.diagnostics.residuals)
 
@@ -72,15 +75,15 @@ class Run:
         """Sweep until the residual is below `tol`; failing that, go back to the best state."""
         best, best_residual, self.converged = None, np.inf, False
         blas = nullcontext() if self.backbone.threaded_blas else single_threaded_blas()
-        with blas, Progress(progress, what, tol) as bar:
-            for _ in range(max_sweeps):
-                residual = self.loop.sweep()
+        with blas:
+            for residual in sweep_until(
+                self.loop.sweep, tol, max_sweeps, progress, what, self.loop.sweeps
+            ):
                 self.residuals.append(residual)
-                bar.show(self.loop.sweeps, residual)
                 self.converged = residual < tol
                 if self.converged:
                     break
-                if self.loop.distance <= best_residual:
+                if self.loop.distance <= best_residual and not self.loop.noisy:
                     best, best_residual = self._snapshot(), self.loop.distance
                 self._save_checkpoint()
         if (average := self.loop.average()) is not None:
@@ -89,7 +92,7 @@ class Run:
         elif best is not None and best_residual < self.loop.distance and not self.converged:
             self._fall_back_on(best)
         if warn and not self.converged:
-            self._warn(f"{what} did not converge in {max_sweeps} sweeps", best_residual, tol)
+            warn_unconverged(what, max_sweeps, *self._explain(best_residual, tol))
 
     def _fall_back_on(self, state: Snapshot) -> None:
         self._last = self._snapshot()
@@ -104,18 +107,16 @@ class Run:
                 time.perf_counter() - now, now - self._started
             )
 
-    def _warn(self, failure: str, best_residual: float, tol: float) -> None:
+    def _explain(self, best_residual: float, tol: float) -> tuple[str, str]:
+        """How far a run that did not converge got, and what to do."""
         repairs = sum(self.loop.repairs.values())
         advice = "try a tighter prior, or EP(power=0.5)" if repairs else "raise max_sweeps"
-        warnings.warn(
-            f"{failure}: its best state is "
-            f"{best_residual:.2g} sd from a fixed point (tol={tol:g})"
+        return (
+            f"its best state is {best_residual:.2g} sd from a fixed point (tol={tol:g})"
             + (", apart from sites with improper cavities" if np.isinf(self.residuals[-1]) else "")
             + (f", furthest at {self.loop.worst.factor.label}" if self.loop.worst else "")
-            + (f", after {repairs:,} skipped or shortened updates" if repairs else "")
-            + f"; {advice}, or see docs/troubleshooting.md",
-            ConvergenceWarning,
-            stacklevel=5,
+            + (f", after {repairs:,} skipped or shortened updates" if repairs else ""),
+            f"{advice}, or see docs/troubleshooting.md",
         )
 
     def _snapshot(self) -> Snapshot:
@@ -160,9 +161,7 @@ def site_records(backbone: Backbone, log_zs: list[Array | None]) -> list[dict[st
     """Each group's sites, and which entry of which factor each stands for."""
     records = []
     for group, site, log_z in zip(backbone.groups, backbone.sites, log_zs, strict=True):
-        source = getattr(group.factor, "source", None)
-        if source is None or len(source) != group.count:
-            source = np.full(group.count, -1 if source is not None else group.factor.position)
+        source = group.sources()
         entry = getattr(group.factor, "entry", np.arange(group.count))
         family = type(group.family).__name__
         records.append(

@@ -1,20 +1,21 @@
 """Expectation propagation, as a user asks for it."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
-from epgraph.backbones.choose import GAUSSIAN_BACKBONES, choose_backbone
+from epgraph.backbones.choose import choose_backbone
+from epgraph.backbones.options import Cumulants, Options
+from epgraph.backbones.sliced.structures import Banded, Chordal
 from epgraph.errors import ModelError
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.spike_and_slab import SpikeAndSlab
+from epgraph.families.product import Joined
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
 from epgraph.posterior.beliefs.inclusion import InclusionBelief
-from epgraph.sites.vector import DelegatedSites
 from epgraph.solvers.ep.base import LoopSolver, require_choice
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Rule
@@ -44,9 +45,12 @@ class EP(LoopSolver):
         max_sweeps: after these the best state is returned, with a `ConvergenceWarning`.
         executor: a Dask client or a `concurrent.futures` executor, for shards and time blocks.
         progress: True, False, or "auto" for a bar on long runs in a terminal or notebook.
-        backbone: "dense", "sparse" or "chain", to override the choice from the graph's structure.
+        backbone: "dense", "sparse" or "chain", or a `Backbone` class of your own, to override the
+            choice from the graph's structure.
         families: message families of your own, by the variable's name.
         checkpoint: a path that the run keeps saving itself to. Resume with `start=load(path)`.
+
+    An option that the graph has no use for gives a warning.
     """
 
     rule: Rule | None = None
@@ -59,7 +63,7 @@ class EP(LoopSolver):
     executor: Any = None
     progress: bool | str = "auto"
     _: KW_ONLY
-    backbone: str = "auto"
+    backbone: str | type[Backbone] = "auto"
     families: dict[str, Any] | None = None
     checkpoint: Any = None
 
@@ -69,33 +73,24 @@ class EP(LoopSolver):
         ):
             raise ModelError(f"a rule is an object with an `update` method, not {self.rule!r}")
         require_choice("schedule", self.schedule, _SCHEDULES)
-        require_choice("backbone", self.backbone, ("auto", *GAUSSIAN_BACKBONES))
-        if isinstance(self.messages, str):
-            require_choice("messages", self.messages, _MESSAGES)
-        if isinstance(self.closure, str):
-            require_choice("closure", self.closure, ("auto", "gaussian", "linearised"))
+        require_structures(self.messages, self.closure)
         if not 0 < self.power <= 1:
             raise ModelError(f"power must be above 0 and at most 1, not {self.power!r}")
-        self._check_stopping()
+        self._check_settings()
 
-    def make_backbone(self, graph: FactorGraph, kind: str) -> Backbone:
-        if self.executor is not None and not any(f.as_shards() for f in graph.factors):
-            if not any(isinstance(factor, LinearDynamics) for factor in graph.factors):
+    def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:
+        blocks = None
+        if self.executor is not None and not any(factor.as_shards() for factor in graph.factors):
+            if not any(factor.as_transition() for factor in graph.factors):
                 raise ModelError("executor= runs Shards or time blocks, and this graph has neither")
-            from epgraph.solvers.distributed.time_blocks import time_block_backbone
+            from epgraph.solvers.distributed.time_blocks import TimeBlocks
 
-            return time_block_backbone(graph, self)
-        return choose_backbone(
-            graph,
-            kind=kind,
-            messages=self.messages,
-            closure=self.closure,
-            tol=self.tol,
-            families=self.families,
-        )
+            blocks = partial(TimeBlocks, solver=self)
+        options = kind, self.messages, self.closure, self.families, self.tol
+        return choose_backbone(graph, Options(*options, time_blocks=blocks))
 
     def make_loop(self, backbone: Backbone) -> Loop:
-        if any(isinstance(group, DelegatedSites) for group in backbone.groups):
+        if any(group.delegated for group in backbone.groups):
             from epgraph.solvers.distributed.loop import ShardLoop
 
             return ShardLoop(backbone, self, EP(tol=max(self.tol, 1e-9)))
@@ -112,17 +107,27 @@ class EP(LoopSolver):
         return posterior
 
 
+def require_structures(messages: object, closure: object) -> None:
+    """Raise `ModelError` unless these are a message structure and a closure."""
+    if isinstance(messages, str):
+        require_choice("messages", messages, _MESSAGES)
+    elif not isinstance(messages, Chordal | Banded):
+        raise ModelError(f"messages={messages!r} is not one of {_MESSAGES}, Chordal or Banded")
+    if not isinstance(closure, Cumulants):
+        require_choice("closure", closure, ("auto", "gaussian", "linearised"))
+
+
 def with_inclusion(belief: Belief, backbone: Backbone) -> Belief:
     """`belief`, with inclusion probabilities if the backbone has spike-and-slab sites."""
     inclusion: dict[str, Array] = {}
     for k, group in enumerate(backbone.groups):
-        if not isinstance(group.factor, SpikeAndSlab):
+        if not (spike := group.factor.as_spike_and_slab()):
             continue
         cavity = group.family.to_natural(backbone.marginal(Patch(k))) - backbone.sites[k]
-        if hasattr(cavity, "split"):  # fully factorised EP has a message for each variable
+        if isinstance(cavity, Joined):  # fully factorised EP has a message for each variable
             (cavity,) = cavity.split()
-        values = group.factor.inclusion(cavity.precision, cavity.shift)
-        for variable, matrix in group.factor.view.terms.items():
+        values = spike.inclusion(cavity.precision, cavity.shift)
+        for variable, matrix in group.factor.views[0].terms.items():
             sites, entries = matrix.nonzero()
             inclusion.setdefault(variable.name, np.ones(variable.size))[entries] = values[sites]
     return InclusionBelief(belief, inclusion) if inclusion else belief

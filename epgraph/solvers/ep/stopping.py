@@ -1,9 +1,8 @@
 """Sweeping to a fixed point: what every iterative solver shares, whatever its messages are."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
-from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.errors import ConvergenceWarning, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.posterior.cavities import signature
@@ -34,7 +33,7 @@ def sweep_until(
 def warn_unconverged(what: str, sweeps: int, state: str, advice: str) -> None:
     """The warning of a run that used up its sweeps; `state` says how far it got."""
     message = f"{what} did not converge in {sweeps} sweeps: {state}; {advice}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    warn(message, ConvergenceWarning)
 
 
 def require_same_graph(start: Posterior, graph: FactorGraph) -> None:

@@ -1,17 +1,24 @@
-"""Laplace's approximation: the Gaussian at the posterior's mode, found by Newton's method."""
+"""Laplace's approximation: the Gaussian at the posterior's mode, found by Newton's method.
+
+With m the mode of the log density ℓ and H its Hessian there, q = N(m, −H⁻¹), and the log evidence
+is ℓ(m) − log det(−H / 2π) / 2. A sweep of the EP loop with Taylor sites is one Newton step.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 
 from epgraph.backbones.base import Backbone
-from epgraph.backbones.choose import choose_backbone, gaussian_backbone, require_all_touched
-from epgraph.factors.interval import Interval
-from epgraph.factors.laplace import Laplace
-from epgraph.graph import FactorGraph, Layout
+from epgraph.backbones.choose import choose_backbone
+from epgraph.backbones.options import Options
+from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
 from epgraph.solvers.ep.base import LoopSolver, require_choice
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.expansions.nested_laplace import corrected_belief
-from epgraph.solvers.expansions.site_updates import ExpandingLoop, at_mean, require_gaussian_sites
+from epgraph.solvers.expansions.site_updates import (
+    ExpandingLoop,
+    at_mean,
+    require_expandable,
+)
 from epgraph.structure.refusals import refusal
 
 
@@ -32,19 +39,26 @@ class LaplaceApproximation(LoopSolver):
     tol: float = 1e-4
     max_sweeps: int = 200
     progress: bool | str = "auto"
-    backbone: str = "auto"
+    backbone: str | type[Backbone] = "auto"
 
     def __post_init__(self) -> None:
         require_choice("marginals", self.marginals, ("gaussian", "simplified", "full"))
-        self._check_stopping()
+        self._check_settings()
 
-    def make_backbone(self, graph: FactorGraph, kind: str) -> Backbone:
-        require_all_touched(graph)
-        require_gaussian_sites(graph.batches(), type(self).__name__)
-        require_smooth(graph, type(self).__name__)
-        if self.marginals == "gaussian":
-            return choose_backbone(graph, kind=kind, tol=self.tol)
-        return gaussian_backbone(Layout(graph.variables.values()), graph.batches(), kind=kind)
+    def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:
+        name, corrected = type(self).__name__, self.marginals != "gaussian"
+        require_expandable(graph, name, ("real",), smooth=True)
+        for factor in graph.factors:
+            transition = factor.as_transition()
+            if transition and transition.unknown:
+                reason = "the joint mode of states and their dynamics is biased at any length"
+                raise refusal(name, factor, reason, "EP, Variational or HMC")
+            if corrected and (factor.as_process_law() or (transition and transition.f)):
+                reason = "its corrected marginals need a Gaussian prior"
+                raise refusal(name, factor, reason, "marginals='gaussian'")
+        return choose_backbone(
+            graph, Options(kind, tol=self.tol, expansion="taylor", in_one_piece=corrected)
+        )
 
     def make_loop(self, backbone: Backbone) -> ExpandingLoop:
         return ExpandingLoop(backbone, at_mean, bound=False)
@@ -52,10 +66,4 @@ class LaplaceApproximation(LoopSolver):
     def make_belief(self, run: Run) -> Belief:
         if self.marginals == "gaussian" or not run.backbone.groups:
             return run.backbone.belief()
-        return corrected_belief(run.backbone, full=self.marginals == "full")  # type: ignore[arg-type]
-
-
-def require_smooth(graph: FactorGraph, solver: str) -> None:
-    for factor in graph.factors:
-        if isinstance(factor, Interval | Laplace):
-            raise refusal(solver, factor, "it has a corner or an edge, not a curvature", "EP")
+        return corrected_belief(run.backbone, full=self.marginals == "full")

@@ -15,7 +15,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr
 
 from epgraph.arrays import Array, Matrix, dense
-from epgraph.backbones.base import Patch
+from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.gaussian.base import GaussianBackbone
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
@@ -32,12 +32,15 @@ _NODES = np.array([-5.0, -3.5, -2.2, -1.0, 0.0, 1.0, 2.2, 3.5, 5.0])
 _MOST_SKEWNESS = 0.98
 
 
-def corrected_belief(backbone: GaussianBackbone, full: bool) -> Belief:
+def corrected_belief(backbone: Backbone, full: bool) -> Belief:
+    gaussian = backbone.belief()
+    if not (isinstance(backbone, GaussianBackbone) and isinstance(gaussian, GaussianBelief)):
+        raise ModelError("corrected marginals need the graph's own backbone: leave backbone= out")
     for group in backbone.groups:
         if not isinstance(group, ScalarSites):
             reason = "its corrected marginals need factors on one number each"
             raise refusal("LaplaceApproximation", group.factor, reason, "marginals='gaussian'")
-    gaussian, groups = backbone.belief(), backbone.groups
+    groups = backbone.groups
     sites = sp.vstack([sp.csr_array(backbone.layout.matrix(g.view)) for g in groups], format="csr")
     marginals = [backbone.marginal(Patch(k)) for k in range(len(groups))]
     if full:
@@ -156,7 +159,7 @@ class _Refit:
         total = backbone.log_normaliser()
         for k, (e, x) in enumerate(zip(expansions, points, strict=True)):
             gap = backbone.matrices[k] @ backbone.joint.mean + backbone.offsets[k] - x
-            total += (e.value + gap * (e.slope - 0.5 * e.precision * gap)).sum()
+            total += (e.value + gap * (e.gradient - 0.5 * e.precision * gap)).sum()
         there = backbone.belief().marginal(entry)
         return float(total - 0.5 * ((value - there.mean) ** 2 / there.var + np.log(there.var)))
 

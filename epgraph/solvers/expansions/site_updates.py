@@ -1,7 +1,10 @@
 """Site updates that replace a factor by a quadratic, where EP would match its moments.
 
 Laplace's method takes the quadratic at the marginal's mean. The Gaussian variational method takes
-its average over the marginal (Opper and Archambeau, 2009). Neither looks at the cavity.
+its average over the marginal (Opper and Archambeau, 2009). Neither looks at the cavity. With
+g and H the gradient and the Hessian of the log factor, at the mean m or averaged, the site is
+
+    exp(g·(x − m) + (x − m)·H (x − m) / 2).
 """
 
 import functools
@@ -14,35 +17,34 @@ from epgraph.arrays import Array, Index
 from epgraph.backbones.base import Backbone, Patch
 from epgraph.compiling.kernels import chunks
 from epgraph.factors.integrand import Integrand
-from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.linear_dynamics import LinearDynamics
-from epgraph.factors.potential import JointPotential
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural
-from epgraph.graph import Factor
+from epgraph.graph import FactorGraph
 from epgraph.numerics.cubature import averaged_expansion, standard_rule
-from epgraph.sites.base import SiteGroup, Tilted
+from epgraph.sites.base import GaussianSites, SiteGroup, Tilted
 from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.vector import VectorSites
 from epgraph.solvers.ep.loop import Loop, Proposal
 from epgraph.structure.refusals import refusal
 
+_POINTS_AT_ONCE = 2**20  # of cubature, which keeps its work arrays to tens of MB
+
 
 class Quadratic(NamedTuple):
-    """value + slope·δ − δ·precision·δ / 2, for δ the distance from the marginal's mean."""
+    """value + gradient·δ − δ·precision·δ / 2, for δ the distance from the marginal's mean."""
 
     value: Array
-    slope: Array
+    gradient: Array
     precision: Array
 
     def site(self, mean: Array) -> GaussianNatural:
         if mean.ndim == 1:
-            return GaussianNatural(self.precision, self.slope + self.precision * mean)
+            return GaussianNatural(self.precision, self.gradient + self.precision * mean)
         return GaussianNatural(
-            self.precision, self.slope + np.einsum("nij,nj->ni", self.precision, mean)
+            self.precision, self.gradient + np.einsum("nij,nj->ni", self.precision, mean)
         )
 
 
-Expansion = Callable[[Any, Index, GaussianMoments], Quadratic]
+Expand = Callable[[Any, Index, GaussianMoments], Quadratic]
 
 
 def derivatives(factor: Any, x: Array) -> Array:
@@ -84,8 +86,8 @@ def at_mean(group: Any, index: Index, marginal: GaussianMoments) -> Quadratic:
     """The Taylor expansion of each log factor at its marginal's mean."""
     factor = group.factor.take(index)
     if isinstance(group, ScalarSites):
-        value, slope, bend, _ = derivatives(factor, marginal.mean)
-        return Quadratic(value, slope, -bend)
+        value, gradient, curvature, _ = derivatives(factor, marginal.mean)
+        return Quadratic(value, gradient, -curvature)
     out = _map_rows(_with_hessian, factor, marginal.mean, shapes=tuple(group.shapes))
     width = group.width
     return Quadratic(
@@ -101,7 +103,7 @@ def on_average(group: Any, index: Index, marginal: GaussianMoments) -> Quadratic
         members, nodes = np.arange(group.count)[index], len(standard_rule(group.width)[0])
         pieces = (
             _by_cubature(group, members[rows], marginal[rows])
-            for rows in chunks(len(members), max(1, 2**20 // nodes))
+            for rows in chunks(len(members), max(1, _POINTS_AT_ONCE // nodes))
         )
         expansion = Quadratic(*map(np.concatenate, zip(*pieces, strict=True)))
     if not np.isfinite(expansion.value).all():
@@ -115,41 +117,48 @@ def _by_cubature(group: VectorSites, members: Array, marginal: GaussianMoments) 
     return Quadratic(*averaged_expansion(log_factor, marginal.mean, marginal.cov))
 
 
-def require_gaussian_sites(batches: list[Factor], solver: str) -> None:
-    """Raise `ModelError` unless each factor is Gaussian, or has a log density of real numbers."""
-    for batch in batches:
-        if any(getattr(variable, "domain", None) != "real" for variable in batch.variables):
-            raise refusal(solver, batch, "it is on more than real variables", "EP or HMC")
-        if isinstance(batch, LinearDynamics) and not batch.unknown:
-            continue
-        has_density = type(batch).log_density is not Factor.log_density
-        expandable = isinstance(batch, Likelihood | JointPotential) and has_density
-        if hasattr(batch, "inclusion") or not (expandable or batch.gaussian()):
-            raise refusal(solver, batch, "it has no smooth density to expand", "EP")
+def require_expandable(
+    graph: FactorGraph, solver: str, domains: tuple[str, ...], smooth: bool
+) -> None:
+    """Raise `ModelError` unless a quadratic can stand for each factor that is not Gaussian."""
+    for factor in graph.factors:
+        if any(variable.domain not in domains for variable in factor.variables):
+            reason = "it is on more than real variables, where a Gaussian does not fit"
+            discrete = any(not isinstance(variable.domain, str) for variable in factor.variables)
+            raise refusal(solver, factor, reason, "EP" if discrete else "EP or HMC")
+        if smooth and not factor.is_smooth:
+            raise refusal(solver, factor, "it has a corner or an edge, not a curvature", "EP")
+        on_a_path = factor.as_process_law() or factor.as_path_loss()
+        if not (factor.has_log_density or on_a_path or factor.as_transition() or factor.gaussian()):
+            raise refusal(solver, factor, "it has no smooth density to expand", "EP")
 
 
 class ExpandingLoop(Loop):
     """The one loop, with sites from `expand`. With `bound`, the evidence is the variational one."""
 
-    def __init__(self, backbone: Backbone, expand: Expansion, bound: bool) -> None:
+    def __init__(self, backbone: Backbone, expand: Expand, bound: bool) -> None:
         super().__init__(backbone)
         self._expand, self._bound = expand, bound
         self.stationary = expand is on_average
 
     def project(self, group: SiteGroup, patch: Patch, cavity: Any, marginal: Any) -> Tilted:
+        if group.fixed or not isinstance(group, GaussianSites):  # exact, or an expansion already
+            return super().project(group, patch, cavity, marginal)
         family, expansion = group.family, self._expand(group, patch.index, marginal)
         target = cavity + expansion.site(marginal.mean)
-        # Far from the optimum the curvature can point the wrong way: then climb without it.
+        # Far from the optimum the curvature can point the wrong way: then keep the old one.
         site = family.to_natural(marginal) - cavity
-        climb = cavity + expansion._replace(precision=site.precision).site(marginal.mean)
-        moments = family.to_mean(target.where(family.is_proper(target), climb))
-        height = expansion.value
+        ascent = cavity + expansion._replace(precision=site.precision).site(marginal.mean)
+        moments = family.to_mean(target.where(family.is_proper(target), ascent))
+        log_site = expansion.value
         if self._bound:
             if self._expand is not on_average:
-                height = on_average(group, patch.index, marginal).value
-            height = height + 0.5 * (site.precision * marginal.var).reshape(len(height), -1).sum(1)
+                log_site = on_average(group, patch.index, marginal).value
+            log_site = log_site + 0.5 * (site.precision * marginal.var).reshape(
+                len(log_site), -1
+            ).sum(1)
         defined = np.isfinite(expansion.value)
-        return Tilted(moments if defined.all() else _without(moments, defined), height)
+        return Tilted(moments if defined.all() else _without(moments, defined), log_site)
 
     def _spoils_a_cavity(self, proposals: list[Proposal]) -> bool:
         return False

@@ -1,8 +1,8 @@
-"""The log evidence plus the log priors, as a function for the search to climb.
+"""The log evidence plus the log priors, as a function for the search to maximise.
 
 Each value is a run of the solver, started from the sites of a neighbour. A gradient is a central
 difference over graphs rebuilt a small step to each side, so `build` needs no derivatives. What is
-differenced is the cheapest thing with the evidence's slope:
+differenced is the cheapest thing with the evidence's gradient:
 
 - EP's evidence is stationary in its sites, so they stay as they are, and there is no iteration;
 - on the sparse and sliced backbones the posterior stays as it is too (see `expectation`);
@@ -25,15 +25,14 @@ from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.base import LoopSolver
-from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.inference import infer
 from epgraph.solvers.learning.expectation import Expectation, expectation_of
 from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
 
-_NUDGE = 3e-4  # of a coordinate's scale
-_TIGHT = 1e-7
+_NUDGE = 3e-4  # of a coordinate's scale: its square and rounding / it are both near 1e-7
+_TIGHT = 1e-7  # sds; far below the move that a nudge causes
 # A run that ends further than this from a fixed point, in sds, has no evidence worth comparing.
 _USABLE = 0.05
 _BREAKDOWNS = (ValueError, ArithmeticError, InferenceError)
@@ -105,9 +104,9 @@ class Evidence:
 
     @cached_property
     def gradient(self) -> Array:
-        return np.array([self._slope(unit) for unit in np.eye(len(self.position))])
+        return np.array([self._derivative(unit) for unit in np.eye(len(self.position))])
 
-    def _slope(self, unit: Array) -> float:
+    def _derivative(self, unit: Array) -> float:
         for nudge in _NUDGE, _NUDGE / 100:  # the second fits beside a bound
             try:
                 ahead, behind = self.nearby(nudge * unit, -nudge * unit)
@@ -118,7 +117,7 @@ class Evidence:
         raise Failed(f"{self.problem.parameters.labels[unit.argmax()]!r} cannot move: {reason}")
 
     def is_rough(self) -> bool:
-        """Whether the slope depends on the step that it is measured over, as noise makes it."""
+        """Whether the gradient depends on the step that it is measured over, as under noise."""
         if self._expectation:
             return False
         step = np.full(len(self.position), _NUDGE)
@@ -130,7 +129,7 @@ class Evidence:
         return bool(abs(near - far) > 0.1 * (1 + abs(far)))
 
     def nearby(self, *steps: Array) -> Array:
-        """The values, after these steps, of a function that has the same slope here."""
+        """The values, after these steps, of a function that has the same gradient here."""
         places = [self.coordinates + self.problem.scales * step for step in steps]
         try:
             with _quietly():
@@ -173,8 +172,7 @@ def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run 
 
 
 def _is_stationary(run: Run) -> bool:
-    own_loop = getattr(run.loop, "stationary", type(run.loop).project is Loop.project)
-    return own_loop and getattr(run.backbone, "stationary", True)
+    return run.loop.stationary and run.backbone.stationary
 
 
 def _log_evidence(posterior: Posterior) -> float:

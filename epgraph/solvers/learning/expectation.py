@@ -20,13 +20,13 @@ from epgraph.backbones.base import Patch
 from epgraph.backbones.gaussian.sparse import SparseBackbone
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.model import SlicedModel
-from epgraph.factors.counts import LogConcave
+from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm
 from epgraph.graph import Factor, FactorGraph, View
 from epgraph.linalg import row_pairs
 from epgraph.sites.base import GaussianSites
-from epgraph.sites.choose import split
 from epgraph.solvers.ep.loop import Loop
+from epgraph.structure.parts import Parts
 
 
 class Expectation(ABC):
@@ -69,7 +69,8 @@ class _OverSparse(Expectation):
         self._covariance = row_pairs.as_rows(self._backbone.joint.selected_inverse)
 
     def of(self, graph: FactorGraph) -> float:
-        terms, groups = split(graph.batches())
+        parts = Parts.of(graph)
+        terms, groups = parts.all_terms, parts.groups
         if len(terms) != len(self._backbone.terms):
             return np.nan
         return self._tilted(groups) + sum(map(self._expected, terms, self._backbone.terms))
@@ -102,7 +103,7 @@ class _OverSlices(Expectation):
         return sp.csr_array((np.r_[variances, couplings, couplings], places), (size, size))
 
     def of(self, graph: FactorGraph) -> float:
-        model = SlicedModel.of(graph)
+        model = SlicedModel.of(Parts.of(graph))
         step = model.transition.joint
         spread = _trace(step, sp.eye_array(step.shape[0]), self._pairs)
         spread += sum(_trace(term.precision, term.rows.field, self._within) for term in model.terms)
@@ -136,9 +137,10 @@ def _same_view(new: View, old: View) -> bool:
 
 def _same_likelihood(new: Factor, old: Factor) -> bool:
     """True only where that is certain: a user's code may read numbers from anywhere."""
-    if not (isinstance(new, LogConcave) and isinstance(old, type(new))):
+    if not (isinstance(new, Likelihood) and isinstance(old, Likelihood) and type(new) is type(old)):
         return False
-    if type(new) is not type(old) or not type(new).__module__.startswith("epgraph."):
+    built_in = type(new).__module__.startswith("epgraph.")
+    if not built_in or new.take(slice(1)).as_energy() is None:  # a Potential has none
         return False
     same_data = all(map(_equal, new.data.values(), old.data.values()))
     return same_data and new.batch_key() == old.batch_key()

@@ -1,5 +1,1 @@
-"""Learning the dynamics: `LinearDynamics` whose A, B or noise precision are variables."""
-
-from epgraph.backbones.wrappers.coefficients.backbone import LearnedDynamicsBackbone
-
-__all__ = ["LearnedDynamicsBackbone"]
+"""Unknown matrices A and B of linear dynamics, around the chain or the sliced backbone."""

@@ -1,8 +1,8 @@
 """The posterior of the coefficients: their priors, times the quadratic that the states give."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +11,14 @@ from epgraph.arrays import Array, Matrix
 from epgraph.backbones.base import Backbone
 from epgraph.backbones.gaussian.sparse import SparseBackbone
 from epgraph.backbones.wrappers.coefficients.regression import Regression, Weights
-from epgraph.factors import SpikeAndSlab
 from epgraph.factors.noise import GaussianTerm
+from epgraph.families import GaussianMoments
 from epgraph.families.gaussian import GaussianNatural
 from epgraph.graph import Layout
 from epgraph.sites.base import GaussianSites
 
 
-class Problem(NamedTuple):
+class CoefficientModel(NamedTuple):
     """The coefficients, how they enter the dynamics, and their Gaussian and other priors."""
 
     layout: Layout
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     groups: Sequence[GaussianSites]
 
 
-class Coefficients(Backbone, ABC):
+class Coefficients(Backbone[GaussianNatural, GaussianMoments]):
     """A backbone on the coefficients, which also holds exp(gᵀw − wᵀKw/2) for the weights w."""
 
     @abstractmethod
@@ -35,11 +35,14 @@ class Coefficients(Backbone, ABC):
         """Use this quadratic, with K given at the regression's pairs, from the next refresh on."""
 
     @abstractmethod
+    def log_normaliser(self) -> float: ...
+
+    @abstractmethod
     def weights(self) -> Weights:
         """The moments of the unknown weights."""
 
 
-class CoupledCoefficients(Coefficients, SparseBackbone):
+class CoupledCoefficients(SparseBackbone, Coefficients):
     """One sparse Gaussian, with a site for each prior that is not Gaussian.
 
     Correlated noise joins the rows of A, and so do coefficients that several weights share.
@@ -47,8 +50,8 @@ class CoupledCoefficients(Coefficients, SparseBackbone):
 
     name = "EP"
 
-    def __init__(self, problem: Problem) -> None:
-        layout, regression, terms, groups = problem
+    def __init__(self, model: CoefficientModel) -> None:
+        layout, regression, terms, groups = model
         self.layout, self.terms, self.groups = layout, list(terms), list(groups)
         self._regression = regression
         left, right = regression.pairs
@@ -64,19 +67,19 @@ class CoupledCoefficients(Coefficients, SparseBackbone):
         priors, wide, weights = super()._exact_precision()
         return sp.csr_array(priors + self._K), wide, weights
 
-    def _exact_slope(self, x: Array) -> tuple[Array, float]:
-        (slope, value), pushed = super()._exact_slope(x), self._K @ x
-        return slope + self._g - pushed, value + float(x @ (self._g - 0.5 * pushed))
+    def _exact_part(self, x: Array) -> tuple[Array, float]:
+        (gradient, value), product = super()._exact_part(x), self._K @ x
+        return gradient + self._g - product, value + float(x @ (self._g - 0.5 * product))
 
     def weights(self) -> Weights:
-        joint: Any = self.joint
+        joint = self.joint
         return Weights(self._regression.matrix @ joint.mean, joint.blocks(self._both, 2)[:, 0, 1])
 
     def without_spikes(self, K: Array, g: Array) -> Weights:
         """The weights if every spike-and-slab prior were its slab, and other sites were rough."""
         sites = [
-            GaussianNatural(1 / group.factor.variance, np.zeros(group.count))
-            if isinstance(group.factor, SpikeAndSlab)
+            GaussianNatural(1 / spike.variance, np.zeros(group.count))
+            if (spike := group.factor.as_spike_and_slab())
             else group.first_sites()
             for group in self.groups
         ]

@@ -11,12 +11,13 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import chunks
-from epgraph.factors import LinearDynamics
+from epgraph.factors.transition import Transition
 from epgraph.graph import Layout, SparseVariable, View
 from epgraph.graph.view import picking
 from epgraph.limits import require_memory
 
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**17  # 1 MB, which stays in the cache
+_BYTES_A_PAIR = 300  # its indices and values, in the quadratic and in its factorisation
 
 
 class Weights(NamedTuple):
@@ -29,7 +30,7 @@ class Weights(NamedTuple):
 class Step(NamedTuple):
     """The energy averaged over the weights, as the states see it.
 
-    It is Σₜ rᵀQr + x[t]ᵀ spread x[t] − 2 pull[t]·x[t], plus `constant`, where now
+    It is Σₜ rᵀQr + x[t]ᵀ spread x[t] − 2 shift[t]·x[t], plus `constant`, where now
     r = x[t+1] − A x[t] − drive[t]. So AᵀQA + spread is E[AᵀQA].
     """
 
@@ -37,7 +38,7 @@ class Step(NamedTuple):
     drive: Array
     Q: Matrix
     spread: Matrix
-    pull: Array
+    shift: Array
     constant: float
 
 
@@ -47,15 +48,15 @@ class Regression:
     `pairs` are the pairs of unknown weights that the noise ties together, sorted.
     """
 
-    def __init__(self, dynamics: LinearDynamics, coefficients: Layout) -> None:
+    def __init__(self, dynamics: Transition, coefficients: Layout) -> None:
         self.n, self.transitions = dynamics.dim, dynamics.steps - 1
         blocks = [_entries(dynamics.A, coefficients, 0)]
         if "B" in dynamics.unknown:
             blocks.append(_entries(dynamics.B, coefficients, self.n))
             self.inputs: Any = dynamics.inputs
-            self.drive = np.broadcast_to(0.0, (self.transitions, self.n))
         else:
-            self.inputs, self.drive = np.empty((self.transitions, 0)), dynamics.drive
+            self.inputs = np.empty((self.transitions, 0))
+        self.drive = dynamics.drive
         self.shape = (self.n, self.n + self.inputs.shape[1])
         rows, columns, values = (np.concatenate([block[k] for block in blocks]) for k in range(3))
         matrix = sp.vstack([block[3] for block in blocks], format="csr")
@@ -65,11 +66,11 @@ class Regression:
         unknown = unknown[np.argsort(rows[unknown], kind="stable")]
         self.rows, self.columns, self.matrix = rows[unknown], columns[unknown], matrix[unknown]
 
-        self.independent_noise = dynamics.noise is None or dynamics.noise.is_diagonal
+        self.independent_noise = "noise_precision" in dynamics.unknown or dynamics.noise.is_diagonal
         ties = sp.eye_array(self.n) if self.independent_noise else dynamics.noise.precision != 0
         ties, counts = sp.csr_array(ties, dtype=float), np.bincount(self.rows, minlength=self.n)
         require_memory(
-            300.0 * counts @ (ties @ counts),
+            _BYTES_A_PAIR * counts @ (ties @ counts),
             f"learning the {len(unknown):,} weights of {dynamics.label}",
             "make A a sparse_variable with fewer entries, or make the noise diagonal",
         )
@@ -99,7 +100,7 @@ class Regression:
             drive=self.drive + inputs @ W[:, n:].T,
             Q=Q,
             spread=spread[:n, :n],
-            pull=-(inputs @ spread[n:, :n]),
+            shift=-(inputs @ spread[n:, :n]),
             constant=float(np.vdot(inputs, inputs @ spread[n:, n:])),
         )
 
@@ -139,10 +140,10 @@ class Statistics:
         W = regression.W(weights.mean)
         residuals, QW = self._targets - W @ self._z, Q @ W
         spreads = regression.noise_at_pairs(Q) * weights.covariance * self.products
-        settled = np.einsum("it,it->i", residuals, Q @ residuals)
-        settled += np.bincount(regression.rows[regression.pairs[0]], spreads, regression.n)
-        unsure = (Q * self._xx).sum(axis=1) + (QW * (W @ self._zz - 2 * self._xz)).sum(axis=1)
-        return settled, unsure
+        of_means = np.einsum("it,it->i", residuals, Q @ residuals)
+        of_means += np.bincount(regression.rows[regression.pairs[0]], spreads, regression.n)
+        of_spread = (Q * self._xx).sum(axis=1) + (QW * (W @ self._zz - 2 * self._xz)).sum(axis=1)
+        return of_means, of_spread
 
 
 def at(matrix: Matrix, rows: Array, columns: Array) -> Array:

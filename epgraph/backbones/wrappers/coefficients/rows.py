@@ -1,6 +1,6 @@
 """Exact posteriors for the rows of [A B], which are independent when the noise is.
 
-A row has few coefficients, so every subset of them that could be switched on is summed over.
+A row has few coefficients, so every setting of their inclusion indicators is summed over.
 """
 
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from scipy.special import logit, softmax
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
-from epgraph.backbones.base import Patch
-from epgraph.backbones.wrappers.coefficients.coefficients import Coefficients, Problem
+from epgraph.backbones.wrappers.coefficients.coefficients import CoefficientModel, Coefficients
 from epgraph.backbones.wrappers.coefficients.regression import Weights
 from epgraph.backbones.wrappers.coefficients.subsets import sum_over_subsets
 from epgraph.errors import Improper, ModelError
-from epgraph.factors import SpikeAndSlab
+from epgraph.factors.forms import Spike
+from epgraph.families import GaussianNatural
 from epgraph.graph import FactorGraph, Layout
 from epgraph.linalg import row_pairs
 from epgraph.posterior import Belief
@@ -24,9 +24,10 @@ from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.inclusion import InclusionBelief
 from epgraph.sites.base import GaussianSites
 
-MOST_SWITCHES = 12
+MOST_INDICATORS = 12
 """Spike-and-slab coefficients in a row. Each one doubles the work."""
 MOST_COEFFICIENTS = 32
+"""In a row. Each subset costs the square of this."""
 _MOST_INFLATION = 1e14  # of a variance, by collinearity; beyond it only rounding is left
 
 
@@ -53,26 +54,26 @@ class ExactRows(Coefficients):
     name = "exact rows"
 
     @staticmethod
-    def suits(problem: Problem) -> bool:
-        layout, regression, terms, groups = problem
+    def suits(model: CoefficientModel) -> bool:
+        layout, regression, terms, groups = model
         matrix = regression.matrix
         own = matrix.shape[0] == matrix.nnz == len(np.unique(matrix.indices)) == layout.size
         if not (own and regression.independent_noise and (matrix.data == 1).all()):
             return False
-        if not all(isinstance(group.factor, SpikeAndSlab) for group in groups):
+        if not all(group.factor.as_spike_and_slab() for group in groups):
             return False
         for term in terms:
             entries = np.diff(sp.csr_array(layout.matrix(term.residual)).indptr)
             if not term.noise.is_diagonal or (entries > 1).any():
                 return False
-        switches = matrix @ count_switches(layout, groups)
+        indicators = matrix @ count_indicators(layout, groups)
         return bool(
-            np.bincount(regression.rows, switches).max(initial=0) <= MOST_SWITCHES
+            np.bincount(regression.rows, indicators).max(initial=0) <= MOST_INDICATORS
             and np.bincount(regression.rows).max(initial=0) <= MOST_COEFFICIENTS
         )
 
-    def __init__(self, problem: Problem) -> None:
-        layout, regression, terms, groups = problem
+    def __init__(self, model: CoefficientModel) -> None:
+        layout, regression, terms, groups = model
         self.layout, self._regression = layout, regression
         self.groups, self.sites = [], []
         precision, linear = np.zeros((2, layout.size))
@@ -83,14 +84,13 @@ class ExactRows(Coefficients):
             precision += matrix.power(2).T @ weights
             linear -= matrix.T @ (weights * offset)
             self._log_constant += term.log_constant - 0.5 * weights @ offset**2
-        for group in groups:
-            p, variance = group.factor.p, group.factor.variance
+        for group, (p, variance) in _spikes(groups):
             places = sp.csr_array(layout.matrix(group.view)).indices
             slab_at_zero = -0.5 * (np.log(variance) + LOG_2PI)
             precision[places] += 1 / variance
             log_odds[places] = logit(p) + slab_at_zero
             self._log_constant += np.log1p(-p[p < 1]).sum() + slab_at_zero[p == 1].sum()
-        self._switched = {variable.name for group in groups for variable in group.view.variables}
+        self._with_spikes = {variable.name for group in groups for variable in group.view.variables}
         places = regression.matrix.indices
         starts = np.searchsorted(regression.rows, np.arange(regression.n + 1))
         corners = np.concatenate([[0], np.cumsum(np.diff(starts) ** 2)])
@@ -102,7 +102,7 @@ class ExactRows(Coefficients):
         precision[self._regression.own_pairs] += self._prior.precision
         self._blocks = self._prior._replace(precision=precision, linear=g + self._prior.linear)
 
-    def refresh(self, sites: list[Any]) -> None:
+    def refresh(self, sites: list[GaussianNatural]) -> None:
         blocks = self._blocks
         mean, inclusion = np.zeros((2, len(blocks.linear)))
         covariance, log_z = np.zeros(len(blocks.precision)), np.zeros(self._regression.n)
@@ -117,9 +117,6 @@ class ExactRows(Coefficients):
         self._weights, self._inclusion = Weights(mean, covariance), inclusion
         self._log_z = float(log_z.sum() + self._log_constant)
 
-    def marginal(self, patch: Patch) -> Any:
-        raise IndexError("exact rows have no sites")
-
     def weights(self) -> Weights:
         return self._weights
 
@@ -132,16 +129,19 @@ class ExactRows(Coefficients):
         mean[places], inclusion[places] = self._weights.mean, self._inclusion
         pairs = tuple(places[side] for side in self._regression.pairs)
         cov = sp.csr_array((self._weights.covariance, pairs), (size, size))
-        by_name = {name: inclusion[self.layout.slices[name]] for name in sorted(self._switched)}
+        by_name = {name: inclusion[self.layout.slices[name]] for name in sorted(self._with_spikes)}
         return InclusionBelief(RowsBelief(self.layout, mean, cov, self._blocks), by_name)
 
 
-def count_switches(layout: Layout, groups: Sequence[GaussianSites]) -> Array:
+def _spikes(groups: Sequence[GaussianSites]) -> list[tuple[GaussianSites, Spike]]:
+    return [(group, spike) for group in groups if (spike := group.factor.as_spike_and_slab())]
+
+
+def count_indicators(layout: Layout, groups: Sequence[GaussianSites]) -> Array:
     """1 for each coefficient under a spike-and-slab prior, and 0 for the others."""
     counts = np.zeros(layout.size)
-    for group in groups:
-        if isinstance(group.factor, SpikeAndSlab):
-            counts += layout.matrix(group.view).sum(axis=0)
+    for group, _ in _spikes(groups):
+        counts += layout.matrix(group.view).sum(axis=0)
     if counts.max(initial=0) > 1:
         raise ModelError(
             f"'{layout.describe(int(counts.argmax()))}' has two SpikeAndSlab priors: keep one"
@@ -180,7 +180,7 @@ class RowsBelief(GaussianBelief):
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
         layout, rows = Layout(graph[name] for name in arrays["names"]), Blocks(*arrays["rows"])
         for odds in np.split(rows.log_odds, rows.starts[1:-1]):
-            if len(odds) > MOST_COEFFICIENTS or np.isfinite(odds).sum() > MOST_SWITCHES:
+            if len(odds) > MOST_COEFFICIENTS or np.isfinite(odds).sum() > MOST_INDICATORS:
                 raise ValueError("a row is too long to sum over")
         return cls(layout, arrays["mean"], arrays["cov"], rows)
 

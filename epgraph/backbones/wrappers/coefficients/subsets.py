@@ -1,4 +1,4 @@
-"""Exact moments of a small Gaussian block whose coefficients may each be switched off.
+"""Exact moments of a small Gaussian block whose coefficients may each be exactly zero.
 
 The density is exp(−wᵀPw/2 + hᵀw), summed over the subsets of coefficients that are not zero.
 Subsets are visited depth first, so each differs from its parent by one coefficient, and one step
@@ -16,9 +16,9 @@ _NEGLIGIBLE = -40.0  # a subset this far below the best, in log weight, adds no 
 
 @kernel
 def _sweep(source: np.ndarray, target: np.ndarray, size: int, j: int) -> float:
-    """Switch coefficient j on; the change in the log weight, less its prior odds.
+    """Include coefficient j; the change in the log weight, less its prior odds.
 
-    Of [[P, h], [hᵀ, 0]], the part switched on then holds minus its covariance, and its mean.
+    Of [[P, h], [hᵀ, 0]], the included part then holds minus its covariance, and its mean.
     """
     pivot = source[j, j]
     inverse = 1.0 / pivot

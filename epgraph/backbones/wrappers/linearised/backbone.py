@@ -1,154 +1,170 @@
-"""Nonlinear dynamics in discrete time, on the chain backbone.
+"""Nonlinear dynamics in discrete time, around the chain backbone.
 
 Each transition is replaced by its statistical linear regression, whose error joins the noise.
 The "gaussian" closure regresses under the filter's marginals, which gives the Gaussian
 Rauch-Tung-Striebel smoother (Särkkä and Hartikainen, 2010). "linearised" regresses under the
-smoothed ones, and iterates (García-Fernández, Svensson and Särkkä, 2017).
+smoothed ones, and iterates (García-Fernández, Svensson and Särkkä, 2017). For Laplace's and the
+variational method, see `backbones/linearisation.py`.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import Array
-from epgraph.backbones.base import Patch
-from epgraph.backbones.continuous import Cumulants
+from epgraph.arrays import Array, variances
+from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.backbones.continuous.path import roots
 from epgraph.backbones.continuous.system import Site
-from epgraph.backbones.gaussian.chain import ChainBackbone, NotAChain, Transitions, chain_bytes
+from epgraph.backbones.gaussian.chain import ChainBackbone, Steps
 from epgraph.backbones.gaussian.local import LocalGaussian
-from epgraph.backbones.relaxation import Point, Relaxation, gaps, has_weight, variances
-from epgraph.backbones.wrappers.linearised.regression import regress, run_filter
+from epgraph.backbones.linearisation import SHARES, gaps, has_weight
+from epgraph.backbones.options import Cumulants, Expansion
+from epgraph.backbones.wrappers.base import Wrapper
+from epgraph.backbones.wrappers.linearised.regression import Regression
 from epgraph.compiling.traced_function import lift
 from epgraph.errors import Improper, InferenceError, ModelError
-from epgraph.factors.nonlinear_dynamics import NonlinearDynamics
-from epgraph.graph import FactorGraph, Layout
-from epgraph.limits import require_memory
-from epgraph.posterior.beliefs.chain import ChainBelief
-from epgraph.sites.choose import split
+from epgraph.families import GaussianMoments, GaussianNatural
+from epgraph.numerics.fixed_point import Secant
 
-_WAY_OUT = "put all the unknowns of a step into one row of the state, or use HMC"
+Point = tuple[Array, ...]
+"""Means and covariances; and under an expansion, the adjoint's values and Jacobians."""
+
+_BLOWN_UP = 1e150  # its square is about to overflow
+_ROUNDING = 1e-9  # of the largest covariance, or of a mean: less is no variance at all
 
 
-class NonlinearChainBackbone(ChainBackbone):
-    """The backbone of a graph whose one variable follows a `NonlinearDynamics`."""
-
+class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
     name = "nonlinear chain"
     starts_with_marginals = False
+    inner: ChainBackbone
 
-    def __init__(self, graph: FactorGraph, closure: Any = "auto") -> None:
+    def __init__(self, chain: ChainBackbone, closure: Any, expansion: Expansion) -> None:
+        self.inner, self._expansion, transition = chain, expansion, chain.space.transition
+        self._label = label = chain.space.transition.label
         if closure not in ("auto", "linearised", "gaussian", Cumulants(2)):
-            raise ModelError(
-                f"NonlinearDynamics takes closure='linearised' or 'gaussian', not {closure!r}"
-            )
+            raise ModelError(f"{label} takes closure='linearised' or 'gaussian', not {closure!r}")
         self.closure = "linearised" if closure in ("auto", "linearised") else "gaussian"
-        self.dynamics = dynamics = _dynamics(graph)
-        count, dim = dynamics.steps - 1, dynamics.dim
-        require_memory(2 * chain_bytes(count, dim), dynamics.label, "use a shorter series")
-        self._f = lift(dynamics.f, 0, np.zeros(dim))
-        self._noise = dynamics.noise.root @ dynamics.noise.root.T
-        self.stationary = self._f.degree <= 1
-        """Whether the evidence is stationary in the sites, which holds only without a closure."""
-        terms, groups = split(batch for batch in graph.batches() if batch is not dynamics)
-        shapes = (count, dim, dim), (count, dim), (count, dim, dim)
-        try:
-            blank = Transitions(*map(np.zeros, shapes))
-            super().__init__(Layout(graph.variables.values()), blank, terms, groups)
-        except NotAChain as failure:
-            raise ModelError(f"{failure}, and {dynamics.label} needs it: {_WAY_OUT}") from None
+        f = lift(transition.predict, 0, np.zeros(transition.dim))
+        noise = chain.steps.root @ chain.steps.root.T
+        self._regression = Regression(f, noise, transition.dim)
+        self._expanded = self._regression._replace(f=replace(f, taylor=expansion == "taylor"))
+        self.stationary = f.degree <= 1
+        count, dim = chain.length - 1, chain.dim
+        chain.steps = Steps(
+            np.zeros((count, dim, dim)), np.zeros((count, dim)), np.zeros((count, dim, dim))
+        )
+        chain.after_filtering, chain.keeps_backward = self._leave, expansion is not None
         self._point: Point | None = None
-        self._relaxation = Relaxation()
+        self._step, self._log_remainder = Secant(), 0.0
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
-        self.sites = sites or [group.first_sites() for group in self.groups]
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
+        self.inner.sites = sites or [group.first_sites() for group in self.groups]
         self._point = None
         if state:
-            self._relaxation = Relaxation(*state["relaxation"])
-            self._linearise(state["point"])
+            self._step = Secant(*state["relaxation"])
+            self._solve_at(state["point"][: 4 if self._expansion else 2])
         elif all(map(has_weight, self.sites)):
-            self._linearise(self._filter(self.sites))
+            self._solve_at(self._filter(self.sites))
         else:
             # The prior alone may blow up, so the first sweep is a filter that makes the sites.
-            self.sites = [group.family.flat(group.count) for group in self.groups]
-            return
-        self._catch_up()
+            self.inner.sites = [group.family.flat(group.count) for group in self.groups]
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
-        if self._point is None or schedule == "filter":
-            yield from super().stages("filter")
-            self.drift = np.inf
-        else:
-            yield from super().stages(schedule)
+        filtering = self._point is None or schedule == "filter"
+        yield from self.inner.stages("filter" if filtering else schedule)
+        self.residual = np.inf if filtering else 0.0
+        if filtering:
+            self._point = self.inner.filtered.means, self.inner.filtered.covs
+        elif self.closure == "linearised" and not self.stationary:
             self._relinearise()
+        elif schedule == "sequential":
+            self._solve_at(self._filter(self.sites))
 
-    def _solve(self, sites: list[Any]) -> tuple[ChainBelief, float]:
+    def refresh(self, sites: list[GaussianNatural]) -> None:
         if self.closure == "gaussian":
-            self._linearise(self._filter(sites))
-        return super()._solve(sites)
+            self._point = self._filter(sites)
+            self._set_steps(0, self._point[0][:-1], self._point[1][:-1])
+        self.inner.refresh(sites)
 
-    def _filter(self, sites: list[Any]) -> Point:
-        precision, shift = self._messages(sites)
-        first = self._first_filtered()
-        first.absorb(np.eye(self.dim), precision[0] - self._precision[0], shift[0] - self._shift[0])
-        cov = first.root @ first.root.T
-        point = run_filter(self._f, self._noise, first.mean, cov, Site(shift, precision))
-        if (variances(point[1]) < -1e-9 * np.abs(point[1]).max()).any():
+    def update(self, changes: Changes[GaussianNatural]) -> None:
+        if self.inner.visit:
+            self.inner.update(changes)
+        else:
+            Backbone.update(self, changes)
+
+    def _filter(self, sites: list[GaussianNatural]) -> Point:
+        precision, shift = self.inner.messages(sites)
+        first = self.inner.first_state(precision, shift)
+        point = self._regression.filter(
+            first.mean, first.root @ first.root.T, Site(shift, precision)
+        )
+        if (variances(point[1]) < -_ROUNDING * np.abs(point[1]).max()).any():
             raise Improper("the filter")
         return point
 
-    def _filtered_states(self) -> Iterator[LocalGaussian]:
-        for t, local in enumerate(super()._filtered_states()):
-            yield local
-            if t + 1 < self.steps:
-                self._set_steps(t, local.mean[None], (local.root @ local.root.T)[None])
-        self._point = self._filtered.means, self._filtered.covs
+    def _leave(self, t: int, state: LocalGaussian) -> None:
+        self._set_steps(t, state.mean[None], (state.root @ state.root.T)[None])
 
     def _relinearise(self) -> None:
-        self.drift = 0.0
-        if self.closure == "gaussian" or self.stationary or self._point is None:
+        smoothed = self.inner.smoothed
+        target: Point
+        point, target = self._point or (), (smoothed.means, smoothed.covs)
+        unit = np.sqrt(variances(smoothed.covs)) + 10 * _ROUNDING * np.abs(smoothed.means) + 1e-100
+        gap = gaps(point, target, unit)
+        self._step.adapt(gap)
+        self.residual = float(np.abs(gap).max())
+        if self._expansion:
+            value, hessian = smoothed.adjoints()
+            target += value[1:], hessian[1:] @ smoothed.gains
+            if len(point) < len(target):  # only now can the expansion take over from the filter
+                point, self.residual = (*point, *target[2:]), np.inf
+        self._solve_at(tuple(self._step.next(point, target)))
+
+    def _solve_at(self, point: Point) -> None:
+        self._point, steps, (means, covs, *adjoint) = point, self.inner.steps, point
+        steps.message, self._log_remainder = None, 0.0
+        self._set_steps(0, means[:-1], covs[:-1], expanded=bool(adjoint))
+        if not adjoint:
+            self.inner.catch_up()
             return
-        target = self.joint.means, self.joint.covs
-        unit = np.sqrt(variances(target[1])) + 1e-8 * np.abs(target[0]) + 1e-100
-        gap = gaps(self._point, target, unit)
-        self._relaxation.adapt(gap)
-        self._linearise(self._relaxation.moved(self._point, target))
-        self._catch_up()
-        self.drift = float(np.abs(gap).max())
+        owed = self._expanded.remainders(np.arange(len(means) - 1), means[:-1], covs[:-1], *adjoint)
+        owed.require_finite_divergence(self._label)
+        shift = owed.gradient + np.einsum("tij,tj->ti", owed.precision, means[:-1])
+        if self._expansion == "average":
+            self._log_remainder = owed.value.sum() + 0.5 * np.vdot(owed.precision, covs[:-1])
+        for share in SHARES:
+            steps.message = share * owed.precision, share * shift
+            try:
+                self.inner.refresh(self.sites)
+                return
+            except Improper:
+                self.residual = max(self.residual, 1.0)
+        self.inner.catch_up()  # it raises, since even the linear model is improper
 
-    def _linearise(self, point: Point) -> None:
-        if self.steps > 1:
-            self._set_steps(0, point[0][:-1], point[1][:-1])
-        self._point = point
-
-    def _set_steps(self, first: int, means: Array, covs: Array) -> None:
-        times = first + np.arange(len(means))
-        slope, offset, scatter = regress(self._f, times, means, covs)
-        broken = np.argwhere(~(np.abs(offset) + np.abs(variances(scatter)) < 1e150))
+    def _set_steps(self, first: int, means: Array, covs: Array, expanded: bool = False) -> None:
+        if not len(times := first + np.arange(len(means))):
+            return
+        A, drive, scatter = (self._expanded if expanded else self._regression).steps(
+            times, means, covs
+        )
+        broken = np.argwhere(~(np.abs(drive) + np.abs(variances(scatter)) < _BLOWN_UP))
         if len(broken):
             raise InferenceError(
-                f"{self.dynamics.label} blows up, or f is not finite, in component {broken[0, 1]} "
+                f"{self._label} blows up, or f is not finite, in component {broken[0, 1]} "
                 f"after step {times[broken[0, 0]]}: f must be finite wherever a Gaussian may "
                 "reach; otherwise add observations there, or use a ParticleFilter"
             )
-        moves = self.transitions
-        moves.A[times], moves.drive[times] = slope, offset
-        moves.root[times] = roots(self._noise + scatter)
+        steps = self.inner.steps
+        steps.A[times], steps.drive[times] = A, drive
+        steps.root[times] = roots(self._regression.noise + (0.0 if expanded else 1.0) * scatter)
 
-    def state(self) -> dict[str, Any]:
-        return {"point": self._point, "relaxation": (self._relaxation.step, self._relaxation.last)}
+    def log_normaliser(self) -> float:
+        return self.inner.log_normaliser() + self._log_remainder
+
+    def state(self) -> State:
+        return {"point": self._point, "relaxation": self._step.state()}
 
     def details(self) -> dict[str, Any]:
-        return {**super().details(), "closure": self.closure}
-
-
-def _dynamics(graph: FactorGraph) -> NonlinearDynamics:
-    first, *others = (f for f in graph.factors if isinstance(f, NonlinearDynamics))
-    picked = first.x.as_selection()
-    whole = picked is not None and np.array_equal(picked[1].ravel(), np.arange(picked[0].size))
-    if others or not whole or [v.domain for v in graph.variables.values()] != ["real"]:
-        raise ModelError(
-            f"under {first.label}, EP needs a graph of one real variable, the whole of which "
-            f"follows those dynamics: {_WAY_OUT}"
-        )
-    return first
+        return self.inner.details() | {"closure": self.closure}

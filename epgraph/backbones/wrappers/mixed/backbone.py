@@ -1,6 +1,13 @@
-"""The factorised backbone: a product of one-variable families, and perhaps one joint Gaussian."""
+"""Variables that are not Gaussian, around a backbone for those that are.
 
-from collections.abc import Iterator, Mapping
+Each entry of such a variable has a family of its own, and a factor sends it a separate message.
+On discrete states that is sum-product belief propagation (Minka, 2001, chapter 4). What a factor
+says of its real views goes to the inner backbone, as Gaussian sites. With no inner backbone, the
+real entries stand alone too, which is fully factorised EP.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,84 +15,122 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.backbones.base import Backbone, Changes, Patch
-from epgraph.backbones.wrappers.mixed.joint import JointPart
+from epgraph.backbones.base import Backbone, Changes, Patch, State
+from epgraph.backbones.wrappers.base import Make
 from epgraph.errors import Improper, ModelError
-from epgraph.families import Categorical, Gaussian
-from epgraph.graph import FactorGraph, Layout
+from epgraph.factors.noise import GaussianTerm
+from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
 from epgraph.numerics.colouring import Order, members, passing_order
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.families import FamilyBelief, StatesBelief
 from epgraph.posterior.beliefs.product import ProductBelief
-from epgraph.sites.choose import split
+from epgraph.sites.base import GaussianSites
 from epgraph.sites.product.assembly import make_stores, mixed_sites
 from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.gaussian import ProjectedSites, take_gaussian
+from epgraph.sites.product.numerical import NumericalSites
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites, settle_tables
+from epgraph.sites.scalar import ScalarSites
+from epgraph.structure.parts import Parts
 
 
-class FactorisedBackbone(Backbone):
-    """With `messages="diag"` every entry stands alone; otherwise the real ones stay joint.
+class _RealMessages(ScalarSites):
+    """How the inner backbone sees a mixed factor: as a site on each of its real views."""
 
-    `families` gives some variables, by name, another `ScalarFamily` than their domain's.
+    def __init__(self, group: NumericalSites) -> None:
+        self.factor, self.view = group.arguments.batch, group.arguments.real_view()
+        self.count, self.outer = self.view.size, group
+
+    def first_sites(self, proper: bool = False) -> GaussianNatural:
+        sites = self.outer.first_sites().split()[0]
+        if proper:
+            sites.precision[sites.precision <= 0] = 1.0
+        return sites
+
+
+class MixedBackbone(Backbone[Parameters, Parameters]):
+    """The inner backbone's groups come first, under the same numbers.
+
+    `names` are the variables that stand alone. `families` gives some of them another
+    `ScalarFamily` than their domain's. Without `make`, all variables stand alone.
     """
 
     name = "factorised"
-    starts_with_marginals = True
+    starts_with_marginals = stationary = True
 
     def __init__(
-        self, graph: FactorGraph, messages: Any = "auto", families: Mapping[str, Any] | None = None
+        self, parts: Parts, names: Collection[str], families: Mapping[str, Any], make: Make | None
     ) -> None:
-        if messages not in ("auto", "full", "diag"):
-            raise ModelError("with variables that are not real, use messages='full' or 'diag'")
-        stores = make_stores(graph, families or {})
-        real = [v for name, v in graph.variables.items() if name not in stores]
-        self.diagonal = Store(Gaussian(), real) if real and messages == "diag" else None
+        own, rest = parts.split(names)
+        stores = make_stores(own.variables, families)
+        for chain in parts.transitions:
+            for variable in (v for v in chain.factor.variables if v.name in stores):
+                raise ModelError(
+                    f"{chain.label} needs real states and coefficients, and '{variable.name}' has "
+                    f"domain {variable.domain!r}: declare it real, with an Interval for bounds"
+                )
+        real = rest.variables.values()
+        self.diagonal = Store(Gaussian(), real) if real and not make else None
         self.stores = [store for store in dict.fromkeys([*stores.values(), self.diagonal]) if store]
-        self.joint: JointPart | None = None
-        self._folded: list[Any] = []
-
-        on_real = []
-        groups: list[Any] = []
-        for batch in graph.batches():
-            if any(variable.name in stores for variable in batch.variables):
-                groups.append(mixed_sites(batch, stores, self.diagonal))
-            else:
-                on_real.append(batch)
+        self.inner: Backbone | None = None
+        self._folded: list[GaussianTerm] = []
+        groups: list[Any] = [mixed_sites(batch, stores, self.diagonal) for batch in own.batches]
         settle_tables([group for group in groups if isinstance(group, TableSites)])
         if self.diagonal:
-            terms, on_views = split(on_real)
+            terms = sorted(rest.all_terms, key=lambda term: term.factor.position or 0)
             exact, self._folded = take_gaussian(self.diagonal, terms)
-            groups += [*exact, *(ProjectedSites(self.diagonal, sites) for sites in on_views)]
-        elif real:
-            mixed = [group for group in groups if group.ports[0].store is None]
-            self.joint = JointPart(Layout(real), on_real, mixed)
-            groups = self.joint.groups + [group for group in groups if group not in mixed]
-        self.groups = list(groups)
+            groups += [*exact, *(ProjectedSites(self.diagonal, sites) for sites in rest.groups)]
+        elif make and (real or rest.processes):
+            messages: list[GaussianSites] = [
+                _RealMessages(group) for group in groups if not group.ports[0].store
+            ]
+            self.inner = inner = make(replace(rest, messages=messages))
+            outer = [
+                group.outer if isinstance(group, _RealMessages) else group for group in inner.groups
+            ]
+            groups = outer + [group for group in groups if group.ports[0].store]
+            self.starts_with_marginals, self.stationary = (
+                inner.starts_with_marginals,
+                inner.stationary,
+            )
+        self.groups, self._shared = groups, len(self.inner.groups) if self.inner else 0
         self._ported = {k: g for k, g in enumerate(groups) if isinstance(g, PortedSites)}
 
     # Starting.
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
-        given = bool(sites)
-        sites = [site.copy() for site in sites or [group.first_sites() for group in self.groups]]
-        for k, group in self._ported.items():
-            if group.fixed:
-                sites[k] = group.first_sites()
-        if self.joint:
-            self.joint.backbone.begin(self.joint.share(sites) if given else None, state)
-            for k, taken in enumerate(self.joint.backbone.sites):
-                gaussian = sites[k].split()[0] if k in self._ported else sites[k]
-                gaussian[:] = taken
-        self._total_up(sites)
-        self._hold_in_place(sites)
-        self.sites = sites
+    def begin(self, sites: list[Parameters] | None = None, state: State | None = None) -> None:
+        self.sites = [
+            sites[k].copy() if sites and not group.fixed else group.first_sites().copy()
+            for k, group in enumerate(self.groups)
+        ]
+        if self.inner:
+            shares = [self._gaussian(k, self.sites[k]).copy() for k in range(self._shared)]
+            self.inner.begin(shares if sites else None, state)
+            self._follow_inner()
+        self._total_up()
+        self._hold_in_place(self.sites)
         try:
-            self._require_proper()
+            for store in self.stores:
+                store.require_proper(np.arange(store.spare))
         except Improper as failure:
             raise ModelError(f"nothing constrains {failure}: give it a proper prior") from None
+
+    def _gaussian(self, group: int, natural: Any) -> Parameters:
+        """The inner backbone's share of a group's sites."""
+        return natural.split()[0] if group in self._ported else natural
+
+    def _inner_patch(self, patch: Patch) -> Patch:
+        nodes = self._ported[patch.group].ports[0].nodes if patch.group in self._ported else None
+        if nodes is None or nodes.shape[1] == 1:
+            return patch
+        return Patch(patch.group, nodes[patch.index].ravel())
+
+    def _follow_inner(self) -> None:
+        """An inner backbone may set sites by itself, as when it starts."""
+        for k, natural in enumerate(self.inner.sites if self.inner else ()):
+            self._gaussian(k, self.sites[k])[:] = natural
 
     def _hold_in_place(self, sites: list[Any]) -> None:
         """Make each improper entry typical, through one site of the smallest factor on it."""
@@ -107,31 +152,17 @@ class FactorisedBackbone(Backbone):
                 if port.store is not None:
                     yield port.store, port.nodes[patch.index].ravel(), part
 
-    def _total_up(self, sites: list[Any]) -> None:
+    def _total_up(self) -> None:
         for store in self.stores:
             store.total = store.base.copy()
         for k in self._ported:
-            for store, nodes, message in self._messages(Patch(k), sites[k]):
+            for store, nodes, message in self._messages(Patch(k), self.sites[k]):
                 store.add(nodes, message)
 
-    def _require_proper(self) -> None:
-        for store in self.stores:
-            store.require_proper(np.arange(store.spare))
+    def refresh(self, sites: list[Parameters]) -> None:
+        self.update([(Patch(k), natural) for k, natural in enumerate(sites)])
 
-    def refresh(self, sites: list[Any]) -> None:
-        before = [store.total for store in self.stores]
-        try:
-            self._total_up(sites)
-            self._require_proper()
-            if self.joint:
-                self.joint.backbone.refresh(self.joint.share(sites))
-        except Improper:
-            for store, total in zip(self.stores, before, strict=True):
-                store.total = total
-            raise
-        self.sites = [site.copy() for site in sites]
-
-    def update(self, changes: Changes) -> None:
+    def update(self, changes: Changes[Parameters]) -> None:
         moves = [
             move
             for patch, new in changes
@@ -143,8 +174,11 @@ class FactorisedBackbone(Backbone):
         try:
             for store, nodes, _ in moves:
                 store.require_proper(nodes)
-            if self.joint:
-                self.joint.update(changes)
+            shared = [(patch, new) for patch, new in changes if patch.group < self._shared]
+            if self.inner and shared:
+                self.inner.update(
+                    [(self._inner_patch(p), self._gaussian(p.group, new)) for p, new in shared]
+                )
         except Improper:
             for (store, nodes, _), total in zip(moves, before, strict=True):
                 store.total[nodes] = total
@@ -152,14 +186,16 @@ class FactorisedBackbone(Backbone):
         for patch, new in changes:
             self.sites[patch.group][patch.index] = new
 
-    def marginal(self, patch: Patch) -> Any:
-        joint: Any = self.joint
+    def marginal(self, patch: Patch) -> Parameters:
+        inner: Any = self.inner
         if patch.group not in self._ported:
-            return joint.marginal(patch)
+            return inner.marginal(patch)
         group = self._ported[patch.group]
         return group.family.join(
             [
-                store.marginal(nodes[patch.index].ravel()) if store else joint.marginal(patch)
+                store.marginal(nodes[patch.index].ravel())
+                if store
+                else inner.marginal(self._inner_patch(patch))
                 for store, nodes in group.ports
             ]
         )
@@ -168,7 +204,7 @@ class FactorisedBackbone(Backbone):
 
     @cached_property
     def _free(self) -> list[int]:
-        """The groups that need updates and are no part of the joint Gaussian."""
+        """The groups that need updates and are no part of the inner backbone."""
         return [k for k, g in self._ported.items() if not g.fixed and g.ports[0].store]
 
     @cached_property
@@ -203,15 +239,17 @@ class FactorisedBackbone(Backbone):
     @property
     def undamped(self) -> bool:  # type: ignore[override]
         """Belief propagation on a forest is exact in one sweep, which damping would only spoil."""
-        exact = not self.joint and all(group.exact for group in self._ported.values())
+        exact = not self.inner and all(group.exact for group in self._ported.values())
         return exact and self._coloured[1]
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
-        if schedule not in ("auto", "sequential", "parallel", "filter"):
+        if not self.inner and schedule not in ("auto", "sequential", "parallel", "filter"):
             raise ModelError(f"the {self.name} backbone has no {schedule!r} schedule: use 'auto'")
-        self._total_up(self.sites)  # sheds the rounding of all the small changes
-        if self.joint:
-            yield from self.joint.stages(schedule)
+        self._total_up()  # sheds the rounding of all the small changes
+        if self.inner:
+            yield from map(self._checked, self.inner.stages(schedule))
+            self._follow_inner()
+            self.residual, self.lost_digits = self.inner.residual, self.inner.lost_digits
         if schedule == "parallel":
             yield [Patch(k) for k in self._free]
         elif schedule == "filter":
@@ -219,6 +257,15 @@ class FactorisedBackbone(Backbone):
                 yield from ([Patch(k, slice(i, i + 1))] for i in range(self.groups[k].count))
         else:
             yield from self._coloured[0]
+
+    def _checked(self, stage: list[Patch]) -> list[Patch]:
+        """The inner backbone counts a site for each real view, so only whole groups agree."""
+        for patch in stage:
+            whole = isinstance(patch.index, slice) and patch.index == slice(None)
+            if not whole and not isinstance(self._inner_patch(Patch(patch.group)).index, slice):
+                label = self.groups[patch.group].factor.label
+                raise ModelError(f"{label} has several real views, and needs the parallel schedule")
+        return stage
 
     # Results.
 
@@ -230,20 +277,30 @@ class FactorisedBackbone(Backbone):
             total += sum(
                 t.noise.log_density(t.residual.evaluate(values)).sum() for t in self._folded
             )
-        return float(total + (self.joint.backbone.log_normaliser() if self.joint else 0.0))
+        inner = self.inner.log_normaliser() if self.inner else 0.0
+        return None if inner is None else float(total + inner)
 
     def belief(self) -> Belief:
+        return self._beside(self.inner.belief() if self.inner else None)
+
+    def filtered_belief(self) -> Belief:
+        return self._beside(self.inner.filtered_belief() if self.inner else None)
+
+    def _beside(self, inner: Belief | None) -> Belief:
         for k, group in self._ported.items():
             group.check(self.sites[k])
-        parts = [_belief_of(store) for store in self.stores]
-        return ProductBelief([self.joint.backbone.belief(), *parts] if self.joint else parts)
+        return ProductBelief([*([inner] if inner else []), *map(_belief_of, self.stores)])
 
-    def state(self) -> dict[str, Any]:
-        return self.joint.backbone.state() if self.joint else {}
+    def state(self) -> State:
+        return self.inner.state() if self.inner else {}
 
     def details(self) -> dict[str, Any]:
-        gaussian = self.joint.backbone.name if self.joint else self.diagonal and "diagonal"
-        return {"gaussian_part": gaussian, "stages": len(self._coloured[0]) + bool(self.joint)}
+        gaussian = self.inner.name if self.inner else self.diagonal and "diagonal"
+        own = {"gaussian_part": gaussian, "stages": len(self._coloured[0]) + bool(self.inner)}
+        return (self.inner.details() if self.inner else {}) | own
+
+    def repairs(self) -> dict[str, int]:
+        return self.inner.repairs() if self.inner else {}
 
 
 def _belief_of(store: Store) -> Belief:

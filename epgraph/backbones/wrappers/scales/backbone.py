@@ -1,169 +1,183 @@
-"""Gaussian terms with an unknown scale, under the variational factorisation q(x) q(scale).
+"""Gaussian noise of unknown scale, under the variational factorisation q(x) q(scales).
 
-The Gaussian part sees each scale through its expected precision. A scale s sees the Gaussian part
-through the expected squared residual S of its n numbers: q(s) ∝ prior(s) λ^(n/2) exp(−λ S / 2),
-with λ the precision that s stands for. Any prior will do, since q(s) is kept as a table (Teng,
-Nathoo and Johnson, 2017, section 2.3, with an inverse gamma).
+The inner backbone sees each scale through its expected precision λ, and a scale sees the inner
+backbone through expected squared residuals. Independent noise enters as exact sites, so any
+backbone will do; correlated noise is a Gaussian term, and the inner backbone is built again.
+
+Where data are weak, the spread of x just gives back the λ that it was fitted with, and
+λ ← shape / rate crawls. Moving that part of the rate across the equation λ · rate = shape keeps
+its solution, and reaches it in far fewer sweeps (MacKay, 1992).
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.backbones.base import Backbone, Patch
-from epgraph.backbones.gaussian.base import GaussianBackbone
+from epgraph.backbones.base import Patch, State
 from epgraph.backbones.gaussian.mean_field import precision_diagonal
-from epgraph.errors import ModelError
-from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.noise import GaussianTerm, Noise
-from epgraph.graph import Layout, View
+from epgraph.backbones.wrappers.base import Make, Wrapper
+from epgraph.backbones.wrappers.coefficients.backbone import CoefficientsBackbone
+from epgraph.backbones.wrappers.scales.posteriors import GammaScales, TabulatedScales
+from epgraph.errors import Improper, InferenceError, ModelError
+from epgraph.factors.noise import GaussianTerm
+from epgraph.families import GaussianMoments, GaussianNatural
+from epgraph.numerics.fixed_point import Nesterov
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.product import ProductBelief
-from epgraph.posterior.beliefs.tabulated import TabulatedBelief
-from epgraph.sites.base import GaussianSites
+from epgraph.sites.scaled import ScaledSites
+from epgraph.structure.parameters import Picked, Scales
+from epgraph.structure.parts import Parts
 
-_POINTS = 401
-_DROP = 30.0
-
-
-@dataclass(frozen=True)
-class ScaledTerm:
-    """`unit`, with its precision multiplied by scale^power.
-
-    `scale` picks one positive entry for the whole term, or one for each number of a diagonal term.
-    """
-
-    unit: GaussianTerm
-    scale: View
-    power: float
+_MOST_MOVED = 0.999  # of a shape, so that the next precision stays positive
 
 
-class ScaledBackbone(Backbone):
-    """Wraps the Gaussian backbone that `make(terms)` builds, and updates the scales each sweep."""
+class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
+    starts_with_marginals = False
+    _next: tuple[Array, Nesterov] | None
+    """The precisions that the inner backbone is told next, unless it has been."""
 
-    def __init__(
-        self,
-        make: Callable[[list[GaussianTerm]], GaussianBackbone],
-        groups: Sequence[GaussianSites],
-        scaled: Sequence[ScaledTerm],
-        layout: Layout,
-        priors: Sequence[Likelihood],
-    ) -> None:
-        self._make, self._scaled, self._layout, self._priors = make, scaled, layout, priors
-        self.groups = list(groups)
-        self._entries = [layout.matrix(term.scale).indices for term in scaled]
-        self._power, self._count = np.zeros((2, layout.size))
-        for term, entries in zip(scaled, self._entries, strict=True):
-            if (self._power[entries] == -term.power).any():
-                raise ModelError(f"{term.scale!r} is both a variance and a precision")
-            self._power[entries] = term.power
-            np.add.at(self._count, entries, term.unit.residual.size / len(entries))
+    def __init__(self, parts: Parts, make: Make) -> None:
+        scales, self._make = Scales.of(parts), make
+        self._size, powers = scales.layout.size, np.zeros(scales.layout.size)
+        self._sites: list[tuple[ScaledSites, Picked]] = []
+        self._terms: list[tuple[GaussianTerm, Picked]] = []
+        self._noise: Picked | None = None
+        for (unit, scale, power), (entries, multiples) in scales.terms:
+            if (powers[entries] == -power).any():
+                raise ModelError(f"{scale!r} is both a variance and a precision")
+            powers[entries], own = power, Picked(entries, multiples**power)
+            if unit.noise.is_diagonal:
+                each = (np.broadcast_to(part, unit.residual.size) for part in own)
+                self._sites.append((ScaledSites(unit), Picked(*each)))
+            else:
+                self._terms.append((unit, own))
+        for chain in parts.transitions:
+            if (view := chain.unknown.get("noise_precision")) is not None:
+                self._noise = Picked.of(
+                    view.broadcast_to((chain.dim,)), scales.layout, chain.factor
+                )
+                if (powers[self._noise.entries] < 0).any():
+                    raise ModelError(f"{view!r} is both a variance and a precision")
+        conjugate = all(prior.as_conjugate() for prior, _ in scales.priors) and (powers >= 0).all()
+        powers[powers == 0] = 1.0
+        self._posterior = GammaScales(scales) if conjugate else TabulatedScales(scales, powers)
+        messages = [*scales.rest.messages, *(sites for sites, _ in self._sites)]
+        self._rest, self._used = replace(scales.rest, messages=messages), np.ones(self._size)
         self._diagonals: dict[int, Array] = {}
-        self._precision = np.ones(layout.size)
-        self._inner = self._build()
-        self.threaded_blas = self._inner.threaded_blas
-        self.name = f"{self._inner.name} with scales"
+        self._build()
+        self._first, self.name = self._used, f"{self.inner.name} with scales"
+        if isinstance(self.inner, CoefficientsBackbone):
+            self.name = self.inner.name
+            if conjugate:
+                self._posterior.take(*np.zeros((2, self._size)))
+                self._first = self._posterior.shape / self._posterior.rate
+        self.residual = np.inf
 
-    def _build(self) -> GaussianBackbone:
-        pairs = zip(self._scaled, self._entries, strict=True)
-        return self._make([_times(term.unit, self._precision[entries]) for term, entries in pairs])
+    def _precision(self, picked: Picked) -> Array:
+        return picked.multiples * self._used[picked.entries]
 
-    def begin(self, sites: list[Any] | None = None, state: dict[str, Any] | None = None) -> None:
-        if state:
-            self._precision = state["precision"]
-            self._inner = self._build()
-        self._inner.begin(sites, state and state["inner"])
-        self.sites = self._inner.sites
-        self._fit_scales()
+    def _build(self) -> None:
+        terms = [
+            replace(t, noise=t.noise.scaled(self._precision(own).item())) for t, own in self._terms
+        ]
+        self.inner = self._make(replace(self._rest, terms=self._rest.terms + terms))
 
-    def refresh(self, sites: list[Any]) -> None:
-        self._inner.refresh(sites)
-        self.sites = sites
+    def _use(
+        self, precisions: Array, momentum: Nesterov | None, sites: list[GaussianNatural]
+    ) -> list[GaussianNatural]:
+        """Tell the inner backbone of these precisions. Returns `sites`, with the exact ones new."""
+        self._used, self._momentum, self._next = precisions, momentum, None
+        for group, own in self._sites:
+            group.precision = group.unit * self._precision(own)
+        if self._terms:
+            self._build()
+        if self._noise and isinstance(self.inner, CoefficientsBackbone):
+            self.inner.precision = sp.diags_array(self._precision(self._noise), format="csr")
+        return [
+            g.first_sites() if g.fixed else site
+            for g, site in zip(self.groups, sites, strict=False)
+        ]
+
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
+        if state and "inner" not in state:  # format 1 kept the precisions with learned dynamics
+            state = {"precision": state["estimate"]["precisions"], "inner": state}
+        kept = state or {"precision": self._first}
+        momentum = kept.get("momentum") and Nesterov(*kept["momentum"])
+        exact = self._use(kept["precision"], momentum, sites or [])
+        self.inner.begin(sites and exact, kept.get("inner"))
+        if sites is not None:
+            self._conclude()
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
-        self._precision, state = self._expected(self._power), self._inner.state()
-        self._inner = self._build()
-        self._inner.begin(self.sites, state)
-        yield from super().stages(schedule)
-        before = self._expected(1.0)
-        self._fit_scales()
-        move = np.abs(self._expected(1.0) - before) / np.sqrt(self._variance())
-        self.drift = max(float(move.max()), self._inner.drift)
+        if self._next:
+            state = self.inner.state() if self._terms else None
+            sites = self._use(*self._next, self.sites)
+            try:
+                if self._terms:
+                    self.inner.begin(sites, state)
+                elif self._sites:
+                    self.inner.refresh(sites)
+            except Improper:  # negative sites may not suit the new Gaussian
+                self.inner.begin()
+        yield from self.inner.stages(schedule)
+        self._conclude()
 
-    def marginal(self, patch: Patch) -> Any:
-        return self._inner.marginal(patch)
-
-    def _squares(self) -> Array:
-        """Each scale's expected squared residual."""
-        belief, squares = self._inner.belief(), np.zeros(self._layout.size)
-        for k, (term, entries) in enumerate(zip(self._scaled, self._entries, strict=True)):
-            noise, marginal = term.unit.noise, belief.marginal(term.unit.residual)
-            total = (marginal.mean * noise.times_precision(marginal.mean)).reshape(-1)
-            if noise.is_diagonal:
-                total = total + (marginal.var * noise.precision).reshape(-1)
-            elif isinstance(belief, DiagonalBelief):
+    def _residuals(self) -> Iterator[tuple[Picked, float, Array, Array]]:
+        """Who scales them, how many there are of each, and E[square] as mean² and spread."""
+        for group, own in self._sites:
+            marginal = self.inner.marginal(Patch(list(self.groups).index(group)))
+            yield own, 1, group.unit * marginal.mean**2, group.unit * marginal.var
+        belief = self.inner.belief() if self._terms else None
+        for k, (unit, own) in enumerate(self._terms):
+            assert belief is not None
+            marginal, noise = belief.marginal(unit.residual), unit.noise
+            if isinstance(belief, DiagonalBelief):
                 if k not in self._diagonals:
-                    matrix = sp.csr_array(belief.layout.matrix(term.unit.residual))
-                    self._diagonals[k] = precision_diagonal(term.unit, matrix)
-                total = total.sum() + self._diagonals[k] @ belief.var
+                    self._diagonals[k] = precision_diagonal(unit, belief.layout)
+                spread = self._diagonals[k] @ belief.var
             else:
-                total = total.sum() + (marginal.cov * noise.precision).sum()
-            np.add.at(squares, entries, total if len(entries) > 1 else np.sum(total))
-        return squares
+                precision = noise.precision if len(unit.residual) == 1 else unit.precision()
+                spread = (precision * marginal.cov).sum()
+            squares = np.sum(marginal.mean * noise.times_precision(marginal.mean))
+            yield own, len(unit.residual) * noise.rank, squares, spread
+        if self._noise and isinstance(self.inner, CoefficientsBackbone):
+            yield self._noise, self.inner.dynamics.steps - 1, *self.inner.noise_squares()
 
-    def _fit_scales(self) -> None:
-        """Tabulate q(log s), on a range that closes in on where it matters."""
-        self._squared = squares = self._squares()
-        centre = self._power * np.log((self._count + 1) / (squares + 1e-300))
-        low, high, scales = centre - 60, centre + 60, np.arange(len(centre))
-        for _ in range(4):
-            log_s = np.linspace(low, high, _POINTS)
-            log_precision = self._power * log_s
-            log_q = log_s + 0.5 * (self._count * log_precision - squares * np.exp(log_precision))
-            for prior in self._priors:
-                entries = self._layout.matrix(prior.view).indices
-                np.add.at(log_q.T, entries, prior.evaluate(np.exp(log_s[:, entries])).T)
-            top = log_q.max(axis=0)
-            matters = log_q > top - _DROP
-            step = log_s[1] - log_s[0]
-            low = log_s[matters.argmax(axis=0), scales] - step
-            high = log_s[::-1][matters[::-1].argmax(axis=0), scales] + step
-        mass = np.exp(log_q - top)
-        self._knots, self._mass = np.exp(log_s), mass / mass.sum(axis=0)
-        self._log_z = top + np.log(mass.sum(axis=0) * step)
+    def _conclude(self) -> None:
+        """Update the scales, and settle what the inner backbone is told next."""
+        used, posterior = self._used, self._posterior
+        counts, squares, spread = totals = np.zeros((3, self._size))
+        for (entries, multiples), count, of_mean, of_spread in self._residuals():
+            parts = count + 0 * multiples, multiples * (of_mean + of_spread), multiples * of_spread
+            totals += [np.bincount(entries, part, self._size) for part in parts]
+        posterior.take(counts, squares)
+        self._counted = 0.5 * float(counts @ np.log(used) - used @ squares)
+        moved = np.minimum(
+            0.5 * spread, _MOST_MOVED * np.minimum(posterior.shape / used, posterior.rate)
+        )
+        update, sd = (
+            np.log((posterior.shape - used * moved) / (posterior.rate - moved)),
+            posterior.shape**-0.5,
+        )
+        if not np.isfinite(update).all():
+            raise InferenceError("the unknown scales ran away: narrow their priors")
+        momentum = self._momentum or Nesterov.at_rest(update)
+        point, momentum = momentum.next(np.log(used), update, sd, np.arange(self._size))
+        self._next = np.exp(point), momentum
+        self.residual = max(self.inner.residual, float(np.abs((update - np.log(used)) / sd).max()))
 
-    def _expected(self, power: Any) -> Array:
-        return (self._mass * self._knots**power).sum(axis=0)
-
-    def _variance(self) -> Array:
-        return (self._mass * (self._knots - self._expected(1.0)) ** 2).sum(axis=0)
-
-    def log_normaliser(self) -> float:
-        counted = 0.5 * (self._count * np.log(self._precision) - self._precision * self._squared)
-        return self._inner.log_normaliser() + float((self._log_z - counted).sum())
+    def log_normaliser(self) -> float | None:
+        """The inner backbone has counted the noise at the precisions that it was given."""
+        inner = self.inner.log_normaliser()
+        return None if inner is None else inner + self._posterior.log_z - self._counted
 
     def belief(self) -> Belief:
-        density = self._mass / self._knots
-        density /= np.trapezoid(density, self._knots, axis=0)
-        spread = sp.diags_array(self._variance(), format="csr")
-        scales = TabulatedBelief(
-            self._layout, self._expected(1.0), spread, self._knots.T, density.T
-        )
-        return ProductBelief([self._inner.belief(), scales])
+        return ProductBelief([self.inner.belief(), self._posterior.belief()])
 
-    def state(self) -> dict[str, Any]:
-        return {"precision": self._precision, "inner": self._inner.state()}
-
-
-def _times(unit: GaussianTerm, precision: Array) -> GaussianTerm:
-    noise, unit_precision = unit.noise, unit.noise.precision
-    if len(precision) > 1:
-        noise = Noise(noise.what, noise.size, precision=precision * unit_precision)
-    else:
-        noise = noise.scaled(float(precision[0]))
-    return GaussianTerm(unit.factor, unit.residual, noise)
+    def state(self) -> State:
+        momentum = self._momentum and tuple(self._momentum)
+        return {"precision": self._used, "momentum": momentum, "inner": self.inner.state()}

@@ -1,98 +1,116 @@
-"""Unknown noise precisions. Under Gamma priors their variational posterior is Gamma too."""
+"""The variational posterior of unknown scales, each of which stands for a precision λ.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+Given n Gaussian residuals whose expected squares sum to S,  q(s) ∝ prior(s) λ^(n/2) exp(−λ S / 2).
+Under Gamma priors on precisions that is again a Gamma. Any other is kept as a table (Teng, Nathoo
+and Johnson, 2017, section 2.3, with an inverse gamma).
+"""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
-from epgraph import families
-from epgraph.arrays import LOG_2PI, Array, Matrix
+from epgraph.arrays import Array
 from epgraph.errors import ModelError
-from epgraph.factors import Gamma
-from epgraph.graph import Factor, FactorGraph, Layout, View
+from epgraph.families import Gamma
+from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.families import FamilyBelief
+from epgraph.posterior.beliefs.tabulated import TabulatedBelief
+from epgraph.structure.parameters import Scales
 
-# The states' uncertainty may take up at most this share of a shape; see `Precisions.leap`.
-_MOST_UNSURE = 0.999
-
-
-class Residuals(NamedTuple):
-    """`repeats` residuals for each precision in `matrix @ precisions`, and their expected squares.
-
-    The squares come in two parts, of which `unsure` is due to the states' covariance.
-    """
-
-    matrix: Matrix
-    repeats: int
-    settled: Array
-    unsure: Array
+_POINTS = 401  # in a table; the trapezoid rule then has eight digits on a smooth density
+_DROP = 30.0  # nats below the top, beyond which a table leaves out less than rounding
+_FIRST_REACH = 60.0  # in log s, to each side of the data's own estimate: any prior lies within
+_ZOOMS = 4  # each narrows the table up to 200 times, enough for 10¹² residuals
 
 
-class Precisions:
-    """The Gamma posteriors of the positive variables in `graph`, which holds only their priors."""
+class ScalePosterior(ABC):
+    """After `take`, each λ has the mean and the variance of a Gamma of this `shape` and `rate`."""
 
-    def __init__(self, graph: FactorGraph) -> None:
-        self.layout = Layout(graph.variables.values())
-        self._prior_shape, self._prior_rate = np.ones(self.layout.size), np.zeros(self.layout.size)
-        self._log_prior = 0.0
-        for prior in graph.batches():
-            if not isinstance(prior, Gamma) or prior.unknown:
-                raise ModelError(
-                    f"{prior.label} is on a precision of learned dynamics, which takes only a "
-                    "Gamma prior with known parameters"
-                )
-            matrix, shape = self.matrix(prior.view, prior), prior.concentration
-            self._prior_shape += matrix.sign().T @ (shape - 1)
-            self._prior_rate += matrix.T @ prior.rate
-            constants = shape * np.log(prior.rate) + (shape - 1) * np.log(matrix.data)
-            self._log_prior += float((constants - gammaln(shape)).sum())
-        for entry in np.flatnonzero((self._prior_rate == 0) | (self._prior_shape <= 0))[:1]:
+    shape: Array
+    rate: Array
+    log_z: float
+    """The log integral of the unnormalised q."""
+
+    @abstractmethod
+    def take(self, counts: Array, squares: Array) -> None:
+        """Take n and S, for each scale."""
+
+    @abstractmethod
+    def belief(self) -> Belief: ...
+
+
+class GammaScales(ScalePosterior):
+    def __init__(self, scales: Scales) -> None:
+        self._layout, self._log_prior = scales.layout, 0.0
+        self.shape, self.rate = self._prior = np.outer([1.0, 0.0], np.ones(scales.layout.size))
+        for prior, (entries, multiples) in scales.priors:
+            form = prior.as_conjugate()
+            assert form is not None
+            np.add.at(self._prior[0], entries, form.a - 1)
+            np.add.at(self._prior[1], entries, form.b * multiples)
+            self._log_prior += float((form.log_constant + (form.a - 1) * np.log(multiples)).sum())
+
+    def take(self, counts: Array, squares: Array) -> None:
+        self.shape, self.rate = self._prior + 0.5 * np.array([counts, squares])
+        for entry in np.flatnonzero((self.rate <= 0) | (self.shape <= 0))[:1]:
             raise ModelError(
-                f"the precision '{self.layout.describe(entry)}' needs one proper prior, such as "
+                f"the precision '{self._layout.describe(entry)}' needs one proper prior, such as "
                 "Gamma(x, 1, 1)"
             )
-        self.take([])
-
-    def matrix(self, view: View, user: Factor) -> Matrix:
-        """The matrix of a view, each of whose entries must be a multiple of one precision."""
-        matrix = sp.csr_array(self.layout.matrix(view))
-        if view.offset.any() or (np.diff(matrix.indptr) != 1).any() or (matrix.data <= 0).any():
-            raise ModelError(
-                f"{user.label}: each unknown precision must be one entry of a positive variable, "
-                "or a positive multiple of one"
-            )
-        return matrix
-
-    def take(self, residuals: Sequence[Residuals]) -> None:
-        self.shape, self.rate = self._prior_shape.copy(), self._prior_rate.copy()
-        self._unsure, self._log_scale = np.zeros(self.layout.size), 0.0
-        for matrix, repeats, settled, unsure in residuals:
-            self.shape += 0.5 * repeats * matrix.sign().sum(axis=0)
-            self.rate += 0.5 * (matrix.T @ (settled + unsure))
-            self._unsure += 0.5 * (matrix.T @ unsure)
-            self._log_scale += 0.5 * repeats * float((np.log(matrix.data) - LOG_2PI).sum())
-
-    @property
-    def mean(self) -> Array:
-        return self.shape / self.rate
-
-    def leap(self, used: Array) -> Array:
-        """The next value to try, after the states have been fitted with the precisions `used`.
-
-        Where data are weak, the states' uncertainty just gives `used` back, and `mean` crawls.
-        Moving that part across the equation used · rate = shape keeps its solution, and
-        reaches it in far fewer sweeps (MacKay, 1992).
-        """
-        moved = np.minimum(self._unsure, _MOST_UNSURE * self.shape / used)
-        return (self.shape - used * moved) / (self.rate - moved)
-
-    def log_normaliser(self) -> float:
-        """The log integral of the priors times the residuals' densities."""
-        integrals = gammaln(self.shape) - self.shape * np.log(self.rate)
-        return self._log_prior + self._log_scale + float(integrals.sum())
+        self.log_z = self._log_prior + float(
+            (gammaln(self.shape) - self.shape * np.log(self.rate)).sum()
+        )
 
     def belief(self) -> FamilyBelief:
-        family = families.Gamma()
-        return FamilyBelief(self.layout, family, family.natural(self.shape, self.rate))
+        return FamilyBelief(self._layout, Gamma(), Gamma.natural(self.shape, self.rate))
+
+
+class TabulatedScales(ScalePosterior):
+    def __init__(self, scales: Scales, powers: Array) -> None:
+        """λ = s^power."""
+        self._layout, self._priors, self._powers = scales.layout, scales.priors, powers
+
+    def _log_prior(self, log_s: Array) -> Array:
+        """Of log s."""
+        total = log_s.copy()
+        for prior, (entries, multiples) in self._priors:
+            u, form = multiples * np.exp(log_s[:, entries]), prior.as_conjugate()
+            own = (
+                form.log_constant + (form.a - 1) * np.log(u) - form.b * u
+                if form
+                else prior.evaluate(u)
+            )
+            np.add.at(total.T, entries, own.T)
+        return total
+
+    def take(self, counts: Array, squares: Array) -> None:
+        """Tabulate q(log s), on a range that closes in on where it matters."""
+        centre = self._powers * np.log((counts + 1) / np.where(counts > 0, squares + 1e-300, 1.0))
+        low, high, scales = centre - _FIRST_REACH, centre + _FIRST_REACH, np.arange(len(centre))
+        for _ in range(_ZOOMS):
+            log_s = np.linspace(low, high, _POINTS)
+            precision = np.exp(self._powers * log_s)
+            log_q = self._log_prior(log_s) + 0.5 * (
+                counts * self._powers * log_s - squares * precision
+            )
+            top = log_q.max(axis=0)
+            matters, step = log_q > top - _DROP, log_s[1] - log_s[0]
+            low = log_s[matters.argmax(axis=0), scales] - step
+            high = log_s[::-1][matters[::-1].argmax(axis=0), scales] + step
+        mass = np.exp(log_q - top)
+        self._knots, self._mass = np.exp(log_s), mass / mass.sum(axis=0)
+        self.log_z = float((top + np.log(mass.sum(axis=0) * step)).sum())
+        mean, var = self._moments(precision)
+        self.shape, self.rate = mean**2 / var, mean / var
+
+    def _moments(self, values: Array) -> tuple[Array, Array]:
+        mean = (self._mass * values).sum(axis=0)
+        return mean, (self._mass * (values - mean) ** 2).sum(axis=0)
+
+    def belief(self) -> TabulatedBelief:
+        density, (mean, var) = self._mass / self._knots, self._moments(self._knots)
+        density /= np.trapezoid(density, self._knots, axis=0)
+        cov = sp.diags_array(var, format="csr")
+        return TabulatedBelief(self._layout, mean, cov, self._knots.T, density.T)

@@ -1,2 +1,0 @@
-from .backbone import DiffusionBackbone as DiffusionBackbone
-from .closures import Cumulants as Cumulants
