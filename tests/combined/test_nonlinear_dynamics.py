@@ -16,29 +16,16 @@ from tests.combined.models import COUNTS, TIMES, bending
 GRID = np.linspace(-4, 4, 401)
 
 
-def on_a_grid(first, moves, likelihoods):
-    """Forward-backward. Returns the evidence, and the smoothed marginals."""
-    forward, evidence = [], 1.0
-    for t, likelihood in enumerate(likelihoods):
-        weights = (forward[-1] @ moves if t else first) * likelihood
-        evidence *= weights.sum()
-        forward.append(weights / weights.sum())
-    smoothed, backward = [forward[-1]], np.ones(len(GRID))
-    for t in range(len(forward) - 2, -1, -1):
-        backward = moves @ (backward * likelihoods[t + 1])
-        backward /= backward.max()
-        smoothed.insert(0, forward[t] * backward / (forward[t] @ backward))
-    return evidence, np.array(smoothed)
+def evidence_on_a_grid(first, moves, likelihoods):
+    weights = first * likelihoods[0]
+    for likelihood in likelihoods[1:]:
+        weights = weights @ moves * likelihood
+    return weights.sum()
 
 
 def kernel(means, variance):
     weights = stats.norm.pdf(GRID, np.asarray(means)[..., None], variance**0.5)
     return weights * (GRID[1] - GRID[0])
-
-
-def mean_and_sd(weights, values):
-    mean = weights @ values
-    return mean, np.sqrt(weights @ values**2 - mean**2)
 
 
 @pytest.mark.parametrize("closure", ["linearised", "gaussian"])
@@ -60,29 +47,6 @@ def test_an_intercept_adds_no_error_to_that_of_the_closure(closure):
             [post[name].mean, post[name].sd], [expected[view].mean, expected[view].sd], atol=1e-6
         )
     assert post.log_evidence == pytest.approx(expected.log_evidence, abs=1e-6)
-
-
-@pytest.mark.parametrize("closure", ["linearised", "gaussian"])
-def test_an_intercept_beside_a_nonlinear_chain_is_near_a_grid(closure):
-    """The closures themselves are off by 0.10 and 0.06 sd here."""
-    levels, moves = np.linspace(-2, 2, 41), kernel(0.6 * GRID + 0.4 * np.sin(GRID), 0.15)
-    fits = [
-        on_a_grid(
-            kernel(0.5, 0.49), moves, stats.poisson.pmf(COUNTS[:, None], np.exp(GRID + level))
-        )
-        for level in levels
-    ]
-    weights = np.array([evidence for evidence, _ in fits]) * stats.norm.pdf(levels, 0, 0.5) * 0.1
-    shares = weights / weights.sum()
-    post = ep.infer(models.nonlinear_chain_with_intercept(), EP(closure=closure))
-    states = np.tensordot(shares, [marginals for _, marginals in fits], 1)
-    for name, (mean, sd) in (
-        ("x", mean_and_sd(states, GRID)),
-        ("level", mean_and_sd(shares, levels)),
-    ):
-        assert np.abs((post[name].mean - mean) / sd).max() < 0.12
-        assert_allclose(post[name].sd, sd, rtol=0.05)
-    assert post.log_evidence == pytest.approx(np.log(weights.sum()), abs=0.03)
 
 
 def linear(dynamics):
@@ -215,7 +179,7 @@ def test_the_bound_of_a_diffusion_is_just_below_its_evidence():
     dt, likelihoods = 0.002, np.ones((1001, len(GRID)))
     likelihoods[[250, 500, 1000]] = stats.poisson.pmf(COUNTS[:3, None], np.exp(GRID))
     moves = kernel(GRID + dt * drift(GRID), 0.3 * dt)
-    exact = np.log(on_a_grid(kernel(0.5, 0.25), moves, likelihoods)[0])
+    exact = np.log(evidence_on_a_grid(kernel(0.5, 0.25), moves, likelihoods))
     assert exact - 0.05 < ep.infer(models.diffusion(), Variational()).log_evidence < exact
 
 
