@@ -44,7 +44,7 @@ def test_a_ratings_event_time_spends_its_budget(e, d, s, budget):
 @both
 def test_gaussian_chain_needs_no_thinning(local):
     g, (mean, cov, _) = gaussian_chain()
-    post = ep.infer(g, BouncyParticle(400_000, local, seeded()))
+    post = ep.infer(g, BouncyParticle(1_000_000, local, seeded(), draws=20_000))
     assert_close(post["x"], mean, np.sqrt(cov.diagonal()), 0.06)
     assert post.diagnostics.details["rejections"] == 0
 
@@ -88,7 +88,9 @@ def test_error_falls_as_the_root_of_the_events(local):
     exact = 1e6 + np.linalg.solve(precision.toarray(), y)
 
     def error(events):
-        solvers = (BouncyParticle(events, local, seeded(seed)) for seed in range(12))
+        solvers = (
+            BouncyParticle(events, local, seeded(seed), draws=events // 18) for seed in range(12)
+        )
         return np.std([ep.infer(g, solver)["x"].mean - exact for solver in solvers])
 
     assert 2.7 < error(10_000) / error(160_000) < 6
@@ -120,7 +122,8 @@ def test_each_kind_of_factor_matches_quadrature(kind, local):
     mean, sd, _ = on_a_mesh(
         lambda a, b: -(a**2 + b**2) / 2 + log_factor(a - 0.7 * b), (-6, 6), (-6, 6)
     )
-    assert_close(ep.infer(g, BouncyParticle(200_000, local, seeded()))["x"], mean, sd, 0.035)
+    solver = BouncyParticle(600_000 if local else 200_000, local, seeded(), draws=50_000)
+    assert_close(ep.infer(g, solver)["x"], mean, sd, 0.035)
 
 
 @both
@@ -135,7 +138,8 @@ def test_ratings_match_quadrature(local):
         return -prior / 2 - ((u * v - 1) ** 2 + (u * w + 0.5) ** 2) / 0.72
 
     mean, sd, _ = on_a_mesh(log_density, *[(-5, 6)] * 3, cells=80)
-    assert_close(ep.infer(g, BouncyParticle(600_000, local, seeded()))["x"], mean, sd, 0.05)
+    post = ep.infer(g, BouncyParticle(600_000, local, seeded(), draws=50_000))
+    assert_close(post["x"], mean, sd, 0.05)
 
 
 def test_any_density_goes_to_the_automatic_sampler():

@@ -55,6 +55,18 @@ def test_a_singular_prior_about_an_unknown_mean():
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+def test_a_nearly_singular_prior_about_an_unknown_mean():
+    g = ep.FactorGraph()
+    x, level = g.variable("x", 40), g.variable("level")
+    cov = np.exp(-(np.subtract.outer(*[np.linspace(0, 3, 40)] * 2) ** 2))
+    g.add(Normal(level, 1.0, sd=2.0))
+    g.add(MultivariateNormal(x, level, cov))
+    g.add(Normal(x[[3, 30]], [0.5, 2.0], sd=1.0))
+    exact = condition(np.ones(40), cov + 4, [3, 30], np.array([0.5, 2.0]), 1.0)
+    for found, expected in zip(gaussian_answer(joint_density(g)), exact, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
 def test_two_singular_priors_on_one_line_keep_that_line():
     g = ep.FactorGraph()
     x, line = g.variable("x", 3), np.outer([1, 2, -0.7], [1, 2, -0.7])

@@ -24,7 +24,7 @@ def classic_r_hat(draws):
 
 
 def test_an_autoregression_has_its_known_effective_size():
-    found, _ = judged(autoregression(0.5, 200))
+    found, _ = judged(autoregression(0.5, 100))
     assert found["ess"].mean() == pytest.approx(2000 * 0.5 / 1.5, rel=0.07)
 
 
@@ -42,10 +42,15 @@ def test_faults_that_means_and_variances_do_not_show(fault):
 
 
 def test_chance_among_many_entries_is_no_alarm_and_one_bad_entry_is():
-    draws = autoregression(0.2, 1500)
-    assert judged(draws)[1] is None
-    draws[0, :, 77] /= 2
-    assert "x[77]" in judged(draws)[1]
+    noise = autoregression(0.0, 100)
+    # Of entries with one chain a little narrower, take one that is just over the usual limit.
+    draws = noise * np.array([np.linspace(0.7, 0.85, 100), np.ones(100)])[:, None]
+    r_hat = judged(draws)[0]["r_hat"]
+    noise[..., 0] = draws[..., np.where(r_hat > 1.01, r_hat, np.inf).argmin()]
+    assert "x[0]" in judged(noise[..., :1])[1]
+    assert judged(noise)[1] is None
+    noise[0, :, 77] /= 2
+    assert "x[77]" in judged(noise)[1]
 
 
 def test_one_entry_has_the_usual_limit_and_many_share_its_false_alarms():

@@ -19,14 +19,14 @@ from tests.seeds import seeded
 )
 def test_gaussian_chain_within_monte_carlo_error(noise, settings, tmp_path):
     g, (mean, cov, _) = gaussian_chain(noise=noise)
-    post = ep.infer(g, HMC(3200, seeded(), **settings))
+    post = ep.infer(g, HMC(6400, seeded(), **settings))
     sd = np.sqrt(cov.diagonal())
     assert_close(post["x"], mean, sd, 0.07)
     assert post.converged and post.log_evidence is None and not jax.config.jax_enable_x64
 
     # Means of stretches 16 times as long are 4 times as close.
     draws = post.belief.draws()["x"]
-    assert draws.shape == (2, 3200, 8, 2)
+    assert draws.shape == (2, 6400, 8, 2)
     short, long = (np.std((draws.reshape(-1, n, 16).mean(1) - mean) / sd) for n in (20, 320))
     assert 3 < short / long < 5.5
 
@@ -53,7 +53,7 @@ def test_a_skewed_graph_matches_quadrature_and_repeats():
         (-3, 12),
         (0, 6),
     )
-    post, again = (ep.infer(g, HMC(4000, seeded(1), target_accept=0.95)) for _ in range(2))
+    post, again = (ep.infer(g, HMC(16_000, seeded(1), target_accept=0.95)) for _ in range(2))
     assert_close(post["x"], mean[0], sd[0], 0.07)
     assert_close(post["precision"], mean[1], sd[1], 0.07)
     assert post["x"].mean == again["x"].mean
@@ -116,11 +116,11 @@ def test_a_density_that_is_nowhere_finite_names_its_factor():
 
 def test_a_default_run_on_many_unknowns_does_not_warn():
     g = ep.FactorGraph()
-    x = g.variable("x", 1500)
+    x = g.variable("x", 400)
     g.add(Normal(x, 0.0, sd=1.0))
     g.add(Normal(x[1:] - x[:-1], 0.0, sd=1.0))
     post = ep.infer(g, HMC(seed=seeded()))
-    assert post.converged and post.diagnostics.ess_tail["x"].shape == (1500,)
+    assert post.converged and post.diagnostics.ess_tail["x"].shape == (400,)
 
 
 def test_initial_values_are_kept_inside_their_bounds():

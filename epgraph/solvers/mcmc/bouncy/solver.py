@@ -91,14 +91,11 @@ class BouncyParticle:
             remedy = f"run more events and keep more than draws={draws}, or use HMC"
             message = f"BouncyParticle has not mixed ({unmixed}): {remedy}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        repairs = (
-            {"rates above their estimated bounds": n} if (n := tally.get("violations")) else {}
-        )
-        if n and n > _TOLERATED_VIOLATIONS * tally["bounces"]:
-            message = (
-                f"BouncyParticle's estimated bounds failed {n:,} times, which biases it: use HMC"
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        violations = tally.get("violations", 0)
+        repairs = {"rates above their estimated bounds": violations} if violations else {}
+        if violations > _TOLERATED_VIOLATIONS * tally["bounces"]:
+            message = f"estimated bounds failed {violations:,} times, which biases it: use HMC"
+            warnings.warn(f"BouncyParticle's {message}", AccuracyWarning, stacklevel=3)
         details = {**mixing, **tally, "flight_seconds": flown}
         seconds = time.perf_counter() - began
         diagnostics = Diagnostics(launch.name, repairs=repairs, seconds=seconds, details=details)
@@ -138,11 +135,9 @@ class BouncyParticle:
         energy = TotalEnergy.stack(parts)
         del parts
         centre = given
-        if np.isnan(given).any():  # a little noise leaves the saddle that products have at zero
+        if (free := np.isnan(given)).any():  # a little noise leaves the saddle of a product at zero
             noise = 0.1 * energy.scales(np.zeros(layout.size)) * rng.standard_normal(layout.size)
-            centre = np.where(
-                np.isnan(given), energy.descend(np.where(np.isnan(given), noise, given)), given
-            )
+            centre = np.where(free, energy.descend(np.where(free, noise, given)), given)
         scale = energy.scales(centre)
         energy = energy.standardised(centre, scale)
         position = energy.inside_walls()

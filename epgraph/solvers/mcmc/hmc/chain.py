@@ -7,8 +7,7 @@ variance in the Gaussian case, and needs far fewer draws than the variance alone
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import blackjax
 import jax
@@ -21,19 +20,17 @@ from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.compiling.traced_function import TracedFunction, compiled, trace
 from epgraph.compiling.tracing import float64
+from epgraph.solvers.mcmc.density import JointDensity
+from epgraph.solvers.mcmc.preconditioning import Whitening
 from epgraph.solvers.mcmc.traced_views import batch_length, over_rows
+
+if TYPE_CHECKING:
+    from epgraph.solvers.mcmc.hmc.solver import HMC
 
 MOST_DOUBLINGS = 10  # BlackJAX's default: at most 1,023 leapfrog steps in a transition
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
 _WINDOW_ENDS = np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])
 """Of the warm-up: one window to reach the bulk, three for the mass, and one for the step size."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    warmup: int
-    steps: int | None
-    target_accept: float
 
 
 class _Chain(NamedTuple):
@@ -79,18 +76,13 @@ def _transitions(
 class Kernel:
     """The compiled transition, which all chains share."""
 
-    def __init__(
-        self,
-        log_density: Callable[[Any], Any],
-        variables: Callable[[Any], Any],
-        size: int,
-        settings: Settings,
-    ) -> None:
-        self.settings = settings
-        traced, nuts = trace(log_density, np.zeros(size)), settings.steps is None
+    def __init__(self, density: JointDensity, whiten: Whitening, settings: "HMC") -> None:
+        self.settings, size, nuts = settings, density.size, settings.steps is None
+        traced = trace(lambda z: density.log_density(whiten(z)), np.zeros(size))
         self._evaluate = compiled(jax.value_and_grad, traced)
         self._step = compiled(_transitions, traced, nuts=nuts, target_accept=settings.target_accept)
-        self._read, self._batch = over_rows(variables, size), batch_length(size)
+        self._read = over_rows(lambda z: density.stacked(whiten(z)), size)
+        self._batch = batch_length(size)
         self._abandoned = threading.Event()
 
     def is_finite(self, position: Array) -> bool:

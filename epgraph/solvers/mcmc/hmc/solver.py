@@ -62,7 +62,7 @@ class HMC:
             raise ModelError(f"HMC: target_accept must be in (0, 1), not {self.target_accept!r}")
 
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
-        from epgraph.solvers.mcmc.hmc.chain import STATISTICS, Kernel, Settings
+        from epgraph.solvers.mcmc.hmc.chain import STATISTICS, Kernel
 
         began = time.perf_counter()
         density = JointDensity(graph, "HMC")
@@ -71,12 +71,7 @@ class HMC:
         require_memory(16.0 * np.prod(shape, dtype=float), what, "take fewer draws")
         given = given_start(density.layout, self.initial)
         whiten, source = preconditioning.choose(density, graph, self.whiten, start)
-        kernel = Kernel(
-            lambda z: density.log_density(whiten(z)),
-            lambda z: density.stacked(whiten(z)),
-            density.size,
-            Settings(self.warmup, self.steps, self.target_accept),
-        )
+        kernel = Kernel(density, whiten, self)
         rngs = np.random.default_rng(self.seed).spawn(self.chains)
         points = [starting_point(density, whiten, given, kernel.is_finite, rng) for rng in rngs]
         values = np.empty(shape)
