@@ -24,7 +24,7 @@ g.add(Gamma(variance, 2.0, 2.0))
 g.add(Gamma(decay, 8.0, 1.0))
 g.add(StationaryField(x, 1 / side, mean=mean, variance=variance, decay=decay, padding=3))
 g.add(Poisson(x, counts, exposure=1 / side**2))
-post = ep.infer(g, HMC(300, seed=0, chains=1, warmup=100, steps=15))
+post = ep.infer(g, HMC(2000, seed=0, chains=1, warmup=200, steps=15))
 
 details = post.diagnostics.details
 figure, panels = plt.subplots(1, 4, figsize=(10, 2.6), layout="constrained")
