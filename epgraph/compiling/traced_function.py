@@ -184,7 +184,3 @@ def _with_open_bodies(equation: core.JaxprEqn, inputs: dict[core.Var, Any]) -> c
 def _taking(arguments: list[core.Var], body: core.Jaxpr) -> core.ClosedJaxpr:
     unnamed = body.debug_info._replace(arg_names=("",) * len(arguments))
     return core.ClosedJaxpr(body.replace(invars=arguments, debug_info=unnamed), [])
-
-
-Lifted = TracedFunction
-lift = trace

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from epgraph.backbones.continuous.mesh import Mesh, tail
-from epgraph.compiling.traced_function import lift
+from epgraph.compiling.traced_function import trace
 from epgraph.compiling.tracing import float64
 from epgraph.numerics.gaussian_averages import average, expand
 
@@ -30,22 +30,22 @@ from epgraph.numerics.gaussian_averages import average, expand
     ],
 )
 def test_polynomials_are_recognised(function, degree):
-    assert lift(function, 0.0, np.ones(2)).degree == degree
+    assert trace(function, 0.0, np.ones(2)).degree == degree
 
 
-def test_lifted_functions_share_a_form_only_if_their_numbers_are_inputs():
-    def lifted(function):
-        return lift(function, 0.0, np.ones(2))
+def test_traced_functions_share_a_form_only_if_their_numbers_are_inputs():
+    def traced(function):
+        return trace(function, 0.0, np.ones(2))
 
     def rates(k):
-        return lifted(lambda t, x: jax.nn.softplus(k * x) + np.full(2, k))
+        return traced(lambda t, x: jax.nn.softplus(k * x) + np.full(2, k))
 
     assert rates(2.0).form == rates(3.0).form
     with float64():
         assert_allclose(jax.jit(lambda f: f(0.0, np.ones(2)))(rates(3.0)), np.logaddexp(0, 3) + 3)
-    sealed = [lifted(jax.checkpoint(lambda t, x, k=k: k * x)) for k in (2.0, 2.0 + 1e-15)]
+    sealed = [traced(jax.checkpoint(lambda t, x, k=k: k * x)) for k in (2.0, 2.0 + 1e-15)]
     assert sealed[0].form != sealed[1].form
-    assert lifted(lambda t, x: x - t).form != lifted(lambda t, x: t - x).form
+    assert traced(lambda t, x: x - t).form != traced(lambda t, x: t - x).form
 
 
 @pytest.mark.parametrize("degree", [4, math.inf])

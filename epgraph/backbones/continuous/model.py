@@ -12,7 +12,7 @@ from epgraph.backbones.continuous.initial import initial_state, is_prior
 from epgraph.backbones.continuous.state import Readings, State
 from epgraph.backbones.continuous.system import System
 from epgraph.backbones.options import Expansion
-from epgraph.compiling.traced_function import Lifted, lift
+from epgraph.compiling.traced_function import TracedFunction, trace
 from epgraph.errors import ModelError
 from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.noise import GaussianTerm
@@ -71,7 +71,7 @@ class Model:
             )
         return readings
 
-    def loss(self, factors: list[PathLoss], windowed: bool = False) -> Lifted:
+    def loss(self, factors: list[PathLoss], windowed: bool = False) -> TracedFunction:
         """The sum of path losses, as a function of the common clock and the whole state."""
 
         def total(t: Any, x: Any) -> Any:
@@ -81,7 +81,7 @@ class Model:
                 values = [_within(t, *pair) for pair in zip(windows, values, strict=True)]
             return sum(values)
 
-        return replace(lift(total, 0.0, self.initial.mean), taylor=self.expansion == "taylor")
+        return replace(trace(total, 0.0, self.initial.mean), taylor=self.expansion == "taylor")
 
     def _own(self, process: Process, t: Any, x: Any) -> tuple[Any, Any]:
         return self.state.local(process, t), x[self.state.columns[process.name]]
@@ -146,10 +146,10 @@ class Model:
             blocks = [law.assemble(part) for law, part in parts] + [np.zeros((fixed, fixed))]
             return blocks[0] if len(blocks) == 2 and not fixed else block_diag(*blocks)
 
-        terms = [lift(function, 0.0, self.initial.mean) for function in (drift, noise)]
+        terms = [trace(function, 0.0, self.initial.mean) for function in (drift, noise)]
         lowest = np.repeat([0.0 if law.counts else -np.inf for law in self.dynamics], sizes)
         loss = self.loss(self.losses, windowed=True) if self.losses else None
-        return System(terms[0], terms[1], lift(assemble, lowest), lowest, loss)
+        return System(terms[0], terms[1], trace(assemble, lowest), lowest, loss)
 
 
 def _within(t: Any, window: Any, value: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array
 
 from epgraph.backbones.linearisation import remainder
 from epgraph.compiling.batching import jit
-from epgraph.compiling.traced_function import Lifted
+from epgraph.compiling.traced_function import TracedFunction
 from epgraph.numerics.gaussian_averages import average, expand, linearise
 
 
@@ -37,11 +37,11 @@ class System:
     negative counts, so an average rate can be negative; as a variance it counts as `lowest`.
     """
 
-    drift: Lifted
-    noise: Lifted
-    assemble: Lifted
+    drift: TracedFunction
+    noise: TracedFunction
+    assemble: TracedFunction
     lowest: Any
-    loss: Lifted | None
+    loss: TracedFunction | None
     blur: Any = 1.0
     """The share of the covariance that averages see. 0 is the linear noise approximation."""
 
@@ -57,7 +57,7 @@ class System:
         return drift, slope, self.assemble(jnp.maximum(noise, self.lowest))
 
 
-def loss_site(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
+def loss_site(loss: TracedFunction, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
     """E[loss], and the continuous site that stands in for it, anchored at the mean."""
     value, gradient, hessian = expand(*loss.at(time), mean, cov)
     return value, Site(-gradient, hessian)
@@ -69,7 +69,7 @@ def linearise_at(system: System, time: Array, mean: Array, cov: Array) -> tuple[
 
 
 @jit()
-def loss_site_at(loss: Lifted, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
+def loss_site_at(loss: TracedFunction, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
     return jax.vmap(functools.partial(loss_site, loss))(time, mean, cov)
 
 

@@ -23,7 +23,7 @@ from epgraph.backbones.linearisation import SHARES, gaps, has_weight
 from epgraph.backbones.options import Cumulants, Expansion
 from epgraph.backbones.wrappers.base import Wrapper
 from epgraph.backbones.wrappers.linearised.regression import Regression
-from epgraph.compiling.traced_function import lift
+from epgraph.compiling.traced_function import trace
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.numerics.fixed_point import Secant
@@ -46,7 +46,7 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         if closure not in ("auto", "linearised", "gaussian", Cumulants(2)):
             raise ModelError(f"{label} takes closure='linearised' or 'gaussian', not {closure!r}")
         self.closure = "linearised" if closure in ("auto", "linearised") else "gaussian"
-        f = lift(transition.predict, 0, np.zeros(transition.dim))
+        f = trace(transition.predict, 0, np.zeros(transition.dim))
         noise = chain.steps.root @ chain.steps.root.T
         self._regression = Regression(f, noise, transition.dim)
         self._expanded = self._regression._replace(f=replace(f, taylor=expansion == "taylor"))

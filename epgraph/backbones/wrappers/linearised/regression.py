@@ -16,7 +16,7 @@ from epgraph.backbones.continuous.system import Site
 from epgraph.backbones.linearisation import Remainder, remainder
 from epgraph.compiling.batching import in_batches, jit, padded
 from epgraph.compiling.kernels import chunks
-from epgraph.compiling.traced_function import Lifted
+from epgraph.compiling.traced_function import TracedFunction
 from epgraph.compiling.tracing import float64
 from epgraph.numerics.gaussian_averages import average, linearise, product
 
@@ -26,7 +26,7 @@ _BLOCK = 256  # steps in one compiled call, so that a series of any length compi
 class Regression(NamedTuple):
     """`f` on the first `size` entries of a state whose noise has the covariance `noise`."""
 
-    f: Lifted
+    f: TracedFunction
     noise: Array
     size: int
 
@@ -57,7 +57,7 @@ class Regression(NamedTuple):
 
 
 def _regress(
-    n: int, f: Lifted, time: jax.Array, mean: jax.Array, cov: jax.Array
+    n: int, f: TracedFunction, time: jax.Array, mean: jax.Array, cov: jax.Array
 ) -> tuple[jax.Array, ...]:
     (function, degree), centre, spread = f.at(time), mean[:n], cov[:n, :n]
     value, jacobian = linearise(function, degree, centre, spread)
@@ -73,13 +73,13 @@ def _regress(
 
 
 @jit(0)
-def _regress_all(n: int, f: Lifted, *arguments: jax.Array) -> tuple[jax.Array, ...]:
+def _regress_all(n: int, f: TracedFunction, *arguments: jax.Array) -> tuple[jax.Array, ...]:
     return jax.vmap(lambda *one: _regress(n, f, *one))(*arguments)
 
 
 @jit(0)
 def _remainders(
-    n: int, f: Lifted, noise: jax.Array, *arguments: jax.Array
+    n: int, f: TracedFunction, noise: jax.Array, *arguments: jax.Array
 ) -> tuple[jax.Array, ...]:
     def one(time: jax.Array, mean: jax.Array, cov: jax.Array, *adjoint: jax.Array) -> tuple:
         A, drive, _ = _regress(n, f, time, mean, cov)
@@ -92,7 +92,9 @@ def _remainders(
 
 
 @jit(0)
-def _filter_block(n: int, f: Lifted, noise: jax.Array, state: jax.Array, block: tuple) -> jax.Array:
+def _filter_block(
+    n: int, f: TracedFunction, noise: jax.Array, state: jax.Array, block: tuple
+) -> jax.Array:
     equations = GaussianEquations(len(noise))
 
     def step(state: jax.Array, inputs: tuple) -> tuple[jax.Array, jax.Array]:
