@@ -201,10 +201,11 @@ def test_reactions_match_the_exact_jump_process(data):
     g.add(Reactions(x, kinetics.Network(rates)))
     g.add(MultivariateNormal(x.at(0), [120, 50], 100 * np.eye(2)))
     g.add(LogNormal(x.at(seen[:, 0]), seen[:, 1:], 750))
-    post = ep.infer(g, ParticleSmoother(3000, "ffbs-subquadratic", seed=seeded(0), step=0.25))
+    post = ep.infer(g, ParticleSmoother(4000, "ffbs-subquadratic", 400, seeded(0), step=0.25))
     mean, sd = (exact.filter(like=name).to_numpy().ravel() for name in ("mean", "sd"))
     assert_close(post[x.at(exact["time"].to_numpy())], mean, sd, 0.3)
-    assert post.log_evidence == pytest.approx(-197.146, abs=0.3)
+    filtered = ep.infer(g, ParticleFilter(20_000, seeded(0), step=0.25))
+    assert filtered.log_evidence == pytest.approx(-197.146, abs=0.3)
 
 
 def test_same_seed_same_result_also_after_loading(tmp_path):
