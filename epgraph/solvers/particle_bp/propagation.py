@@ -86,8 +86,8 @@ class Propagation(ABC):
         """All that must be the same for one run to go on from another."""
         plain = str, int, np.generic, np.ndarray, type(None)
         values = [
-            np.ravel(value).tolist() if isinstance(value, plain) else type(value).__name__
-            for name, value in vars(self).items()
+            np.array(v).ravel().tolist() if isinstance(v, plain) else type(v).__name__
+            for name, v in vars(self).items()
             if name not in ("sweeps", "seed")
         ]
         return f"{type(self).__name__}{values}"
