@@ -283,7 +283,14 @@ def test_troubleshooting(run):
 
 
 def test_extending(run):
-    e = run()("waits =")
+    after = run()
+    e = after("Reweighted")
+    built_in = ep.infer(e.seasons)
+    assert_near(e.textbook[e.wave], built_in[e.wave].mean, built_in[e.wave].sd, 1e-6)
+    assert e.textbook.log_evidence == pytest.approx(built_in.log_evidence, abs=1e-6)
+    assert_near(e.reweighted[e.wave], built_in[e.wave].mean, built_in[e.wave].sd, 0.1)
+    assert e.reweighted.log_evidence == pytest.approx(built_in.log_evidence, abs=0.05)
+    e = after("waits =")
     x = np.linspace(-8, 8, 2001)
     p = special.softmax(4 * x - np.nansum(e.waits) * np.exp(x) - x**2 / 8)
     assert ep.infer(e.g)[e.x].mean == pytest.approx(p @ x, abs=0.01)

@@ -5,10 +5,11 @@ from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.potential import WholeFactor
 from epgraph.graph import Factor
-from epgraph.numerics.cubature import MOST_DIMENSIONS
 from epgraph.sites.base import GaussianSites
 from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.vector import ClosedFormSites, DelegatedSites, VectorSites
+
+_WIDEST_WHOLE = 6  # numbers; beyond it cubature is rough, and must be asked for by a JointPotential
 
 
 def gaussian_sites(batch: Factor) -> GaussianSites:
@@ -29,9 +30,9 @@ def as_integrand(batch: Factor) -> Integrand:
         raise ModelError(
             f"{batch.label} has no log_density and no Gaussian form, so it has no site"
         )
-    if (size := sum(view.size for view in batch.views)) > MOST_DIMENSIONS:
+    if (size := sum(view.size for view in batch.views)) > _WIDEST_WHOLE:
         raise ModelError(
             f"{batch.label} is not Gaussian, and couples {size:,} numbers, where a site integrates "
-            f"over at most {MOST_DIMENSIONS}: use HMC"
+            f"over at most {_WIDEST_WHOLE}: use HMC"
         )
     return WholeFactor(batch)

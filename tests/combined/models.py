@@ -30,7 +30,7 @@ def field(likelihood=f.Poisson):
     return g
 
 
-def _series(dynamics, likelihood, intercept):
+def series(dynamics, likelihood=f.Poisson, intercept=False):
     g = ep.FactorGraph()
     x = seen = g.variable("x", 8)
     g.add(f.Normal(x[0], 0.5, sd=0.7))
@@ -47,7 +47,7 @@ def bending(t, x):
 
 
 def chain(likelihood=f.Poisson, intercept=False):
-    return _series(lambda x: f.LinearDynamics(x, 0.9, 0.15), likelihood, intercept)
+    return series(lambda x: f.LinearDynamics(x, 0.9, 0.15), likelihood, intercept)
 
 
 def chain_with_intercept(likelihood=f.Poisson):
@@ -55,7 +55,7 @@ def chain_with_intercept(likelihood=f.Poisson):
 
 
 def nonlinear_chain(likelihood=f.Poisson, intercept=False):
-    return _series(lambda x: f.NonlinearDynamics(x, bending, 0.15), likelihood, intercept)
+    return series(lambda x: f.NonlinearDynamics(x, bending, 0.15), likelihood, intercept)
 
 
 def nonlinear_chain_with_intercept(likelihood=f.Poisson):
@@ -76,7 +76,7 @@ def learned_dynamics(likelihood=f.Poisson):
         x.graph.add(f.Normal(A := x.graph.variable("A"), 0.8, sd=0.1))
         return f.LinearDynamics(x, A, 0.15)
 
-    return _series(dynamics, likelihood, intercept=False)
+    return series(dynamics, likelihood, intercept=False)
 
 
 def learned_beside_a_known_chain(likelihood=f.Poisson):

@@ -15,6 +15,7 @@ import epgraph as ep
 from epgraph import factors as f
 from epgraph import lgcp, mrf
 from epgraph.solvers import EP, EPBP, Natural
+from tests.combined import models
 
 
 class Tally(f.Likelihood):
@@ -89,6 +90,13 @@ def shards(likelihood):
     return g
 
 
+def with_a_precision(likelihood):
+    g = star(likelihood)
+    g.add(f.Gamma(precision := g.variable("precision", domain="positive"), 3.0, 1.0))
+    g.add(f.Normal(g["x"], 0.5, precision=precision))
+    return g
+
+
 @pytest.mark.parametrize(
     ("model", "backbone"),
     [
@@ -98,6 +106,9 @@ def shards(likelihood):
         (dynamic_field, "sliced"),
         (diffusion, "diffusion"),
         (shards, "dense"),
+        (with_a_precision, "factorised"),
+        (models.learned_dynamics, "learned dynamics"),
+        (models.nonlinear_chain_with_intercept, "nonlinear chain"),
     ],
 )
 def test_they_run_unchanged_under_ep(model, backbone):
