@@ -152,7 +152,7 @@ def test_any_density_goes_to_the_automatic_sampler():
         (-4, 6),
         (0, 10),
     )
-    post = ep.infer(g, BouncyParticle(20_000, seed=seeded()))
+    post = ep.infer(g, BouncyParticle(80_000, seed=seeded()))
     assert_close(post["x"], mean[0], sd[0], 0.06)
     assert_close(post["rate"], mean[1], sd[1], 0.06)
     assert "global" in post.diagnostics.backbone

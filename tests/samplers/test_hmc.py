@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,10 +55,13 @@ def test_a_skewed_graph_matches_quadrature_and_repeats():
         (-3, 12),
         (0, 6),
     )
-    post, again = (ep.infer(g, HMC(16_000, seeded(1), target_accept=0.95)) for _ in range(2))
+    # The tails of x are heavy, so its sd needs many draws.
+    post = ep.infer(g, HMC(48_000, seeded(1), target_accept=0.95))
     assert_close(post["x"], mean[0], sd[0], 0.07)
     assert_close(post["precision"], mean[1], sd[1], 0.07)
-    assert post["x"].mean == again["x"].mean
+    with warnings.catch_warnings(action="ignore", category=ep.ConvergenceWarning):
+        again = ep.infer(g, HMC(1000, seeded(1), target_accept=0.95))
+    np.testing.assert_array_equal(again.belief.draws()["x"], post.belief.draws()["x"][:, :1000])
 
 
 def test_a_fields_hyperparameters_match_quadrature():
