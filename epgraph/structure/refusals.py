@@ -19,6 +19,8 @@ def require_density(graph: FactorGraph, solver: str) -> None:
             raise refusal(solver, factor, "it is on a discrete variable", "EP")
         if factor.as_spike_and_slab():
             raise refusal(solver, factor, "its spike has no density", "EP")
+        if factor.as_shards() and not factor.has_log_density:
+            raise refusal(solver, factor, "its parts give moments, and no log_density", "EP")
         if not factor.has_log_density:
             raise refusal(solver, factor, "it has no log_density", "EP")
     require_factors(graph)
