@@ -13,7 +13,7 @@ Expansion = Literal["taylor", "average"] | None
 """What replaces a factor: its Taylor expansion, its averaged one, or with None matched moments."""
 
 _USES = {
-    "backbone": "mean_field=True and time blocks each have a backbone of their own",
+    "backbone": "independent entries and time blocks have no joint Gaussian for it to hold",
     "messages": "it restricts the messages of LinearDynamics, or with 'diag' those of all factors",
     "closure": "it is for NonlinearDynamics and processes, and this graph has neither",
     "families": "the states of dynamics are Gaussian, and other names must be variables'",

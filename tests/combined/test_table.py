@@ -55,7 +55,7 @@ REASONS = {
     "a": ("no dynamics", "Particles follow a chain of states, and there is none."),
     "b": (
         "one pass|unknown A",
-        "The parameters depend on all steps at once, so they have no Gaussian step to be filtered by.",
+        "Unknown dynamics depend on all steps at once, and have no Gaussian step to be filtered by.",
     ),
     "c": ("joint mode", "The joint mode of states and their dynamics is biased at any length."),
     "d": (
