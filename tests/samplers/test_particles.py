@@ -185,7 +185,7 @@ def test_diffusion_with_a_path_loss_matches_its_gaussian_process(tmp_path):
     prior = np.exp(-np.abs(times - times[:, None]))
     y, variances = np.array([1, 0.5, *[-1.0] * 200]), np.array([0.25, 0.25, *[100.0] * 200])
     mean, cov, _ = condition(np.zeros(205), prior, np.arange(202), y, variances)
-    post = ep.infer(g, ParticleSmoother(2500, "ffbs", seed=seeded(0), step=0.05))
+    post = ep.infer(g, ParticleSmoother(6000, "ffbs", seed=seeded(0), step=0.05))
     assert_close(post[x.at(times[-3:])], mean[-3:], np.sqrt(cov.diagonal()[-3:]), 0.12)
     post.save(tmp_path / "paths.nc")
     again = ep.load(tmp_path / "paths.nc")
