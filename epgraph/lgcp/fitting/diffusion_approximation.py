@@ -22,7 +22,7 @@ def diffusion_like(
     space: Space, variance: float, range: float, timescale: float
 ) -> tuple[sp.csr_array, sp.csr_array, sp.csr_array]:
     """The transition, and the diagonal precisions of the noise and of the first step."""
-    cell = np.median(space.mass[space.weights > 0])
+    cell = space.spacing**2
     finest = 4 * np.pi / cell  # the largest squared wave number
     D = np.log1p(finest * range**2 / 8) / finest / timescale
     D = min(D, _MOST_EXCHANGE / np.max(space.stiffness.diagonal() / space.mass))

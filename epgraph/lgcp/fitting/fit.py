@@ -218,7 +218,7 @@ class _Model:
         if not (isinstance(space, Space) and space.window.planar.equals(ours.window.planar)):
             raise ModelError("learn_on must be a Grid or a Mesh over the same window")
         design = self.design.averaged(ours, space)
-        return _Model(self.binned.on(space), design, self.smoothness, self.stride)
+        return _Model(replace(self.binned, space=space), design, self.smoothness, self.stride)
 
     def affordable(self) -> "_Model":
         """This model, or one with longer steps and fewer nodes if a search would take too long."""

@@ -64,9 +64,8 @@ def signed_areas(corners: Array) -> Array:
 
 @kernel
 def _deepest(points: Array, bins: Array, starts: Array, members: Array, corners: Array) -> Array:
-    found = np.empty(len(points), np.int64)
+    found = np.full(len(points), -1)
     for i in range(len(points)):
-        found[i] = -1
         best = -SLACK
         for slot in range(starts[bins[i]], starts[bins[i] + 1]):
             t = members[slot]

@@ -71,9 +71,8 @@ def _axis(coordinates: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
         raise DataError(f"a raster needs at least two different values of {name}")
     # Whole lines that are absent from an even lattice are gaps too.
     pitches = np.diff(lines) / np.diff(lines).min()
-    if np.allclose(pitches, pitches.round(), atol=_UNEVEN) and pitches.sum() < _EMPTIEST * len(
-        lines
-    ):
+    even = np.allclose(pitches, pitches.round(), atol=_UNEVEN)
+    if even and pitches.sum() < _EMPTIEST * len(lines):
         places = np.append(0, np.cumsum(pitches.round())).astype(int)
         return np.interp(np.arange(places[-1] + 1), places, lines), places[index]
     return lines, index

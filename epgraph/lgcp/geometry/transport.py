@@ -24,13 +24,16 @@ def rates(
 ) -> sp.csr_array:
     """The rate at which each node (row) takes on the value of each neighbour (column)."""
     D = positive(D, "D", or_zero=True)
+    flow = np.asarray((0, 0) if velocity is None else velocity, dtype=float)
+    if flow.shape not in ((2,), points.shape) or not np.isfinite(flow).all():
+        raise ModelError(
+            f"velocity must be finite, with shape (2,) or {points.shape}; it has {flow.shape}"
+        )
     entries = stiffness.tocoo()
     # Only edges opposite obtuse angles have the other sign; they would break positivity.
     coupled = (entries.row != entries.col) & (entries.data < 0)
     to, source, conductance = entries.row[coupled], entries.col[coupled], -entries.data[coupled]
-    inflow = np.zeros(len(to))
-    if velocity is not None:
-        inflow = np.sum(_at_nodes(velocity, points)[to] * (points[to] - points[source]), axis=1)
+    inflow = np.sum(np.broadcast_to(flow, points.shape)[to] * (points[to] - points[source]), axis=1)
     speed = np.maximum(np.maximum(D + inflow / 2, inflow), 0)
     return sp.csr_array((conductance * speed / mass[to], (to, source)), stiffness.shape)
 
@@ -43,15 +46,6 @@ def one_step(rates: sp.csr_array) -> sp.csr_array:
     for _ in range(halvings):
         step = _with_unit_rows(_without_negligible(_squared(step)))
     return step
-
-
-def _at_nodes(velocity: ArrayLike, points: Array) -> Array:
-    vectors = np.asarray(velocity, dtype=float)
-    if vectors.shape not in ((2,), points.shape) or not np.isfinite(vectors).all():
-        raise ModelError(
-            f"velocity must be finite, with shape (2,) or {points.shape}; it has {vectors.shape}"
-        )
-    return np.broadcast_to(vectors, points.shape)
 
 
 def _squared(step: sp.csr_array) -> sp.csr_array:

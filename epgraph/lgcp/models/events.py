@@ -6,17 +6,16 @@ of its basis function over the events, and its exposure is its integration weigh
 Illian, Lindgren, Sørbye and Rue, 2016).
 """
 
-import sys
-import warnings
 from collections.abc import Sized
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.errors import DataError, DataWarning, ModelError
+from epgraph.errors import DataError, DataWarning, ModelError, warn
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import as_points, describe_bounds
 from epgraph.lgcp.models.steps import Steps
@@ -68,8 +67,19 @@ class Binned:
 
     space: Space
     events: EventTally
-    counts: Array
     steps: Steps | None = None
+
+    @cached_property
+    def counts(self) -> Array:
+        """The sum of each node's basis function over the events."""
+        space, events, steps = self.space, self.events, self.steps
+        counts = np.zeros((1 if steps is None else len(steps), space.size))
+        for rows in chunks(events.used, _EVENTS_AT_ONCE):
+            basis = space.basis(events.xy[rows]).tocoo()
+            step = 0 if events.step is None else events.step[rows][basis.row]
+            np.add.at(counts, (step, basis.col), basis.data)
+        counts[:, space.weights == 0] = 0  # only rounding puts anything there
+        return counts[0] if steps is None else counts
 
     @property
     def exposure(self) -> Array:
@@ -82,22 +92,18 @@ class Binned:
         """The log of the average intensity."""
         return float(np.log(self.events.used / self.exposure.sum()))
 
-    def on(self, space: Space) -> "Binned":
-        """The same events in another space over the same window."""
-        return _binned(space, self.events, self.steps)
-
     def merged(self, stride: int) -> "Binned":
         """The same events in steps `stride` times as long, on a clock that counts the old ones."""
         assert self.steps is not None and self.events.step is not None
         end = len(self.steps) - 1 + min(self.steps.shares[-1], 1)
         steps = Steps.covering(np.zeros(1), stride, 0, end)
-        return _binned(self.space, replace(self.events, step=self.events.step // stride), steps)
+        return Binned(self.space, replace(self.events, step=self.events.step // stride), steps)
 
 
 def bin_in_space(xy: ArrayLike, space: Space) -> Binned:
     """Bin a point pattern."""
     points = _points(xy, space)
-    return _binned(space, _tally(points, _faults(points, space), space))
+    return Binned(space, _tally(points, _faults(points, space), space))
 
 
 def bin_in_time(
@@ -133,7 +139,7 @@ def _by_step(
     )
     index = steps.index(times)
     events = _tally(points, faults | {"outside the period": index < 0}, space, index)
-    return _binned(space, events, steps)
+    return Binned(space, events, steps)
 
 
 def _points(xy: ArrayLike, space: Space) -> Array:
@@ -158,13 +164,10 @@ def _times(times: Times, points: Array) -> Array:
 
 
 def _faults(points: Array, space: Space, times: Array | None = None) -> dict[str, Array]:
-    placed = np.isfinite(points).all(axis=1)
-    faults: dict[str, Array] = {"no coordinates": np.logical_not(placed)}
+    faults: dict[str, Array] = {"no coordinates": np.any(~np.isfinite(points), axis=1)}
     if times is not None:
         faults["no time"] = np.isnan(times)
-    outside = np.zeros(len(points), dtype=bool)
-    outside[placed] = ~space.window.contains(points[placed])
-    return faults | {"outside the window": outside}
+    return faults | {"outside the window": ~space.window.contains(points)}
 
 
 def _tally(
@@ -177,35 +180,14 @@ def _tally(
         kept &= ~rows
     events = EventTally(kept, dropped, points[kept], None if step is None else step[kept])
     if events.read and not events.used:
-        outside = dropped["outside the window"]
-        raise DataError(f"{events!r}{_where(points, space) if outside else ''}")
+        if not dropped["outside the window"]:
+            raise DataError(repr(events))
+        placed = points[~faults["no coordinates"]]
+        raise DataError(
+            f"{events!r}. The events have {describe_bounds([placed.min(0), placed.max(0)])}, and "
+            f"the window {describe_bounds(space.window.geometry.bounds)}: check the units, and "
+            "the order of x and y"
+        )
     if events.used < events.read:
-        _warn_caller(f"{events!r} (the first row left out is {np.argmin(kept)})")
+        warn(f"{events!r} (the first row left out is {np.argmin(kept)})", DataWarning)
     return events
-
-
-def _where(points: Array, space: Space) -> str:
-    placed = points[np.isfinite(points).all(axis=1)]
-    return (
-        f". The events have {describe_bounds([placed.min(axis=0), placed.max(axis=0)])}, and the "
-        f"window {describe_bounds(space.window.geometry.bounds)}: check the units, and the order "
-        "of x and y"
-    )
-
-
-def _binned(space: Space, events: EventTally, steps: Steps | None = None) -> Binned:
-    counts = np.zeros((1 if steps is None else len(steps), space.size))
-    for rows in chunks(events.used, _EVENTS_AT_ONCE):
-        basis = space.basis(events.xy[rows]).tocoo()
-        step = 0 if events.step is None else events.step[rows][basis.row]
-        np.add.at(counts, (step, basis.col), basis.data)
-    counts[:, space.weights == 0] = 0  # only rounding puts anything there
-    return Binned(space, events, counts[0] if steps is None else counts, steps)
-
-
-def _warn_caller(message: str) -> None:
-    """Warn at the line that called into `lgcp`."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("epgraph.lgcp."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, DataWarning, stacklevel=level)

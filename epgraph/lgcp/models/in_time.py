@@ -55,7 +55,7 @@ def dynamic(
         space: a `Grid` or a `Mesh`.
         step: the length of a step: a number, or for dates "12h", "7D", "1M", "1Y" and the like.
         A: the transition: a number, a diagonal or a matrix, such as `space.diffusion(D)`.
-            Left out, the field keeps 95% of itself at each step and sds a little.
+            Left out, the field keeps 95% of itself at each step and diffuses a little.
         noise_variance: a number, or one for each node; left out, 0.2.
         noise_precision: instead of that, a sparse precision, such as `space.matern(...)`.
         mean: the level about which the log intensity moves: a number, (n,), (T, 1) or (T, n).

@@ -104,10 +104,6 @@ class Steps:
         edges = _edges(self.edges[-1], self.length, self.months, count + 1)
         return Steps(edges, edges[-1], self.length, self.months)
 
-    def last(self) -> "Steps":
-        """The last step alone."""
-        return Steps(self.edges[-2:], self.end, self.length, self.months)
-
     def __repr__(self) -> str:
         ends = np.array([self.edges[0], self.end])
         first, last = np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,7 @@ from epgraph.lgcp.models.events import bin_in_steps
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.models.steps import Steps
 from epgraph.lgcp.results.log_intensity import LogIntensity
-from epgraph.posterior import Posterior
 from epgraph.solvers.ep.filtering import Filter
-from epgraph.solvers.ep.solver import EP
 from epgraph.times import Times, as_times
 
 
@@ -31,13 +29,6 @@ class ForecastState:
     steps: Steps
     level: Array
     filter: Filter | None  # None after a forecast
-
-    @classmethod
-    def after(cls, graph: DynamicProcess, field: LogIntensity) -> "ForecastState":
-        """The end of a fitted model."""
-        assert graph.steps is not None
-        running = Filter(graph, field.posterior, solver_like(field.posterior))
-        return cls(graph, field, graph.steps, graph.level[-1], running)
 
     def forecast(self, count: int, covariates: Any, inputs: ArrayLike | None) -> "ForecastState":
         """The next `count` steps, with nothing seen in them."""
@@ -73,7 +64,8 @@ class ForecastState:
 
         scores = [running.advance(observe, row) for row in drive]
         field = LogIntensity.observed(running.posterior, likelihoods[-1])
-        return ForecastState(self.graph, field, steps.last(), level, running), np.array(scores)
+        newest = replace(steps, edges=steps.edges[-2:])
+        return ForecastState(self.graph, field, newest, level, running), np.array(scores)
 
     def _running(self) -> Filter:
         if self.filter is None:
@@ -102,9 +94,3 @@ class ForecastState:
         if "effects" not in variables:
             return x
         return x + (values.reshape(x.size, -1) @ variables["effects"]).reshape(x.shape)
-
-
-def solver_like(posterior: Posterior) -> EP:
-    """A solver that passes the kind of messages with which `posterior` was fitted."""
-    messages = posterior.diagnostics.details.get("messages")
-    return EP(messages=messages if messages in ("diag", "tree", "chordal", "full") else "auto")

@@ -19,11 +19,11 @@ from epgraph.lgcp.geometry.window import WindowLike
 from epgraph.lgcp.models.graph import PointProcess
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.models.simulation import simulate
-from epgraph.lgcp.results.forecast_state import ForecastState, solver_like
+from epgraph.lgcp.results.forecast_state import ForecastState
 from epgraph.lgcp.results.log_intensity import LogIntensity
 from epgraph.lgcp.results.summaries import Check, Count, Estimate, tails
 from epgraph.posterior import Posterior
-from epgraph.solvers.ep.filtering import one_step_ahead
+from epgraph.solvers.ep.filtering import Filter, one_step_ahead
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import infer
 from epgraph.times import Times
@@ -84,11 +84,7 @@ class Intensity:
         return np.sum(exposure * np.where(exposure > 0, self._node_means, 0), axis=-1)
 
     def count(
-        self,
-        region: Region = None,
-        step: Any = None,
-        draws: int = 1000,
-        seed: int | None = None,
+        self, region: Region = None, step: Any = None, draws: int = 1000, seed: int | None = None
     ) -> Count:
         """The distribution of the number of events in a region, summed over the chosen steps."""
         exposure = self._exposure(region)
@@ -155,8 +151,7 @@ class Intensity:
     def one_step_ahead(self, solver: EP | None = None) -> Array:
         """The log probability of each step's counts, given only the steps before it."""
         self._require_fitted("one_step_ahead")
-        solver = solver_like(self._by_ep.posterior) if solver is None else solver
-        return one_step_ahead(self._dynamic(), solver).log_probability
+        return one_step_ahead(self._dynamic(), solver or self._solver()).log_probability
 
     def __repr__(self) -> str:
         steps = "" if self.steps is None else f" over {self.steps!r}"
@@ -168,7 +163,15 @@ class Intensity:
 
     @cached_property
     def _state(self) -> ForecastState:
-        return ForecastState.after(self._dynamic(), self._by_ep)
+        graph = self._dynamic()
+        assert graph.steps is not None
+        running = Filter(graph, self._by_ep.posterior, self._solver())
+        return ForecastState(graph, self._by_ep, graph.steps, graph.level[-1], running)
+
+    def _solver(self) -> EP:
+        """A solver that passes the kind of messages with which the graph was fitted."""
+        messages = self._by_ep.posterior.diagnostics.details.get("messages")
+        return EP(messages=messages if messages in ("diag", "tree", "chordal", "full") else "auto")
 
     def _later(self, state: ForecastState) -> "Intensity":
         later = Intensity.__new__(Intensity)
