@@ -1,14 +1,14 @@
 """The commands and their options. Each imports its work when it runs, so that --help is instant."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+from click import Argument, Option
 
 import epgraph as ep
-from epgraph.cli.console import Console
+from epgraph.cli.console import running
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -59,32 +59,18 @@ class _LearningCommand(click.Command):
         return super().parse_args(ctx, words)
 
 
-def _options(*options: Callable) -> Callable:
-    def decorate(command: Callable) -> Callable:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
 _quiet = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-_shared = _options(
-    click.option("--time", metavar="COL", help="The column of times."),
-    click.option("--dates", type=click.Choice(["dmy", "mdy", "ymd"]), help="The order in dates."),
-    click.option("--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark."),
-    click.option("--encoding", metavar="NAME", help="The code page of text, such as cp1251."),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    click.option("--missing", metavar="TEXT", multiple=True, help="This too means no value."),
-    click.option("--max-sweeps", type=_Count(1), default=200, metavar="N",
-                 help="Give up after this many sweeps of EP.  [default: 200]"),
-    click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="Where results go."),
-    _quiet,
-)  # fmt: skip
-
-
-def _console(quiet: bool) -> Console:
-    return Console(quiet or click.get_current_context().find_root().params.get("quiet", False))
+_SHARED = [
+    Option(["--time"], metavar="COL", help="The column of times."),
+    Option(["--dates"], type=click.Choice(["dmy", "mdy", "ymd"]), help="The order in dates."),
+    Option(["--decimal"], type=click.Choice(["point", "comma"]), help="The decimal mark."),
+    Option(["--encoding"], metavar="NAME", help="The code page of text, such as cp1251."),
+    Option(["--sheet"], metavar="NAME", help="The sheet of a workbook."),
+    Option(["--missing"], metavar="TEXT", multiple=True, help="This too means no value."),
+    Option(["--max-sweeps"], type=_Count(1), default=200, metavar="N",
+           help="Give up after this many sweeps of EP.  [default: 200]"),
+    Option(["--out"], type=_FOLDER, required=True, metavar="DIR", help="Where results go."),
+]  # fmt: skip
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -103,17 +89,19 @@ def main(quiet: bool) -> None:
     """
 
 
-@main.command()
-@click.argument("events", type=_FILE)
-@click.option("--window", type=_FILE, help="Where events were looked for: GeoJSON, WKT, vertices.")
-@click.option("--grid", type=_Count(2), metavar="N", help="N cells along the longer side.")
-@click.option("--mesh", type=_Count(10), metavar="NODES", help="A mesh of triangles.")
-@click.option("--step", metavar="STEP", help="Fit over time, in steps such as 7D, 1M, 1Y or 10.")
-@click.option("--covariates", type=_FILE, help="A table of x, y and what was measured there.")
-@click.option("--x", metavar="COL", help="The column of x or longitude.")
-@click.option("--y", metavar="COL", help="The column of y or latitude.")
-@click.option("--crs", metavar="CRS", help="The coordinates' system: lonlat, EPSG:32632, ...")
-@_shared
+@main.command(params=[
+    Argument(["events"], type=_FILE),
+    Option(["--window"], type=_FILE, help="Where events were looked for: GeoJSON, WKT, vertices."),
+    Option(["--grid"], type=_Count(2), metavar="N", help="N cells along the longer side."),
+    Option(["--mesh"], type=_Count(10), metavar="NODES", help="A mesh of triangles."),
+    Option(["--step"], metavar="STEP", help="Fit over time, in steps such as 7D, 1M, 1Y or 10."),
+    Option(["--covariates"], type=_FILE, help="A table of x, y and what was measured there."),
+    Option(["--x"], metavar="COL", help="The column of x or longitude."),
+    Option(["--y"], metavar="COL", help="The column of y or latitude."),
+    Option(["--crs"], metavar="CRS", help="The coordinates' system: lonlat, EPSG:32632, ..."),
+    *_SHARED,
+])  # fmt: skip
+@_quiet
 def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
     """Map the intensity of the events in a table.
 
@@ -132,38 +120,38 @@ def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
         raise click.UsageError("--time needs --step, such as --step 7D, to fit over time")
     dialect = {name: options.pop(name) for name in _DIALECT}
     space = {name: options.pop(name) for name in ("grid", "mesh")}
-    with _console(quiet) as console:
+    with running(quiet) as console:
         from epgraph.cli.lgcp import inputs, run
 
         survey = inputs.read_survey(console, dialect, **options)
         run.run(console, survey, out, ep.solvers.EP(max_sweeps=max_sweeps, progress=False), **space)
 
 
-@main.command(cls=_LearningCommand)
-@click.argument("model", type=_FILE)
-@click.argument("data", type=_FILE, required=False)
-@_options(
-    click.option("--until", type=_Amount(0, min_open=True), metavar="T",
-                 help="The last time.  [default: that of the data]"),
-    click.option("--points", type=_Count(2, 1_000_000), default=101, metavar="N",
-                 help="Times to report, from 0 to T.  [default: 101]"),
-    click.option("--learn", multiple=True, metavar="RATE...", help="Parameters to learn."),
-    click.option("--set", "values", type=_Assignment(_Amount()), multiple=True,
-                 help="Set a parameter, or a species' initial amount."),
-    click.option("--initial-sd", type=_Amount(0), default=0.0, metavar="SD",
-                 help="The uncertainty of the initial amounts.  [default: 0]"),
-    click.option("--observe", type=_Assignment(click.STRING), multiple=True, metavar="SPECIES=COL",
-                 help="The column that measures a species, or a sum as in 'A+B=total'."),
-    click.option("--noise", type=click.Choice(["normal", "lognormal", "poisson"]), default="normal",
-                 help="How measurements scatter about the amounts.  [default: normal]"),
-    click.option("--noise-sd", type=_Amount(0, min_open=True), metavar="SD",
-                 help="The sd of that scatter.  [default: learned for each column]"),
-    click.option("--closure", type=click.Choice(["auto", "gaussian", "linearised"]), default="auto",
-                 help="How the moment equations are closed.  [default: auto]"),
-    click.option("--start", metavar="TIME",
-                 help="The data's time at the model's time 0.  [default: 0, or the first date]"),
-)  # fmt: skip
-@_shared
+@main.command(cls=_LearningCommand, params=[
+    Argument(["model"], type=_FILE),
+    Argument(["data"], type=_FILE, required=False),
+    Option(["--until"], type=_Amount(0, min_open=True), metavar="T",
+           help="The last time.  [default: that of the data]"),
+    Option(["--points"], type=_Count(2, 1_000_000), default=101, metavar="N",
+           help="Times to report, from 0 to T.  [default: 101]"),
+    Option(["--learn"], multiple=True, metavar="RATE...", help="Parameters to learn."),
+    Option(["--set", "values"], type=_Assignment(_Amount()), multiple=True,
+           help="Set a parameter, or a species' initial amount."),
+    Option(["--initial-sd"], type=_Amount(0), default=0.0, metavar="SD",
+           help="The uncertainty of the initial amounts.  [default: 0]"),
+    Option(["--observe"], type=_Assignment(click.STRING), multiple=True, metavar="SPECIES=COL",
+           help="The column that measures a species, or a sum as in 'A+B=total'."),
+    Option(["--noise"], type=click.Choice(["normal", "lognormal", "poisson"]), default="normal",
+           help="How measurements scatter about the amounts.  [default: normal]"),
+    Option(["--noise-sd"], type=_Amount(0, min_open=True), metavar="SD",
+           help="The sd of that scatter.  [default: learned for each column]"),
+    Option(["--closure"], type=click.Choice(["auto", "gaussian", "linearised"]), default="auto",
+           help="How the moment equations are closed.  [default: auto]"),
+    Option(["--start"], metavar="TIME",
+           help="The data's time at the model's time 0.  [default: 0, or the first date]"),
+    *_SHARED,
+])  # fmt: skip
+@_quiet
 def kinetics(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
     """Follow a reaction network through time.
 
@@ -185,7 +173,7 @@ def kinetics(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
         raise click.UsageError("Poisson noise has no sd of its own: leave out --noise-sd")
     dialect = {name: options.pop(name) for name in _DIALECT}
     learn, points, closure = (options.pop(name) for name in ("learn", "points", "closure"))
-    with _console(quiet) as console:
+    with running(quiet) as console:
         from epgraph.cli.kinetics import inputs, run
 
         experiment = inputs.read_experiment(console, dialect, **options)
@@ -203,9 +191,8 @@ def demo(out: Path, quiet: bool) -> None:
     Example:
       epgraph demo --out brambles
     """
-    with _console(quiet) as console:
+    with running(quiet) as console:
         from epgraph.cli.lgcp import inputs, run
 
-        run.run(
-            console, inputs.bramble_canes(), out, ep.solvers.EP(progress=False), grid=64, mesh=None
-        )
+        solver = ep.solvers.EP(progress=False)
+        run.run(console, inputs.bramble_canes(), out, solver, grid=64, mesh=None)

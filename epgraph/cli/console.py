@@ -7,8 +7,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import click
 
@@ -17,10 +17,10 @@ from epgraph import errors
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 _OUR_WARNINGS = (errors.DataWarning, errors.AccuracyWarning, errors.ConvergenceWarning)
-_STATUSES: dict[type | tuple[type, ...], int] = {
-    (errors.DataError, errors.ModelError): BAD_INPUT,
+_STATUSES: dict[type[BaseException], int] = {
+    **dict.fromkeys([errors.DataError, errors.ModelError], BAD_INPUT),
     errors.InferenceError: NOT_CONVERGED,
-    (OSError, MemoryError, ImportError): FAILED,
+    **dict.fromkeys([OSError, MemoryError, ImportError], FAILED),
     KeyboardInterrupt: INTERRUPTED,
 }
 
@@ -31,37 +31,13 @@ def printable(text: object) -> str:
 
 
 class Console:
-    """Within `with`, collects warnings and turns the library's errors into exit statuses."""
+    """Says what a run does, and keeps its notes and warnings for the summary."""
 
     def __init__(self, quiet: bool) -> None:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._quiet = quiet
-        self._started = time.perf_counter()
-        self._restore = contextlib.ExitStack()
-
-    def __enter__(self) -> Self:
-        self._restore.enter_context(warnings.catch_warnings())
-        for category in _OUR_WARNINGS:
-            warnings.simplefilter("always", category)
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a chart's font
-        warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
-        if threading.current_thread() is threading.main_thread():
-            usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up on kill
-            self._restore.callback(signal.signal, signal.SIGTERM, usual)
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._restore.close()
-        for kinds, status in _STATUSES.items():
-            if isinstance(error, kinds):
-                reason = str(error) or type(error).__name__
-                _echo(f"Error: {'interrupted' if status == INTERRUPTED else reason}", fg="red")
-                raise click.exceptions.Exit(status)
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        self.started = time.perf_counter()
 
     def note(self, *choices: str) -> None:
         """Say what was chosen for the user. The summary and the report repeat it."""
@@ -90,10 +66,9 @@ class Console:
                 stack.enter_context(progress).add_task("", total=None)
             yield
 
-    def conclude(self, lines: Iterable[tuple[str, str]], converged: bool) -> None:
+    def conclude(self, lines: Sequence[tuple[str, str]], converged: bool) -> None:
         """Print the result, and end with status 3 if the fit did not converge."""
         if not self._quiet:
-            lines = list(lines)
             width = max(len(label) for label, _ in lines)
             _echo("\n".join(f"{label:<{width}}  {value}" for label, value in lines), err=False)
         if not converged:
@@ -101,6 +76,27 @@ class Console:
                 "the fit did not converge. Its best state was written, and is marked as such; "
                 "try a larger --max-sweeps"
             )
+
+
+@contextlib.contextmanager
+def running(quiet: bool) -> Iterator[Console]:
+    """A console that collects warnings. The library's errors become exit statuses."""
+    console = Console(quiet or click.get_current_context().find_root().params.get("quiet", False))
+    try:
+        with warnings.catch_warnings(), contextlib.ExitStack() as restore:
+            for category in _OUR_WARNINGS:
+                warnings.simplefilter("always", category)
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # from a chart's font
+            warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+            if threading.current_thread() is threading.main_thread():
+                usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up on kill
+                restore.callback(signal.signal, signal.SIGTERM, usual)
+            yield console
+    except tuple(_STATUSES) as error:
+        status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
+        reason = "interrupted" if status == INTERRUPTED else str(error) or type(error).__name__
+        _echo(f"Error: {reason}", fg="red")
+        raise click.exceptions.Exit(status) from None
 
 
 def _echo(text: str, err: bool = True, **style: Any) -> None:

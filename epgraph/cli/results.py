@@ -4,13 +4,12 @@ import contextlib
 import json
 import math
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from epgraph.cli.console import Console
 from epgraph.errors import DataError, InferenceError
@@ -109,22 +108,14 @@ def write_summary(scratch: Path, summary: Summary, console: Console) -> None:
         "notes": console.notes,
         "warnings": console.warnings,
         "files": sorted([*(path.name for path in scratch.iterdir()), SUMMARY]),
-        "seconds": round(console.seconds, 2),
+        "seconds": round(time.perf_counter() - console.started, 2),
         "epgraph_version": version("epgraph"),
         "format": SUMMARY_FORMAT,
     }
-    (scratch / SUMMARY).write_text(json.dumps(_plain(whole), indent=2) + "\n", encoding="utf-8")
-
-
-def _plain(value: object) -> object:
-    """Strict JSON has neither NumPy's types nor NaN."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    # Strict JSON has neither NumPy's types nor NaN.
+    lenient = json.dumps(whole, default=lambda array: array.tolist())
+    strict = json.loads(lenient, parse_constant=lambda _: None)
+    (scratch / SUMMARY).write_text(json.dumps(strict, indent=2) + "\n", encoding="utf-8")
 
 
 def pretty(value: float | None, digits: int = 3) -> str:

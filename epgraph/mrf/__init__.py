@@ -16,7 +16,6 @@ Solve a field of states with `EP()`, which is belief propagation there, and a co
 `EPBP(particles)`. See Lienart, Teh and Doucet (2015), Expectation particle belief propagation.
 """
 
-from epgraph.mrf.builders import chain, from_networkx, grid, star
-from epgraph.mrf.field import MarkovField
+from epgraph.mrf.field import MarkovField, chain, from_networkx, grid, star
 
 __all__ = ["MarkovField", "chain", "from_networkx", "grid", "star"]

@@ -101,7 +101,9 @@ def read_experiment(
                 rows = f"{len(series[-1].times):,} of {len(times):,} rows"
                 console.note(f"{heading!r} measures {species}, in {rows}")
                 _require_support(series[-1], noise)
-            until = _until(series, until)
+            until = until or max(float(one.times.max()) for one in series)
+            if until == 0:
+                raise DataError("the data end at time 0: give the last time with --until")
         stated = [amounts.get(n, network.initial[i]) for i, n in enumerate(network.species)]
         initial, sds = _initial(console, network, np.array(stated), initial_sd, series)
     files = tuple(path for path in (model, data) if path)
@@ -175,13 +177,6 @@ def _require_support(series: Observed, noise: str) -> None:
             f"the column {series.heading!r} has {values[bad][0]:g} at time "
             f"{series.times[bad][0]:g}, and {noise} noise needs {rule}: try --noise normal"
         )
-
-
-def _until(series: Sequence[Observed], until: float | None) -> float:
-    last = max(float(one.times.max()) for one in series)
-    if until is None and last == 0:
-        raise DataError("the data end at time 0: give the last time with --until")
-    return until or last
 
 
 def _initial(

@@ -16,7 +16,7 @@ from epgraph.lgcp import Estimate, Grid, Mesh, ProcessFit, Window
 from epgraph.lgcp.fitting.fit import default_margin
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.models.graph import PointProcess
-from epgraph.plot.pixels import Pixels
+from epgraph.plot.spaces import Pixels
 from epgraph.solvers import EP
 
 _SPREADSHEET_ROWS = 1_048_575  # Excel's 2²⁰, less the headings

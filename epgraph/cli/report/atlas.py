@@ -15,7 +15,7 @@ from scipy.ndimage import distance_transform_edt
 from epgraph.cli.report.page import data_uri
 from epgraph.cli.results import pretty
 from epgraph.lgcp import Grid
-from epgraph.plot.pixels import MAP_PIXELS, Drawable, Pixels
+from epgraph.plot.spaces import MAP_PIXELS, Drawable, Pixels
 
 MOST_FRAMES, MOST_MARKS, _PIXELS_PER_LAYER = 1000, 200_000, 10_000_000
 """Steps, events and pixels in the page: more detail against a larger file."""

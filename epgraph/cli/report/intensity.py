@@ -80,16 +80,13 @@ def _maps(fit: ProcessFit, nodes: Estimate) -> page.Section:
         Layer("Intensity", unit(graph), log_mean, "magma", log=True),
         Layer("Uncertainty", "sd of the log intensity", log_sd, "YlGnBu_r"),
     ]
-    maps = atlas(graph.space, layers, events.xy, _step_of_each(graph), captions)
+    step_of_event = np.zeros(events.used, int) if events.step is None else events.step
+    maps = atlas(graph.space, layers, events.xy, step_of_event, captions)
     return page.Section("Where events are expected", text, atlas=maps, wide=True)
 
 
-def _step_of_each(graph: PointProcess) -> np.ndarray:
-    return np.zeros(graph.events.used, int) if graph.events.step is None else graph.events.step
-
-
 def _seen(graph: PointProcess) -> np.ndarray:
-    return np.bincount(_step_of_each(graph), minlength=len(graph.counts))
+    return graph.counts.sum(axis=1).round().astype(int)
 
 
 def _over_time(fit: ProcessFit, steps: Steps) -> page.Section:
