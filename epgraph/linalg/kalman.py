@@ -67,10 +67,7 @@ def smooth(
     rank = L.shape[-1]
     A, L = (np.array(m if m.ndim == 3 else m[None], float, order="C") for m in (A, L))
     drive = np.array(np.broadcast_to(drive, (steps - 1, n)), float, order="C")
-    precision, shift = (
-        np.require(precision, float, ["C", "W"]),
-        np.require(shift, float, ["C", "W"]),
-    )
+    precision, shift = (np.require(m, float, ["C", "W"]) for m in (precision, shift))
     gains, roots = np.empty((steps - 1, n, n)), np.empty((steps - 1, n, rank))
     controls, offsets = np.empty((steps - 1, rank, n + 1)), np.empty((steps - 1, n))
     future, future_shift = precision[-1].copy(), shift[-1].copy()
@@ -129,6 +126,18 @@ def _product(out: Array, keep: float, a: Array, flip_a: bool, b: Array, flip_b: 
 
 
 @inlined
+def _affine(out: Array, base: Array, sign: float, a: Array, flip: bool, x: Array) -> None:
+    """out = base + sign·a x, with `a` transposed first if `flip`."""
+    inner, rows = a.shape if flip else a.shape[::-1]
+    for i in range(rows):
+        total, j = base[i], 0
+        while j < inner:
+            total += sign * (a[j, i] if flip else a[i, j]) * x[j]
+            j += 1
+        out[i] = total
+
+
+@inlined
 def _invert_root(m: Array, whiten: Array) -> float:
     """whiten = C⁻¹ for I + m = C Cᵀ. Returns log det(I + m), or NaN if it is not definite."""
     log_det = 0.0
@@ -161,11 +170,12 @@ def _copy(out: Array, source: Array) -> None:
 
 
 @inlined
-def _record(out: Array, precision: Array, shift: Array) -> None:
-    for i in range(len(shift)):
-        out[i, -1] = shift[i]
-        for j in range(len(shift)):
-            out[i, j] = precision[i, j]
+def _join(out: Array, matrix: Array, column: Array) -> None:
+    """out = [matrix, column]."""
+    for i in range(len(column)):
+        out[i, -1] = column[i]
+        for j in range(matrix.shape[1]):
+            out[i, j] = matrix[i, j]
 
 
 @inlined
@@ -197,13 +207,13 @@ def _backward(
     seen, part, K = np.empty((rank, n)), np.empty((rank, n)), np.empty((rank, n))
     m, whiten = np.empty((rank, rank)), np.zeros((rank, rank))
     spare, previous = np.empty((n, n)), np.empty((n, n))
-    gradient, k = np.empty(n), np.empty(rank)
+    gradient, white, k, zero = np.empty(n), np.empty(rank), np.empty(rank), np.zeros(rank)
     constant, steady = len(A) == 1 and len(L) == 1, False
     log_det, step_log_det = 0.0, 0.0
     for t in range(len(gains) - 1, -1, -1):
-        At, Lt, G, R = A[t % len(A)], L[t % len(L)], gains[t], roots[t]
+        At, Lt, G, R = A[min(t, len(A) - 1)], L[min(t, len(L) - 1)], gains[t], roots[t]
         if len(record):
-            _record(record[t + 1], future, future_shift)
+            _join(record[t + 1], future, future_shift)
         # Once the recursion has settled to rounding, equal messages give equal matrices.
         steady = steady and _same(precision[t], precision[t + 1], 0.0)
         if steady:
@@ -230,71 +240,17 @@ def _backward(
             _product(future, 1.0, K, True, K, False)
             steady = constant and _same(future, previous, _SETTLED)
         log_det += step_log_det
-        _shift_back(
-            drive[t],
-            shift[t],
-            previous,
-            future_shift,
-            G,
-            R,
-            K,
-            whiten,
-            controls[t],
-            offsets[t],
-            gradient,
-            k,
-        )
+        # The linear half of the step. `gradient` is that of the log of the message to x[t+1].
+        driven, offset = drive[t], offsets[t]
+        _affine(gradient, future_shift, -1.0, previous, False, driven)
+        _affine(white, zero, 1.0, R, True, gradient)
+        _affine(offset, driven, 1.0, R, False, white)
+        _affine(gradient, future_shift, -1.0, previous, False, offset)
+        _affine(k, zero, 1.0, whiten, True, white)
+        _affine(future_shift, shift[t], 1.0, G, True, gradient)
+        _affine(future_shift, future_shift, 1.0, K, True, k)
+        _join(controls[t], K, k)
     return 0, log_det
-
-
-@inlined
-def _shift_back(
-    drive: Array,
-    shift: Array,
-    future: Array,
-    future_shift: Array,
-    G: Array,
-    R: Array,
-    K: Array,
-    whiten: Array,
-    control: Array,
-    offset: Array,
-    gradient: Array,
-    k: Array,
-) -> None:
-    """The linear half of one backward step; `control` takes [K, k]."""
-    n, rank = R.shape
-    _gradient_at(drive, future, future_shift, gradient)
-    for a in range(rank):
-        k[a] = 0.0
-        for i in range(n):
-            k[a] += R[i, a] * gradient[i]
-    for i in range(n):
-        offset[i] = drive[i]
-        for a in range(rank):
-            offset[i] += R[i, a] * k[a]
-    _gradient_at(offset, future, future_shift, gradient)
-    for a in range(rank):
-        control[a, n] = 0.0
-        for b in range(a, rank):
-            control[a, n] += whiten[b, a] * k[b]
-    for j in range(n):
-        total = shift[j]
-        for i in range(n):
-            total += G[i, j] * gradient[i]
-        for a in range(rank):
-            total += K[a, j] * control[a, n]
-            control[a, j] = K[a, j]
-        future_shift[j] = total
-
-
-@inlined
-def _gradient_at(x: Array, precision: Array, shift: Array, out: Array) -> None:
-    for i in range(len(x)):
-        total = shift[i]
-        for j in range(len(x)):
-            total -= precision[i, j] * x[j]
-        out[i] = total
 
 
 @short_row_kernel
