@@ -4,12 +4,11 @@ import codecs
 import gzip
 import os
 import re
-import warnings
 import zlib
 from pathlib import Path
 
 from epgraph import limits
-from epgraph.errors import DataError, DataWarning
+from epgraph.errors import DataError, DataWarning, warn
 
 FilePath = str | os.PathLike[str]
 
@@ -78,11 +77,10 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         text = content.decode("cp1252", errors="replace")
         _require_text(text, name)
         # Numbers and dates are spelled alike in every code page, so only names may be wrong.
-        warnings.warn(
+        warn(
             f"{name} is not UTF-8, so it was read as Windows-1252. If names look wrong, give its "
             f"code page, as in {option('encoding', 'cp1251')}",
             DataWarning,
-            stacklevel=2,
         )
     _require_text(text, name)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -10,11 +10,11 @@ import shapely
 
 from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io.files import decode, read_bytes
 from epgraph.io.geo import geometry
 from epgraph.io.geo.geometry import DEGREES, CRSLike
 from epgraph.io.tables.columns import coordinate_columns, geometry_column, in_degrees, locations
-from epgraph.io.tables.sources import binary_table, is_binary, open_table, text_table
+from epgraph.io.tables.delimited import read_delimited
+from epgraph.io.tables.sources import open_table, read_file
 from epgraph.io.tables.table import Dialect, RawTable
 
 _WKT = re.compile(
@@ -43,20 +43,18 @@ def read_window(source: Any, *, crs: CRSLike | None = None, **dialect: Any) -> s
 
 def window_and_crs(source: Any, dialect: Dialect) -> tuple[shapely.Geometry, CRSLike | None]:
     name = "the window"
-    if isinstance(source, str) and (_WKT.match(source) or source.lstrip().startswith("{")):
+    is_text = isinstance(source, str) and (_WKT.match(source) or source.lstrip().startswith("{"))
+    if isinstance(source, str | os.PathLike) and not is_text:
+        name, source = os.fspath(source), read_file(source, dialect)
+    if isinstance(source, str):
         shapes, crs = _from_text(source, name, dialect)
-    elif isinstance(source, str | os.PathLike):
-        name, content = os.fspath(source), read_bytes(source)
-        if is_binary(content):
-            shapes, crs = _from_table(binary_table(content, name, dialect))
-        else:
-            shapes, crs = _from_text(decode(content, name, dialect.encoding), name, dialect)
     elif isinstance(source, shapely.Geometry):
         shapes, crs = [source], None
     elif isinstance(source, dict) and isinstance(source.get("type"), str):
         shapes, crs = geometry.geojson_shapes(source, name)
     else:
-        shapes, crs = _from_table(open_table(source, dialect))
+        table = source if isinstance(source, RawTable) else open_table(source, dialect)
+        shapes, crs = _from_table(table)
     return _unite(shapes, name), crs
 
 
@@ -74,7 +72,7 @@ def _from_text(text: str, name: str, dialect: Dialect) -> tuple[_Shapes, CRSLike
     if text.lstrip().startswith(("{", "[", "//")):
         return geometry.parse_geojson(text, name)
     if not (start := _WKT.match(text)):
-        return _from_table(text_table(text, name, dialect))
+        return _from_table(read_delimited(text, name, dialect))
     pieces = re.split(r"(?<=\))\s*\n\s*(?=(?:MULTI)?POLYGON)", text[start.start(2) :].strip())
     shapes = geometry.parse_wkt(np.array(pieces, dtype=object), name)
     if shapely.is_missing(shapes).any():

@@ -22,6 +22,8 @@ _BYTES_PER_CHARACTER = 6.0  # the text, its bytes and Arrow's columns are all he
 
 
 def read_delimited(text: str, name: str, dialect: Dialect) -> RawTable:
+    if text.lstrip()[:1] in ("{", "<"):
+        raise DataError(f"{name} holds JSON or XML, not a table: save it as CSV, xlsx or Parquet")
     limits.require_shape(lines := text.count("\n"), 0, name)
     limits.require_memory(_BYTES_PER_CHARACTER * len(text), f"reading {name}", limits.FEWER_COLUMNS)
     if declared := _DECLARATION.match(text):

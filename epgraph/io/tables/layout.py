@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -37,7 +37,7 @@ def familiar_headings(row: Row) -> int:
 
 
 def tabulate(
-    rows: Iterable[Row],
+    rows: Iterator[Row],
     name: str,
     dialect: Dialect,
     ragged: bool = False,
@@ -47,7 +47,6 @@ def tabulate(
 
     `shortcut(start, width)` may give the columns from row `start` on, faster than `rows` would.
     """
-    rows = iter(rows)
     head = [[cell.strip() for cell in row] for row in itertools.islice(rows, HEAD_ROWS)]
     if not any(map(any, head)):
         raise DataError(f"{name} is empty")
@@ -60,8 +59,7 @@ def tabulate(
     columns = [pc.utf8_trim_whitespace(column) for column in columns]
     table = RawTable(name, labels, columns, start + 1 + np.arange(len(columns[0])), dialect)
     table.notes += [f"{name}: {note}" for note in notes]
-    _trim(table)
-    return table
+    return _trimmed(table)
 
 
 def _heading(head: list[list[str]]) -> tuple[list[str], int, list[str]]:
@@ -143,17 +141,17 @@ def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: b
     return [pa.concat_arrays(column) for column in blocks]
 
 
-def _trim(table: RawTable) -> None:
-    """Take out empty rows, footers, and columns with neither a heading nor a value."""
+def _trimmed(table: RawTable) -> RawTable:
+    """The table without empty rows, footers, and columns with neither a heading nor a value."""
     used = [pc.not_equal(column, "").to_numpy(zero_copy_only=False) for column in table.columns]
     kept = np.flatnonzero(np.any(used, axis=0))
     while len(kept) > 1 and _is_footer(table, kept):
         table.notes.append(f"{table.name}: row {table.rows[kept[-1]]} was passed over as a footer")
         kept = kept[:-1]
     wanted = [i for i, label in enumerate(table.labels) if label or used[i].any()]
-    table.columns = [table.columns[i].take(kept) for i in wanted]
-    table.labels = [" ".join(table.labels[i].split()) or f"column {i + 1}" for i in wanted]
-    table.rows = table.rows[kept]
+    columns = [table.columns[i].take(kept) for i in wanted]
+    labels = [" ".join(table.labels[i].split()) or f"column {i + 1}" for i in wanted]
+    return RawTable(table.name, labels, columns, table.rows[kept], table.dialect, notes=table.notes)
 
 
 def _is_footer(table: RawTable, kept: np.ndarray) -> bool:

@@ -13,43 +13,29 @@ import shapely
 
 from epgraph import limits
 from epgraph.errors import DataError
-from epgraph.io.files import decode, read_bytes
+from epgraph.io.files import FilePath, decode, read_bytes
 from epgraph.io.tables.delimited import read_delimited
 from epgraph.io.tables.table import Dialect, RawTable
 
 
 def open_table(source: Any, dialect: Dialect) -> RawTable:
-    """The table in a file, a data frame or a dict of columns. It has at least one row."""
-    if isinstance(source, str | os.PathLike):
-        content, name = read_bytes(source), os.fspath(source)
-        if is_binary(content):
-            return binary_table(content, name, dialect)
-        return text_table(decode(content, name, dialect.encoding), name, dialect)
-    return _with_rows(_from_frame(source, dialect))
+    """The table in a file, a data frame or a dict of columns."""
+    if not isinstance(source, str | os.PathLike):
+        return _from_frame(source, dialect)
+    found = read_file(source, dialect)
+    return read_delimited(found, os.fspath(source), dialect) if isinstance(found, str) else found
 
 
-def is_binary(content: bytes) -> bool:
-    return content.startswith((b"PAR1", b"PK\x03\x04"))
-
-
-def binary_table(content: bytes, name: str, dialect: Dialect) -> RawTable:
+def read_file(path: FilePath, dialect: Dialect) -> RawTable | str:
+    """The table in a Parquet or xlsx file, and the text of any other."""
+    content, name = read_bytes(path), os.fspath(path)
     if content.startswith(b"PAR1"):
-        return _with_rows(_from_parquet(content, name, dialect))
-    from epgraph.io.tables.workbook import read_workbook  # openpyxl is slow to import
+        return _from_parquet(content, name, dialect)
+    if content.startswith(b"PK\x03\x04"):
+        from epgraph.io.tables.workbook import read_workbook  # openpyxl is slow to import
 
-    return _with_rows(read_workbook(content, name, dialect))
-
-
-def text_table(text: str, name: str, dialect: Dialect) -> RawTable:
-    if text.lstrip()[:1] in ("{", "<"):
-        raise DataError(f"{name} holds JSON or XML, not a table: save it as CSV, xlsx or Parquet")
-    return _with_rows(read_delimited(text, name, dialect))
-
-
-def _with_rows(table: RawTable) -> RawTable:
-    if not len(table):
-        raise DataError(f"{table.name} is empty: it has no rows under its headings")
-    return table
+        return read_workbook(content, name, dialect)
+    return decode(content, name, dialect.encoding)
 
 
 def _from_parquet(content: bytes, name: str, dialect: Dialect) -> RawTable:

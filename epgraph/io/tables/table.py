@@ -1,6 +1,5 @@
 """A table as it was found: named columns whose cells have not yet been given a meaning."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from epgraph.errors import DataError, DataWarning
+from epgraph.errors import DataError, DataWarning, warn
 from epgraph.io.tables import headings
 
 SAMPLE_ROWS = 1000  # enough to tell what kind most of a column's cells are
@@ -49,7 +48,7 @@ class Dialect:
 
 @dataclass
 class RawTable:
-    """Columns are addressed by position, because headings may repeat."""
+    """Columns are addressed by position, because headings may repeat. There is at least one row."""
 
     name: str
     labels: list[str]
@@ -61,8 +60,9 @@ class RawTable:
     crs: Any = None
     notes: list[str] = field(default_factory=list)
 
-    def __len__(self) -> int:
-        return len(self.rows)
+    def __post_init__(self) -> None:
+        if not len(self.rows):
+            raise DataError(f"{self.name} is empty: it has no rows under its headings")
 
     def is_text(self, column: int) -> bool:
         return pa.types.is_large_string(self.columns[column].type)
@@ -119,7 +119,7 @@ class RawTable:
 
     def warn(self, column: int, reading: str) -> None:
         """Tell the user of a reading that is likely, but not certain."""
-        warnings.warn(f"{self.describe(column)}: {reading}", DataWarning, stacklevel=2)
+        warn(f"{self.describe(column)}: {reading}", DataWarning)
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
