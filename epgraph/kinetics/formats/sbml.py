@@ -6,12 +6,12 @@ and parameters. Whatever would change the dynamics and cannot be run is refused 
 
 from __future__ import annotations
 
+import functools
 import math
-import warnings
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from epgraph.errors import DataWarning, ModelError
+from epgraph.errors import DataWarning, ModelError, warn
 from epgraph.kinetics.formats.mathml import Translator
 from epgraph.kinetics.formats.sbml_document import open_document
 from epgraph.kinetics.network.definition import Definition, require_few
@@ -56,7 +56,7 @@ class _ModelReader:
             for each in model.getListOfParameters()
             if each.isSetValue() and (key := each.getId()) not in derived
         }
-        self.meanings: dict[tuple[str, bool], Expression] = {}
+        self.meaning = functools.cache(self.look_up)
         self.terms = 0
 
     def definition(self) -> Definition:
@@ -70,7 +70,7 @@ class _ModelReader:
             with blaming(f"the initial amount of {key}"):
                 if (amount := self.initial_amount(species)) is not None:
                     initial[key] = amount
-        self.warn()
+        self.warn_of_readings()
         return Definition(tuple(self.species), tuple(reactions), self.parameters, initial, events)
 
     def formula(
@@ -83,13 +83,8 @@ class _ModelReader:
             raise ModelError(f"the model's formulas have more than {MAX_TERMS:,} terms, the limit")
         return formula.substitute({TIME: number(0)}) if at_start else formula
 
-    def meaning(self, key: str, at_start: bool) -> Expression:
-        """What an identifier stands for in a formula: during the run, or at its start."""
-        if (key, at_start) not in self.meanings:
-            self.meanings[key, at_start] = self.look_up(key, at_start)
-        return self.meanings[key, at_start]
-
     def look_up(self, key: str, at_start: bool) -> Expression:
+        """What an identifier stands for in a formula: during the run, or at its start."""
         if key not in self.elements:
             raise ModelError(f"'{key}' is not a species, a parameter or a compartment")
         element = self.elements[key]
@@ -242,19 +237,17 @@ class _ModelReader:
                 )
         return amounts
 
-    def warn(self) -> None:
+    def warn_of_readings(self) -> None:
         derived = [s.getId() for s in self.model.getListOfSpecies() if s.getId() in self.rules]
         if derived:
-            _warn(f"species set by assignment rules are left out of the state: {derived[:10]}")
+            message = f"species set by assignment rules are left out of the state: {derived[:10]}"
+            warn(message, DataWarning)
         if any(_in_moles(self.model, species) for species in self.species.values()):
-            _warn(
+            warn(
                 "the model's amounts are in moles, but are read as numbers of molecules, which "
-                "sets the size of the noise: convert the model to items"
+                "sets the size of the noise: convert the model to items",
+                DataWarning,
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def _in_moles(model: libsbml.Model, species: libsbml.Species) -> bool:

@@ -37,31 +37,27 @@ def open_document(text: str) -> Any:
 
 def _screen(text: str) -> None:
     parser = expat.ParserCreate(namespace_separator=" ")
-    # For each open element: its operands so far, and those of the formulas around it.
-    operands: list[int] = []
-    is_formula: list[bool] = []
+    # For each open element: is it a formula, and its operands so far with those around it.
+    opened: list[tuple[bool, int]] = []
 
     def refuse(problem: str) -> None:
         raise ModelError(f"line {parser.CurrentLineNumber}: {problem}")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition(" ")[2]
-        if not operands:
+        if not opened:
             _check_root(tag, attributes)
-        elif is_formula[-1]:
-            operands[-1] += 1
-            if operands[-1] > MAX_OPERANDS:
-                refuse(f"a formula has more than {MAX_OPERANDS:,} operands, the limit")
-        operands.append(operands[-1] if operands else 0)
-        is_formula.append(tag in ("apply", "piecewise", "lambda"))
-        if len(operands) > MAX_NESTING:
+        in_formula, operands = opened[-1] if opened else (False, 0)
+        if in_formula:
+            operands += 1
+            opened[-1] = True, operands
+        opened.append((tag in ("apply", "piecewise", "lambda"), operands))
+        if operands > MAX_OPERANDS:
+            refuse(f"a formula has more than {MAX_OPERANDS:,} operands, the limit")
+        if len(opened) > MAX_NESTING:
             refuse(f"the XML is nested more than {MAX_NESTING} deep, the limit")
 
-    def end(tag: str) -> None:
-        operands.pop()
-        is_formula.pop()
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: opened.pop()
     parser.StartDoctypeDeclHandler = lambda *_: refuse(
         "SBML has no use for a DOCTYPE or for entities, and they are refused: remove it"
     )

@@ -8,10 +8,9 @@ at 5: S = S / 2, I = 0       # a timed event
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
-from epgraph.errors import DataWarning, ModelError
+from epgraph.errors import DataWarning, ModelError, warn
 from epgraph.kinetics.network.definition import Definition, Draft, require_few
 from epgraph.kinetics.network.expressions import Expression
 from epgraph.kinetics.network.syntax import ARROW, NAME, blaming, parse_formula, quoted
@@ -142,5 +141,4 @@ def _warn_of_unused(definition: Definition, assignments: dict[str, tuple[int, st
     used = set(definition.species).union(*(f.names for f in formulas if isinstance(f, Expression)))
     unused = [f"'{key}' (line {line})" for key, (line, _) in assignments.items() if key not in used]
     if unused and definition.reactions:
-        message = f"set but never used: {', '.join(unused[:10])}; check the spelling"
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(f"set but never used: {', '.join(unused[:10])}; check the spelling", DataWarning)

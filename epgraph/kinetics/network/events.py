@@ -75,10 +75,6 @@ def _affine(
     coefficients = np.zeros(len(position))
     for key in read:
         coefficients[position[key]] = formula.number(at_zero | {key: 1.0}, time) - offset
-    if (
-        not np.isfinite(coefficients).all()
-        or not math.isfinite(offset)
-        or (not read and offset < 0)
-    ):
+    if not np.isfinite(np.append(coefficients, offset)).all() or (not read and offset < 0):
         raise ModelError(f"it is {offset:g}; an amount must be finite and not negative")
     return coefficients, offset

@@ -90,26 +90,22 @@ def write_equation(reactants: Side, products: Side) -> str:
 
 def parse_formula(text: str, known: Collection[str]) -> Expression:
     """A formula in the `known` names, the time `t`, and `pi`."""
-    return _FormulaParser(text, known).whole()
+    if len(text) > _MAX_CHARACTERS:
+        raise ModelError(f"the formula is longer than {_MAX_CHARACTERS:,} characters, the limit")
+    parser = _FormulaParser(text, known)
+    formula = parser.comparison()
+    if parser.tokens:
+        raise parser.unexpected("an operator")
+    return formula
 
 
 class _FormulaParser:
     """Recursive descent, with one method for each level of precedence."""
 
     def __init__(self, text: str, known: Collection[str]) -> None:
-        if len(text) > _MAX_CHARACTERS:
-            raise ModelError(
-                f"the formula is longer than {_MAX_CHARACTERS:,} characters, the limit"
-            )
         self.text, self.known = text, known
         self.tokens = _TOKEN.findall(text.replace("−", "-"))[::-1]
         self.depth = 0
-
-    def whole(self) -> Expression:
-        result = self.comparison()
-        if self.tokens:
-            raise self.unexpected("an operator")
-        return result
 
     def take(self, *choices: str) -> str | None:
         return self.tokens.pop() if self.tokens and self.tokens[-1] in choices else None
