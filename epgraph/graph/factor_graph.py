@@ -9,18 +9,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from epgraph.errors import ModelError
 from epgraph.graph.factor import Factor, listed
+from epgraph.graph.process import Process
 from epgraph.graph.variable import SparseVariable, Variable
 
 if TYPE_CHECKING:
     import networkx
 
-    from epgraph.graph.process import Process
-
 _LISTED = 12
 
 
 AnyFactor = TypeVar("AnyFactor", bound=Factor)
-AnyVariable = TypeVar("AnyVariable", bound=Variable)
 
 
 class FactorGraph:
@@ -39,19 +37,19 @@ class FactorGraph:
         `domain` is "real", "positive", "unit" (between 0 and 1), or a number of states.
         `labels` name the rows, for `x.loc[label]` and `post[name, label]`.
         """
-        return self._declared(Variable(self, self._new_name(name), shape, domain, labels))
+        self.variables[name] = Variable(self, self._new_name(name), shape, domain, labels)
+        return self.variables[name]
 
     def sparse_variable(self, name: str, pattern: Any) -> SparseVariable:
         """Declare a matrix with one unknown for each stored entry of a SciPy sparse `pattern`."""
-        return self._declared(SparseVariable(self, self._new_name(name), pattern))
+        variable = self.variables[name] = SparseVariable(self, self._new_name(name), pattern)
+        return variable
 
     def process(self, name: str, dim: int, t0: Any, t1: Any, *, unit: str | None = None) -> Process:
         """Declare a path of `dim` components, in continuous time from `t0` to `t1`.
 
         If the times are dates, `unit` (such as "D") is the unit of time of the model's rates.
         """
-        from epgraph.graph.process import Process
-
         options = {} if unit is None else {"unit": unit}
         self.processes[name] = Process(self, self._new_name(name), dim, t0, t1, **options)
         return self.processes[name]
@@ -62,10 +60,6 @@ class FactorGraph:
         if name in self.variables or name in self.processes:
             raise ModelError(f"this graph already has a variable named '{name}'")
         return name
-
-    def _declared(self, variable: AnyVariable) -> AnyVariable:
-        self.variables[variable.name] = variable
-        return variable
 
     def __getitem__(self, name: str) -> Any:
         """The variable or process of this name."""

@@ -37,9 +37,8 @@ class Variable(Selection):
         self.labels = None if labels is None else tuple(labels)
         """A name for each row, which `loc` looks up."""
         self._row_of = {label: row for row, label in enumerate(self.labels or ())}
-        if self.labels is not None and {(len(self.labels),), (len(self._row_of),)} != {
-            self.shape[:1]
-        }:
+        distinct = len(self._row_of) == len(self.labels or ())
+        if self.labels is not None and not (distinct and self.shape[:1] == (len(self.labels),)):
             raise ModelError(f"'{name}' needs one distinct label for each of its rows")
         self.dims = tuple(f"{name}_dim_{axis}" for axis in range(self.ndim))
         """The names of the axes in `Posterior.to_xarray`."""

@@ -167,12 +167,16 @@ class View:
             )
         return as_matrix(value, f"an array combined with {self!r}")
 
+    def _broadcast_with(self, value: Any) -> tuple[View, Array]:
+        """This view in the shape that it shares with a constant, and the constant, flattened."""
+        constant = dense(self._constant(value))
+        view = self.broadcast_to(self._common_shape(constant.shape))
+        return view, np.broadcast_to(constant, view.shape).reshape(-1)
+
     def __add__(self, other: Any) -> View:
         if not isinstance(other, View):
-            constant = dense(self._constant(other))
-            view = self.broadcast_to(self._common_shape(constant.shape))
-            offset = view.offset + np.broadcast_to(constant, view.shape).reshape(-1)
-            return View(view.terms, offset, view.shape)
+            view, constant = self._broadcast_with(other)
+            return View(view.terms, view.offset + constant, view.shape)
         require_one_graph(self, other)
         shape = self._common_shape(other.shape)
         left, right = self.broadcast_to(shape), other.broadcast_to(shape)
@@ -188,9 +192,7 @@ class View:
                 f"* between a {type(other).__name__} and {self!r} is ambiguous: write @ for the "
                 "matrix product, or use an array to scale entry by entry"
             )
-        constant = dense(self._constant(other))
-        view = self.broadcast_to(self._common_shape(constant.shape))
-        scale = np.broadcast_to(constant, view.shape).reshape(-1)
+        view, scale = self._broadcast_with(other)
         terms = {variable: scale_rows(scale, matrix) for variable, matrix in view.terms.items()}
         return View(terms, scale * view.offset, view.shape)
 
