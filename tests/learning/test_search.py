@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from epgraph.solvers.learning.design import design
+from epgraph.solvers.learning.integration import design
 from epgraph.solvers.learning.point import Failed
 from epgraph.solvers.learning.search import Search
 

@@ -53,14 +53,6 @@ class Problem:
             raise ModelError(f"build must return a FactorGraph, not {type(graph).__name__}")
         return graph
 
-    def log_prior(self, coordinates: Array) -> float:
-        densities = self.parameters.log_priors(coordinates)
-        for name, density in densities.items():
-            if not np.isfinite(density):
-                value = self.parameters.natural(coordinates)[name]
-                raise ModelError(f"the prior of {name!r} has log density {density} at {value}")
-        return sum(densities.values())
-
 
 class Evidence:
     """The solver's result at one position. The warnings that it gave are kept, not shown."""
@@ -69,10 +61,9 @@ class Evidence:
         self.problem, self.position = problem, position
         self.coordinates = problem.scales * position
         with _quietly() as self._warnings:
-            log_prior = problem.log_prior(self.coordinates)
-            self.posterior, self._run = _solve(
-                problem.solver, problem.graph(self.coordinates), start
-            )
+            log_prior = problem.parameters.log_prior(self.coordinates)
+            graph = problem.graph(self.coordinates)
+            self.posterior, self._run = _solve(problem.solver, graph, start)
         self.value = _log_evidence(self.posterior) + log_prior
 
     def as_result(self) -> Posterior:
@@ -133,7 +124,7 @@ class Evidence:
         places = [self.coordinates + self.problem.scales * step for step in steps]
         try:
             with _quietly():
-                priors = np.array([self.problem.log_prior(place) for place in places])
+                priors = np.array([self.problem.parameters.log_prior(place) for place in places])
                 for stand_in in self._stand_ins():
                     # One at a time: `build` may pass a parameter to its functions through a global.
                     graphs = map(self.problem.graph, places)

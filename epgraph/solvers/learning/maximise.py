@@ -6,14 +6,13 @@ where the solver gives the evidence p(y | θ). Standard errors come from the cur
 """
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import ConvergenceWarning, InferenceError
+from epgraph.errors import ConvergenceWarning, InferenceError, warn
 from epgraph.graph import FactorGraph
 from epgraph.solvers.ep.progress import Progress
 from epgraph.solvers.ep.solver import EP
@@ -78,7 +77,7 @@ def learn(
         )
     posterior = best.as_result()
     for message in _problems(optimum):
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     if integrate:
         posterior = integrated(best, optimum.curvature)
     posterior.by_name = True

@@ -53,13 +53,17 @@ class ParameterVector:
         """The parameters as the user's `build` takes them."""
         return self.split(np.exp(coordinates, out=coordinates.copy(), where=self.is_log))
 
-    def log_priors(self, coordinates: np.ndarray) -> dict[str, float]:
-        """Each prior's log density as a density of the coordinates, so with its Jacobian."""
+    def log_prior(self, coordinates: np.ndarray) -> float:
+        """The priors' log density as a density of the coordinates, so with its Jacobian."""
         values, logs = self.natural(coordinates), self.split(coordinates * self.is_log)
-        return {
-            name: float(np.sum(np.asarray(prior(values[name]), float)) + np.sum(logs[name]))
-            for name, prior in self._priors.items()
-        }
+        total = 0.0
+        for name, prior in self._priors.items():
+            value = values[name]
+            density = float(np.sum(np.asarray(prior(value), float)) + np.sum(logs[name]))
+            if not np.isfinite(density):
+                raise ModelError(f"the prior of {name!r} has log density {density} at {value}")
+            total += density
+        return total
 
     def _join(self, values: Mapping[str, Any]) -> np.ndarray:
         parts = [np.broadcast_to(values[n], shape).ravel() for n, shape in self._shapes.items()]
