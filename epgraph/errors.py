@@ -34,7 +34,7 @@ class DataWarning(UserWarning):
     """Some input could not be used; the message counts it by reason."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's own code that led here, however deep the call is."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "epgraph":

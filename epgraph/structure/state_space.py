@@ -94,6 +94,11 @@ class Slicing:
         """The size of the augmented state."""
         return self.shape[1] + self.statics.size
 
+    @property
+    def log_jacobian(self) -> float:
+        """What an integral over the states lacks of that over the variables, as under `2 * x`."""
+        return float(np.log(np.abs(self.inverse.field.data)).sum()) if self.inverse else 0.0
+
     def rows(self, view: View) -> Rows:
         field, static = (_part_on(layout, view) for layout in (self.fields, self.statics))
         if not field.data.all():

@@ -1,5 +1,7 @@
 """ADF on a chain with static variables, and on a field under restricted messages."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -71,3 +73,18 @@ def test_a_static_variable_needs_a_prior_to_be_filtered():
     g.add(Noisy(g["x"][1:] + g["level"], y=Y[1:]))
     with pytest.raises(ep.ModelError, match="prior"):
         ep.infer(g, ADF())
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [ADF(), ADF(messages="diag"), EP(backbone="chain"), EP(messages="diag"), "time blocks"],
+)
+def test_dynamics_on_a_multiple_of_a_variable_keep_the_evidence(solver):
+    g = ep.FactorGraph()
+    x = g.variable("x", 6)
+    g.add(f.Normal(x[0], 0.0, sd=1.0))
+    g.add(f.LinearDynamics(3 * x, 0.8, 0.5))
+    g.add(f.Normal(x, Y[:, 0], sd=0.7))
+    with ThreadPoolExecutor(2) as pool:
+        post = ep.infer(g, EP(executor=pool, tol=1e-8) if solver == "time blocks" else solver)
+    assert post.log_evidence == pytest.approx(ep.infer(g, EP(backbone="dense")).log_evidence)

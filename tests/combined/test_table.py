@@ -15,6 +15,7 @@ import pytest
 
 import epgraph as ep
 from epgraph import solvers as s
+from epgraph.extend import Layout
 from tests.combined import models, references
 from tests.seeds import generator, seeded
 
@@ -34,7 +35,7 @@ SOLVERS = {
     "Variational": lambda g: s.Variational(),
     "HMC": lambda g: s.HMC(1500, seeded()),
     "Bouncy": lambda g: s.BouncyParticle(
-        100_000 + 5000 * g["x"].size if g.variables else 1, seed=seeded()
+        100_000 + 5000 * Layout(g.variables.values()).size, seed=seeded()
     ),
     "particle filter": lambda g: s.ParticleFilter(10_000, seeded(), **steps(g)),
     "particle smoother": lambda g: s.ParticleSmoother(
@@ -55,7 +56,7 @@ REASONS = {
     "a": ("no dynamics", "Particles follow a chain of states, and there is none."),
     "b": (
         "one pass|unknown A",
-        "Unknown dynamics depend on all steps at once, and have no Gaussian step to be filtered by.",
+        "Unknown dynamics depend on all steps at once, and have no Gaussian step to filter by.",
     ),
     "c": ("joint mode", "The joint mode of states and their dynamics is biased at any length."),
     "d": (

@@ -144,7 +144,7 @@ class ChainBackbone(GaussianBackbone):
             raise Improper(self._describe(failure.step)) from None
         inflation = np.einsum("tii,tii->t", precision, smoothed.covs).max()
         self.lost_digits = float(np.log10(max(inflation, 1.0)))
-        log_normaliser = smoothed.log_normaliser + self._log_first
+        log_normaliser = smoothed.log_normaliser + self._log_first + self.space.slicing.log_jacobian
         for term in self._observed:
             residual = term.matrix @ smoothed.means.reshape(-1) + term.offset
             log_normaliser += term.noise.log_density(residual.reshape(term.draws, -1)).sum()

@@ -159,14 +159,15 @@ class SlicedModel:
         return linear
 
     def log_density(self, states: Array, statics: Array) -> float:
-        """The log of the exact part."""
+        """The log of the exact part, as a density of the states."""
         step = self.transition
         residual = states[1:].T - step.A @ states[:-1].T - self.drive.T
         energy = np.vdot(residual, step.Q @ residual)
         if step.spread is not None:
             energy += np.vdot(states[:-1], states[:-1] @ step.spread)
         dynamics = len(self.drive) * self.log_constant - 0.5 * energy
-        return float(dynamics + sum(term.log_density(states, statics) for term in self.terms))
+        terms = sum(term.log_density(states, statics) for term in self.terms)
+        return float(dynamics + terms + self.slicing.log_jacobian)
 
 
 def _require_slices(dynamics: Transition, statics: Layout) -> None:

@@ -204,7 +204,7 @@ class TimeBlocks(Backbone):
         evidences = [reply.log_evidence for reply in self._replies]
         if None in evidences:
             return None
-        total = float(np.sum(np.array(evidences)))
+        total = float(np.sum(np.array(evidences))) + self._model.slicing.log_jacobian
         for k, (left, right) in enumerate(pairwise(self._replies)):
             messages = self._incoming[k + 1][0], self._incoming[k][1]
             total += self._at_boundary(*messages, left.ends[1].mean, right.ends[0].mean)

@@ -90,7 +90,7 @@ class ADF:
 
     def _by_slices(self, run: Run, backbone: SlicedBackbone, stepper: Stepper) -> Posterior:
         sites = [group.family.flat(group.count) for group in backbone.groups]
-        states, log_evidence, run.converged = [], 0.0, True
+        states, log_evidence, run.converged = [], backbone.model.slicing.log_jacobian, True
         for t, (_, members, fit) in enumerate(stepper.forward()):
             own = [
                 m

@@ -21,7 +21,7 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import InferenceError, ModelError
+from epgraph.errors import InferenceError, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.base import LoopSolver
@@ -69,7 +69,7 @@ class Evidence:
     def as_result(self) -> Posterior:
         """The posterior as `infer` would give it: with the solver's checks, and every warning."""
         for caught in self._warnings:
-            warnings.warn(caught.message, stacklevel=3)
+            warn(caught.message)
         return self.problem.solver.finish(self._run) if self._run else self.posterior
 
     def in_units(self, scales: Array) -> "Evidence":

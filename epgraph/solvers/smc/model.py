@@ -104,8 +104,7 @@ class ChainModel:
         if not parts.processes:
             space = StateSpace.of(parts)
             self.chain, self.locator = DiscreteChain(space.transition), StepLayout(space.slicing)
-            if inverse := space.slicing.inverse:  # the Jacobian, for dynamics on such as 2 * x
-                self.log_constant += np.log(np.abs(inverse.field.data)).sum()
+            self.log_constant += space.slicing.log_jacobian
             return []
         if len(parts.laws) < len(parts.processes):
             raise NotAStateSpace("a process has no Diffusion or Reactions for particles to follow")
