@@ -52,7 +52,7 @@ def on_a_grid(counts):
 @pytest.mark.parametrize("solver", [EP(), EP(closure="gaussian"), ADF(), ADF(smooth=True)])
 def test_a_ricker_population_is_near_its_exact_posterior(solver):
     errors = []
-    for seed in [0, *map(seeded, range(1, 8))]:
+    for seed in [0, *map(seeded, range(1, 24))]:
         g, x, counts = ricker_graph(seed=seed)
         filtered, smoothed, evidence = on_a_grid(tuple(counts))
         mean, sd = filtered if solver == ADF() else smoothed

@@ -197,17 +197,21 @@ def test_a_rotating_field_from_counts(messages):
 
 
 def test_weak_data_do_not_leave_every_spike_shut():
-    rng = generator(1)
-    truth, field = 0.5 * np.eye(3) + 0.35 * np.eye(3, k=1), rng.normal(size=(4000, 3))
-    for t in range(1, len(field)):
-        field[t] += truth @ field[t - 1]
-    g = ep.FactorGraph()
-    x, A = g.variable("x", field.shape), g.variable("A", (3, 3))
-    g.add(SpikeAndSlab(A, 0.2, 0.25))
-    g.add(Normal(x[0], 0.0, sd=1.0))
-    g.add(LinearDynamics(x, A, noise_cov=1.0))
-    g.add(Bernoulli(x, field + rng.normal(size=field.shape) > 0, link="probit"))
-    assert ((ep.infer(g)["A"].inclusion > 0.5) == (truth != 0)).all()
+    truth, inclusions = 0.5 * np.eye(3) + 0.35 * np.eye(3, k=1), []
+    for rng in map(generator, range(1, 6)):
+        field = rng.normal(size=(4000, 3))
+        for t in range(1, len(field)):
+            field[t] += truth @ field[t - 1]
+        g = ep.FactorGraph()
+        x, A = g.variable("x", field.shape), g.variable("A", (3, 3))
+        g.add(SpikeAndSlab(A, 0.2, 0.25))
+        g.add(Normal(x[0], 0.0, sd=1.0))
+        g.add(LinearDynamics(x, A, noise_cov=1.0))
+        g.add(Bernoulli(x, field + rng.normal(size=field.shape) > 0, link="probit"))
+        inclusions.append(ep.infer(g)["A"].inclusion)
+    assert np.min(inclusions, axis=0)[truth != 0].min() > 0.5
+    # About one series in twenty has a false link by chance.
+    assert ((np.mean(inclusions, axis=0) > 0.5) == (truth != 0)).all()
 
 
 def test_two_precisions_that_trade_off_still_settle():

@@ -229,17 +229,16 @@ def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_no
     monkeypatch.setattr(fitting, "_FEWEST_NODES", 25)
     monkeypatch.setattr(fitting, "_SEARCH_BUDGET", 3e4)
     monkeypatch.setattr(fitting, "_MATERN_BUDGET", 1e4)
-    mesh, rng = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), generator()
-    field = 3 + decaying_field(mesh, 203, 60, rng)
-    xy, times = lgcp.simulate(mesh, field, rng)
+    # One fixed record: which mesh and stride the search takes depends on the data.
+    mesh, rho = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), np.exp(-1 / 60)
+    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(203)]
+    for t in range(1, 203):
+        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
+    xy, times = lgcp.simulate(mesh, 3 + np.array(field), seed=0)
     fit = lgcp.fit(xy, mesh, times=times, step=1, start=0, end=203)
     assert (fit.stride > 1, fit.noise, fit.converged) == (True, "independent", True)
     assert fit.learned_on is mesh  # a coarser one would lower the variance
-    # The search sees the field averaged over merged steps, which is smoother in time.
-    merged = field[: 203 - 203 % fit.stride].reshape(-1, fit.stride, mesh.size).mean(axis=1)
-    truth = likeliest(mesh, merged, {}, {"range": 0.7, "timescale": 60 / fit.stride})
-    truth["timescale"] *= fit.stride
-    del truth["range"]
+    truth = {"mean": 3, "variance": 0.6, "timescale": 60}
     assert holds(fit, truth) == dict.fromkeys(truth, True)
     assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
     assert "independent noise" in repr(fit)

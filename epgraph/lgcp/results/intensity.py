@@ -23,6 +23,7 @@ from epgraph.lgcp.results.forecast_state import ForecastState
 from epgraph.lgcp.results.log_intensity import LogIntensity
 from epgraph.lgcp.results.summaries import Check, Count, Estimate, tails
 from epgraph.posterior import Posterior
+from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 from epgraph.solvers.ep.filtering import Filter, one_step_ahead
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import infer
@@ -223,9 +224,9 @@ class Intensity:
         size = sum(variable.size for variable in posterior.graph.variables.values())
         if size > _LARGE_MODEL and view.size <= _SMALL_VIEW:
             marginal = posterior[view]
-            mean = marginal.mean.ravel()
-            flat = rng.multivariate_normal(mean, marginal.cov, draws, "ignore", method="eigh")
-            yield flat.reshape(draws, *view.shape)
+            variances, axes = np.linalg.eigh(marginal.cov)
+            root = canonical_root(axes * np.sqrt(np.maximum(variances, 0.0)))
+            yield marginal.mean + draws_from(root, draws, rng).T.reshape(draws, *view.shape)
             return
         batch = max(_SAMPLED_AT_ONCE // size, 1)
         for done in range(0, draws, batch):

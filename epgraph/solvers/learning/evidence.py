@@ -32,6 +32,7 @@ from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
 
 _NUDGE = 3e-4  # of a coordinate's scale: its square and rounding / it are both near 1e-7
+_ROUGH = 0.1  # an error in the gradient that would move the optimum by a tenth of an sd
 _TIGHT = 1e-7  # sds; far below the move that a nudge causes
 # A run that ends further than this from a fixed point, in sds, has no evidence worth comparing.
 _USABLE = 0.05
@@ -113,11 +114,13 @@ class Evidence:
             return False
         step = np.full(len(self.position), _NUDGE)
         try:
-            far_behind, behind, ahead, far_ahead = self.nearby(-2 * step, -step, step, 2 * step)
+            values = self.nearby(-2 * step, -step, step, 2 * step, step)
         except Failed:
             return False
+        far_behind, behind, ahead, far_ahead, again = values
         near, far = (ahead - behind) / (2 * _NUDGE), (far_ahead - far_behind) / (4 * _NUDGE)
-        return bool(abs(near - far) > 0.1 * (1 + abs(far)))
+        repeats = abs(again - ahead) < _ROUGH * _NUDGE
+        return bool(abs(near - far) > _ROUGH * (1 + abs(far)) or not repeats)
 
     def nearby(self, *steps: Array) -> Array:
         """The values, after these steps, of a function that has the same gradient here."""

@@ -44,7 +44,9 @@ def _compiled() -> Callable[[Array], tuple[Array, ...]]:
     import jax
     from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 
-    return jax.jit(functools.partial(jax.lax.map, lambda x: (rhat(x), ess_bulk(x), ess_tail(x))))
+    each = functools.partial(jax.lax.map, lambda x: (rhat(x), ess_bulk(x), ess_tail(x)))
+    # The time goes to sorts and FFTs, which are library calls, so optimising only delays the start.
+    return jax.jit(each, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def r_hat_limits(effective: Array, chains: int, length: int) -> Array:
