@@ -12,7 +12,8 @@ from epgraph.arrays import Array
 from epgraph.families.family import Parameters
 from epgraph.families.scalar import ScalarFamily, trigamma
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # only a guard: the iteration stops when it has converged
+_TOLERANCE, _ROUNDING = 1e-9, 1e-14  # of a relative step; rounding in digamma grows with a + b
 
 
 class Beta(ScalarFamily):
@@ -57,8 +58,8 @@ class Beta(ScalarFamily):
             # The Jacobian is diagonal plus rank one.
             coupling = shared * (error / own).sum(axis=0) / (1 - shared * (1 / own).sum(axis=0))
             step = (error + coupling) / own
-            usual = np.maximum(usual - step, usual / 4)
-            if not (np.abs(step) > usual * (1e-9 + 1e-14 * total)).any():
+            usual = np.maximum(usual - step, usual / 4)  # which keeps a and b positive
+            if not (np.abs(step) > usual * (_TOLERANCE + _ROUNDING * total)).any():
                 break
         return self.natural(*usual)
 

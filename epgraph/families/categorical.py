@@ -48,9 +48,8 @@ class Categorical(Family[Parameters, Probabilities]):
     @staticmethod
     def natural(log_values: Array) -> Parameters:
         """Natural parameters from unnormalised log probabilities, shaped (members, states)."""
-        return Parameters(
-            log_values - np.einsum("ns->n", log_values)[:, None] / log_values.shape[1]
-        )
+        centre = np.einsum("ns->n", log_values) / log_values.shape[1]
+        return Parameters(log_values - centre[:, None])
 
     def flat(self, count: int) -> Parameters:
         return Parameters(np.zeros((count, self.states)))

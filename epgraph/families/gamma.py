@@ -13,9 +13,8 @@ from epgraph.arrays import Array
 from epgraph.families.family import Parameters
 from epgraph.families.scalar import ScalarFamily, trigamma
 
-_NEWTON_STEPS = 5
-# From here on a series gives log(a) − digamma(a) without cancellation.
-_LARGE_SHAPE = 100.0
+_NEWTON_STEPS = 5  # each about doubles the digits of a first guess that has one or two
+_LARGE_SHAPE = 100.0  # from here on a series gives log(a) − digamma(a) without cancellation
 
 
 class Gamma(ScalarFamily):
@@ -58,8 +57,8 @@ class Gamma(ScalarFamily):
         gap = np.where(gap > 0, gap, np.nan)
         shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         for _ in range(_NEWTON_STEPS):
-            value, slope = _log_gap(shape)
-            shape = 1 / (1 / shape - (value - gap) / slope)
+            value, derivative = _log_gap(shape)
+            shape = 1 / (1 / shape - (value - gap) / derivative)
         return self.natural(shape, shape / mean)
 
     def bulk(self, natural: Parameters) -> tuple[Array, Array]:
@@ -77,8 +76,8 @@ def _log_gap(shape: Array) -> tuple[Array, Array]:
     """log E[x] − E[log x], and its derivative in 1 / shape."""
     r = 1 / shape
     value = r * (1 / 2 + r * (1 / 12 + r**2 * (-1 / 120 + r**2 / 252)))
-    slope = 1 / 2 + r / 6
+    derivative = 1 / 2 + r / 6
     small = shape < _LARGE_SHAPE
     a = shape[small]
-    value[small], slope[small] = np.log(a) - special.digamma(a), a * (a * trigamma(a) - 1)
-    return value, slope
+    value[small], derivative[small] = np.log(a) - special.digamma(a), a * (a * trigamma(a) - 1)
+    return value, derivative

@@ -74,12 +74,6 @@ def _outer(left: Array, right: Array) -> Array:
     return left * right if left.ndim == 1 else left[:, :, None] * right[:, None, :]
 
 
-def _mean_gap(moments: GaussianMoments, reference: GaussianMoments) -> Array:
-    gap = moments.mean - reference.mean
-    gap[np.abs(gap) < _ROUNDING * np.abs(reference.mean)] = 0.0
-    return gap
-
-
 class Gaussian(Family[GaussianNatural, GaussianMoments]):
     """Gaussians on one number each."""
 
@@ -152,8 +146,9 @@ class MultivariateGaussian(Family[GaussianNatural, GaussianMoments]):
         whiten = np.linalg.inv(choleskys(reference.cov))
         spread = whiten @ moments.cov @ whiten.swapaxes(1, 2) - np.eye(self.dimension)
         rows, columns = np.tril_indices(self.dimension)
-        mean = _times(whiten, _mean_gap(moments, reference))
-        return np.vstack([mean.T, 0.5 * spread[:, rows, columns].T])
+        gap = moments.mean - reference.mean
+        gap[np.abs(gap) < _ROUNDING * np.abs(reference.mean)] = 0.0
+        return np.vstack([_times(whiten, gap).T, 0.5 * spread[:, rows, columns].T])
 
     def log_density(self, moments: GaussianMoments, x: Array) -> Array:
         """The log density of each member at its own `x`."""

@@ -48,13 +48,10 @@ def _joined_type(kinds: Any) -> type[Joined]:
 
 def _join(pieces: Sequence[Parameters], widths: Sequence[int]) -> Any:
     kinds: Any = tuple((type(piece), len(piece.parts)) for piece in pieces)
-    return _joined_type(kinds)(
-        *(
-            part.reshape(len(part) // width, width, *part.shape[1:])
-            for piece, width in zip(pieces, widths, strict=True)
-            for part in piece.parts
-        )
-    )
+    parts: list[Array] = []
+    for piece, width in zip(pieces, widths, strict=True):
+        parts += [part.reshape(len(part) // width, width, *part.shape[1:]) for part in piece.parts]
+    return _joined_type(kinds)(*parts)
 
 
 class Product(Family[Joined, Joined]):

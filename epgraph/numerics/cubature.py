@@ -13,7 +13,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtri, softmax
 
 from epgraph.arrays import Array
 
@@ -132,9 +132,7 @@ def _tempered(log_ratio: Array, log_weights: Array, dimension: int) -> tuple[Arr
     log_ratio = log_ratio - log_ratio.max(axis=0)
     power = np.ones(log_ratio.shape[1])
     for _ in range(_MOST_ITERATIONS):
-        log_p = power * log_ratio + log_weights[:, None]
-        weights = np.exp(log_p - log_p.max(axis=0))
-        weights /= weights.sum(axis=0)
+        weights = softmax(power * log_ratio + log_weights[:, None], axis=0)
         few = 1 / (weights**2).sum(axis=0) < enough
         if not few.any():
             break

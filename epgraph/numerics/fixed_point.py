@@ -38,7 +38,7 @@ _inlined_secant = inlined(_secant)
 def secant_steps(residuals: Array, last: Array, steps: Array, ceiling: float) -> None:
     """Update a step for each column of `residuals`, and put those in place of `last`."""
     for site in range(len(steps)):
-        along, length = 0.0, 1e-26
+        along, length = 0.0, 1e-26  # a last residual under 1e-13 sds is rounding, and has no ρ
         for k in range(len(residuals)):
             residual = 0.0 if np.isnan(residuals[k, site]) else residuals[k, site]
             residual = min(max(residual, -_LARGEST_RESIDUAL), _LARGEST_RESIDUAL)
@@ -56,10 +56,8 @@ class Secant:
 
     def adapt(self, residual: Array) -> None:
         if self.last is not None and self.last.shape == residual.shape:
-            change = _secant(
-                float(np.vdot(residual, self.last)), float(np.vdot(self.last, self.last))
-            )
-            self.step = float(np.clip(self.step * change, _SHORTEST_STEP, 1.0))
+            along, length = (float(np.vdot(r, self.last)) for r in (residual, self.last))
+            self.step = float(np.clip(self.step * _secant(along, length), _SHORTEST_STEP, 1.0))
         self.last = residual
 
     def shorten(self) -> bool:

@@ -3,21 +3,23 @@
 These are the Poisson, logistic and negative binomial likelihoods. The product is log-concave and
 analytic, so a trapezoid rule that steps out from its mode converges geometrically in the step
 (Trefethen and Weideman, 2014), and stops as soon as the terms are negligible.
+
+Nearly every cell of a finely divided point process is empty, so that a = 0 and g = exp. There the
+moments depend on two numbers only, mean + log b and the variance. Interpolating them in a table
+takes a third of the time of integrating, to the same accuracy.
 """
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.compiling.kernels import inlined, kernel
+from epgraph.compiling.kernels import inlined, kernel, short_row_kernel
 from epgraph.linalg.blas import at
 from epgraph.numerics.elementary import exp, log1p
-from epgraph.numerics.zero_counts import look_up
 
-# Below this many sites, making the table would cost more than it saves.
-_TABULATED_FROM = 4096
 WIDEST_SD = 50.0
 """The rule takes about 30 steps for each unit of sd; wider cavities go to the adaptive rule."""
 
@@ -27,6 +29,12 @@ _STEP_IN_SDS, _STEP_OF_EXP, _STEP_OF_SOFTPLUS = 0.85, 0.46, 0.6
 # The mode only centres the rule: a last Newton step this short, in sds and in x, is near enough.
 _NEAR_IN_SDS, _NEAR = 0.1, 0.3
 _MOST_ITERATIONS = 200  # enough to bisect any bracket that a cavity gives
+
+_TABULATED_FROM = 4096  # sites; for fewer, making the table would cost more than it saves
+_SPACING = 1 / 16  # trades the table's size against the error of quintic interpolation
+# Where a point process's empty cells usually lie; any other site is integrated.
+_LOWEST_MEAN, _HIGHEST_MEAN = -24.0, 1.5
+_LOWEST_LOG_VAR, _HIGHEST_LOG_VAR = -4.0, 3.5
 
 # Sites are summed side by side, one to a vector lane. These are the rows of their work array.
 _LANES, _FIELDS = 32, 11
@@ -70,9 +78,9 @@ def _mode(mean: float, var: float, a: float, b: float, softplus: bool) -> float:
 
 
 @kernel
-def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: Array) -> None:
+def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool) -> Array:
     limit = _STEP_OF_SOFTPLUS if softplus else _STEP_OF_EXP
-    work = np.zeros((_FIELDS, _LANES))
+    work, out = np.zeros((_FIELDS, _LANES)), np.empty((3, len(mean)))
     for start in range(0, len(mean), _LANES):
         for lane in range(_LANES):
             i = min(start + lane, len(mean) - 1)
@@ -100,6 +108,7 @@ def _moments(mean: Array, var: Array, a: Array, b: Array, softplus: bool, out: A
             out[0, i] += math.log(z * abs(work[_STEP, lane]) / math.sqrt(var[i]))
             out[1, i] += work[_SIGN, lane] * shift
             out[2, i] = work[_SECOND, lane] / z - shift**2
+    return out
 
 
 @inlined
@@ -134,10 +143,68 @@ def log_concave_moments(
 ) -> tuple[Array, Array, Array]:
     """log Z, mean and variance of N(mean, var) × exp(a·x − b·g(x)), for b > 0."""
     # Fresh arrays all have one numba type, so the kernel is compiled once.
-    inputs = [np.array(np.broadcast_to(values, mean.shape), float) for values in (mean, var, a, b)]
-    out = np.empty((3, len(mean)))
-    if softplus or len(mean) < _TABULATED_FROM:
-        _moments(inputs[0], inputs[1], inputs[2], inputs[3], softplus, out)
-    else:
-        look_up(inputs[0], inputs[1], inputs[2], inputs[3], _moments, out)
+    mean, var, a, b = (np.array(np.broadcast_to(x, mean.shape), float) for x in (mean, var, a, b))
+    tabulated = not softplus and len(mean) >= _TABULATED_FROM
+    out = look_up(mean, var, a, b) if tabulated else _moments(mean, var, a, b, softplus)
     return out[0], out[1], out[2]
+
+
+@functools.cache
+def _table() -> Array:
+    """log Z, the mean's shift over the variance, and the variance's ratio, on the grid."""
+    log_vars = np.arange(_LOWEST_LOG_VAR, _HIGHEST_LOG_VAR, _SPACING)
+    means = np.arange(_LOWEST_MEAN, _HIGHEST_MEAN, _SPACING)
+    mean, var = (grid.ravel() for grid in np.meshgrid(means, np.exp(log_vars)))
+    out = _moments(mean, var, np.zeros_like(var), np.ones_like(var), False)
+    columns = out[0], (out[1] - mean) / var, out[2] / var
+    return np.stack(columns, axis=-1).reshape(len(log_vars), -1)
+
+
+def look_up(mean: Array, var: Array, a: Array, b: Array) -> Array:
+    """The moments for g = exp: from the table, or by integration where a > 0 or off the table."""
+    out, missed = np.empty((3, len(mean))), np.empty(len(mean), bool)
+    _interpolate(_table(), mean, mean + np.log(b), var, np.log(var), a, out, missed)
+    rest = np.flatnonzero(missed)
+    out[:, rest] = _moments(mean[rest], var[rest], a[rest], b[rest], False)
+    return out
+
+
+@short_row_kernel
+def _weights(t: float) -> tuple[float, float, float, float, float, float]:
+    """Lagrange's weights for the points −2, ..., 3."""
+    low, middle, high = (t + 2) * (t + 1), t * (t - 1), (t - 2) * (t - 3)
+    return (
+        (t + 1) * middle * high * (-1 / 120),
+        (t + 2) * middle * high * (1 / 24),
+        (t - 1) * low * high * (-1 / 12),
+        t * low * high * (1 / 12),
+        (t - 3) * low * middle * (-1 / 24),
+        (t - 2) * low * middle * (1 / 120),
+    )
+
+
+@short_row_kernel
+def _interpolate(
+    table: Array, mean: Array, level: Array, var: Array, log_var: Array, a: Array, out: Array,
+    missed: Array,
+) -> None:  # fmt: skip
+    rows, columns = table.shape[0], table.shape[1] // 3
+    for k in range(len(mean)):
+        y, x = (log_var[k] - _LOWEST_LOG_VAR) / _SPACING, (level[k] - _LOWEST_MEAN) / _SPACING
+        missed[k] = not (a[k] == 0 and 2 <= y < rows - 3 and 2 <= x < columns - 3)
+        if missed[k]:
+            continue
+        i, j = math.floor(y), math.floor(x)
+        down, across = _weights(y - i), _weights(x - j)
+        log_z = shift = ratio = 0.0
+        for p in range(6):
+            cells = table[np.uint64(i - 2 + p), 3 * (j - 2) :]
+            first = second = third = 0.0
+            for q in range(6):
+                first += across[q] * cells[3 * q]
+                second += across[q] * cells[3 * q + 1]
+                third += across[q] * cells[3 * q + 2]
+            log_z += down[p] * first
+            shift += down[p] * second
+            ratio += down[p] * third
+        out[0, k], out[1, k], out[2, k] = log_z, mean[k] + shift * var[k], ratio * var[k]

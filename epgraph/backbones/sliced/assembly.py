@@ -13,6 +13,7 @@ from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
 from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
 from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
+from epgraph.linalg.row_pairs import pairs_within
 from epgraph.structure.state_space import Rows
 
 _BYTES_AN_ENTRY = 100  # its keys, places and values, in the precision and in a reader
@@ -35,9 +36,8 @@ class Assembly:
         read = [_site_products(sites) for sites in self.sites]
         keys = [self._keys(i[i != j], j[i != j]) for _, i, j, _ in (*exact, *read)]
         keys += [self._keys(i, j) for i, j in room]
-        self.precision = SlicedPrecision(
-            model.transition, length, np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
-        )
+        distinct = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
+        self.precision = SlicedPrecision(model.transition, length, distinct)
         size = len(self.precision.local)
         self.readers = [
             sparse.csr_array((weight, (number, self._places(i, j))), (len(s.rows) * s.width, size))
@@ -115,7 +115,6 @@ def _site_products(sites: Sites) -> Products:
         return np.flatnonzero(np.diff(field.indptr)), field.indices, field.indices, field.data**2
     _require_room(sites, np.sum(np.diff(field.indptr[:: sites.width]).astype(float) ** 2))
     if sites.width > 1:
-        rows = np.arange(field.shape[0]).reshape(-1, sites.width)
-        left, right = field[np.repeat(rows, sites.width)], field[np.tile(rows, sites.width).ravel()]
+        left, right = (field[rows] for rows in pairs_within(sites.group.count, sites.width))
     number, first, second = pairs_within_rows(left, right)
     return number, left.indices[first], right.indices[second], left.data[first] * right.data[second]

@@ -67,8 +67,7 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
     # Starting and resuming.
 
     def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
-        self._begun = False
-        self._kept = state or {}
+        self._begun, self._kept = False, state or {}
         super().begin(sites, state)
         self._kept = {}
 
@@ -79,7 +78,7 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
             messages.forward[:], messages.backward[:] = kept["forward"], kept["backward"]
         else:
             messages.restart()
-        self.passing.there_and_back(messages.blocks())
+        self.passing.there_and_back()
 
     def state(self) -> State:
         kept = {"mean": self.means.mean, "response": self.means.response}
@@ -107,11 +106,11 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if not self._begun:
             self._start()
         elif learning and self.groups and self._schedule in ("auto", "parallel"):
-            self._gathered = self.passing.once(self.messages.blocks())
+            self._gathered = self.passing.one_way(gather=True)
         elif before is not None:
             self.passing.greedily(before, self.tol)
         elif self.groups and self._schedule == "auto" and self._is_large_and_weak():
-            self.passing.one_way(self.messages.blocks())
+            self.passing.one_way()
         else:
             self._pass(_MOST_PASSES if self._schedule == "static" else 1)
         self._solve()
@@ -123,7 +122,7 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
 
     def _pass(self, most: int) -> None:
         for _ in range(most):
-            self.passing.there_and_back(self.messages.blocks())
+            self.passing.there_and_back()
             if self.passing.residuals.max() < self.tol:
                 return
 
@@ -159,7 +158,11 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if not self._current:
             self.refresh(self.sites)
         elif not self.groups and self.residual >= self.tol:
-            self._pass_alone()
+            try:  # with no sites the means are final already, and only the messages still move
+                self._pass(1)
+            except Indefinite as failure:
+                raise unconstrained(self._describe(failure)) from None
+            self.residual = max(self.means.error, float(self.passing.residuals.max()))
         if self.groups and schedule == "sequential":
             yield from self._slice_by_slice()
         elif self.groups:
@@ -171,14 +174,6 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
             if self.residual < self.tol:
                 return
             self.refresh(self.sites)
-
-    def _pass_alone(self) -> None:
-        """With no sites the means are final already, and only the messages still move."""
-        try:
-            self._pass(1)
-        except Indefinite as failure:
-            raise unconstrained(self._describe(failure)) from None
-        self.residual = max(self.means.error, float(self.passing.residuals.max()))
 
     def _slice_by_slice(self) -> Iterator[list[Patch]]:
         self._walk = self._walk or Walk(self.assembly, self.passing)
@@ -202,21 +197,21 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
         sites = self.assembly.sites[group]
         mean = sites.rows.at(self.means.field, self.means.statics).reshape(-1, sites.width)
         if not len(self.means.statics):
-            return mean, np.broadcast_to(0.0, (len(mean), sites.width**2))
+            return mean, np.broadcast_to(0.0, (*mean.shape, sites.width))
         loads = self.means.loadings(sites.rows).reshape(*mean.shape, -1)
-        return mean, np.einsum("nik,njk->nij", loads, loads).reshape(len(mean), -1)
+        return mean, np.einsum("nik,njk->nij", loads, loads)
 
     def marginal(self, patch: Patch) -> GaussianMoments:
         k, group = patch.group, self.assembly.sites[patch.group].group
         if self._walking and self._walk:
             mean, added = (part[patch.index] for part in self._solved[k])
             shift, blocks = self._walk.marginal(patch)
-            return group.moments((mean + shift).ravel(), _square(blocks + added, group.width))
+            return group.moments((mean + shift).ravel(), blocks.reshape(added.shape) + added)
         if k not in self._marginals:
             mean, added = self._given_means(k)
             blocks = (self.assembly.readers[k] @ self.messages.covariance).reshape(added.shape)
             blocks += added
-            self._marginals[k] = group.moments(mean.ravel(), _square(blocks, group.width))
+            self._marginals[k] = group.moments(mean.ravel(), blocks)
         return self._marginals[k][patch.index]
 
     # Results.
@@ -263,7 +258,3 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
     def two_slice_moments(self) -> tuple[Array, sparse.csr_array]:
         """The means, and Σₜ Cov(x[t], x[t+1]) wherever the step's precision has an entry."""
         return self.means.field.copy(), summed_over_pairs(self.messages, self.means, self._gathered)
-
-
-def _square(blocks: Array, width: int) -> Array:
-    return blocks.reshape(-1, width, width)

@@ -17,7 +17,7 @@ from epgraph.graph import FactorGraph, View
 from epgraph.linalg.entries import Entries
 from epgraph.posterior import Belief
 from epgraph.posterior.marginal import GaussianMarginal
-from epgraph.structure.state_space import Rows, Slicing
+from epgraph.structure.state_space import Slicing
 
 _STATES_AT_ONCE = 2**22  # 32 MB for each of the sampler's work arrays
 
@@ -38,10 +38,7 @@ class SlicedBelief(Belief):
         return self.messages.exact_pair(t)
 
     def marginal(self, view: View) -> GaussianMarginal:
-        return self.of_rows(self.slicing.rows(view), view.shape)
-
-    def of_rows(self, rows: Rows, shape: tuple[int, ...]) -> GaussianMarginal:
-        messages, means = self.messages, self.means
+        rows, messages, means = self.slicing.rows(view), self.messages, self.means
 
         def var() -> Array:
             given = covariances.variances(messages, means.solver, rows.field)
@@ -52,7 +49,7 @@ class SlicedBelief(Belief):
             loads = means.loadings(rows)
             return given + loads @ loads.T
 
-        return GaussianMarginal(rows.at(means.field, means.statics).reshape(shape), var, cov)
+        return GaussianMarginal(rows.at(means.field, means.statics).reshape(view.shape), var, cov)
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         means, draw = self.means, self.means.solver.sampler()
@@ -80,18 +77,15 @@ class SlicedBelief(Belief):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        precision = SlicedPrecision(
-            StepPrecision(*arrays["transition"]), len(arrays["messages"][0]), arrays["keys"]
-        )
+        forward, backward, covariance = arrays["messages"]
+        step, entries = StepPrecision(*arrays["transition"]), arrays["entries"]
+        precision = SlicedPrecision(step, len(forward), arrays["keys"])
         precision.local[:] = arrays["local"]
-        messages = (
-            messages_of("full", precision, 0.0)
-            if arrays["entries"] is None
-            else RestrictedMessages(
-                precision, Entries(precision.shape[1], *arrays["entries"]), tol=arrays["tol"]
-            )
-        )
-        messages.forward, messages.backward, messages.covariance[:] = arrays["messages"]
+        if entries is None:
+            messages = messages_of("full", precision, 0.0)
+        else:
+            messages = RestrictedMessages(precision, Entries(step.n, *entries), tol=arrays["tol"])
+        messages.forward, messages.backward, messages.covariance[:] = forward, backward, covariance
         slicing = Slicing.from_arrays(arrays, graph, precision.shape)
         means = Means(messages, slicing.statics.size)
         means.mean[:], means.response, means.root = arrays["means"]

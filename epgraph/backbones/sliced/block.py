@@ -109,10 +109,10 @@ class BlockBackbone(SlicedBackbone):
 
     def _end(self, t: int, incoming: Boundary) -> End:
         messages, means = self.messages, self.means
-        heard, response = messages.heard(t), means.response.reshape(-1, *means.field.shape)[:, t]
-        cross, whiten = -(messages.entries.matrix(heard) @ response.T).T, np.linalg.inv(means.root)
+        own, response = messages.slice_precision(t), means.response_at(t)
+        cross, whiten = -(messages.entries.matrix(own) @ response.T).T, np.linalg.inv(means.root)
         mean = np.r_[means.field[t], means.statics]
-        whole = Boundary(heard, cross, whiten.T @ whiten - cross @ response.T, mean)
+        whole = Boundary(own, cross, whiten.T @ whiten - cross @ response.T, mean)
         whole = whole._replace(linear=whole.times(messages.entries, mean))
         variance = np.r_[messages.variance[t], np.square(means.root).sum(axis=1)]
         return End(whole.without(incoming), mean, np.sqrt(variance))
@@ -121,9 +121,8 @@ class BlockBackbone(SlicedBackbone):
         """This block's part of the whole belief: its own slices, as if there were no boundary."""
         messages, precision, means = self.messages, self.assembly.precision, self.means
         (length, n), after = precision.shape, self.assembly.incoming[1].precision
-        local, forward, backward = map(
-            np.copy, (precision.local, messages.forward, messages.backward)
-        )
+        local = precision.local.copy()
+        forward, backward = messages.forward.copy(), messages.backward.copy()
         local[self.assembly.places[1]] -= after
         backward[-1] = after
         if not messages.exact:  # the last pair saw the couplings of `after` as its own

@@ -17,6 +17,7 @@ from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
 from epgraph.compiling.kernels import chunks, in_parallel, single_threaded_blas
 from epgraph.errors import ModelError
 from epgraph.limits import require_memory
+from epgraph.numerics.colouring import members
 from epgraph.structure.state_space import spans
 
 # Rows this short, once a pair has this many, are cheaper from the selected inverse than by solves.
@@ -74,13 +75,11 @@ def summed_over_pairs(
 
     def total(part: slice) -> Array:
         pairs = map(messages.exact_pair, range(part.start, part.stop))
-        return np.sum([pair.covariance_at(entries.rows, entries.columns) for pair in pairs], axis=0)
+        return np.sum([pair.step_covariance() for pair in pairs], axis=0)
 
     if given_statics is None:
         with single_threaded_blas():
-            given_statics = np.sum(
-                in_parallel(total, chunks(messages.pairs, _PAIRS_A_TASK)), axis=0
-            )
+            given_statics = np.sum(in_parallel(total, chunks(messages.pairs, _PAIRS_A_TASK)), 0)
     values = given_statics.copy()
     for load in (means.root.T @ means.response).reshape(-1, *means.field.shape):
         both = np.hstack([load[:-1], load[1:]])
@@ -111,16 +110,10 @@ def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) ->
         found = None if pair is None else pair.variances_of(rows[own])
         result[own] = np.nan if found is None else found
 
-    in_parallel(try_shortcut, _grouped(pairs))
+    in_parallel(try_shortcut, members(pairs))
     if len(rest := np.flatnonzero(np.isnan(result))):
         result[rest] = _by_factorising(messages, rows[rest], pairs[rest])
     return result
-
-
-def _grouped(pairs: Indices) -> list[Indices]:
-    """The places at which each pair occurs."""
-    order = np.argsort(pairs, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(pairs[order])) + 1)
 
 
 def _by_factorising(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
@@ -141,7 +134,7 @@ def _by_factorising(messages: Messages, rows: sparse.csr_array, pairs: Indices) 
             result[long[part]] = np.einsum("ij,ij->j", block, pair.factor.solve(block))
 
     with single_threaded_blas():
-        in_parallel(answer, _grouped(pairs))
+        in_parallel(answer, members(pairs))
     return result
 
 

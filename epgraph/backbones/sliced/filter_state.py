@@ -13,6 +13,7 @@ from epgraph.errors import ModelError
 from epgraph.graph import FactorGraph, Layout, View
 from epgraph.limits import require_memory
 from epgraph.linalg.cholesky import cholesky
+from epgraph.numerics.colouring import members
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.sparse import SparseBelief
 from epgraph.posterior.marginal import GaussianMarginal
@@ -40,11 +41,9 @@ class FilterState:
             precision = messages.precision.coupling_matrix(0)
             precision = precision + sparse.diags_array(messages.precision.diagonal[0])
         else:
-            precision = messages.entries.matrix(messages.heard(t))
-        response = means.response.reshape(-1, *means.field.shape)[:, t]
-        return cls(
-            means.field[t].copy(), precision, response.copy(), means.statics.copy(), means.root
-        )
+            precision = messages.entries.matrix(messages.slice_precision(t))
+        response = means.response_at(t).copy()
+        return cls(means.field[t].copy(), precision, response, means.statics.copy(), means.root)
 
     @classmethod
     def from_moments(cls, mean: Array, cov: Array, n: int) -> Self:
@@ -86,15 +85,11 @@ class FilteredSlices(Belief):
         first, last = spans(rows.field, n, idle=length - 1)
         if (first != last).any():
             raise self._no_joint()
-        order = np.argsort(last, kind="stable")
-        steps, starts = np.unique(last[order], return_index=True)
         mean, pieces = np.empty(view.size), []
-        for t, own in zip(steps, np.split(order, starts[1:]), strict=True):
-            state, field, static = (
-                self.states[t],
-                rows.field[own][:, t * n : (t + 1) * n],
-                rows.static[own],
-            )
+        for own in members(last):
+            t = last[own[0]]
+            state, static = self.states[t], rows.static[own]
+            field = rows.field[own][:, t * n : (t + 1) * n]
             mean[own] = field @ state.mean + static @ state.static_mean + rows.offset[own]
             pieces.append((own, state, field, (field @ state.response.T + static) @ state.root))
 

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate
 from epgraph.backbones.sliced.precision import Indefinite, Indices, SlicedPrecision
 from epgraph.linalg.entries import Entries
 
@@ -90,7 +90,7 @@ class FullMessages(Messages):
         self.covariance[self.variance.size :][own] = couplings
         return factor
 
-    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> PairUpdate:
         self._events[t]["exact"] += 1
         shift, variances = None, self.variance[t : t + 2]
         if RIGHT in sides:
@@ -107,7 +107,7 @@ class FullMessages(Messages):
             message = self._AtQA.T - self._back @ (self._back @ inverse).T
             self.backward[t] = lapack.dtrttp(message.T)[0]
             self._record(t)
-        return Visit(variances, shift)
+        return PairUpdate(variances, shift)
 
     def logdet(self) -> float:
         return sum(pivot.logdet for pivot in self.pivots())

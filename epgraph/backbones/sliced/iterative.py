@@ -6,7 +6,7 @@ they oscillate: conjugate gradients find them directly.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from contextlib import suppress
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -20,17 +20,11 @@ from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.conjugate_gradients import CGIteration
 
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
+_QUERY_REDUCTION, _PROBE_REDUCTION = 1e-9, 1e-8
+"""Of a solve's error: for a variance, to nine digits; and until the Ritz values have converged."""
 _STEPS_BY_CHAINS = 150  # then slices are factored: that costs more to set up, and takes fewer steps
 _MOST_STEPS = 20_000  # only a guard against an endless solve; the error that is left is reported
 _WIDENED = (0.8, 1.05)  # Ritz values lie inside the spectrum, and the lowest converges last
-
-
-class Preconditioner(Protocol):
-    """A Gaussian close to J's, on stacks of shape (k, T, n)."""
-
-    def solve(self, rhs: Array, out: Array) -> Array: ...
-
-    def sample(self, noise: Array) -> Array: ...
 
 
 class NodeChains:
@@ -43,19 +37,16 @@ class NodeChains:
         step = precision.transition
         self._link = step.QA.diagonal()
         self._variance = np.empty(precision.shape)  # of a state given the one before
-        _eliminate(
-            precision.diagonal, step.Q.diagonal(), step.AtQA.diagonal(), self._link, self._variance
-        )
+        diagonals = precision.diagonal, step.Q.diagonal(), step.AtQA.diagonal()
+        _eliminate(*diagonals, self._link, self._variance)
         if not (self._variance.min() > 0 and self._variance.max() < np.inf):
             t, node = np.argwhere(~((self._variance > 0) & (self._variance < np.inf)))[-1]
             raise Indefinite(int(t), int(node))
         self._first = None
         if precision.coupled(0).stop:
             first = precision.coupling_matrix(0) + sparse.diags_array(1 / self._variance[0])
-            try:
+            with suppress(np.linalg.LinAlgError):  # negative sites can do this to a proper J's part
                 self._first = cholesky(first)
-            except np.linalg.LinAlgError:
-                self._first = None  # negative sites can do this to a part of a proper J
 
     def _along(self, recursion: Callable[..., None], *arrays: Array) -> None:
         in_parallel(
@@ -111,7 +102,7 @@ class ConjugateGradients:
     def __init__(self, messages: Messages) -> None:
         self._precision, self._pivots = messages.precision, messages.pivots
         self._variance = messages.variance
-        self._preconditioner: Preconditioner | None = None
+        self._preconditioner: NodeChains | SliceSweeps | None = None
         self._by_slices = messages.exact
         self._spectrum = (1.0, 1.0)
         self.steps = 0
@@ -121,7 +112,8 @@ class ConjugateGradients:
         self._preconditioner = None
 
     @property
-    def preconditioner(self) -> Preconditioner:
+    def preconditioner(self) -> NodeChains | SliceSweeps:
+        """A Gaussian close to J's, which solves and samples on stacks of shape (k, T, n)."""
         if self._preconditioner is None:
             pivots = self._pivots() if self._by_slices else None
             self._preconditioner = (
@@ -148,7 +140,7 @@ class ConjugateGradients:
     def _switch_to_slices(self) -> None:
         self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
 
-    def solve(self, rhs: Array, reduction: float = 1e-9) -> Array:
+    def solve(self, rhs: Array, reduction: float = _QUERY_REDUCTION) -> Array:
         x = np.zeros(self._precision.shape)
         self.improve(x, rhs, 0.0, reduction)
         return x
@@ -182,7 +174,7 @@ class ConjugateGradients:
         if not self._precision.transition.independent_noise and not self._by_slices:
             self._switch_to_slices()
         probe = np.random.default_rng(0).standard_normal((1, *self._precision.shape))
-        self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], 1e-8)
+        self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], _PROBE_REDUCTION)
         low, high = np.multiply(_WIDENED, self._spectrum)
         degree = int(np.log(1 / _SAMPLE_ACCURACY) / (2 * np.arctanh(np.sqrt(low / high)))) + 1
         weights = Chebyshev.interpolate(lambda value: value**-0.5, degree, (low, high)).coef

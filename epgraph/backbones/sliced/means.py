@@ -50,6 +50,10 @@ class Means:
         error = self.solver.improve(self.field, rhs.reshape(shape), accuracy, reduction)
         self.error = max(self.error, error)
 
+    def response_at(self, t: int) -> Array:
+        """Rᵀ, on slice t."""
+        return self.response.reshape(-1, *self.field.shape)[:, t]
+
     def loadings(self, rows: Rows) -> Array:
         """L, with a row for each of `rows`: the statics add L Lᵀ to their covariance."""
         if not len(self.statics):

@@ -38,7 +38,7 @@ class Pivot(Protocol):
     def sample(self, noise: Array, /) -> Array: ...
 
 
-class Visit(NamedTuple):
+class PairUpdate(NamedTuple):
     """What a visit found: the variances of both slices, and the change in the mean of x[t+1]."""
 
     variances: Array
@@ -100,7 +100,11 @@ class Messages(ABC):
         total[self.entries.diagonal] += self.precision.diagonal[t]
         return total
 
-    def heard(self, t: int) -> Array:
+    def incoming(self, t: int, side: int) -> Array:
+        """What pair t takes on one side: the message from beyond, times the diagonal of W."""
+        return self.with_local((self.forward, self.backward)[side][t + side], t + side)
+
+    def slice_precision(self, t: int) -> Array:
         """Slice t's precision, within the messages' family."""
         return self.with_local(self.forward[t] + self.backward[t], t)
 
@@ -115,24 +119,23 @@ class Messages(ABC):
     def pair(self, t: int, pattern: PairPattern) -> Pair:
         """Pair t exactly, on a pattern that holds its couplings."""
         own, rows, columns = self.owned(t)
-        left = self.with_local(self.forward[t], t)
-        right = self.with_local(self.backward[t + 1], t + 1)
-        return pattern.pair(left, right, rows, columns, self.precision.couplings[own])
-
-    def _new_pattern(self, kind: str) -> PairPattern:
-        precision, n = self.precision, self.entries.n
-        later = slice(precision.coupled(1).start if kind == "later" else len(precision.keys), None)
-        shifted = precision.rows[later] + n, precision.columns[later] + n
-        extra = self.owned(0)[1:] if kind == "first" else shifted
-        key = self.entries, np.asarray(extra).tobytes()
-        step = precision.transition
-        return step.remembered(key, lambda: PairPattern(step, self.entries, *extra))
+        values = pattern.step_values.copy()
+        for side, places in enumerate(pattern.sides):
+            values[places] += self.incoming(t, side)
+        values[pattern.entries.find(rows, columns)] += self.precision.couplings[own]
+        return Pair(pattern, values)
 
     def exact_pair(self, t: int) -> Pair:
         """Pair t exactly. Three patterns serve all pairs, so each is analysed once."""
-        kind = "plain" if not len(self.owned(t)[1]) else "later" if t else "first"
+        precision, step, extra = self.precision, self.precision.transition, self.owned(t)[1:]
+        kind = "plain" if not len(extra[0]) else "later" if t else "first"
         if kind not in self._patterns:
-            self._patterns[kind] = self._new_pattern(kind)
+            if kind == "later":  # the couplings of all later slices together
+                later = slice(precision.coupled(1).start, None)
+                extra = precision.rows[later] + step.n, precision.columns[later] + step.n
+            key = self.entries, np.asarray(extra).tobytes()
+            pattern = step.remembered(key, lambda: PairPattern(step, self.entries, *extra))
+            self._patterns[kind] = pattern
         return self.pair(t, self._patterns[kind])
 
     def shortcut(self, t: int) -> WeakPair | None:
@@ -140,7 +143,7 @@ class Messages(ABC):
         return None
 
     @abstractmethod
-    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> PairUpdate:
         """Update pair t, and send to the slices on `sides`.
 
         `gradient` is a change to the linear term of x[t], whose effect on x[t+1] is wanted.

@@ -95,9 +95,8 @@ def parts_of(parts: Parts, slicing: Slicing) -> list[Part]:
 def moved(part: Part, shift: int, states: int) -> Part:
     """The same part, `shift` places along in a field of this many states."""
     field = part.rows.field
-    field = sparse.csr_array(
-        (field.data, field.indices + shift, field.indptr), (field.shape[0], states)
-    )
+    arrays = field.data, field.indices + shift, field.indptr
+    field = sparse.csr_array(arrays, (field.shape[0], states))
     return replace(part, rows=replace(part.rows, field=field))
 
 
@@ -136,10 +135,8 @@ class SlicedModel:
                 f"{failure}, so there are no time slices to pass messages between: carry all that "
                 'a factor needs in the state, or use EP(messages="full") or ADF()'
             ) from None
-        step, constant = (
-            StepPrecision(dynamics.A, dynamics.noise.sparse_precision()),
-            dynamics.noise.log_constant,
-        )
+        step = StepPrecision(dynamics.A, dynamics.noise.sparse_precision())
+        constant = dynamics.noise.log_constant
         return cls(dynamics.label, space.slicing, step, dynamics.drive, constant, parts)
 
     @property

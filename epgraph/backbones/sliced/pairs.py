@@ -7,7 +7,6 @@ are the messages and sites of the two slices. All pairs share a pattern, and so 
 import functools
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from epgraph.arrays import Array
@@ -20,11 +19,7 @@ class PairPattern:
     """What the pairs of slices share: the step, the messages' entries, and any others."""
 
     def __init__(
-        self,
-        transition: StepPrecision,
-        message: Entries,
-        rows: ArrayLike = (),
-        columns: ArrayLike = (),
+        self, transition: StepPrecision, message: Entries, rows: Indices, columns: Indices
     ) -> None:
         n, step = transition.n, transition.entries
         self.entries = Entries(
@@ -33,18 +28,8 @@ class PairPattern:
             np.concatenate([step.columns, message.columns, message.columns + n, columns]),
         )
         self.sides = [self.entries.find(message.rows + s, message.columns + s) for s in (0, n)]
-        self._step = self.entries.values(transition.joint)
+        self.step, self.step_values = step, self.entries.values(transition.joint)
         self.analysis = analyse(self.entries.matrix(np.ones(len(self.entries))))
-
-    def pair(
-        self, left: Array, right: Array, rows: Indices, columns: Indices, couplings: Array
-    ) -> "Pair":
-        """The step times a precision on each side, and further entries of the 2n × 2n matrix."""
-        values = self._step.copy()
-        values[self.sides[0]] += left
-        values[self.sides[1]] += right
-        values[self.entries.find(rows, columns)] += couplings
-        return Pair(self, values)
 
 
 class Pair:
@@ -74,5 +59,10 @@ class Pair:
     def covariance_at(self, rows: Indices, columns: Indices) -> Array:
         return self._inverse[self._entries.find(rows, columns)]
 
-    def solve(self, rhs: Array) -> Array:
-        return self.factor.solve(rhs.ravel()).reshape(2, -1)
+    def step_covariance(self) -> Array:
+        """The covariance wherever the step's precision has an entry."""
+        return self.covariance_at(self._pattern.step.rows, self._pattern.step.columns)
+
+    def shift(self, gradient: Array) -> Array:
+        """The change in the mean of x[t+1], when `gradient` is added to the linear term of x[t]."""
+        return self.factor.solve(np.pad(gradient, (0, len(gradient))))[len(gradient) :]

@@ -4,13 +4,12 @@ A message's residual is max |v − v'| / (v + v') over the variances of a slice 
 To first order that is the relative change in an sd, and it is zero at a fixed point.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Visit
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate
 from epgraph.compiling.kernels import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
@@ -31,10 +30,8 @@ class Passing:
         self._sent = np.ones(messages.precision.shape)  # the variances last sent to each slice
         self._turns = 0
 
-    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Array | None:
-        return self._record(t, sides, self.messages.visit(t, sides, gradient)).shift
-
-    def _record(self, t: int, sides: Sequence[int], visit: Visit) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> PairUpdate:
+        visit = self.messages.visit(t, sides, gradient)
         self.residuals[t] = 0.0
         for side, neighbour in ((LEFT, t - 1), (RIGHT, t + 1)):
             gap = _largest_gap(visit.variances[side], self._sent[t + side])
@@ -49,13 +46,13 @@ class Passing:
         for t in pairs:
             self.visit(t, (RIGHT,) if pairs.step > 0 else (LEFT,))
 
-    def there_and_back(self, blocks: int = 1) -> None:
+    def there_and_back(self) -> None:
         """One pass each way, in blocks of slices that run at the same time.
 
         Neighbouring blocks run in opposite directions, so two of them meet in the middle and
         lose nothing against a single pass. The pairs between blocks are visited between those runs.
         """
-        pairs = self.messages.pairs
+        pairs, blocks = self.messages.pairs, self.messages.blocks()
         if blocks == 1:
             self.run(range(pairs - 1))
             self.visit(pairs - 1, BOTH)
@@ -71,36 +68,25 @@ class Passing:
         self.visit(0, BOTH)
         self.visit(pairs - 1, BOTH)
 
-    def one_way(self, blocks: int, visit: Callable[[int], Array] | None = None) -> Any:
+    def one_way(self, gather: bool = False) -> Array:
         """One visit to each pair, sending both ways; each call runs against the last one.
 
-        Returns the sum of what `visit(t)` returns, if that is given in place of the plain visit.
+        With `gather`, returns the sum of the pairs' covariances on the step's entries. That is all
+        that a sweep needs while the dynamics are being learned, since they move again.
         """
         self._turns += 1
-        runs, between = _blocks(self.messages.pairs, blocks, self._turns)
+        runs, between = _blocks(self.messages.pairs, self.messages.blocks(), self._turns)
 
-        def total(pairs: Sequence[int]) -> Any:
-            if visit is not None:
-                return sum(map(visit, pairs))
+        def total(pairs: Sequence[int]) -> Array:
+            summed = np.zeros(())
             for t in pairs:
-                self.visit(t, BOTH)
-            return 0
+                pair = self.visit(t, BOTH).pair
+                if gather:
+                    summed = summed + (pair or self.messages.exact_pair(t)).step_covariance()
+            return summed
 
         with single_threaded_blas():
             return sum(in_parallel(total, runs)) + total(between)
-
-    def once(self, blocks: int = 1) -> Array:
-        """`one_way`, and the sum of the pairs' covariances on the step's entries.
-
-        It is all that a sweep needs while the dynamics are being learned, since they move again.
-        """
-        messages, entries = self.messages, self.messages.precision.transition.entries
-
-        def covariance(t: int) -> Array:
-            pair = self._record(t, BOTH, messages.visit(t, BOTH)).pair or messages.exact_pair(t)
-            return pair.covariance_at(entries.rows, entries.columns)
-
-        return self.one_way(blocks, covariance)
 
     def greedily(self, before: Array, tol: float) -> None:
         """After the precision's `local` has changed from `before`: largest residual first.

@@ -6,10 +6,11 @@ diagonal and Q + AᵀQA + W[t] on it, where W[t] gathers the factors and sites w
 
 import functools
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 
 from epgraph.arrays import Array, Matrix
@@ -25,14 +26,13 @@ _NEARLY_FULL = 0.1  # the share of nonzeros from which BLAS is taken in place of
 _LANES = 8  # as many as `_times` spells out
 
 
+@dataclass(eq=False)
 class Indefinite(ArithmeticError):
     """J is not positive definite; `t` and `node` say where that showed, if known."""
 
-    def __init__(
-        self, t: int | None = None, node: int | None = None, statics: bool = False
-    ) -> None:
-        super().__init__(t, node, statics)
-        self.t, self.node, self.statics = t, node, statics
+    t: int | None = None
+    node: int | None = None
+    statics: bool = False
 
 
 def shares(length: int, work: int) -> list[slice]:
@@ -111,7 +111,7 @@ class SlicedPrecision:
     off-diagonal entries that `keys` names as (t·n + row)·n + column, sorted, with row > column.
     """
 
-    def __init__(self, transition: StepPrecision, length: int, keys: ArrayLike = ()) -> None:
+    def __init__(self, transition: StepPrecision, length: int, keys: Indices) -> None:
         n = transition.n
         self.set_transition(transition)
         self.shape = (length, n)
@@ -125,11 +125,7 @@ class SlicedPrecision:
 
     def set_transition(self, transition: StepPrecision) -> None:
         self.transition = transition
-        self._steps = (
-            unsigned(transition.A),
-            unsigned(transition.Q),
-            unsigned(transition.A.T.tocsr()),
-        )
+        self._steps = tuple(map(unsigned, (transition.A, transition.Q, transition.A.T.tocsr())))
 
     def coupled(self, t: int) -> slice:
         """Which couplings lie in slice t."""
@@ -152,7 +148,7 @@ class SlicedPrecision:
         """J x, for a stack x of shape (k, T, n)."""
         y = np.empty_like(x) if out is None else out
         in_parallel(
-            lambda part: _multiply(*self._steps, self.diagonal, x, y, part.start, part.stop),
+            lambda part: _multiply(self._steps, self.diagonal, x, y, part.start, part.stop),
             shares(self.shape[0], x.size),
         )
         if self.transition.spread is not None:
@@ -166,11 +162,9 @@ class SlicedPrecision:
 
 
 @short_row_kernel
-def _multiply(
-    A: tuple, Q: tuple, At: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int
-) -> None:
+def _multiply(step: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int) -> None:
     """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
-    length, n = diagonal.shape
+    (A, Q, At), (length, n) = step, diagonal.shape
     one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
     end = min(stop, length - 1)
     for k in range(len(x)):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, Pivot, Visit
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate, Pivot
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision
 from epgraph.backbones.sliced.weak_coupling import WeakCoupling, WeakPair
@@ -47,27 +47,19 @@ class RestrictedMessages(Messages):
 
     def set_transition(self) -> None:
         super().set_transition()
-        transition = self.precision.transition
-        suited = self._diagonal and self.tol > 0 and WeakCoupling.suits(transition)
-        self._weak = (
-            transition.remembered(WeakCoupling, lambda: WeakCoupling(transition))
-            if suited
-            else None
-        )
+        step = self.precision.transition
+        suited = self._diagonal and self.tol > 0 and WeakCoupling.suits(step)
+        self._weak = step.remembered(WeakCoupling, lambda: WeakCoupling(step)) if suited else None
 
     def blocks(self) -> int:
-        return (
-            max(1, min(cores(), self.pairs // _SHORTEST_BLOCK))
-            if self.entries.n >= _THREADED_FROM
-            else 1
-        )
+        threads = cores() if self.entries.n >= _THREADED_FROM else 1
+        return max(1, min(threads, self.pairs // _SHORTEST_BLOCK))
 
     def shortcut(self, t: int) -> WeakPair | None:
         coupled = self.precision.coupled(t + 1)
         if self._weak is None or coupled.stop > (coupled.start if t else 0):
             return None
-        left = self.with_local(self.forward[t], t)
-        return self._weak.pair(left, self.with_local(self.backward[t + 1], t + 1), self.tol)
+        return self._weak.pair(self.incoming(t, LEFT), self.incoming(t, RIGHT), self.tol)
 
     def _proper_pair(self, t: int) -> Pair:
         """The exact pair. Chordal messages, being differences, can make it improper for a while."""
@@ -85,7 +77,7 @@ class RestrictedMessages(Messages):
                 message[self.entries.diagonal] = diagonal
         raise AssertionError("the last attempt returns or raises")
 
-    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> Visit:
+    def visit(self, t: int, sides: Sequence[int], gradient: Array | None = None) -> PairUpdate:
         pair: Pair | WeakPair = self.shortcut(t) or self._proper_pair(t)
         self._events[t]["exact" if isinstance(pair, Pair) else "shortcut"] += 1
         self._logdets[t] = pair.logdet
@@ -96,31 +88,21 @@ class RestrictedMessages(Messages):
         if isinstance(pair, Pair):
             own, rows, columns = self.owned(t)
             self.covariance[self.variance.size :][own] = pair.covariance_at(rows, columns)
-        if RIGHT in sides:
-            known = self.with_local(self.backward[t + 1], t + 1)
-            np.subtract(self._project(pair, RIGHT, t), known, out=self.forward[t + 1])
-        if LEFT in sides:
-            known = self.with_local(self.forward[t], t)
-            np.subtract(self._project(pair, LEFT, t), known, out=self.backward[t])
-        shift = (
-            None
-            if gradient is None
-            else pair.solve(np.stack([gradient, np.zeros_like(gradient)]))[RIGHT]
-        )
-        return Visit(variances, shift, pair if isinstance(pair, Pair) else None)
-
-    def _project(self, pair: Pair | WeakPair, side: int, t: int) -> Array:
-        covariance = pair.covariance(side)
-        try:
-            return self._complete(covariance)
-        except np.linalg.LinAlgError:
-            raise Indefinite(t + side) from None
+        for side, outgoing in ((RIGHT, self.forward[t + 1]), (LEFT, self.backward[t])):
+            if side in sides:
+                try:
+                    projected = self._complete(pair.covariance(side))
+                except np.linalg.LinAlgError:
+                    raise Indefinite(t + side) from None
+                np.subtract(projected, self.incoming(t, side), out=outgoing)
+        shift = None if gradient is None else pair.shift(gradient)
+        return PairUpdate(variances, shift, pair if isinstance(pair, Pair) else None)
 
     def logdet(self) -> float:
         def slice_logdet(t: int) -> float:
             if self._diagonal:
-                return float(np.log(self.heard(t)).sum())
-            return cholesky(self.entries.matrix(self.heard(t))).logdet
+                return float(np.log(self.slice_precision(t)).sum())
+            return cholesky(self.entries.matrix(self.slice_precision(t))).logdet
 
         return self._logdets.sum() - sum(slice_logdet(t) for t in range(1, self.pairs))
 
@@ -131,19 +113,16 @@ class RestrictedMessages(Messages):
         noise = sparse.coo_array(step.Q)
         # Messages that can carry the noise's precision are close to the exact ones.
         close = not self._diagonal and self.entries.holds(noise.row, noise.col)
+        block = self._given_past if close else precision.block
         try:
-            return self._factored(self._given_past if close else precision.block)
+            size = cholesky(block(self.pairs // 2)).analysis.size
+            fits = 8.0 * size * (self.pairs + 1) <= memory_budget() / 2
+            return [cholesky(block(t)) for t in range(self.pairs + 1)] if fits else None
         except np.linalg.LinAlgError:
             return None
 
     def _given_past(self, t: int) -> sparse.csr_array:
         """The precision of slice t, given the past and x[t+1]."""
-        block = self.entries.matrix(self.with_local(self.forward[t], t))
+        block = self.entries.matrix(self.incoming(t, LEFT))
         block = block if t else block + self.precision.coupling_matrix(0)
         return block + self.precision.transition.AtQA if t < self.pairs else block
-
-    def _factored(self, block: Callable[[int], sparse.csr_array]) -> Sequence[Pivot] | None:
-        size = cholesky(block(self.pairs // 2)).analysis.size
-        if 8.0 * size * (self.pairs + 1) > memory_budget() / 2:
-            return None
-        return [cholesky(block(t)) for t in range(self.pairs + 1)]

@@ -51,15 +51,14 @@ class Walk:
         for t, groups in enumerate(self._slices):
             self._t = t
             if t:
-                self._shift = self._passing.visit(t - 1, (RIGHT,), gradient)  # type: ignore[assignment]
-                gradient = messages.entries.matrix(messages.heard(t)) @ self._shift
+                self._shift = np.asarray(self._passing.visit(t - 1, (RIGHT,), gradient).shift)
+                gradient = messages.entries.matrix(messages.slice_precision(t)) @ self._shift
             before = {k: naturals[k][own.members] for k, own in groups.items()}
             yield [Patch(k, own.members) for k, own in groups.items()]
             for k, own in groups.items():
                 change = naturals[k][own.members] - before[k]
-                gradient = gradient + own.field.T @ site_gradient(
-                    change, means[k][own.members].ravel()
-                )
+                at_mean = site_gradient(change, means[k][own.members].ravel())
+                gradient = gradient + own.field.T @ at_mean
         self._passing.visit(messages.pairs - 1, BOTH)
         self._passing.run(range(messages.pairs - 2, -1, -1))
 

@@ -16,8 +16,9 @@ from epgraph.linalg.chordal import ORDERINGS, ChordalPattern
 from epgraph.linalg.entries import Entries
 
 # Slices × states³ for full messages, and slices × states^1.5 for chordal ones on a mesh.
-_FULL_WORK = 1e9
-_CHORDAL_WORK = 3e6
+_FULL_WORK, _CHORDAL_WORK = 1e9, 3e6
+_CORRELATED_ALLOWANCE = 10  # times that work: under correlated noise, "diag" is far from exact
+_DENSE_STEP = 0.1  # the share of nonzeros from which a chordal completion is taken to be full
 _SPARSER = 'use messages="tree" or "diag"'
 
 
@@ -59,16 +60,16 @@ Structure = str | Chordal | Banded
 def affordable(transition: StepPrecision, length: int) -> Structure:
     """The most accurate structure whose sweep takes no more than a second or two."""
     n = transition.n
-    dense = transition.A.nnz + transition.Q.nnz > 0.1 * n**2
+    dense = transition.A.nnz + transition.Q.nnz > _DENSE_STEP * n**2
     fits = _message_bytes(length, n * (n + 1) / 2) < memory_budget() / 4
     if fits and (dense or length * n**3 <= _FULL_WORK):
         return "full"
-    # Under correlated noise diagonal messages are far from exact, and worth more to avoid.
-    work = _CHORDAL_WORK * (1 if transition.independent_noise else 10)
+    work = _CHORDAL_WORK * (1 if transition.independent_noise else _CORRELATED_ALLOWANCE)
     return "chordal" if length * n**1.5 <= work else "diag"
 
 
 def _message_bytes(length: int, entries: float) -> float:
+    """Two messages for each slice, and a copy of them; and the pattern's own index arrays."""
     return (32.0 * length + 400) * entries
 
 

@@ -32,12 +32,12 @@ _WORTH_A_STEP = 0.05  # of the bound's largest term: less means more steps, in f
 
 @dataclass(frozen=True)
 class WeakPair:
-    """A two-slice marginal by the expansion. Given x[t], x[t+1] has mean keep · A x[t]."""
+    """A two-slice marginal by the expansion. Given x[t], x[t+1] has mean gain · A x[t]."""
 
     variances: Array
     logdet: float
     A: sparse.csr_array
-    keep: Array
+    gain: Array
     given: Array
     """The precision of x[t+1] given x[t]."""
     system: tuple
@@ -46,16 +46,15 @@ class WeakPair:
     def covariance(self, side: int) -> Array:
         return self.variances[side]
 
-    def solve(self, rhs: Array) -> Array:
-        """Roughly the pair's inverse times `rhs`, node by node."""
-        cross = self.keep * self.A.diagonal() * self.variances[0]
-        return self.variances * rhs + cross * rhs[::-1]
+    def shift(self, gradient: Array) -> Array:
+        """As `Pair.shift`, but roughly: node by node."""
+        return self.gain * self.A.diagonal() * self.variances[0] * gradient
 
     def variances_of(self, rows: sparse.csr_array) -> Array | None:
         """Of `rows` times the pair's 2n states, unless that would take too long."""
-        n = len(self.keep)
+        n = len(self.gain)
         later = rows[:, n:]
-        u = sparse.csr_array(rows[:, :n] + later.multiply(self.keep) @ self.A)
+        u = sparse.csr_array(rows[:, :n] + later.multiply(self.gain) @ self.A)
         floor, forms = later.power(2) @ (1 / self.given), np.empty(rows.shape[0])
         refined = _refine(np.arange(len(forms)), *unsigned(u), floor, forms, *self.system)
         return forms if refined else None
@@ -70,8 +69,8 @@ class WeakCoupling:
         reach = sparse.csr_array(ones(A) + sparse.eye_array(n))
         entries = Entries.of(reach.T @ reach)
         row, first, second = pairs_within_rows(A)
-        keep = A.indices[first] >= A.indices[second]
-        row, first, second = row[keep], first[keep], second[keep]
+        lower = A.indices[first] >= A.indices[second]
+        row, first, second = row[lower], first[lower], second[lower]
         place = entries.find(A.indices[first], A.indices[second])
         weights = A.data[first] * A.data[second]
         self._products = unsigned(sparse.csr_array((weights, (place, row)), (len(entries), n)))
@@ -94,8 +93,8 @@ class WeakCoupling:
         given = self._q + right  # the precision of x[t+1] given x[t]
         if not given.min() > 0:
             return None
-        keep = self._q / given
-        S = _form(*self._products, keep * right, ends, left)
+        gain = self._q / given
+        S = _form(*self._products, gain * right, ends, left)
         diagonal = S[ends]
         if not diagonal.min() > 0:
             return None
@@ -106,17 +105,17 @@ class WeakCoupling:
             return None
         _expand_step(*self._step, self._step_places, self._own, S, scale, ratio, variances, bounds)
         floor = np.zeros((2, n))
-        floor[1] = 1 / (given * keep**2)  # the noise's part, in the units of uᵀS⁻¹u
+        floor[1] = 1 / (given * gain**2)  # the noise's part, in the units of uᵀS⁻¹u
         variances += floor
         inexact = np.flatnonzero(bounds > 2 * tol * variances)
         system: tuple = (*self._layout, S, scale, ratio, 2 * tol)
-        if len(inexact) > n:
+        if len(inexact) > n:  # with over half of them to refine, a factorisation is taken
             return None
         if not _refine(inexact, *self._both, floor.ravel(), variances.ravel(), *system):
             return None
-        variances[1] *= keep**2
+        variances[1] *= gain**2
         logdet = float(np.log(diagonal * given).sum()) - 0.5 * second_order
-        return WeakPair(variances, logdet, self._A, keep, given, system)
+        return WeakPair(variances, logdet, self._A, gain, given, system)
 
 
 def pairs_within_rows(
