@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from epgraph.backbones.continuous.mesh import Mesh, tail
+from epgraph.backbones.continuous.mesh import TimeMesh, tail
 from epgraph.compiling.traced_function import trace
 from epgraph.compiling.tracing import float64
 from epgraph.numerics.gaussian_averages import average, expand
@@ -69,7 +69,7 @@ def test_cubature_sees_the_curvature_of_a_kink():
 def test_a_mesh_holds_polynomials_exactly(edges, seed):
     rng = np.random.default_rng(seed)
     mesh, quartic = (
-        Mesh.through(np.array(edges) / 1000, 4),
+        TimeMesh.through(np.array(edges) / 1000, 4),
         np.polynomial.Polynomial(rng.normal(size=5)),
     )
     finer = mesh.split(rng.integers(1, 4, len(mesh)))

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,10 +20,9 @@ from epgraph.backbones.continuous.belief import DiffusionBelief
 from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
 from epgraph.backbones.continuous.filtering import FilterSweep
 from epgraph.backbones.continuous.gaussian import GaussianEquations
-from epgraph.backbones.continuous.mesh import Mesh
-from epgraph.backbones.continuous.model import Model
+from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
+from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.passes import Breakdown
-from epgraph.backbones.continuous.path import Path
 from epgraph.backbones.continuous.smoothers import ClosedSmoother, LinearisedSmoother, Solution
 from epgraph.backbones.continuous.state import Readings
 from epgraph.backbones.continuous.timeline import Timeline
@@ -44,17 +43,17 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
     smoother: ClosedSmoother | LinearisedSmoother
 
     def __init__(self, parts: Parts, closure: Any, expansion: Expansion) -> None:
-        self.model = Model(parts, expansion)
+        self.model = DiffusionModel(parts, expansion)
         self.timeline = Timeline(self.model)
         self.groups = [*self.timeline.discrete, *self.timeline.paths]
         self.stationary = self.model.system.is_linear
         # All closures are exact for a linear model, and then this one is the cheapest.
         self.closure = "linearised" if closure == "auto" or self.stationary else closure
-        self._may_retreat = closure == "auto" and not expansion
-        self._retreated_from: Breakdown | None = None
+        self._may_fall_back = closure == "auto" and not expansion
+        self._closure_failure: Breakdown | None = None
         self._solution: Solution | None = None
         self._filtering: FilterSweep | None = None
-        self._filtered: Path | None = None
+        self._filtered: PathMoments | None = None
 
     @cached_property
     def _closed(self) -> ClosedSmoother:
@@ -85,7 +84,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
                 self._start()
 
     def _resumes(self, state: State) -> bool:
-        point = Path(Mesh(state["edges"]), state["mean"], state["cov"])
+        point = PathMoments(TimeMesh(state["edges"]), state["mean"], state["cov"])
         ours, theirs = self.timeline.mesh.edges, point.mesh.edges
         if state["retreated"] or ours[-1] != theirs[-1] or not np.isin(ours, theirs).all():
             return False
@@ -99,36 +98,37 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
 
     def _start(self) -> None:
         if not self._needs_filter:
-            self._start_at(Path.constant(self.timeline.mesh, *self.model.initial[:2]), Secant())
+            self._start_at(
+                PathMoments.constant(self.timeline.mesh, *self.model.initial[:2]), Secant()
+            )
             self._relinearise()
             return
         try:
             self._start_at(self._filter(), Secant())
         except Breakdown as failure:
-            self._retreat(failure)
+            self._fall_back(failure)
             self._start()
 
-    def _retreat(self, failure: Breakdown) -> None:
+    def _fall_back(self, failure: Breakdown) -> None:
         """Fall back on the linear noise approximation, whose mean follows the rate equations."""
-        if not self._may_retreat:
-            raise self._retreated_from or failure
-        self._may_retreat, self._retreated_from = False, failure
-        self.model.system = dataclasses.replace(self.model.system, blur=0.0)
+        if not self._may_fall_back:
+            raise self._closure_failure or failure
+        self._may_fall_back, self._closure_failure = False, failure
+        self.model.system = dataclasses.replace(self.model.system, cov_share=0.0)
         del self._closed
 
-    def _start_at(self, point: Path, step: Secant, adjoint: Sequence[Array] = ()) -> None:
+    def _start_at(self, point: PathMoments, step: Secant, adjoint: Sequence[Array] = ()) -> None:
         if self.closure == "linearised":
-            self.smoother = LinearisedSmoother(
-                self.timeline, point, step, adjoint if self.model.expansion else ()
-            )
+            adjoint = adjoint if self.model.expansion else ()
+            self.smoother = LinearisedSmoother(self.timeline, point, step, adjoint)
         else:
             self.smoother, self._closed.point = self._closed, point
         self._keep(self.smoother.solve(self.sites))
 
-    def _filter(self) -> Path:
+    def _filter(self) -> PathMoments:
         """Filter under the discrete sites, and take the continuous ones from the result."""
-        path = self._closed.filter(self.sites, live=True)
-        self.sites[len(self.timeline.discrete) :] = [g.wanted(path) for g in self.timeline.paths]
+        path = self._closed.solve(self.sites, adf=True).path
+        self.sites[len(self.timeline.discrete) :] = [g.ideal(path) for g in self.timeline.paths]
         return path
 
     # Sweeping.
@@ -146,7 +146,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
                     try:
                         yield from self._filter_stages()
                     except Breakdown as failure:
-                        self._retreat(failure)
+                        self._fall_back(failure)
                         yield from self._filter_stages()
                 self._start()
             yield from super().stages(schedule)
@@ -187,7 +187,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if self._solution is None:
             with self._explaining():
                 self._start()
-        return self._solution  # type: ignore[return-value]
+        return cast(Solution, self._solution)
 
     def marginal(self, patch: Patch) -> GaussianMoments:
         if self._filtering:
@@ -229,8 +229,8 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
 
     def belief(self) -> DiffusionBelief:
         path = self.solution.path
-        if self._retreated_from:
-            faults.warn_of_retreat(self.model, self._retreated_from)
+        if self._closure_failure:
+            faults.warn_of_fallback(self.model, self._closure_failure)
         faults.check_counts(self.model, path)
         for group in self.timeline.paths:
             if (error := group.error(path)) > _PATH_SITE_ERROR:
@@ -240,7 +240,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
                     AccuracyWarning,
                 )
         own = path if isinstance(self.smoother, ClosedSmoother) else None
-        return DiffusionBelief(self.model.state, self.smoother.linear(self.solution), own)
+        return DiffusionBelief(self.model.state, self.smoother.linear(self.solution.cells), own)
 
     def filtered_belief(self) -> DiffusionBelief:
         if self._filtered is None:
@@ -257,9 +257,9 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
             "cov": cov,
             "relaxation": (iterated.step if iterated else Secant()).state(),
             "adjoint": list(iterated.adjoint if iterated else ()),
-            "retreated": self._retreated_from is not None,
+            "retreated": self._closure_failure is not None,
         }
 
     def details(self) -> dict[str, Any]:
-        closure = "linear noise" if self._retreated_from else str(self.closure)
+        closure = "linear noise" if self._closure_failure else str(self.closure)
         return {"closure": closure, "cells": len(self.solution.path.mesh)}

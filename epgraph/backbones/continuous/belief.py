@@ -1,5 +1,6 @@
 """The posterior of a path, which answers at any times."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,10 +9,9 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.linear import LinearDiffusion
-from epgraph.backbones.continuous.mesh import Mesh
+from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
 from epgraph.backbones.continuous.passes import Breakdown
-from epgraph.backbones.continuous.path import Path
-from epgraph.backbones.continuous.state import State
+from epgraph.backbones.continuous.state import StateVector
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.graph import FactorGraph, Layout, View, concatenate
 from epgraph.graph.process import Process
@@ -19,6 +19,8 @@ from epgraph.limits import require_memory
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.chain import ChainBelief
 from epgraph.posterior.marginal import GaussianMarginal
+
+_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix that is only the integration's error
 
 
 class DiffusionBelief(Belief):
@@ -30,7 +32,9 @@ class DiffusionBelief(Belief):
 
     kind = "diffusion"
 
-    def __init__(self, state: State, linear: LinearDiffusion | None, path: Path | None) -> None:
+    def __init__(
+        self, state: StateVector, linear: LinearDiffusion | None, path: PathMoments | None
+    ) -> None:
         self.state, self.linear, self.path = state, linear, path
         self._latest: _AtTimes | None = None
 
@@ -49,9 +53,8 @@ class DiffusionBelief(Belief):
 
         def cov() -> Array:
             require_memory(16.0 * view.size**2, f"the covariance of {view!r}", "ask for a part")
-            belief, rows = (
-                (states.separate, matrix) if len(states.times) == 1 else states.joint(matrix)
-            )
+            alone = len(states.times) == 1
+            belief, rows = (states.separate, matrix) if alone else states.joint(matrix)
             return belief.covariance(rows)
 
         return GaussianMarginal(mean, var, cov)
@@ -60,15 +63,15 @@ class DiffusionBelief(Belief):
         """The states that a view reads, and its matrix on their stack."""
         row, time, column, value = self.state.entries(view)
         latest = np.nanmax(np.r_[time, 0.0])
-        times, which = np.unique(
-            np.r_[np.nan_to_num(time, nan=latest), latest], return_inverse=True
-        )
+        asked = np.r_[np.nan_to_num(time, nan=latest), latest]
+        times, which = np.unique(asked, return_inverse=True)
         if self._latest is None or not np.array_equal(self._latest.times, times):
-            self._latest = _AtTimes(self, times)
+            needed = 160.0 * len(times) * self.state.dim**2
+            require_memory(needed, f"{len(times):,} times", "ask for fewer")
+            self._latest = _AtTimes(self.linear, self.path, times)
         shape = view.size, len(times) * self.state.dim
-        return self._latest, sp.csr_array(
-            (value, (row, which[:-1] * self.state.dim + column)), shape
-        )
+        places = row, which[:-1] * self.state.dim + column
+        return self._latest, sp.csr_array((value, places), shape)
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         views = {name: p.at(p.grid) for name, p in self.state.processes.items()}
@@ -90,29 +93,21 @@ class DiffusionBelief(Belief):
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
         linear, path = arrays["linear"], arrays["path"]
+        variables = [graph[name] for name in arrays.get("variables", graph.variables)]
         return cls(
-            State(
-                graph.processes.values(),
-                map(graph.__getitem__, arrays.get("variables", graph.variables)),
-            ),
+            StateVector(graph.processes.values(), variables),
             linear and LinearDiffusion.from_arrays(linear),
-            path and Path(Mesh(path[0]), *path[1:]),
+            path and PathMoments(TimeMesh(path[0]), *path[1:]),
         )
 
 
+@dataclass
 class _AtTimes:
     """The posterior of the state at some distinct, sorted times."""
 
-    def __init__(self, belief: DiffusionBelief, times: Array) -> None:
-        self.state, self.linear, self.path, self.times = (
-            belief.state,
-            belief.linear,
-            belief.path,
-            times,
-        )
-        require_memory(
-            160.0 * len(times) * self.state.dim**2, f"{len(times):,} times", "ask for fewer"
-        )
+    linear: LinearDiffusion | None
+    path: PathMoments | None
+    times: Array
 
     @cached_property
     def _chain(self) -> tuple[ChainBelief, Array]:
@@ -143,13 +138,11 @@ class _AtTimes:
     def joint(self, matrix: Any) -> tuple[ChainBelief, Any]:
         """A chain, and the matrix that gives the same deviations on it."""
         chain, places = self._chain
-        blocks = np.tile(np.eye(self.state.dim), (len(places), 1, 1))
+        blocks = np.tile(np.eye(chain.means.shape[1]), (len(places), 1, 1))
         if self.path is not None:
             blocks = _stretch(chain.covs[places], self.moments[1])
-        shape = matrix.shape[1], chain.mean.size
-        return chain, matrix @ sp.bsr_array(
-            (blocks, places, np.arange(len(places) + 1)), shape
-        ).tocsr()
+        arrays = blocks, places, np.arange(len(places) + 1)
+        return chain, matrix @ sp.bsr_array(arrays, (matrix.shape[1], chain.mean.size)).tocsr()
 
 
 def _stretch(old: Array, new: Array) -> Array:
@@ -159,7 +152,7 @@ def _stretch(old: Array, new: Array) -> Array:
 
     def power(cov: Array, exponent: float) -> Array:
         values, vectors = np.linalg.eigh(cov / (sd[:, :, None] * sd[:, None, :]))
-        kept = values > 1e-10
+        kept = values > _SINGULAR
         scaled = vectors * (kept * np.where(kept, values, 1.0) ** exponent)[:, None, :]
         return scaled @ vectors.swapaxes(1, 2)
 

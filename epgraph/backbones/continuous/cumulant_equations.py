@@ -11,7 +11,7 @@ in a site at that time, and the adjoint of the forward equations gives all of th
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,14 @@ from jax import Array
 from epgraph.backbones.continuous.gaussian import tilt
 from epgraph.backbones.continuous.ode import MEAN_SHARE, spread
 from epgraph.backbones.continuous.series import Series, length, series
-from epgraph.backbones.continuous.system import Site, System
+from epgraph.backbones.continuous.system import Cells, Instant, Site, System
 from epgraph.compiling.tracing import float64
 from epgraph.errors import ModelError
-
-if TYPE_CHECKING:
-    from epgraph.backbones.continuous.passes import Cells
 
 _LONGEST_SERIES = 1500  # monomials: their table of products grows faster still
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class CumulantEquations:
     """The same operations as `GaussianEquations`, with cumulants up to `order`."""
@@ -95,23 +93,20 @@ class CumulantEquations:
             logs.append(power - _cross_terms(short, logs, moved[:grade]))
         return jnp.stack(logs).sum(0)
 
-    def forward(
-        self, system: System, time: Array, state: Array, site: Site | None, anchor: Array
-    ) -> Array:
+    def forward(self, system: System, now: Instant, state: Array) -> Array:
         mean = self.moments(state)[0]
         # Rates that are not polynomials are replaced by their Taylor series about the mean.
         degrees = (system.drift.degree, system.noise.degree)
         degree = max(2, *(int(k) if np.isfinite(k) else self.order for k in degrees))
         taylor = series(self.dim, degree).taylor
-        drift = taylor(system.drift.at(time)[0], mean, degree)
-        noise = taylor(system.noise.at(time)[0], mean, degree)
+        drift = taylor(system.drift.at(now.time)[0], mean, degree)
+        noise = taylor(system.noise.at(now.time)[0], mean, degree)
         noise = jax.vmap(system.assemble, 1, 2)(noise)
         weight = jnp.zeros(drift.shape[1])
-        if site is not None:
-            z = mean - anchor
-            gradient = site.shift - site.precision @ z
-            value = z @ (site.shift + gradient) / 2
-            weight = self._quadratic(value, gradient, -site.precision, degree)
+        if now.site is not None:
+            z = mean - now.anchor
+            gradient, precision = now.site.about(z)
+            weight = self._quadratic(now.site.log_value(z), gradient, -precision, degree)
         generator = jax.vmap(self._quadratic, (0, 1, 2))(weight, drift, noise)
         return self._rate(state, generator, degree)
 
@@ -122,18 +117,11 @@ class CumulantEquations:
         return 1 / self.scale(state) + jnp.abs(back)
 
     def backward(
-        self,
-        system: System,
-        time: Array,
-        back: Array,
-        state: Array,
-        site: Site | None,
-        anchor: Array,
-        widest: Array,
+        self, system: System, now: Instant, back: Array, state: Array, widest: Array
     ) -> Array:
-        return -jax.grad(lambda y: back @ self.forward(system, time, y, site, anchor))(state)
+        return -jax.grad(lambda y: back @ self.forward(system, now, y))(state)
 
-    def step_back(self, back: Array, before: Array, cell: "Cells") -> Array:
+    def step_back(self, back: Array, before: Array, cell: Cells) -> Array:
         def jump(state: Array) -> Array:
             return self.observe(self.move(state, cell.matrix, cell.offset), cell.site, cell.anchor)
 

@@ -1,22 +1,19 @@
 """Errors and warnings that say when, and in which component, a closure has failed."""
 
-import warnings
-
 import numpy as np
 
 from epgraph.arrays import Array, variances
-from epgraph.backbones.continuous.mesh import Mesh
-from epgraph.backbones.continuous.model import Model
+from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
+from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.passes import Breakdown
-from epgraph.backbones.continuous.path import Path
-from epgraph.errors import AccuracyWarning, InferenceError
+from epgraph.errors import AccuracyWarning, InferenceError, warn
 
 _TOO_FEW = "counts this low are beyond a Gaussian closure; see docs/diffusions.md"
 _INVALID_NOISE = 1e-6  # on the scale of correlations: above rounding, even in single precision
 _NEGATIVE = 1e-2  # of a component's scale: a mean nearer zero may be the integration's error
 
 
-def explained(model: Model, failure: Breakdown) -> InferenceError:
+def explained(model: DiffusionModel, failure: Breakdown) -> InferenceError:
     return InferenceError(
         f"the moment equations break down after t = {model.state.describe(failure.time)}, in "
         f"{model.names[failure.component]}: a moment blows up, a variance turns negative, or the "
@@ -25,18 +22,17 @@ def explained(model: Model, failure: Breakdown) -> InferenceError:
     )
 
 
-def warn_of_retreat(model: Model, failure: Breakdown) -> None:
-    warnings.warn(
+def warn_of_fallback(model: DiffusionModel, failure: Breakdown) -> None:
+    warn(
         f"the Gaussian closure breaks down after t = {model.state.describe(failure.time)}, in "
         f"{model.names[failure.component]}, so this result is from the cruder linear noise "
         "approximation, which ignores extinction and what the spread does to the mean. "
         "Observations before that time would avoid this",
         AccuracyWarning,
-        stacklevel=6,
     )
 
 
-def require_valid_noise(model: Model, mesh: Mesh, noise: Array) -> None:
+def require_valid_noise(model: DiffusionModel, mesh: TimeMesh, noise: Array) -> None:
     """The average covariance must be symmetric and positive semi-definite at every node."""
     if model.counts.all():  # a sum of squares, by construction
         return
@@ -53,7 +49,7 @@ def require_valid_noise(model: Model, mesh: Mesh, noise: Array) -> None:
         )
 
 
-def check_counts(model: Model, path: Path) -> None:
+def check_counts(model: DiffusionModel, path: PathMoments) -> None:
     """Raise if a mean count is 3 sds below −1; warn if it is negative, or far below its sd."""
     mean, sd = path.mean, np.sqrt(np.abs(variances(path.cov)))
     negative = model.counts & (mean < -_NEGATIVE * path.unit()[:, None])
@@ -63,16 +59,11 @@ def check_counts(model: Model, path: Path) -> None:
             f"observations and the rates; {_TOO_FEW}"
         )
     vague = model.counts & (sd > 2 * np.maximum(mean, 1)) & (model.system.drift.degree > 1)
-    for fault, what in (
-        (negative, "the mean count is negative"),
-        (vague, "the sd exceeds twice the mean count"),
-    ):
-        if fault.any():
-            message = f"{what} {_first(model, path.mesh, fault)}: {_TOO_FEW}"
-            warnings.warn(message, AccuracyWarning, stacklevel=6)
-            return
+    if (fault := negative if negative.any() else vague).any():
+        what = "mean count is negative" if negative.any() else "sd exceeds twice the mean count"
+        warn(f"the {what} {_first(model, path.mesh, fault)}: {_TOO_FEW}", AccuracyWarning)
 
 
-def _first(model: Model, mesh: Mesh, fault: Array) -> str:
+def _first(model: DiffusionModel, mesh: TimeMesh, fault: Array) -> str:
     where = Breakdown.at_first(mesh, fault)
     return f"at t = {model.state.describe(round(where.time, 9))}, in {model.names[where.component]}"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from epgraph.backbones.base import Changes, Patch
-from epgraph.backbones.continuous.path import roots
+from epgraph.backbones.continuous.linear import roots
 from epgraph.backbones.continuous.smoothers import ClosedSmoother
 from epgraph.backbones.continuous.timeline import add_sites
 from epgraph.backbones.gaussian.local import LocalGaussian, Visit
@@ -17,10 +17,8 @@ class FilterSweep:
 
     def __init__(self, smoother: ClosedSmoother, sites: list[GaussianNatural]) -> None:
         self.smoother, self.timeline, self.sites = smoother, smoother.timeline, sites
-        mesh = self.timeline.mesh
-        self._cells = self.timeline.cells(
-            mesh, sites, np.zeros((len(mesh), smoother.model.state.dim))
-        )
+        anchor = np.zeros((len(self.timeline.mesh), smoother.model.state.dim))
+        self._cells = self.timeline.cells(self.timeline.mesh, sites, anchor)
 
     def stages(self) -> Iterator[list[Patch]]:
         visits = sorted(
@@ -34,7 +32,7 @@ class FilterSweep:
                 # Go as far as the start of this cell. It is entered again once its sites are made.
                 ahead = self._cells.take(np.arange(done, cell + 1))
                 ahead.width[-1] = 0.0
-                states = passes.forward(state, ahead, live=True)
+                states = passes.forward(state, ahead, adf=True)
                 state, done, current = states[-2, -1] if cell > done else state, cell, cell
                 mean, cov = passes.equations.moments(states[-1, 0])
                 local = LocalGaussian(mean, roots(cov))

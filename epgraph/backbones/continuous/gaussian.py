@@ -12,7 +12,7 @@ Source: Cseke, Schnoerr, Opper and Sanguinetti (2016), equations (26), (27), (35
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,15 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from epgraph.backbones.continuous.ode import MEAN_SHARE, spread
-from epgraph.backbones.continuous.system import Site, System
+from epgraph.backbones.continuous.system import Cells, Instant, Site, System
 from epgraph.numerics.gaussian_averages import floored_root, linearise, product
-
-if TYPE_CHECKING:
-    from epgraph.backbones.continuous.passes import Cells
 
 _LEAST_SCALE = 1e-3  # of the filter's: the smoother cannot be more accurate than what it reads
 _RIDGE = 1e-7  # of a cell's largest variance: just above the filter's own integration error
 _EVENT_RIDGE = 1e-10  # of a variance; smaller, since only rounding separates an event's two sides
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class GaussianEquations:
     """Both passes carry one vector: the log normaliser, the mean and the covariance."""
@@ -58,20 +56,16 @@ class GaussianEquations:
     def observe(self, state: Array, site: Site, anchor: Array) -> Array:
         mean, cov = self.moments(state)
         log_z, gradient, shrink = tilt(mean - anchor, cov, site)
-        cov = product(cov, shrink)
-        return _pack(
-            state[0] + log_z, mean + product(self.moments(state)[1], gradient), _symmetric(cov)
-        )
+        narrowed = _symmetric(product(cov, shrink))
+        return _pack(state[0] + log_z, mean + product(cov, gradient), narrowed)
 
-    def forward(
-        self, system: System, time: Array, state: Array, site: Site | None, anchor: Array
-    ) -> Array:
-        mean, cov = self.moments(state)
-        drift, jacobian, noise = system.linearise(time, mean, cov)
+    def forward(self, system: System, now: Instant, state: Array) -> Array:
+        (mean, cov), site = self.moments(state), now.site
+        drift, jacobian, noise = system.linearise(now.time, mean, cov)
         growth = 2 * _symmetric(product(jacobian, cov)) + noise
         if site is None:
             return _pack(0.0, drift, growth)
-        z = mean - anchor
+        z = mean - now.anchor
         gradient = site.shift - product(site.precision, z)
         weight = (z @ (site.shift + gradient) - jnp.sum(site.precision * cov)) / 2
         reduction = _symmetric(product(product(cov, site.precision), cov))
@@ -84,14 +78,7 @@ class GaussianEquations:
         return jnp.maximum(self.scale(back), _LEAST_SCALE * self.scale(state))
 
     def backward(
-        self,
-        system: System,
-        time: Array,
-        back: Array,
-        state: Array,
-        site: Site | None,
-        anchor: Array,
-        widest: Array,
+        self, system: System, now: Instant, back: Array, state: Array, widest: Array
     ) -> Array:
         mean, cov = self.moments(back)
         filtered_mean, filtered_cov = self.moments(state)
@@ -100,7 +87,7 @@ class GaussianEquations:
         root = floored_root(filtered_cov + jnp.diag(floor), floor / 2)
         gaps = jnp.column_stack([mean - filtered_mean, cov - filtered_cov])
         gaps = cho_solve((root, True), gaps)
-        noise, degree = system.noise.at(time)
+        noise, degree = system.noise.at(now.time)
 
         def control(x: Array) -> Array:
             """What the future adds to the drift, once Stein's identity is applied."""
@@ -109,16 +96,16 @@ class GaussianEquations:
             of_mean = product(system.assemble(noise(x)), gaps[:, 0])
             return of_mean + jnp.einsum("lik,kl->i", derivatives, gaps[:, 1:])
 
-        drift, jacobian, diffusion = system.linearise(time, mean, cov)
+        drift, jacobian, diffusion = system.linearise(now.time, mean, cov)
         added, added_jacobian = linearise(control, degree, mean, cov)
         growth = product(jacobian + added_jacobian, cov) + product(diffusion, gaps[:, 1:])
         return _pack(0.0, drift + added, 2 * _symmetric(growth) + diffusion)
 
-    def step_back(self, back: Array, before: Array, cell: "Cells") -> Array:
+    def step_back(self, back: Array, before: Array, cell: Cells) -> Array:
         """Observations leave the smoothed moments as they are; an event is undone by regression."""
         mean, cov = self.moments(before)
         after_mean, after_cov = self.moments(self.move(before, cell.matrix, cell.offset))
-        floor = _EVENT_RIDGE * jnp.diag(after_cov) + 1e-100
+        floor = _EVENT_RIDGE * jnp.diag(after_cov) + 1e-100  # positive even without any variance
         gain = cho_solve((floored_root(after_cov, floor), True), cell.matrix @ cov).T
         back_mean, back_cov = self.moments(back)
         mean = mean + gain @ (back_mean - after_mean)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, dense
-from epgraph.backbones.continuous.state import State
+from epgraph.backbones.continuous.state import StateVector
 from epgraph.errors import ModelError
 from epgraph.factors.noise import GaussianTerm, LinearTerm, Noise
 from epgraph.graph.process import Snapshot
@@ -29,7 +29,7 @@ def is_prior(term: GaussianTerm) -> bool:
 
 
 def initial_state(
-    state: State, priors: list[GaussianTerm], defaults: Array, names: list[str]
+    state: StateVector, priors: list[GaussianTerm], defaults: Array, names: list[str]
 ) -> Initial:
     """The product of `priors`. A component that none touches is known, if it has a default."""
     terms, known = [], ~np.isnan(defaults)

@@ -10,32 +10,38 @@ import jax
 import numpy as np
 
 from epgraph.arrays import Array, variances
-from epgraph.backbones.continuous.mesh import NODES, POSITIONS, Mesh, tail
-from epgraph.backbones.continuous.passes import Cells
-from epgraph.backbones.continuous.path import Path, roots
-from epgraph.backbones.continuous.system import Site, System, linearise_at
-from epgraph.backbones.continuous.transitions import Coefficients, Propagator, Spans, transitions
-from epgraph.compiling.batching import in_batches
+from epgraph.backbones.continuous.mesh import NODES, POSITIONS, PathMoments, TimeMesh, tail
+from epgraph.backbones.continuous.system import Cells, Site, System, at_nodes
+from epgraph.backbones.continuous.transitions import LinearSDE, Propagator, Spans, transitions
 from epgraph.errors import Improper
 from epgraph.linalg import kalman
 
+_ROUNDING = 1e-14  # an eigenvalue of a correlation matrix that cannot be told from zero
 
-def linearise(system: System, point: Path) -> Coefficients:
+
+def roots(covs: Array) -> Array:
+    """A square root of each covariance. Scaling first keeps the digits of small components."""
+    sd = np.sqrt(np.maximum(variances(covs), 0))
+    safe = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covs / (safe[..., :, None] * safe[..., None, :]))
+    return sd[..., None] * vectors * np.sqrt(np.where(values > _ROUNDING, values, 0))[..., None, :]
+
+
+def linearise(system: System, point: PathMoments) -> LinearSDE:
     """The system linearised about `point`, anchored at the mean where each cell starts."""
-    arguments = point.mesh.times, point.mean, point.cov
-    drift, slope, noise = in_batches(lambda *a: linearise_at(system, *a), arguments, axes=2)
-    drift -= np.einsum("knij,knj->kni", slope, point.mean - point.mean[:, :1])
-    return Coefficients(drift, slope, noise, None)
+    drift, jacobian, noise = at_nodes(System.linearise, system, point.mesh.times, *point[1:])
+    drift -= np.einsum("knij,knj->kni", jacobian, point.mean - point.mean[:, :1])
+    return LinearSDE(drift, jacobian, noise, None)
 
 
-def misfit(coefficients: Coefficients, point: Path) -> Array:
+def misfit(coefficients: LinearSDE, point: PathMoments) -> Array:
     """For each cell, about how far the error of its polynomials moves the marginals, in sds."""
-    drift, slope, noise = (tail(values) for values in coefficients[:3])
+    drift, jacobian, noise = (tail(values) for values in coefficients[:3])
     unit, centre = point.unit(), point.mean.mean(1) - point.mean[:, 0]
     widths = point.mesh.widths[:, None]
-    memory = widths / (1 + widths * np.abs(variances(coefficients.slope)).min(1))
-    velocity = np.abs(drift + np.einsum("kij,kj->ki", slope, centre))
-    velocity += np.einsum("kij,kj->ki", np.abs(slope), unit)
+    memory = widths / (1 + widths * np.abs(variances(coefficients.jacobian)).min(1))
+    velocity = np.abs(drift + np.einsum("kij,kj->ki", jacobian, centre))
+    velocity += np.einsum("kij,kj->ki", np.abs(jacobian), unit)
     return (memory * (velocity / unit + np.abs(variances(noise)) / unit**2)).max(1)
 
 
@@ -54,10 +60,10 @@ class Links(NamedTuple):
 class LinearDiffusion(NamedTuple):
     """`cells` holds the events and the sites; the discrete ones are taken about zero."""
 
-    mesh: Mesh
+    mesh: TimeMesh
     start: tuple[Array, Array]
     cells: Cells
-    coefficients: Coefficients
+    coefficients: LinearSDE
     unit: Array
 
     def links(self, cell: Array, position: Array) -> Links:
@@ -74,9 +80,8 @@ class LinearDiffusion(NamedTuple):
         return Links(cell, gain, drive, root, inside, within)
 
     def node_links(self) -> Links:
-        return self.links(
-            np.repeat(np.arange(len(self.mesh)), NODES), np.tile(POSITIONS, len(self.mesh))
-        )
+        count = len(self.mesh)
+        return self.links(np.repeat(np.arange(count), NODES), np.tile(POSITIONS, count))
 
     def smooth(self, links: Links, backward: bool = False) -> kalman.Smoothed:
         """The posterior at the knots. Its normaliser scales discrete sites to 1 at the mean."""
@@ -122,9 +127,9 @@ class LinearDiffusion(NamedTuple):
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         *plain, site, running = arrays["cells"]
         cells = Cells._make([*plain, Site(*site), running and Site(*running)])
-        coefficients = Coefficients._make([*arrays["coefficients"], None])
+        coefficients = LinearSDE._make([*arrays["coefficients"], None])
         count, dim = arrays["unit"].shape
         for array in jax.tree.leaves((cells, coefficients)):
             if len(array) != count or (array.ndim > 1 and array.shape[-1] != dim):
                 raise ValueError("the diffusion's arrays do not match")
-        return cls(Mesh(cells.start), arrays["start"], cells, coefficients, arrays["unit"])
+        return cls(TimeMesh(cells.start), arrays["start"], cells, coefficients, arrays["unit"])

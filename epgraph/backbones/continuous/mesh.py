@@ -1,14 +1,16 @@
-"""Functions of time, kept as a polynomial on each cell of a mesh.
+"""Functions of time, such as Gaussian marginals, kept as a polynomial on each cell of a mesh.
 
 A cell is sampled at its Lobatto nodes, both ends included, so a function may jump from one cell
 to the next. The size of the last Legendre coefficient tells whether a cell is fine enough.
 The last cell has no width: it holds what happens at the very end, such as an observation.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import legendre
+
+from epgraph.arrays import Array, Index, variances
 
 NODES = 6  # more allow wider cells where all is smooth, and cost more at each observation
 _POINTS = np.r_[-1.0, legendre.Legendre.basis(NODES - 1).deriv().roots(), 1.0]
@@ -19,6 +21,9 @@ _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
 INSET = 1e-10
 _NARROWEST = 1e-10  # of the whole span: at a jump, refinement would never end
 _CUT_IN_FOUR = 2 ** (NODES - 1)  # halving a cell divides its last coefficient by about this
+_OF_MEAN, _OF_SWING, _LEAST = 1e-3, 1e-2, 1e-9
+"""Floors under the unit of error where a component has no sd: shares of its mean and of its range.
+Smaller ones cost more cells on a path that is nearly known; `_LEAST` stays above rounding."""
 
 
 def lagrange(position: Any) -> Any:
@@ -30,20 +35,20 @@ def lagrange(position: Any) -> Any:
     return weights
 
 
-def tail(values: np.ndarray) -> np.ndarray:
+def tail(values: Array) -> Array:
     """The last Legendre coefficient on each cell, of values shaped (cells, nodes, ...)."""
     return np.einsum("n,kn...->k...", _TO_LEGENDRE[-1], values - values[:, :1])
 
 
-class Mesh:
+class TimeMesh:
     """Cells that start at `edges`, in time since the start of the model."""
 
-    def __init__(self, edges: np.ndarray) -> None:
+    def __init__(self, edges: Array) -> None:
         self.edges = edges
         self.widths = np.diff(edges, append=edges[-1])
 
     @classmethod
-    def through(cls, times: np.ndarray, cells: int) -> "Mesh":
+    def through(cls, times: Array, cells: int) -> "TimeMesh":
         """A mesh with an edge at each time, and no cell wider than a `cells`-th of the whole."""
         mesh = cls(np.unique(times))
         # The small allowance keeps rounding from adding a piece.
@@ -53,43 +58,38 @@ class Mesh:
         return len(self.edges)
 
     @property
-    def times(self) -> np.ndarray:
+    def times(self) -> Array:
         """The times of the nodes, shaped (cells, nodes)."""
         return self.edges[:, None] + self.widths[:, None] * (INSET + (1 - 2 * INSET) * POSITIONS)
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> Array:
         """The quadrature weights of the nodes."""
         return self.widths[:, None] * _TO_LEGENDRE[0]
 
-    def split(self, pieces: np.ndarray) -> "Mesh":
+    def split(self, pieces: Array) -> "TimeMesh":
         """Each cell cut into that many equal pieces."""
         pieces = np.maximum(pieces, 1).astype(int)
         parent = np.repeat(np.arange(len(self)), pieces)
         rank = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent]
-        return Mesh(np.unique(self.edges[parent] + rank * (self.widths / pieces)[parent]))
+        return TimeMesh(np.unique(self.edges[parent] + rank * (self.widths / pieces)[parent]))
 
-    def refined(self, excess: np.ndarray) -> "Mesh":
+    def refined(self, excess: Array) -> "TimeMesh":
         """Cells cut where the error is `excess` > 1 times too large; itself if there are none."""
         cut = (excess > 1) & (self.widths > _NARROWEST * self.edges[-1])
-        return (
-            self.split(np.where(cut, np.where(excess > _CUT_IN_FOUR, 4, 2), 1))
-            if cut.any()
-            else self
-        )
+        pieces = np.where(excess > _CUT_IN_FOUR, 4, 2)
+        return self.split(np.where(cut, pieces, 1)) if cut.any() else self
 
-    def cell(self, times: np.ndarray) -> np.ndarray:
+    def cell(self, times: Array) -> Array:
         """The cell that holds each time; an edge belongs to the cell that it starts."""
         return np.maximum(np.searchsorted(self.edges, times, side="right") - 1, 0)
 
-    def position(self, cell: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def position(self, cell: Array, times: Array) -> Array:
         """How far along their cells these times are, from 0 to 1."""
         widths = self.widths[cell]
         return (times - self.edges[cell]) / np.where(widths > 0, widths, 1.0)
 
-    def interpolate(
-        self, values: np.ndarray, times: np.ndarray, cell: np.ndarray | None = None
-    ) -> np.ndarray:
+    def interpolate(self, values: Array, times: Array, cell: Array | None = None) -> Array:
         """The function with these `values` at the nodes, at other times."""
         cell = self.cell(times) if cell is None else cell
         weights = lagrange(self.position(cell, times))
@@ -100,9 +100,45 @@ class Mesh:
             result += weight * (values[cell, node] - first)
         return result
 
-    def transfer(self, values: np.ndarray, finer: "Mesh") -> np.ndarray:
-        """The same function at the nodes of a mesh that refines this one."""
-        if len(finer) == len(self):
+    def transfer(self, values: Array, finer: "TimeMesh", cells: Index = slice(None)) -> Array:
+        """The same function at the nodes of a mesh that refines this one, or of its `cells`."""
+        if finer is self:
             return values
-        cell = np.repeat(self.cell(finer.edges)[:, None], NODES, axis=1)
-        return self.interpolate(values, finer.times, cell)
+        own = np.repeat(self.cell(finer.edges[cells])[:, None], NODES, axis=1)
+        return self.interpolate(values, finer.times[cells], own)
+
+
+class PathMoments(NamedTuple):
+    """Means shaped (cells, nodes, dim), and covariances shaped (cells, nodes, dim, dim)."""
+
+    mesh: TimeMesh
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def constant(cls, mesh: TimeMesh, mean: Array, cov: Array) -> Self:
+        nodes = len(mesh), NODES
+        return cls(mesh, np.tile(mean, (*nodes, 1)), np.tile(cov, (*nodes, 1, 1)))
+
+    def on(self, finer: TimeMesh) -> "PathMoments":
+        return PathMoments(finer, *(self.mesh.transfer(values, finer) for values in self[1:]))
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        return self.mesh.interpolate(self.mean, times), self.mesh.interpolate(self.cov, times)
+
+    def unit(self) -> Array:
+        """The size that errors are measured in, for each cell and component.
+
+        That is the sd. Where there is next to none, it is a small share of the mean.
+        """
+        sd, size = np.sqrt(np.abs(variances(self.cov)).max(1)), np.abs(self.mean).max(1)
+        swing = np.ptp(self.mean, axis=(0, 1)) + sd.max(0)
+        unit = np.maximum(sd, np.minimum(_OF_MEAN * size, _OF_SWING * swing)) + _LEAST * swing
+        unit = np.maximum(unit, _LEAST * size)
+        return np.where(unit > 0, unit, unit.max() or 1.0)
+
+    def roughness(self) -> Array:
+        """For each cell, about how far its polynomials are from the truth, in `unit`s."""
+        unit = self.unit()
+        of_cov = np.abs(tail(self.cov)) / (unit[:, :, None] * unit[:, None, :])
+        return np.maximum((np.abs(tail(self.mean)) / unit).max(1), of_cov.max((1, 2)))

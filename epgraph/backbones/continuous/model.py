@@ -1,5 +1,6 @@
 """Reading a graph as one diffusion, with events, observations and path losses."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from epgraph.arrays import Array
 from epgraph.backbones.continuous.initial import initial_state, is_prior
-from epgraph.backbones.continuous.state import Readings, State
+from epgraph.backbones.continuous.state import Readings, StateVector
 from epgraph.backbones.continuous.system import System
 from epgraph.backbones.options import Expansion
 from epgraph.compiling.traced_function import TracedFunction, trace
@@ -25,7 +26,7 @@ from epgraph.structure.parts import Parts
 _LARGEST_STATE = 100  # the equations for its covariance then have 10,000 unknowns
 
 
-class Model:
+class DiffusionModel:
     """All that a graph says about its state, on the common clock."""
 
     def __init__(self, parts: Parts, expansion: Expansion) -> None:
@@ -41,9 +42,8 @@ class Model:
 
         terms = parts.separate_terms
         defaults = self._by_component([law.initial for law in self.dynamics], np.nan)
-        self.initial = initial_state(
-            self.state, list(filter(is_prior, terms)), defaults, self.names
-        )
+        priors = [term for term in terms if is_prior(term)]
+        self.initial = initial_state(self.state, priors, defaults, self.names)
         observations = [term for term in terms if not is_prior(term)]
         self.log_constant = self.initial.log_scale + sum(t.log_constant for t in observations)
         none = Readings(np.zeros(0), np.zeros((0, 1, self.state.dim)), np.zeros((0, 1)))
@@ -71,15 +71,16 @@ class Model:
             )
         return readings
 
-    def loss(self, factors: list[PathLoss], windowed: bool = False) -> TracedFunction:
+    def window(self, loss: PathLoss) -> Array:
+        """When a path loss starts and ends, on the common clock."""
+        return self.state.clock(loss.process, np.array([loss.start, loss.end]))
+
+    def loss(self, factors: list[PathLoss]) -> TracedFunction:
         """The sum of path losses, as a function of the common clock and the whole state."""
 
         def total(t: Any, x: Any) -> Any:
             values = [f.loss(*self._own(f.process, t, x)) for f in factors]
-            if windowed:
-                windows = [self.state.clock(f.process, np.array([f.start, f.end])) for f in factors]
-                values = [_within(t, *pair) for pair in zip(windows, values, strict=True)]
-            return sum(values)
+            return sum(_within(t, self.window(f), v) for f, v in zip(factors, values, strict=True))
 
         return replace(trace(total, 0.0, self.initial.mean), taylor=self.expansion == "taylor")
 
@@ -103,9 +104,8 @@ class Model:
         time, matrix, offset = self.readings(term.factor, term.residual, term.noise.size)
         whitener = term.noise.whitener
         matrix = (whitener @ matrix).reshape(-1, 1, self.state.dim)
-        return Readings(
-            np.repeat(time, len(whitener)), matrix, (offset @ whitener.T).reshape(-1, 1)
-        )
+        offset = (offset @ whitener.T).reshape(-1, 1)
+        return Readings(np.repeat(time, len(whitener)), matrix, offset)
 
     def _events(self) -> dict[float, tuple[Array, Array]]:
         """The affine map of the whole state at each time that has one."""
@@ -122,10 +122,10 @@ class Model:
         return events
 
     def _system(self) -> System:
-        def joined(method: str, t: Any, x: Any) -> list[Any]:
+        def joined(functions: list[Callable], t: Any, x: Any) -> list[Any]:
             parts = []
-            for law in self.dynamics:
-                part = getattr(law, method)(*self._own(law.process, t, x))
+            for law, function in zip(self.dynamics, functions, strict=True):
+                part = function(*self._own(law.process, t, x))
                 span = self.state.span(law.process)
                 parts.append(part if span == (0, self.end) else _within(t, span, part))
             return parts
@@ -134,12 +134,13 @@ class Model:
         sizes: list[int] = []
 
         def noise(t: Any, x: Any) -> Any:
-            parts = joined("noise", t, x)
+            parts = joined([law.noise for law in self.dynamics], t, x)
             sizes[:] = map(len, parts)
             return jnp.concatenate(parts)
 
         def drift(t: Any, x: Any) -> Any:
-            return jnp.concatenate([*joined("drift", t, x), np.zeros(fixed)])
+            parts = joined([law.drift for law in self.dynamics], t, x)
+            return jnp.concatenate([*parts, np.zeros(fixed)])
 
         def assemble(noise: Any) -> Any:
             parts = zip(self.dynamics, jnp.split(noise, np.cumsum(sizes)[:-1]), strict=True)
@@ -148,7 +149,7 @@ class Model:
 
         terms = [trace(function, 0.0, self.initial.mean) for function in (drift, noise)]
         lowest = np.repeat([0.0 if law.counts else -np.inf for law in self.dynamics], sizes)
-        loss = self.loss(self.losses, windowed=True) if self.losses else None
+        loss = self.loss(self.losses) if self.losses else None
         return System(terms[0], terms[1], trace(assemble, lowest), lowest, loss)
 
 
@@ -156,8 +157,8 @@ def _within(t: Any, window: Any, value: Any) -> Any:
     return jnp.where((t >= window[0]) & (t <= window[1]), value, 0.0)
 
 
-def _state(parts: Parts) -> State:
-    state = State(parts.processes.values(), parts.variables.values())
+def _state(parts: Parts) -> StateVector:
+    state = StateVector(parts.processes.values(), parts.variables.values())
     if state.dim > _LARGEST_STATE:
         raise ModelError(
             f"the processes and variables of this graph have {state.dim} components in all, and "

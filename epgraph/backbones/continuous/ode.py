@@ -18,6 +18,7 @@ _SHORTEST = 1e-13  # of the time so far: steps shrink without end as a solution 
 _TOLERANCE, _STIFF_TOLERANCE = 1e-8, 1e-7  # implicit steps cost more, so they get a digit less
 _EXPLICIT_STEPS = 400  # then a span counts as stiff, at the cost of compiling the other solver
 _IMPLICIT_STEPS = 4096  # diffrax's own default limit
+_EXPLODING = 1.005  # growth in one step; under it, 400 steps grow a solution less than eightfold
 MEAN_SHARE = 1e-6  # of |mean|, added to the scale of its error, which rounding would else exceed
 
 
@@ -59,7 +60,7 @@ def solve(
         )
         kept = jax.tree.map(functools.partial(jnp.where, keep), (change, solver_state), now[2:4])
         # Steps that are short because the solution explodes are no sign of stiffness.
-        exploding = jnp.abs(change).max() > 1.005 * jnp.abs(now.change).max() + 1
+        exploding = jnp.abs(change).max() > _EXPLODING * jnp.abs(now.change).max() + 1
         steps = now.steps + ~(keep & exploding)
         return _Progress(at, jnp.minimum(goal, 1.0), kept[0], kept[1], control_state, steps)
 
@@ -68,9 +69,8 @@ def solve(
 
     zero, one, change = jnp.zeros(()), jnp.ones(()), jnp.zeros_like(start)
     goal, control_state = control.init(term, zero, one, change, one, None, solver.func, order)
-    first = _Progress(
-        zero, goal, change, solver.init(term, zero, goal, change, None), control_state, 0
-    )
+    solver_state = solver.init(term, zero, goal, change, None)
+    first = _Progress(zero, goal, change, solver_state, control_state, 0)
     last = jax.lax.while_loop(lambda now: going(now) & (now.steps < most_steps), step, first)
     unfinished = jnp.where(going(last) & (not stiff), STIFF, FAILED)
     return start + scale * last.change, jnp.where(last.at > 1 - 2 * _SHORTEST, SOLVED, unfinished)

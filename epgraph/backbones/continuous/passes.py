@@ -6,7 +6,7 @@ So it is compiled once, however many observations there are.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,33 +16,15 @@ from jax import Array
 from epgraph.backbones.continuous import ode
 from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
 from epgraph.backbones.continuous.gaussian import GaussianEquations
-from epgraph.backbones.continuous.mesh import INSET, NODES, POSITIONS, Mesh, lagrange
-from epgraph.backbones.continuous.system import Site, System, loss_site
-from epgraph.compiling.batching import in_batches, jit, padded
+from epgraph.backbones.continuous.mesh import INSET, NODES, POSITIONS, TimeMesh, lagrange
+from epgraph.backbones.continuous.system import Cells, Instant, System, at_nodes, loss_site
+from epgraph.compiling.batching import jit, padded
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64
 
 Equations = GaussianEquations | CumulantEquations
 
 _BLOCK = 32  # cells: more mean fewer calls, and more padding in a short model
-
-
-class Cells(NamedTuple):
-    """What happens in each cell. At its start x ↦ matrix x + offset, and then `site` applies.
-
-    `running` is the continuous site at the nodes. Both sites are taken about `anchor`.
-    """
-
-    start: Any
-    width: Any
-    matrix: Any
-    offset: Any
-    anchor: Any
-    site: Site
-    running: Site | None
-
-    def take(self, index: Any) -> "Cells":
-        return jax.tree.map(lambda array: array[index], self)
 
 
 class Breakdown(Exception):
@@ -52,7 +34,7 @@ class Breakdown(Exception):
         self.time, self.component = time, int(np.argmax(np.nan_to_num(growth, nan=np.inf)))
 
     @classmethod
-    def at_first(cls, mesh: Mesh, broken: np.ndarray) -> "Breakdown":
+    def at_first(cls, mesh: TimeMesh, broken: np.ndarray) -> "Breakdown":
         """At the first node where some component is `broken`."""
         cell, node, _ = np.argwhere(broken)[0]
         return cls(mesh.times[cell, node], broken[cell, node])
@@ -63,16 +45,16 @@ class Passes:
 
     def __init__(self, equations: Equations, system: System) -> None:
         self.equations, self.system = equations, system
-        self.stiff = {"forward": False, "backward": False}
+        self._stiff = {_forward: False, _backward: False}
 
-    def forward(self, state: np.ndarray, cells: Cells, live: bool = False) -> np.ndarray:
+    def forward(self, state: np.ndarray, cells: Cells, adf: bool = False) -> np.ndarray:
         """The filter's state at every node.
 
-        If `live`, the continuous site is not read but follows the filter, as in ADF.
+        With `adf`, the continuous site is not read but follows the filter.
         """
         states = np.empty((len(cells.start), NODES, len(state)))
         for block in chunks(len(states), _BLOCK):
-            states[block] = self._run("forward", state, cells.take(block), live)
+            states[block] = self._run(_forward, state, cells.take(block), adf)
             state = states[block.stop - 1, -1]
         return states
 
@@ -87,20 +69,18 @@ class Passes:
         back = self.equations.finish(states[count - 1, -1])
         for block in reversed(chunks(count, _BLOCK)):
             before = states[max(block.start - 1, 0), -1]
-            result = self._run(
-                "backward", back, cells.take(block), padded(states[block], _BLOCK), before
-            )
+            filtered = padded(states[block], _BLOCK)
+            result = self._run(_backward, back, cells.take(block), filtered, before)
             backs[block], back = result[:, 1:], result[0, 0]
-        function = functools.partial(_smoothed, self.equations)
-        mean[:count], cov[:count] = in_batches(function, (backs, states[:count]), axes=2)
+        smoothed = type(self.equations).smoothed
+        mean[:count], cov[:count] = at_nodes(smoothed, self.equations, backs, states[:count])
         return mean, cov
 
-    def _run(self, direction: str, state: np.ndarray, cells: Cells, *more: Any) -> np.ndarray:
+    def _run(self, function: Callable, state: np.ndarray, cells: Cells, *more: Any) -> np.ndarray:
         count = len(cells.start)
-        function = _forward if direction == "forward" else _backward
         block = jax.tree.map(lambda array: padded(array, _BLOCK), cells)
         while True:
-            arguments = (self.equations, self.stiff[direction], self.system, state, block, count)
+            arguments = (self.equations, self._stiff[function], self.system, state, block, count)
             with float64():
                 states, outcome, cell, row, last = map(np.asarray, function(*arguments, *more))
             if outcome == ode.SOLVED:
@@ -108,7 +88,7 @@ class Passes:
             if outcome == ode.FAILED:
                 time = cells.start[cell] + cells.width[cell] * POSITIONS[max(row - 1, 0)]
                 raise Breakdown(time, self._growth(last, states[cell, row]))
-            self.stiff[direction] = True
+            self._stiff[function] = True
 
     def _growth(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """How much each component's moments grew in the span that failed."""
@@ -125,11 +105,12 @@ def _has_sites(cells: Cells) -> np.ndarray:
     return np.any([array.reshape(len(array), -1).any(1) for array in arrays], axis=0)
 
 
-def _along(cell: Cells, position: Array) -> tuple[Array, Site | None]:
-    """The time and the continuous site, this far along a cell."""
+def _along(cell: Cells, position: Array) -> Instant:
+    """What holds this far along a cell."""
     time = cell.start + cell.width * (INSET + (1 - 2 * INSET) * position)
     weights = lagrange(position)
-    return time, jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), cell.running)
+    site = jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), cell.running)
+    return Instant(time, site, cell.anchor)
 
 
 def _fill_block(
@@ -160,7 +141,7 @@ def _forward(
     state: Array,
     cells: Cells,
     count: Array,
-    live: Array,
+    adf: Array,
 ) -> tuple[Array, ...]:
     def cross(n: Array, state: Array) -> tuple[Array, ...]:
         index, node = jnp.divmod(n, NODES)
@@ -168,15 +149,12 @@ def _forward(
         left, right = jnp.asarray(POSITIONS)[node - 1], jnp.asarray(POSITIONS)[node]
 
         def field(s: Array, state: Array) -> Array:
-            time, site = _along(cell, left + s * (right - left))
-            anchor = cell.anchor
+            now = _along(cell, left + s * (right - left))
             if system.loss is not None:
                 mean, cov = equations.moments(state)
-                own = (loss_site(system.loss, time, mean, cov)[1], mean)
-                site, anchor = jax.tree.map(functools.partial(jnp.where, live), own, (site, anchor))
-            return (
-                cell.width * (right - left) * equations.forward(system, time, state, site, anchor)
-            )
+                own = Instant(now.time, loss_site(system.loss, now.time, mean, cov)[1], mean)
+                now = jax.tree.map(functools.partial(jnp.where, adf), own, now)
+            return cell.width * (right - left) * equations.forward(system, now, state)
 
         def enter() -> tuple[Array, Array]:
             moved = equations.move(state, cell.matrix, cell.offset)
@@ -211,9 +189,8 @@ def _backward(
 
         def field(s: Array, back: Array) -> Array:
             position = right + s * (left - right)
-            time, site = _along(cell, position)
             state = filtered[0] + lagrange(position) @ (filtered - filtered[0])
-            rate = equations.backward(system, time, back, state, site, cell.anchor, widest)
+            rate = equations.backward(system, _along(cell, position), back, state, widest)
             return cell.width * (left - right) * rate
 
         def leave() -> tuple[Array, Array]:
@@ -230,8 +207,3 @@ def _backward(
         return index, row, *jax.lax.switch(branch, [leave, integrate, stay])
 
     return _fill_block(cross, back, count, NODES + 1)
-
-
-@jit(0)
-def _smoothed(equations: Equations, backs: Array, states: Array) -> tuple[Array, Array]:
-    return jax.vmap(equations.smoothed)(backs, states)

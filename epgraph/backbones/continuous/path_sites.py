@@ -9,11 +9,9 @@ node's share of it is one site, so the engine's rules and its test of convergenc
 import numpy as np
 
 from epgraph.arrays import Array, Index
-from epgraph.backbones.continuous.mesh import NODES, Mesh, tail
-from epgraph.backbones.continuous.model import Model
-from epgraph.backbones.continuous.path import Path
-from epgraph.backbones.continuous.system import Site, loss_site_at
-from epgraph.compiling.batching import in_batches
+from epgraph.backbones.continuous.mesh import NODES, PathMoments, TimeMesh, tail
+from epgraph.backbones.continuous.model import DiffusionModel
+from epgraph.backbones.continuous.system import Site, at_nodes, loss_site
 from epgraph.errors import InferenceError
 from epgraph.factors.path_loss import PathLoss
 from epgraph.families.gaussian import GaussianMoments, GaussianNatural, MultivariateGaussian
@@ -30,22 +28,22 @@ class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
 
     factor: PathLoss
     family: MultivariateGaussian
-    _wanted: GaussianNatural | None
+    _ideal: GaussianNatural | None
 
-    def __init__(self, factor: PathLoss, model: Model, edges: Array) -> None:
+    def __init__(self, factor: PathLoss, model: DiffusionModel, edges: Array) -> None:
         self.factor, self._model, self._loss = factor, model, model.loss([factor])
-        start, end = model.state.clock(factor.process, np.array([factor.start, factor.end]))
+        start, end = model.window(factor)
         inside = edges[(edges > start) & (edges < end)]
-        self.mesh = self._resolved(Mesh.through(np.r_[start, inside, end], factor.pieces))
+        self.mesh = self._resolved(TimeMesh.through(np.r_[start, inside, end], factor.pieces))
         self.family = MultivariateGaussian(model.state.dim)
         self._times, self._weights = self.mesh.times[:-1].ravel(), self.mesh.weights[:-1].ravel()
         self.count = len(self._times)
 
-    def _resolved(self, mesh: Mesh) -> Mesh:
+    def _resolved(self, mesh: TimeMesh) -> TimeMesh:
         """The mesh, cut wherever the loss itself changes quickly in time."""
         mean, cov, _ = self._model.initial
         while len(mesh) < _MOST_PIECES:
-            probe = Path.constant(mesh, mean, cov + _PROBE * np.diag(mean**2 + 1))
+            probe = PathMoments.constant(mesh, mean, cov + _PROBE * np.diag(mean**2 + 1))
             value, site = self._expected(mesh.times, probe.mean, probe.cov, checked=False)
             values = np.nan_to_num(np.dstack([value, site.shift]), posinf=0, neginf=0)[:-1]
             rough = (np.abs(tail(values)) / (np.abs(values).max((0, 1)) + 1e-300)).max(1)
@@ -59,8 +57,7 @@ class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
         self, times: Array, mean: Array, cov: Array, checked: bool = True
     ) -> tuple[Array, Site]:
         """E[loss], and the rate of its site, anchored at the mean."""
-        arguments = times, mean, cov
-        value, site = in_batches(lambda *a: loss_site_at(self._loss, *a), arguments, times.ndim)
+        value, site = at_nodes(loss_site, self._loss, times, mean, cov, axes=times.ndim)
         broken = ~np.isfinite(value + site.shift.sum(-1))
         if checked and broken.any():
             raise InferenceError(
@@ -70,18 +67,18 @@ class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
             )
         return value, site
 
-    def wanted(self, path: Path) -> GaussianNatural:
+    def ideal(self, path: PathMoments) -> GaussianNatural:
         """The sites that these marginals call for."""
         mean, cov = path.at(self._times)
         rate = self._expected(self._times, mean, cov)[1].about(-mean)
         return GaussianNatural(rate.precision, rate.shift) * self._weights
 
-    def marginals(self, path: Path, sites: GaussianNatural) -> GaussianMoments:
+    def marginals(self, path: PathMoments, sites: GaussianNatural) -> GaussianMoments:
         """The marginals that mismatches are measured in, adjusted so that cavities are proper.
 
         `tilt` does not read the cavity's shape, so the fixed point does not depend on this.
         """
-        self._path, self._wanted = path, None
+        self._path, self._ideal = path, None
         mean, cov = path.at(self._times)
         unit = path.unit()[path.mesh.cell(self._times)]
         cov += _PROBE * unit[:, :, None] ** 2 * np.eye(unit.shape[1])
@@ -92,8 +89,8 @@ class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
     def tilt(
         self, index: Index, cavity: GaussianNatural, marginal: GaussianMoments, power: float
     ) -> Tilted:
-        wanted = self._wanted = self._wanted or self.wanted(self._path)
-        target, current = cavity + power * wanted[index], self.family.to_natural(marginal)
+        ideal = self._ideal = self._ideal or self.ideal(self._path)
+        target, current = cavity + power * ideal[index], self.family.to_natural(marginal)
         for _ in range(_HALVINGS):
             proper = self.family.is_proper(target)
             if proper.all():
@@ -102,31 +99,28 @@ class PathSites(SiteGroup[GaussianNatural, GaussianMoments]):
         # The backbone integrates this factor's share of the evidence on its own, finer mesh.
         return Tilted(self.family.to_mean(target), np.zeros(len(target)))
 
-    def cells(self, mesh: Mesh) -> Array:
+    def cells(self, mesh: TimeMesh) -> Array:
         """The cells of a finer mesh that lie in the window."""
-        return np.flatnonzero(
-            (mesh.edges >= self.mesh.edges[0]) & (mesh.edges < self.mesh.edges[-1])
-        )
+        return np.arange(*np.searchsorted(mesh.edges, self.mesh.edges[[0, -1]]))
 
-    def rate(self, sites: GaussianNatural, mesh: Mesh) -> Site:
+    def rate(self, sites: GaussianNatural, mesh: TimeMesh) -> Site:
         """λ at the nodes of those cells, about zero."""
         cells, rate = self.cells(mesh), sites / self._weights
-        own = np.repeat(self.mesh.cell(mesh.edges[cells])[:, None], NODES, axis=1)
         parts = (part.reshape(-1, NODES, *part.shape[1:]) for part in (rate.shift, rate.precision))
-        return Site(*(self.mesh.interpolate(part, mesh.times[cells], own) for part in parts))
+        return Site(*(self.mesh.transfer(part, mesh, cells) for part in parts))
 
-    def expected_loss(self, path: Path) -> float:
+    def expected_loss(self, path: PathMoments) -> float:
         cells = self.cells(path.mesh)
         value, _ = self._expected(path.mesh.times[cells], path.mean[cells], path.cov[cells])
         return float((path.mesh.weights[cells] * value).sum())
 
-    def error(self, path: Path) -> float:
+    def error(self, path: PathMoments) -> float:
         """About how far the site's polynomials move the marginals from the ideal, in sds."""
-        rate = self.wanted(path) / self._weights
+        rate = self.ideal(path) / self._weights
         shape = (len(self.mesh) - 1, NODES)
         rough = Site(*(tail(part.reshape(shape + part.shape[1:])) for part in rate.parts[::-1]))
         middles = (self.mesh.edges + self.mesh.widths / 2)[:-1]
         gradient = np.abs(rough.about(path.at(middles)[0]).shift)
         moves = (gradient * path.unit()[path.mesh.cell(middles)]).max(1) * self.mesh.widths[:-1]
-        # The last Legendre polynomial integrates to this share of its height, at most.
+        # The last Legendre polynomial integrates to this share of its largest value, at most.
         return float(moves.max() / (2 * NODES - 1))

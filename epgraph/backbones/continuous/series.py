@@ -32,9 +32,7 @@ class Series:
             for monomial in itertools.combinations_with_replacement(range(dim), k)
         ]
         self._index = {monomial: i for i, monomial in enumerate(self.monomials)}
-        self.powers = np.array(
-            [np.bincount(np.array(m, int), minlength=dim) for m in self.monomials]
-        )
+        self.powers = np.array([[m.count(i) for i in range(dim)] for m in self.monomials])
         self.degrees = self.powers.sum(1)
         self.factorials = np.array([math.prod(map(math.factorial, p)) for p in self.powers], float)
 
@@ -53,13 +51,12 @@ class Series:
 
     @functools.cached_property
     def _pairs(self) -> np.ndarray:
-        return np.array(
-            [
-                (i, j, self.index(a + b))
-                for i, a in enumerate(self.monomials)
-                for j, b in enumerate(self.monomials[: length(self.dim, self.degree - len(a))])
-            ]
-        ).T
+        products = [
+            (i, j, self.index(a + b))
+            for i, a in enumerate(self.monomials)
+            for j, b in enumerate(self.monomials[: length(self.dim, self.degree - len(a))])
+        ]
+        return np.array(products).T
 
     def multiply(self, left: Array, right: Array) -> Array:
         i, j, k = self._pairs

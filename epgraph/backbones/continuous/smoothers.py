@@ -10,21 +10,20 @@ import numpy as np
 from epgraph.arrays import Array, variances
 from epgraph.backbones.continuous.faults import require_valid_noise
 from epgraph.backbones.continuous.linear import LinearDiffusion, Links, linearise, misfit
-from epgraph.backbones.continuous.mesh import NODES
-from epgraph.backbones.continuous.passes import Breakdown, Cells, Equations, Passes
-from epgraph.backbones.continuous.path import Path
-from epgraph.backbones.continuous.system import Site, remainder_at
+from epgraph.backbones.continuous.mesh import NODES, PathMoments
+from epgraph.backbones.continuous.passes import Breakdown, Equations, Passes
+from epgraph.backbones.continuous.system import Cells, Site, System, at_nodes
 from epgraph.backbones.continuous.timeline import Timeline
 from epgraph.backbones.linearisation import SHARES, Remainder, gaps
-from epgraph.compiling.batching import in_batches
 from epgraph.errors import Improper
 from epgraph.families import GaussianNatural
 from epgraph.numerics.fixed_point import Secant
 
 # Bounds on the last Legendre coefficient, in sds. The errors themselves are 100 times smaller.
 # A linear model has no error of closure, so there the mesh is held to more.
-_ROUGHNESS = 1e-2
-_LINEAR_ROUGHNESS = 2e-5
+_ROUGHNESS, _LINEAR_ROUGHNESS = 1e-2, 2e-5
+_FILTER_ROUGHNESS = 1e-3  # less, since the backward pass interpolates the filter
+_STALE_UNIT = 10  # once the sds are this much smaller than the error control assumed, it is redone
 _BLOWN_UP = 1e150  # its square is about to overflow
 _NEGATIVE = 1e-4  # of the unit variance: more than the mesh's own error can explain
 
@@ -32,7 +31,7 @@ _NEGATIVE = 1e-4  # of the unit variance: more than the mesh's own error can exp
 class Solution(NamedTuple):
     """In the normaliser, discrete sites are 1 at the mean; the continuous one is as in `cells`."""
 
-    path: Path
+    path: PathMoments
     cells: Cells
     log_normaliser: float
     adjoint: Sequence[Array] = ()
@@ -46,42 +45,33 @@ class ClosedSmoother:
         self.timeline, self.model = timeline, timeline.model
         self.passes = Passes(equations, self.model.system)
         self.start = equations.start(*self.model.initial[:2])
-        self.point = Path.constant(timeline.mesh, *self.model.initial[:2])
+        self.point = PathMoments.constant(timeline.mesh, *self.model.initial[:2])
         """The latest marginals, which give the mesh and the anchors."""
-        self._roughness = _LINEAR_ROUGHNESS if self.model.system.is_linear else _ROUGHNESS / 10
+        self._roughness = _LINEAR_ROUGHNESS if self.model.system.is_linear else _FILTER_ROUGHNESS
 
-    def filter(self, sites: list[GaussianNatural], live: bool) -> Path:
-        return self._resolved(sites, live, smooth=False).path
-
-    def solve(self, sites: list[GaussianNatural]) -> Solution:
-        solution = self._resolved(sites, live=False, smooth=True)
-        self.point = solution.path
-        return solution
-
-    def _resolved(self, sites: list[GaussianNatural], live: bool, smooth: bool) -> Solution:
+    def solve(self, sites: list[GaussianNatural], adf: bool = False) -> Solution:
+        """With `adf`, only the forward pass, in which the continuous site follows the filter."""
         point = self.point
         while True:
             cells = self.timeline.cells(point.mesh, sites, point.mean[:, 0])
             anchored = cells._replace(site=cells.site.about(cells.anchor))
-            states = self.passes.forward(self.start, anchored, live)
-            path = _valid(Path(point.mesh, *self.passes.equations.moments(states)))
+            states = self.passes.forward(self.start, anchored, adf)
+            path = _valid(PathMoments(point.mesh, *self.passes.equations.moments(states)))
             mesh = self.timeline.refined(path.mesh, path.roughness() / self._roughness)
-            if smooth and mesh is path.mesh:
-                path = _valid(Path(mesh, *self.passes.smooth(states, anchored)))
+            if not adf and mesh is path.mesh:
+                path = _valid(PathMoments(mesh, *self.passes.smooth(states, anchored)))
                 mesh = self.timeline.refined(mesh, path.roughness() / _ROUGHNESS)
             if mesh is path.mesh:
+                self.point = self.point if adf else path
                 log_sites = anchored.site.log_value(path.mean[:, 0] - cells.anchor)
                 return Solution(path, cells, states[-1, -1, 0] - log_sites.sum())
             point = path.on(mesh)
 
-    def linear(self, solution: Solution) -> LinearDiffusion:
-        """A linear diffusion near the solution, to lend it correlations across time."""
-        path, cells = solution.path, solution.cells
-        if cells.running is not None:
-            cells = cells._replace(
-                running=cells.running.about(path.mean[:, :1] - cells.anchor[:, None])
-            )
-        cells = cells._replace(anchor=path.mean[:, 0])
+    def linear(self, cells: Cells) -> LinearDiffusion:
+        """A linear diffusion near the latest solution, to lend it correlations across time."""
+        path = self.point
+        running = cells.running and cells.running.about(path.mean[:, :1] - cells.anchor[:, None])
+        cells = cells._replace(anchor=path.mean[:, 0], running=running)
         coefficients = linearise(self.model.system, path)
         require_valid_noise(self.model, path.mesh, coefficients.noise)
         return LinearDiffusion(path.mesh, self.model.initial[:2], cells, coefficients, path.unit())
@@ -95,7 +85,7 @@ class LinearisedSmoother:
     """
 
     def __init__(
-        self, timeline: Timeline, point: Path, step: Secant, adjoint: Sequence[Array] = ()
+        self, timeline: Timeline, point: PathMoments, step: Secant, adjoint: Sequence[Array] = ()
     ) -> None:
         self.timeline, self.model, self.step = timeline, timeline.model, step
         system = self.model.system
@@ -104,7 +94,7 @@ class LinearisedSmoother:
         self._expanded = bool(self.model.expansion) and not system.is_linear
         self._linearise(point, adjoint)
 
-    def _linearise(self, point: Path, adjoint: Sequence[Array] = ()) -> None:
+    def _linearise(self, point: PathMoments, adjoint: Sequence[Array] = ()) -> None:
         bound = _LINEAR_ROUGHNESS if self.model.system.is_linear else _ROUGHNESS
         while True:
             coefficients = linearise(self._system, point)
@@ -121,21 +111,18 @@ class LinearisedSmoother:
         self.adjoint, self._share = adjoint, 1.0
         self.remainder: Remainder | None = None
         if adjoint:
-            arguments = mesh.times, point.mean, point.cov, *adjoint
-            self.remainder = Remainder(
-                *in_batches(lambda *a: remainder_at(self._system, *a), arguments, 2)
-            )
+            arguments = mesh.times, point.mean, point.cov, tuple(adjoint)
+            self.remainder = Remainder(*at_nodes(System.remainder, self._system, *arguments))
             self.remainder.require_finite_divergence(self.model.dynamics[0].label)
 
     def solve(self, sites: list[GaussianNatural]) -> Solution:
         mesh, centre = self.point.mesh, self.point.mean
         cells = self.timeline.cells(mesh, sites, centre[:, 0])
         if self.remainder:
-            own = Site(*(self._share * part for part in self.remainder[1:3])).about(
-                centre[:, :1] - centre
-            )
+            own = Site(*(self._share * part for part in self.remainder[1:3]))
+            own = own.about(centre[:, :1] - centre)
             cells = cells._replace(running=Site(*map(np.add, own, cells.running or (0.0, 0.0))))
-        linear = self._linear(cells)
+        linear = self.linear(cells)
         if self._links is None or cells.running is not None:
             self._links = linear.node_links()
         result = linear.smooth(self._links, self._expanded)
@@ -144,7 +131,7 @@ class LinearisedSmoother:
         if adjoint:  # within a cell, the site at its start already lies in the past
             adjoint[0][:, 0] -= cells.site.about(mean[:, 0]).shift
             adjoint[1][:, 0] += cells.site.precision
-        return Solution(_valid(Path(mesh, mean, cov)), cells, result.log_normaliser, adjoint)
+        return Solution(_valid(PathMoments(mesh, mean, cov)), cells, result.log_normaliser, adjoint)
 
     def relinearise(
         self, solution: Solution, sites: list[GaussianNatural]
@@ -153,7 +140,7 @@ class LinearisedSmoother:
         old, path = self.point, solution.path
         unit = path.unit()
         if self.model.system.is_linear:  # only the scale of the error control can be out of date
-            if (self._unit > 10 * unit).any():
+            if (self._unit > _STALE_UNIT * unit).any():
                 self._linearise(path)
                 return self.solve(sites), 0.0
             return solution, 0.0
@@ -164,7 +151,7 @@ class LinearisedSmoother:
         while True:
             mean, cov, *adjoint = self.step.next(point, (*path[1:], *solution.adjoint))
             try:
-                self._linearise(Path(old.mesh, mean, cov), adjoint)
+                self._linearise(PathMoments(old.mesh, mean, cov), adjoint)
                 return self._solve_damped(sites), max(residual, float(self._share < 1))
             except (Breakdown, Improper):
                 if not self.step.shorten():
@@ -177,15 +164,12 @@ class LinearisedSmoother:
         self._share = 0.0 if self.remainder else 1.0
         return self.solve(sites)
 
-    def _linear(self, cells: Cells) -> LinearDiffusion:
+    def linear(self, cells: Cells) -> LinearDiffusion:
         start = self.model.initial[:2]
         return LinearDiffusion(self.point.mesh, start, cells, self._coefficients, self._unit)
 
-    def linear(self, solution: Solution) -> LinearDiffusion:
-        return self._linear(solution.cells)
 
-
-def _valid(path: Path) -> Path:
+def _valid(path: PathMoments) -> PathMoments:
     variance: Array = variances(path.cov)
     broken = ~(np.abs(path.mean) + np.abs(variance) < _BLOWN_UP)
     if not broken.any():

@@ -16,18 +16,6 @@ from epgraph.graph import View
 from epgraph.graph.process import Process, Snapshot
 
 
-class Entries(NamedTuple):
-    """Row `row` of a view holds `value` times component `column` of the state at `time`.
-
-    The time of a component that never changes is NaN.
-    """
-
-    row: Array
-    time: Array
-    column: Array
-    value: Array
-
-
 class Readings(NamedTuple):
     """Affine functions `matrix` x + `offset`, each of the state at one time.
 
@@ -47,7 +35,7 @@ class Readings(NamedTuple):
         return Readings(*(array[index] for array in self))
 
 
-class State:
+class StateVector:
     """Where each process and variable lies in the state. The clock starts at 0."""
 
     def __init__(self, processes: Iterable[Process], variables: Iterable[Any]) -> None:
@@ -55,12 +43,10 @@ class State:
         sizes = {name: process.dim for name, process in self.processes.items()}
         self.variables = {variable.name: variable for variable in variables}
         sizes |= {name: variable.size for name, variable in self.variables.items()}
-        ends = np.cumsum(list(sizes.values())).tolist()
-        self.columns = {
-            name: slice(end - size, end)
-            for (name, size), end in zip(sizes.items(), ends, strict=True)
-        }
-        self.dim = ends[-1]
+        self.columns, self.dim = {}, 0
+        for name, size in sizes.items():
+            self.columns[name] = slice(self.dim, self.dim + size)
+            self.dim += size
         self.first = next(iter(self.processes.values()))
         starts = {name: self._epoch(p) + p.t0 for name, p in self.processes.items()}
         self._delays = {name: start - min(starts.values()) for name, start in starts.items()}
@@ -97,7 +83,11 @@ class State:
         if any(getattr(ours, k) != getattr(process, k) for k in ("t0", "t1", "epoch", "unit")):
             raise ModelError(f"{process!r} does not match this posterior's {ours!r}")
 
-    def entries(self, view: View) -> Entries:
+    def entries(self, view: View) -> list[Array]:
+        """(row, time, column, value): that row of the view has `value` times x(time)[column].
+
+        The time of a component that never changes is NaN.
+        """
         parts = []
         for variable, matrix in view.terms.items():
             matrix = sp.coo_array(matrix)
@@ -106,11 +96,10 @@ class State:
                 self._require_same_span(variable.process)
                 moment, column = np.divmod(matrix.col, variable.process.dim)
                 time = self.clock(variable.process, variable.times[moment])
-            parts.append(
-                (matrix.row, time, column + self.columns[variable.name].start, matrix.data)
-            )
-        entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
-        return Entries(*(array[entries.value != 0] for array in entries))
+            column = column + self.columns[variable.name].start
+            parts.append((matrix.row, time, column, matrix.data))
+        entries = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+        return [array[entries[-1] != 0] for array in entries]
 
     def readings(self, view: View, width: int = 1) -> Readings | None:
         """Each `width` consecutive entries of a view; None if any of those mix different times."""

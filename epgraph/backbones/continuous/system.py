@@ -1,6 +1,7 @@
 """The stochastic differential equation of a whole graph, in the form that compiled code takes."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from epgraph.backbones.linearisation import remainder
-from epgraph.compiling.batching import jit
+from epgraph.compiling.batching import in_batches, jit
 from epgraph.compiling.traced_function import TracedFunction
 from epgraph.numerics.gaussian_averages import average, expand, linearise
 
@@ -28,6 +29,32 @@ class Site(NamedTuple):
         return (z * (self.shift + self.about(z).shift)).sum(-1) / 2
 
 
+class Cells(NamedTuple):
+    """What happens in each cell. At its start x ↦ matrix x + offset, and then `site` applies.
+
+    `running` is the continuous site at the nodes. Both sites are taken about `anchor`.
+    """
+
+    start: Any
+    width: Any
+    matrix: Any
+    offset: Any
+    anchor: Any
+    site: Site
+    running: Site | None
+
+    def take(self, index: Any) -> "Cells":
+        return jax.tree.map(lambda array: array[index], self)
+
+
+class Instant(NamedTuple):
+    """A time, and the continuous site then, which is taken about `anchor`."""
+
+    time: Array
+    site: Site | None
+    anchor: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class System:
@@ -42,7 +69,7 @@ class System:
     assemble: TracedFunction
     lowest: Any
     loss: TracedFunction | None
-    blur: Any = 1.0
+    cov_share: Any = 1.0
     """The share of the covariance that averages see. 0 is the linear noise approximation."""
 
     @property
@@ -50,11 +77,16 @@ class System:
         return self.drift.degree <= 1 and self.noise.degree == 0
 
     def linearise(self, time: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
-        """The average drift, its average slope and the average noise covariance."""
-        cov = self.blur * cov
-        drift, slope = linearise(*self.drift.at(time), mean, cov)
+        """The average drift, its average Jacobian and the average noise covariance."""
+        cov = self.cov_share * cov
+        drift, jacobian = linearise(*self.drift.at(time), mean, cov)
         noise = average(*self.noise.at(time), mean, cov)
-        return drift, slope, self.assemble(jnp.maximum(noise, self.lowest))
+        return drift, jacobian, self.assemble(jnp.maximum(noise, self.lowest))
+
+    def remainder(self, time: Array, mean: Array, cov: Array, adjoint: Any) -> tuple[Array, ...]:
+        """What `linearise` leaves out, given the adjoint's value and Jacobian."""
+        drift, jacobian, noise = self.linearise(time, mean, cov)
+        return remainder(*self.drift.at(time), (mean, cov), (drift, jacobian), adjoint, noise)
 
 
 def loss_site(loss: TracedFunction, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
@@ -63,26 +95,14 @@ def loss_site(loss: TracedFunction, time: Array, mean: Array, cov: Array) -> tup
     return value, Site(-gradient, hessian)
 
 
-@jit()
-def linearise_at(system: System, time: Array, mean: Array, cov: Array) -> tuple[Array, ...]:
-    return jax.vmap(system.linearise)(time, mean, cov)
+def at_nodes(function: Callable[..., Any], shared: object, *arrays: Any, axes: int = 2) -> Any:
+    """`function(shared, ...)` at each node, compiled. `arrays` run over the nodes on `axes` axes.
+
+    `function` is compared by identity, so define it once.
+    """
+    return in_batches(functools.partial(_vectorised, function, shared), arrays, axes)
 
 
-@jit()
-def loss_site_at(loss: TracedFunction, time: Array, mean: Array, cov: Array) -> tuple[Array, Site]:
-    return jax.vmap(functools.partial(loss_site, loss))(time, mean, cov)
-
-
-@jit()
-def remainder_at(system: System, *arguments: Array) -> tuple[Array, ...]:
-    """Given each node's time, mean, covariance, and the adjoint's value and Jacobian."""
-
-    def one(
-        time: Array, mean: Array, cov: Array, value: Array, jacobian: Array
-    ) -> tuple[Array, ...]:
-        drift, slope, noise = system.linearise(time, mean, cov)
-        return remainder(
-            *system.drift.at(time), (mean, cov), (drift, slope), (value, jacobian), noise
-        )
-
-    return jax.vmap(one)(*arguments)
+@jit(0)
+def _vectorised(function: Callable[..., Any], shared: object, *arrays: Array) -> Any:
+    return jax.vmap(functools.partial(function, shared))(*arrays)

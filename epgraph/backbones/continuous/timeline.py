@@ -3,38 +3,39 @@
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.continuous.mesh import NODES, Mesh
-from epgraph.backbones.continuous.model import Model
-from epgraph.backbones.continuous.passes import Cells
+from epgraph.backbones.continuous.mesh import NODES, TimeMesh
+from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.path_sites import PathSites
 from epgraph.backbones.continuous.state import Readings
-from epgraph.backbones.continuous.system import Site
+from epgraph.backbones.continuous.system import Cells, Site
 from epgraph.errors import InferenceError
 from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
 
 _FEWEST_CELLS = 32  # to start from, so that refinement can see a brief feature
-_EXTRA_CELLS = 20_000  # with `_MOST_REFINED`, past which a path is taken to be a mistake of units
-_MOST_REFINED = 16
+_MOST_REFINED, _EXTRA_CELLS = 16, 20_000
+"""A path that needs this many times the first cells, plus this many, has a mistake of units."""
 
 
 class Timeline:
     """The groups of sites: first those at `readings`, and then the `paths`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiffusionModel) -> None:
         self.model = model
         self.discrete = model.groups
         self.readings = [model.readings(g.factor, g.view, g.width) for g in self.discrete]
         times = [readings.time for readings in (model.residuals, *self.readings)]
         times += [np.array(model.state.span(law.process)) for law in model.dynamics]
-        times += [model.state.clock(f.process, np.array([f.start, f.end])) for f in model.losses]
-        edges = Mesh.through(np.concatenate([*times, list(model.events)]), _FEWEST_CELLS).edges
+        times += [model.window(loss) for loss in model.losses]
+        edges = TimeMesh.through(np.concatenate([*times, list(model.events)]), _FEWEST_CELLS).edges
         self.paths = [PathSites(factor, model, edges) for factor in model.losses]
-        self.mesh = Mesh(np.unique(np.concatenate([edges, *(p.mesh.edges for p in self.paths)])))
+        self.mesh = TimeMesh(
+            np.unique(np.concatenate([edges, *(p.mesh.edges for p in self.paths)]))
+        )
         """The coarsest mesh. Every other one refines it."""
         self._require_room(self.mesh)
 
-    def _require_room(self, mesh: Mesh) -> None:
+    def _require_room(self, mesh: TimeMesh) -> None:
         dim = self.model.state.dim
         require_memory(
             160.0 * len(mesh) * NODES * dim * (dim + 1),
@@ -42,7 +43,7 @@ class Timeline:
             "use a shorter span, or fewer distinct times",
         )
 
-    def refined(self, mesh: Mesh, excess: Array) -> Mesh:
+    def refined(self, mesh: TimeMesh, excess: Array) -> TimeMesh:
         finer = mesh.refined(excess)
         if len(finer) > _MOST_REFINED * len(self.mesh) + _EXTRA_CELLS:
             time = self.model.state.describe(mesh.edges[excess.argmax()])
@@ -53,7 +54,7 @@ class Timeline:
         self._require_room(finer)
         return finer
 
-    def cells(self, mesh: Mesh, sites: list[GaussianNatural], anchor: Array) -> Cells:
+    def cells(self, mesh: TimeMesh, sites: list[GaussianNatural], anchor: Array) -> Cells:
         """The discrete sites are taken about zero, and the continuous one about `anchor`."""
         count, dim = anchor.shape
         matrix, offset = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim))
@@ -75,7 +76,9 @@ class Timeline:
         return Cells(mesh.edges, mesh.widths, matrix, offset, anchor, site, running)
 
 
-def add_sites(total: Site, mesh: Mesh, readings: Readings, precision: Array, shift: Array) -> None:
+def add_sites(
+    total: Site, mesh: TimeMesh, readings: Readings, precision: Array, shift: Array
+) -> None:
     """Add sites on `readings` to those of the cells that they start."""
     count, width = readings.offset.shape
     own = Site(shift.reshape(count, width), precision.reshape(count, width, width))

@@ -30,11 +30,11 @@ _BATCH_ENTRIES = 2**12  # between those limits, a batch has about this many entr
 _BATCHES_HELD = 16  # their coefficients are copied out together, so this bounds the memory
 
 
-class Coefficients(NamedTuple):
-    """dz = (drift + slope z) dt + noise, at the nodes of each cell, and the continuous site."""
+class LinearSDE(NamedTuple):
+    """dz = (drift + jacobian z) dt + noise, at the nodes of each cell, and the continuous site."""
 
     drift: Any
-    slope: Any
+    jacobian: Any
     noise: Any
     site: Site | None
 
@@ -60,7 +60,7 @@ class Spans(NamedTuple):
     scale: np.ndarray
 
 
-def transitions(coefficients: Coefficients, spans: Spans) -> Propagator:
+def transitions(coefficients: LinearSDE, spans: Spans) -> Propagator:
     """The propagator of each span."""
     entries = 2 ** np.ceil(2 * np.log2(spans.scale.shape[1]))
     size = int(np.clip(_BATCH_ENTRIES / entries, _SMALLEST_BATCH, _LARGEST_BATCH))
@@ -84,18 +84,17 @@ def transitions(coefficients: Coefficients, spans: Spans) -> Propagator:
 
 
 @jit(0)
-def _solve(stiff: bool, coefficients: Coefficients, spans: Spans) -> tuple[Propagator, Array]:
+def _solve(stiff: bool, coefficients: LinearSDE, spans: Spans) -> tuple[Propagator, Array]:
     return jax.vmap(functools.partial(_propagator, stiff))(coefficients, spans)
 
 
-def _propagator(stiff: bool, coefficients: Coefficients, span: Spans) -> tuple[Propagator, Array]:
+def _propagator(stiff: bool, coefficients: LinearSDE, span: Spans) -> tuple[Propagator, Array]:
     sd = jnp.asarray(span.scale)
     scale = Propagator(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
     if coefficients.site is not None:
         scale = scale._replace(site=Site(1 / sd, 1 / scale.noise), log_scale=jnp.ones(()))
-    start, unpack = ravel_pytree(
-        jax.tree.map(jnp.zeros_like, scale)._replace(gain=jnp.eye(len(sd)))
-    )
+    identity = jax.tree.map(jnp.zeros_like, scale)._replace(gain=jnp.eye(len(sd)))
+    start, unpack = ravel_pytree(identity)
     nodes = jax.vmap(lambda node: ravel_pytree(node)[0])(coefficients)
     unpack_node = ravel_pytree(jax.tree.map(lambda values: values[0], coefficients))[1]
     length = span.right - span.left
@@ -108,9 +107,12 @@ def _propagator(stiff: bool, coefficients: Coefficients, span: Spans) -> tuple[P
     return unpack(end), outcome
 
 
-def _rate(now: Coefficients, state: Propagator) -> Propagator:
-    growth = product(now.slope, state.noise)
-    gain, offset = product(now.slope, state.gain), now.drift + product(now.slope, state.offset)
+def _rate(now: LinearSDE, state: Propagator) -> Propagator:
+    growth = product(now.jacobian, state.noise)
+    gain, offset = (
+        product(now.jacobian, state.gain),
+        now.drift + product(now.jacobian, state.offset),
+    )
     noise = growth + growth.T + now.noise
     if now.site is None:
         return Propagator(gain, offset, noise, None, None)

@@ -15,7 +15,7 @@ import numpy as np
 
 from epgraph.arrays import Array, variances
 from epgraph.backbones.base import Backbone, Changes, Patch, State
-from epgraph.backbones.continuous.path import roots
+from epgraph.backbones.continuous.linear import roots
 from epgraph.backbones.continuous.system import Site
 from epgraph.backbones.gaussian.chain import ChainBackbone, Steps
 from epgraph.backbones.gaussian.local import LocalGaussian
