@@ -125,7 +125,8 @@ class SlicedPrecision:
 
     def set_transition(self, transition: StepPrecision) -> None:
         self.transition = transition
-        self._steps = tuple(map(unsigned, (transition.A, transition.Q, transition.A.T.tocsr())))
+        A, Q = transition.A, transition.Q
+        self._steps = unsigned(A), unsigned(Q), unsigned(A.T.tocsr())
 
     def coupled(self, t: int) -> slice:
         """Which couplings lie in slice t."""
@@ -148,7 +149,7 @@ class SlicedPrecision:
         """J x, for a stack x of shape (k, T, n)."""
         y = np.empty_like(x) if out is None else out
         in_parallel(
-            lambda part: _multiply(self._steps, self.diagonal, x, y, part.start, part.stop),
+            lambda part: _multiply(*self._steps, self.diagonal, x, y, part.start, part.stop),
             shares(self.shape[0], x.size),
         )
         if self.transition.spread is not None:
@@ -162,9 +163,11 @@ class SlicedPrecision:
 
 
 @short_row_kernel
-def _multiply(step: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int) -> None:
+def _multiply(
+    A: tuple, Q: tuple, At: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int
+) -> None:
     """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
-    (A, Q, At), (length, n) = step, diagonal.shape
+    length, n = diagonal.shape
     one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
     end = min(stop, length - 1)
     for k in range(len(x)):
