@@ -26,7 +26,6 @@ class Elements:
     matrices: list[sparse.csr_array]  # per argument: (elements, entries of the layout)
     offsets: Array  # (elements, arguments)
     data: tuple[Array, ...]
-    in_numpy: bool = False
 
     @cached_property
     def touched(self) -> sparse.csr_array:
@@ -39,18 +38,14 @@ class Elements:
 def assemble(nodes: NodeLayout, terms: list[Elements]) -> PairwiseField:
     size, width = nodes.entries.shape
     node_of, axis_of = np.nonzero(nodes.entries >= 0)
-    order = np.argsort(nodes.entries[node_of, axis_of])
-    node_of, axis_of = node_of[order], axis_of[order]
-
     on_nodes, parts, keys = [], [], []
     for term in terms:
         ends = _ends(term, node_of, nodes)
         coefficients = np.zeros((*term.offsets.shape, 2, width))
         for argument, matrix in enumerate(term.matrices):
             row, column, value = sparse.find(matrix)
-            coefficients[row, argument, (node_of[column] != ends[row, 0]) * 1, axis_of[column]] = (
-                value
-            )
+            end = (node_of[column] != ends[row, 0]).astype(int)
+            coefficients[row, argument, end, axis_of[column]] = value
         alone = np.flatnonzero(ends[:, 0] == ends[:, 1])
         if len(alone):
             alone = alone[np.argsort(ends[alone, 0], kind="stable")]
@@ -89,9 +84,7 @@ def _edges(
 
 def _part(term: Elements, coefficients: Array, elements: Array) -> Part:
     data = tuple(array[elements] for array in term.data)
-    return Part(
-        term.function, term.label, coefficients, term.offsets[elements], data, term.in_numpy
-    )
+    return Part(term.function, term.label, coefficients, term.offsets[elements], data)
 
 
 def _ends(term: Elements, node_of: Array, nodes: NodeLayout) -> Array:

@@ -1,6 +1,5 @@
 """The result of particle belief propagation: weighted points, and a table of each density."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +10,7 @@ from epgraph.graph import Layout
 from epgraph.limits import require_memory
 from epgraph.numerics.weights import moments, resample
 from epgraph.posterior.beliefs.tabulated import TabulatedBelief
-from epgraph.solvers.particle_bp.messages import Mixtures
-
-Tabulate = Callable[[Array], list[tuple[Array, Array, Array]]]
-"""Nodes -> pieces of (entries, knots, densities), each with the axes (nodes, dimension, ...)."""
+from epgraph.solvers.particle_bp.placement import Placement
 
 
 class ParticleBelief(TabulatedBelief):
@@ -35,12 +31,12 @@ class ParticleBelief(TabulatedBelief):
     ) -> None:
         super().__init__(layout, mean, covariance, knots, density)
         self.entries, self.points, self.weights = entries, points, weights
-        self._pending: tuple[Tabulate, Array] | None = None
+        self._pending: tuple[Placement, Array] | None = None
 
     @classmethod
-    def of(cls, layout: Layout, messages: Mixtures, tabulate: Tabulate, size: int) -> Self:
-        """`tabulate` makes tables of `size` knots."""
-        entries = messages.field.entries
+    def of(cls, placement: Placement) -> Self:
+        messages, size = placement.messages, placement.knots
+        layout, entries = placement.field.layout, placement.field.entries
         mean, cov = moments(messages.points, np.arange(len(entries)), messages.weights)
         rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None, :])
         real = (rows >= 0) & (columns >= 0)
@@ -49,15 +45,16 @@ class ParticleBelief(TabulatedBelief):
         knots, density = np.zeros((2, layout.size, size))  # memory is taken only once written
         particles = entries, messages.points, messages.weights
         belief = cls(layout, mean[entries >= 0], covariance, knots, density, *particles)
-        belief._pending = tabulate, np.ones(len(entries), dtype=bool)
+        belief._pending = placement, np.ones(len(entries), dtype=bool)
         return belief
 
     def tables(self, entries: Array) -> tuple[Array, Array]:
         if self._pending is not None:
-            tabulate, missing = self._pending
+            placement, missing = self._pending
             nodes = np.unique(np.searchsorted(self.entries[:, 0], entries, side="right") - 1)
-            for rows, knots, density in tabulate(nodes[missing[nodes]]):
-                self.knots[rows], self.density[rows] = knots, density
+            for block in placement.field.blocks(nodes[missing[nodes]], placement.knots):
+                rows = self.entries[block.nodes, : block.dimension]
+                self.knots[rows], self.density[rows] = placement.table(block)
             missing[nodes] = False
             if not missing.any():
                 self._pending = None  # lets go of the messages

@@ -1,7 +1,6 @@
 """A pairwise Markov random field: nodes, edges, and which potentials sit on them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
+from epgraph.graph import Layout
 from epgraph.numerics.colouring import members, passing_order
 from epgraph.numerics.weights import sum_spans
 from epgraph.solvers.particle_bp.potentials import Potentials
@@ -17,13 +17,30 @@ DOMAINS = ("real", "positive", "unit")
 _VALUES_PER_BLOCK = 2**18  # 2 MB of messages, which stay in the cache between passes
 
 
-@dataclass(frozen=True)
 class NodeLayout:
-    """How the scalar entries of a graph's variables are gathered into nodes."""
+    """How the entries of a graph's variables are gathered into nodes, in the layout's order.
 
-    entries: Array  # (nodes, largest dimension): places in the layout, padded with -1
-    domain: Array  # positions in DOMAINS
-    name: Callable[[int], str]
+    A node is one entry, or a row along the last axis of one of the `vectors`.
+    """
+
+    def __init__(self, layout: Layout, vectors: set[str]) -> None:
+        dimensions = [v.shape[-1] if v.name in vectors else 1 for v in layout.variables]
+        counts = [v.size // d for v, d in zip(layout.variables, dimensions, strict=True)]
+        self.layout, self._owner = layout, np.repeat(np.arange(len(counts)), counts)
+        self.dimension = np.repeat(dimensions, counts)
+        self.domain = np.repeat([DOMAINS.index(str(v.domain)) for v in layout.variables], counts)
+        real = np.arange(max(dimensions)) < self.dimension[:, None]
+        self.entries = np.where(real, real.cumsum().reshape(real.shape) - 1, -1)
+        """(nodes, largest dimension): places in the layout, padded with -1."""
+
+    def name(self, node: int) -> str:
+        variable = self.layout.variables[self._owner[node]]
+        shape = variable.shape[:-1] if self.dimension[node] > 1 else variable.shape
+        skipped = self._owner.searchsorted(self._owner[node])
+        index = [int(i) for i in np.unravel_index(node - skipped, shape)]
+        if index and variable.labels is not None:
+            index[0] = variable.labels[index[0]]
+        return variable.name + (str(index) if index else "")
 
 
 @dataclass(frozen=True)
@@ -57,25 +74,24 @@ class PairwiseField:
         on_edges: list[tuple[Potentials, Array]],
     ) -> None:
         """Each potential comes with its nodes (sorted), or with its pairs of nodes."""
-        self.entries, self.domain, self.name = nodes.entries, nodes.domain, nodes.name
+        self.layout, self.entries, self.name = nodes.layout, nodes.entries, nodes.name
+        self.dimension, self.domain = nodes.dimension, nodes.domain
         self.size, self.width = self.entries.shape
-        self.dimension = (self.entries >= 0).sum(axis=1)
         self.on_nodes = on_nodes
         self.on_edges = [potentials for potentials, _ in on_edges]
         counts = np.array([len(pairs) for _, pairs in on_edges], dtype=int)
         self.edges = np.concatenate([np.empty((0, 2), int), *(pairs for _, pairs in on_edges)])
 
         order = np.argsort(self.edges.ravel(), kind="stable")
-        self.edge, self.flip = order // 2, order % 2 == 1
+        self.edge, flipped = np.divmod(order, 2)
         self.target, self.source = self.edges.ravel()[order], self.edges.ravel()[order ^ 1]
         self.reverse = np.argsort(order)[order ^ 1]
         self.starts = np.searchsorted(self.target, np.arange(self.size + 1))
         self.kind = np.repeat(np.arange(len(counts)), counts)[self.edge]
-        self.row = self.edge - (np.cumsum(counts) - counts)[self.kind]
-        touched = np.diff(self.starts) > 0
-        for _, own in on_nodes:
-            touched[own] = True
-        for node in np.flatnonzero(~touched)[:1]:
+        self.row = self.edge - (np.cumsum(counts) - counts)[self.kind] + flipped * counts[self.kind]
+        self.informed = np.unique(np.concatenate([np.empty(0, int), *(n for _, n in on_nodes)]))
+        """The nodes that have a potential of their own."""
+        for node in np.setdiff1d(np.flatnonzero(np.diff(self.starts) == 0), self.informed)[:1]:
             raise self.unconstrained(node)
 
     @property
@@ -103,10 +119,6 @@ class PairwiseField:
         incidence = sparse.csr_array((np.ones(len(self.edge)), self.edge, self.starts), shape)
         stages = passing_order(incidence).stages
         return [block for nodes in stages for block in self.blocks(nodes, points)]
-
-    def adjacency(self) -> sparse.csr_array:
-        shape = self.size, self.size
-        return sparse.csr_array((np.ones(len(self.source)), self.source, self.starts), shape)
 
     def unconstrained(self, node: int) -> ModelError:
         return ModelError(

@@ -39,21 +39,14 @@ class KernelMessages(Mixtures):
         self._kernels = Potentials([part])
 
     def read(self, messages: Array, points: Array, strict: bool = True) -> Array:
-        flip, equal = np.zeros(len(messages), bool), np.zeros((len(messages), self.components))
-        centres = self._centres[messages]
-        return self._kernels.log_mixture(messages, flip, self.padded(points), centres, equal)
+        centres, equal = self._centres[messages], np.zeros((len(messages), self.components))
+        return self._kernels.log_mixture(messages, self.padded(points), centres, equal)
 
-    def finish(self, log_volume: Array) -> None:
+    def finish(self) -> None:
         """Smoothing loses the messages' scale, so there is no evidence."""
 
     def arrays(self) -> list[Array]:
-        return [
-            *super().arrays(),
-            self._centres,
-            self._coefficients,
-            self._found.mean,
-            self._found.scale,
-        ]
+        return [*super().arrays(), self._centres, self._coefficients, *self._found]
 
     def _sent(self, block: Block, found: Evaluation, weights: Array) -> None:
         outgoing = self.field.reverse[block.messages]

@@ -74,9 +74,8 @@ class _Mesh(Placement):
             raise ModelError(f"MeshBP: no point is in the {block.domain} domain of {name}")
         # A point outside the domain has no volume, and is evaluated at one inside.
         points = np.where(inside, self.points, self.points[:, inside][:, :1])
-        self.log_volume[block.nodes] = np.where(inside, self.log_cells, -np.inf)
-        everywhere = np.tile(points, (len(block), 1, 1))
-        found = self.messages.evaluate(block, everywhere, self.log_volume[block.nodes])
+        log_volume = np.tile(np.where(inside, self.log_cells, -np.inf), (len(block), 1))
+        found = self.messages.evaluate(block, np.tile(points, (len(block), 1, 1)), log_volume)
         self.messages.send(block, found)
 
     def table(self, block: Block) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class Mixtures:
         self.field, self.count = field, count
         self.components = components or count
         self.points = np.zeros((field.size, field.width, count))
-        self.weights = np.zeros((field.size, count))
+        self.log_volume, self.weights = np.zeros((2, field.size, count))
         self.log_weights = np.zeros((len(field.source), count))
         self.has_sent = np.zeros(field.size, dtype=bool)  # until then, a node's messages are flat
 
@@ -60,7 +60,7 @@ class Mixtures:
         """Make the evaluated points the block's own, and its messages mixtures over them."""
         self.require_mass(block, found)
         self.points[block.nodes, : block.dimension] = found.points
-        self.weights[block.nodes] = found.weights
+        self.log_volume[block.nodes], self.weights[block.nodes] = found.log_volume, found.weights
         self.has_sent[block.nodes] = True
         weights, log_total = normalised(found.without)
         self.log_weights[self.field.reverse[block.messages]] = found.without - log_total[:, None]
@@ -71,7 +71,7 @@ class Mixtures:
 
     def arrays(self) -> list[Array]:
         """Every array that changes as messages are passed."""
-        return [self.points, self.weights, self.log_weights, self.has_sent]
+        return [self.log_volume, self.points, self.weights, self.log_weights, self.has_sent]
 
     def log_belief(self, block: Block, points: Array, strict: bool = True) -> Array:
         """Unnormalised. Unless `strict`, a potential that overflows counts as zero."""
@@ -90,12 +90,10 @@ class Mixtures:
             if not len(rows):
                 continue
             nowhere = np.zeros((len(rows), self.field.width, 1))
-            flip = np.zeros(len(rows), dtype=bool)
             one_each = (last - first == 1).all()
             at = points if one_each else points.take(owner, axis=0)
-            values = potentials.log_mixture(rows, flip, at, nowhere, nowhere[:, 0])
-            if (fault := _first_fault(values, strict)) is not None:
-                row, i = fault
+            values = potentials.log_mixture(rows, at, nowhere, nowhere[:, 0])
+            for row, i in _faults(values, strict):
                 value = "NaN" if np.isnan(values[row, i]) else "+inf"
                 where = points[owner[row], : block.dimension, i]
                 raise ModelError(
@@ -120,8 +118,7 @@ class Mixtures:
         field, points = self.field, self.padded(points)
 
         def of_kind(kind: int, chosen: Array, at: Array) -> Array:
-            rows, flip = field.row[chosen], field.flip[chosen]
-            return field.on_edges[kind].log_mixture(rows, flip, at, *self._mixtures(chosen))
+            return field.on_edges[kind].log_mixture(field.row[chosen], at, *self._mixtures(chosen))
 
         if len(field.on_edges) == 1 and len(messages):
             values = of_kind(0, messages, points)
@@ -130,12 +127,12 @@ class Mixtures:
             for kind in np.unique(kinds):
                 alike = kinds == kind
                 values[alike] = of_kind(kind, messages[alike], points[alike])
-        if (fault := _first_fault(values, strict)) is not None:
-            message = messages[fault[0]]
-            where = points[fault[0], : field.dimension[field.target[message]], fault[1]]
+        for row, i in _faults(values, strict):
+            node = field.target[messages[row]]
+            where = points[row, : field.dimension[node], i]
             raise ModelError(
-                f"{field.edge_name(message)} is NaN or +inf with "
-                f"{field.name(field.target[message])} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
+                f"{field.edge_name(messages[row])} is NaN or +inf with "
+                f"{field.name(node)} at {where.squeeze()}: {_KEEP_IT_DEFINED}"
             )
         return values
 
@@ -165,7 +162,7 @@ class Mixtures:
             "if so, use more points, or add a prior that says roughly where the node lies"
         )
 
-    def finish(self, log_volume: Array) -> float | None:
+    def finish(self) -> float | None:
         """Weigh every belief again, by the last messages, and estimate the log evidence.
 
         That is Bethe's: Σ log Zₛ over nodes less Σ log Zₛₜ over edges, which is exact on a tree.
@@ -173,7 +170,7 @@ class Mixtures:
         field, total = self.field, 0.0
         for block in field.blocks(np.arange(field.size), self.count):
             points = self.points[block.nodes, : block.dimension]
-            found = self.evaluate(block, points, log_volume[block.nodes])
+            found = self.evaluate(block, points, self.log_volume[block.nodes])
             self.require_mass(block, found)
             self.weights[block.nodes] = found.weights
             pairs = self.log_weights[field.reverse[block.messages]] + found.incoming
@@ -219,20 +216,17 @@ class ThinnedMessages(Mixtures):
             return self._centres.take(messages, axis=0), self._log_shares.take(messages, axis=0)
         return super()._mixtures(messages)
 
-    def finish(self, log_volume: Array) -> None:
+    def finish(self) -> None:
         self.thinned = False  # densities are reported from whole mixtures
 
     def arrays(self) -> list[Array]:
         return [*super().arrays(), self._centres, self._log_shares]
 
 
-def _first_fault(values: Array, strict: bool) -> tuple[int, int] | None:
-    """Where a value is NaN or +inf. Unless `strict`, such values become -inf."""
-    if not values.size or values.max() < np.inf:
-        return None
-    faulty = ~(values < np.inf)
-    if strict:
-        row, column = np.argwhere(faulty)[0]
-        return int(row), int(column)
-    values[faulty] = -np.inf
-    return None
+def _faults(values: Array, strict: bool) -> list[Array]:
+    """Where values are NaN or +inf. Unless `strict`, those become -inf, and are no faults."""
+    if values.max(initial=0.0) < np.inf:
+        return []
+    if not strict:
+        values[~(values < np.inf)] = -np.inf
+    return list(np.argwhere(~(values < np.inf))[:1])

@@ -1,7 +1,6 @@
-"""The two ways in which PBP places its particles (Ihler and McAllester, 2009).
+"""PBP's particles, moved by Metropolis steps on the belief b (Ihler and McAllester, 2009).
 
-They are drawn from a fixed proposal, or moved by Metropolis steps whose target is the belief b. In
-the second case they count as draws from b, so a point x stands for the volume 1 / b(x).
+They then count as draws from b, so a point x stands for the volume 1 / b(x).
 """
 
 import numpy as np
@@ -18,12 +17,6 @@ _STEP = 2.4  # the best for a Gaussian target (Gelman, Roberts and Gilks, 1996)
 _MEMORY = 0.01  # of the last covariance is added to the next, so that steps never shrink to zero
 
 
-class FixedSampler(NodeSampler):
-    """Independent draws from proposals that never change."""
-
-    adapts = False
-
-
 class MetropolisSampler(NodeSampler):
     """Each particle takes a short random walk whose target is the node's belief."""
 
@@ -34,9 +27,10 @@ class MetropolisSampler(NodeSampler):
     def update(self, block: Block) -> None:
         if not self.messages.has_sent[block.nodes].all():
             return super().update(block)  # there are no particles to move yet
-        free, log_belief, log_jacobian = self._walk(block)
+        free, log_belief = self._walk(block)
+        points, log_jacobian = placed(free, block.domain)
         log_volume = np.where(log_belief > -np.inf, log_jacobian - log_belief, -np.inf)
-        found = self.messages.evaluate(block, placed(free, block.domain)[0], log_volume)
+        found = self.messages.evaluate(block, points, log_volume)
         self.messages.send(block, found)
         mean, cov = moments(free, np.arange(len(block)), found.weights)
         cov += _MEMORY * self.proposal.take(block.nodes, block.dimension).cov
@@ -45,21 +39,17 @@ class MetropolisSampler(NodeSampler):
     def finish(self) -> None:
         """The particles' volumes are known only up to a constant, so there is no evidence."""
 
-    def _walk(self, block: Block) -> tuple[Array, Array, Array | float]:
-        def log_target(free: Array) -> Array:
-            points, log_jacobian = placed(free, block.domain)
-            return self.messages.log_belief(block, points) + log_jacobian
-
+    def _walk(self, block: Block) -> tuple[Array, Array]:
         weights = self.messages.weights[block.nodes]
         chosen = resample(weights, weights.shape[1], self.rng)
         points = self.messages.points[block.nodes, : block.dimension]
         free = unconstrained(np.take_along_axis(points, chosen[:, None], 2), block.domain)
         step = self.proposal.take(block.nodes, block.dimension).scale * _STEP / block.dimension**0.5
-        current = log_target(free)
+        current = self.log_target(block, free)
         for _ in range(self.steps):
             moved = free + step @ self.rng.standard_normal(free.shape)
-            proposed = log_target(moved)
+            proposed = self.log_target(block, moved)
             accept = proposed > current - self.rng.exponential(size=current.shape)
             free = np.where(accept[:, None], moved, free)
             current = np.where(accept, proposed, current)
-        return free, current, placed(free, block.domain)[1]
+        return free, current

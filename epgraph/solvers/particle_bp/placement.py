@@ -5,10 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from epgraph.arrays import Array
-from epgraph.graph import Layout
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Mixtures
@@ -22,10 +19,9 @@ class Placement(ABC):
 
     def __init__(self, messages: Mixtures) -> None:
         self.messages, self.field = messages, messages.field
-        self.log_volume = np.zeros((self.field.size, messages.count))
         self.repairs: Counter[str] = Counter()
 
-    def initialise(self, start: Posterior, layout: Layout) -> None:  # noqa: B027
+    def initialise(self, start: Posterior) -> None:  # noqa: B027
         """Before the first sweep, centre the proposals on another posterior."""
 
     def sweep(self, schedule: list[Block], number: int) -> None:
@@ -38,7 +34,7 @@ class Placement(ABC):
 
     def finish(self) -> float | None:
         """End the run. Returns the log evidence, if there is an estimate."""
-        return self.messages.finish(self.log_volume)
+        return self.messages.finish()
 
     def standard_errors(self) -> Array | None:
         """The sampling noise in each entry's mean, in its sds; None if there is no sampling."""
@@ -52,14 +48,9 @@ class Placement(ABC):
     def table(self, block: Block) -> tuple[Array, Array]:
         """The knots and densities of a block, each (nodes, dimension, knots)."""
 
-    def tabulate(self, nodes: Array) -> list[tuple[Array, Array, Array]]:
-        """The tables of some nodes, beside the entries that they are for."""
-        blocks = self.field.blocks(nodes, self.knots)
-        return [(self.field.entries[b.nodes, : b.dimension], *self.table(b)) for b in blocks]
-
     def arrays(self) -> list[Array]:
         """Every array that changes as the run goes on."""
-        return [self.log_volume, *self.messages.arrays()]
+        return self.messages.arrays()
 
     def save(self) -> dict[str, Any]:
         return {"arrays": self.arrays()}

@@ -33,25 +33,24 @@ class Part:
 
     Each argument is affine in the two ends of the edge. All arrays start with the axes
     (edges, repeats), for a batch may put several factors on one edge. For edges that are read from
-    both ends, `coefficients` goes on with them all again, with the ends swapped.
+    both ends, `coefficients` goes on with them all again, with the ends swapped; so of n
+    edges, row n + k is edge k in the other direction.
     """
 
-    function: Any  # a `TracedFunction`, or if `in_numpy` a `LogPotential`
+    function: Any  # a `TracedFunction`, which is compiled, or a `LogPotential` for NumPy's arrays
     label: str
     coefficients: Array  # (edges, repeats, arguments, 2 ends, dimension)
     offsets: Array  # (edges, repeats, arguments)
     data: tuple[Array, ...]
-    in_numpy: bool = False  # if so, the function cannot be compiled, and is called on arrays
 
-    def take(self, rows: Array, flip: Array) -> tuple[Any, ...]:
+    def take(self, rows: Array) -> tuple[Any, ...]:
         """The arrays of some edges, with the receiving end first."""
-        coefficients = self.coefficients.take(rows + len(self.offsets) * flip, axis=0)
-        data = tuple(array.take(rows, axis=0) for array in self.data)
-        return coefficients, self.offsets.take(rows, axis=0), data
+        offsets, *data = (a.take(rows, axis=0, mode="wrap") for a in (self.offsets, *self.data))
+        return self.coefficients.take(rows, axis=0), offsets, tuple(data)
 
-    def table(self, taken: tuple[Any, ...], points: Array, centres: Array) -> Array:
+    def table(self, rows: Array, points: Array, centres: Array) -> Array:
         """The log potential over (centre, edge, point), computed by NumPy."""
-        coefficients, offsets, data = taken
+        coefficients, offsets, data = self.take(rows)
         at_points = np.einsum("erad,edi->aeri", coefficients[..., 0, :], points)
         at_centres = np.einsum("erad,edj->aerj", coefficients[..., 1, :], centres)
         at_centres += np.moveaxis(offsets, 2, 0)[..., None]
@@ -75,18 +74,17 @@ class Potentials:
     """Edges that carry the same product of parts. A node's potential has no second end."""
 
     def __init__(self, parts: list[Part]) -> None:
-        from epgraph.compiling.traced_function import compiled
+        from epgraph.compiling.traced_function import TracedFunction, compiled
 
-        self.parts = parts
+        self._traced = [part for part in parts if isinstance(part.function, TracedFunction)]
+        self._in_numpy = [part for part in parts if not isinstance(part.function, TracedFunction)]
         self.label = " and ".join(part.label for part in parts)
         self.evaluations = 0
         self._repeats = sum(part.offsets.shape[1] for part in parts)
         self._widths = {1: _NODE_ROW}  # the points in a compiled row, by the centres in it
-        self._terms = compiled(_terms_of, *(p.function for p in parts if not p.in_numpy))
+        self._terms = compiled(_terms_of, *(part.function for part in self._traced))
 
-    def log_mixture(
-        self, rows: Array, flip: Array, points: Array, centres: Array, log_weights: Array
-    ) -> Array:
+    def log_mixture(self, rows: Array, points: Array, centres: Array, log_weights: Array) -> Array:
         """log Σⱼ weights[r, j] ψᵣ(points[r, :, i], centres[r, :, j]), as an array over (r, i)."""
         count, per_point = points.shape[2], centres.shape[2] * self._repeats
         self.evaluations += len(rows) * count * per_point
@@ -94,18 +92,16 @@ class Potentials:
         folds = -(-count // width)
         wasted = len(rows) * (folds * width - count) * per_point
         if count == width or wasted > _WORTH_PADDING or len(rows) * count > _SMALL_CALL:
-            return self._by_chunks(rows, flip, points, centres, log_weights)
+            return self._by_chunks(rows, points, centres, log_weights)
         # Fold long rows and pad short ones, into the shape that is compiled already.
         points = points[:, :, np.minimum(np.arange(folds * width), count - 1)]
         points = points.reshape(len(rows), points.shape[1], folds, width).swapaxes(1, 2)
         each = np.repeat(np.arange(len(rows)), folds)
         points = points.reshape(len(each), points.shape[2], width)
-        values = self._by_chunks(rows[each], flip[each], points, centres[each], log_weights[each])
+        values = self._by_chunks(rows[each], points, centres[each], log_weights[each])
         return np.ascontiguousarray(values.reshape(len(rows), folds * width)[:, :count])
 
-    def _by_chunks(
-        self, rows: Array, flip: Array, points: Array, centres: Array, log_weights: Array
-    ) -> Array:
+    def _by_chunks(self, rows: Array, points: Array, centres: Array, log_weights: Array) -> Array:
         count = points.shape[2]
         width = -(-count // _LANES) * _LANES if count > _LANES else count
         cost = width * centres.shape[2] * self._repeats
@@ -113,7 +109,7 @@ class Potentials:
         result, sums = np.empty((len(rows), count)), np.empty((size, width))
 
         def start(chunk: slice) -> Any:
-            arrays = [array[chunk] for array in (rows, flip, centres, log_weights)]
+            arrays = [array[chunk] for array in (rows, centres, log_weights)]
             if len(arrays[0]) < size:
                 arrays = [array.take(np.arange(size), axis=0, mode="clip") for array in arrays]
             return self._chunk(_filled_out(points[chunk], size, width), *arrays)
@@ -131,17 +127,14 @@ class Potentials:
                 result[chunk] = (sums if len(terms) > 1 else terms[0])[:used, :count]
         return result
 
-    def _chunk(self, points: Array, rows: Array, flip: Array, centres: Array, logs: Array) -> Any:
+    def _chunk(self, points: Array, rows: Array, centres: Array, logs: Array) -> Any:
         """Every term of some mixtures, in logs, over (centre, row, point)."""
-        terms, traced = logs.T[:, :, None], []
-        for part in self.parts:
-            if part.in_numpy:
-                terms = terms + part.table(part.take(rows, flip), points, centres)
-            else:
-                traced.append(part.take(rows, flip))
-        if not traced:
+        terms = logs.T[:, :, None]
+        for part in self._in_numpy:
+            terms = terms + part.table(rows, points, centres)
+        if not self._traced:
             return np.ascontiguousarray(terms)
-        return self._terms(traced, points, centres, terms)
+        return self._terms([part.take(rows) for part in self._traced], points, centres, terms)
 
 
 def _filled_out(points: Array, size: int, width: int) -> Array:

@@ -1,15 +1,14 @@
 """A whole run of belief propagation on points: the sweeps, the test of convergence, the result."""
 
 import time
-import warnings
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from epgraph.arrays import Array
-from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.arrays import variances
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.families import Gaussian, GaussianMoments
-from epgraph.graph import FactorGraph, Layout
+from epgraph.graph import FactorGraph
 from epgraph.numerics.weights import effective_size, moments
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
@@ -45,9 +44,9 @@ class Propagation(ABC):
         variables, which then initialises the proposals.
         """
         started, name = time.perf_counter(), type(self).__name__
-        field, layout = read_field(graph, name)
+        field = read_field(graph, name)
         placement = self.placement(field)
-        residuals = self._begin(graph, layout, placement, start)
+        residuals = self._begin(graph, placement, start)
         total, schedule = len(residuals) + self.sweeps, field.schedule(placement.messages.count)
         latest = earlier = _summary(placement) if residuals else None
 
@@ -67,10 +66,10 @@ class Propagation(ABC):
         log_evidence = placement.finish()
         sizes = effective_size(placement.messages.weights)
         for fault in placement.faults(sizes):
-            warnings.warn(fault, AccuracyWarning, stacklevel=3)
-        by_variable = layout.split(np.repeat(sizes, field.dimension))
+            warn(fault, AccuracyWarning)
+        by_variable = field.layout.split(np.repeat(sizes, field.dimension))
         details = {"effective_sizes": by_variable, "evaluations": field.evaluations}
-        belief = ParticleBelief.of(layout, placement.messages, placement.tabulate, placement.knots)
+        belief = ParticleBelief.of(placement)
         repairs, seconds = dict(+placement.repairs), time.perf_counter() - started
         diagnostics = Diagnostics(name, len(residuals), residuals, repairs, seconds, details)
         return Posterior(
@@ -93,7 +92,7 @@ class Propagation(ABC):
         return f"{type(self).__name__}{values}"
 
     def _begin(
-        self, graph: FactorGraph, layout: Layout, placement: Placement, start: Posterior | None
+        self, graph: FactorGraph, placement: Placement, start: Posterior | None
     ) -> list[float]:
         """The residuals so far, which are none unless the run goes on from an earlier one."""
         start = self.first_guess(graph) if start is None else start
@@ -108,7 +107,7 @@ class Propagation(ABC):
         if start.state.get("settings") == self._settings():
             placement.restore(start.state["progress"])
             return list(start.diagnostics.residuals)
-        placement.initialise(start, layout)
+        placement.initialise(start)
         return []
 
     def _has_converged(
@@ -134,5 +133,4 @@ def _summary(placement: Placement) -> GaussianMoments:
     """The mean and variance of every entry."""
     messages, real = placement.messages, placement.field.entries >= 0
     mean, cov = moments(messages.points, np.arange(len(real)), messages.weights)
-    var: Array = np.einsum("naa->na", cov)[real]
-    return GaussianMoments.of(mean[real], np.maximum(var, _LEAST_VARIANCE))
+    return GaussianMoments.of(mean[real], np.maximum(variances(cov)[real], _LEAST_VARIANCE))

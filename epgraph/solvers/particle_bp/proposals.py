@@ -9,7 +9,7 @@ Positive and unit variables are fitted on the log and logit scales.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ _JITTER = 1e-12  # of each variance, so that points on a line still have a Chole
 _EDGE = 1e-9  # levels stay this far inside the unit cube, where quantiles are finite
 
 
-@dataclass(frozen=True)
-class Proposal:
+class Proposal(NamedTuple):
     """A centre (nodes, d) and a lower-triangular scale (nodes, d, d) for each of some nodes."""
 
     mean: Array
@@ -78,8 +77,7 @@ class Proposal:
 
     def density(self, points: Array) -> Array:
         # Polynomial tails cannot underflow, so this one quantity needs no logs.
-        arrays = points, self.mean, self.scale
-        return _density(*(np.ascontiguousarray(array) for array in arrays))
+        return _density(*map(np.ascontiguousarray, (points, self.mean, self.scale)))
 
     def differs(self, other: "Proposal", ratio: float, shift: float) -> Array:
         """Where `other` is wider or narrower by `ratio` along an axis, or `shift` scales away."""
@@ -168,10 +166,8 @@ def locate(
         weights, log_total = normalised(_tempered(values) + log_volume)
         seen = log_total > -np.inf
         mean, cov = resolved_moments(old, points, log_volume, np.arange(len(rows)), weights)
-        mean[~seen], cov[~seen] = (
-            old.mean[~seen],
-            old.cov[~seen] / 4,
-        )  # nothing found: halve the scale
+        # Where nothing was found, halve the scale.
+        mean[~seen], cov[~seen] = old.mean[~seen], old.cov[~seen] / 4
         new = Proposal.from_moments(mean, cov)
         fit.put(rows, new)
         bounded = np.abs(new.log_width - start.log_width[rows]) < _UNBOUNDED
@@ -179,7 +175,7 @@ def locate(
         rows = rows[bounded & (~seen | old.differs(new, *_LOCATED))]
         if not len(rows):
             break
-    fit.put(np.flatnonzero(~found), start.take(np.flatnonzero(~found)))
+    fit.put(~found, start.take(~found))
     return fit, found
 
 

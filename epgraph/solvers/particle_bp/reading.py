@@ -19,7 +19,7 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.potential import WholeFactor
 from epgraph.factors.transition import Transition
-from epgraph.graph import Factor, FactorGraph, Layout, Variable, View
+from epgraph.graph import Factor, FactorGraph, Layout, View
 from epgraph.numerics.weights import TIE
 from epgraph.solvers.particle_bp.assembly import Elements, assemble
 from epgraph.solvers.particle_bp.field import DOMAINS, NodeLayout, PairwiseField
@@ -30,8 +30,8 @@ _LONGEST_VECTOR = 4  # the particles needed grow exponentially with a node's dim
 _MOST_ARGUMENTS = 64  # each is traced apart; a factor with more is refused before that cost
 
 
-def read_field(graph: FactorGraph, solver: str) -> tuple[PairwiseField, Layout]:
-    """The graph's nodes and edges, and the layout that the nodes' entries refer to."""
+def read_field(graph: FactorGraph, solver: str) -> PairwiseField:
+    """The graph's nodes and edges, with their potentials."""
     for name in graph.processes:
         raise ModelError(f"{solver} cannot take the process '{name}': use EP")
     for name, variable in graph.variables.items():
@@ -43,7 +43,7 @@ def read_field(graph: FactorGraph, solver: str) -> tuple[PairwiseField, Layout]:
     require_factors(graph)
     layout, batches = Layout(graph.variables.values()), graph.batches()
     terms = [term for batch in batches for term in _terms(batch, layout, solver)]
-    return assemble(_nodes(layout, _vector_variables(layout, batches, terms)), terms), layout
+    return assemble(NodeLayout(layout, _vector_variables(layout, batches, terms)), terms)
 
 
 def _terms(batch: Factor, layout: Layout, solver: str) -> Iterator[Elements]:
@@ -72,12 +72,11 @@ def _members(batch: Integrand, layout: Layout) -> Elements:
     # A batch of several factors cannot go by the number of the first.
     label = batch.label if np.ptp(batch.source) == 0 else f"a {type(batch).__name__}"
     try:
-        function, in_numpy = traced_part(function, len(scalars), batch.member_data, label), False
-    except Exception:
+        function = traced_part(function, len(scalars), batch.member_data, label)
+    except Exception:  # a likelihood that is written in NumPy is called as it is
         if not isinstance(batch, Likelihood) or batch.is_written_in_jax():
             raise
-        in_numpy = True
-    return Elements(function, label, *_affine(scalars, layout), batch.member_data, in_numpy)
+    return Elements(function, label, *_affine(scalars, layout), batch.member_data)
 
 
 def _affine(views: Sequence[View], layout: Layout) -> tuple[list[sparse.csr_array], Array]:
@@ -162,27 +161,4 @@ def _vector_variables(layout: Layout, batches: list[Factor], terms: list[Element
         if isinstance(batch, Integrand):
             for view, shape in zip(batch.views, batch.member_shapes, strict=True):
                 names |= {v.name for v in view.variables if shape == v.shape[-1:]}
-    return names
-
-
-def _nodes(layout: Layout, vectors: set[str]) -> NodeLayout:
-    def dimension(variable: Variable) -> int:
-        last = variable.shape[-1] if variable.shape else 1
-        return last if variable.name in vectors and last <= _LONGEST_VECTOR else 1
-
-    dimensions = [dimension(variable) for variable in layout.variables]
-    counts = [variable.size // d for variable, d in zip(layout.variables, dimensions, strict=True)]
-    owner, lengths = np.repeat(np.arange(len(counts)), counts), np.repeat(dimensions, counts)
-    axes = np.arange(max(dimensions))
-    entries = np.where(axes < lengths[:, None], (np.cumsum(lengths) - lengths)[:, None] + axes, -1)
-    domain = np.array([DOMAINS.index(str(variable.domain)) for variable in layout.variables])
-
-    def name(node: int) -> str:
-        variable, skipped = layout.variables[owner[node]], sum(counts[: owner[node]])
-        shape = variable.shape[:-1] if lengths[node] > 1 else variable.shape
-        index = [int(i) for i in np.unravel_index(node - skipped, shape)]
-        if index and variable.labels is not None:
-            index[0] = variable.labels[index[0]]
-        return variable.name + (str(index) if index else "")
-
-    return NodeLayout(entries, domain[owner], name)
+    return names & {v.name for v in layout.variables if v.shape and v.shape[-1] <= _LONGEST_VECTOR}

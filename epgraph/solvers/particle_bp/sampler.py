@@ -8,11 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_array
 
 from epgraph.arrays import Array
 from epgraph.families.scalar import unconstrained
-from epgraph.graph import Layout
 from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp import tables
@@ -39,13 +38,13 @@ _ONE_SD = 0.16, 0.84  # the quantiles of a Gaussian at its mean ± sd
 
 
 class NodeSampler(Placement):
-    """Draws each node's particles from its proposal. Here a proposal has the belief's moments."""
+    """Draws each node's particles from its proposal. If it `adapts`, to the belief's moments."""
 
-    adapts = True
-
-    def __init__(self, messages: Mixtures, rng: np.random.Generator, stratified: bool) -> None:
+    def __init__(
+        self, messages: Mixtures, rng: np.random.Generator, stratified: bool, adapts: bool = True
+    ) -> None:
         super().__init__(messages)
-        self.rng, self.stratified, self._initialised = rng, stratified, False
+        self.rng, self.stratified, self.adapts, self._initialised = rng, stratified, adapts, False
         size, width = self.field.size, self.field.width
         fineness = min(1 + messages.components // _COMPONENTS_PER_REFINEMENT, _FINEST)
         knots = _KNOTS * fineness if width == 1 else _KNOTS
@@ -53,15 +52,15 @@ class NodeSampler(Placement):
         self._fits = [Proposal.spherical(size, width) for _ in range(2 + PIECES)]
         self.proposal, self.defensive, *self.modes = self._fits
         self._unanchored = np.empty(0, dtype=int)
-        self.multimodal = np.zeros(self.field.size, dtype=bool)
+        self.multimodal = np.zeros(size, dtype=bool)
 
-    def initialise(self, start: Posterior, layout: Layout) -> None:
-        mean, sd = np.empty((2, layout.size))
-        for variable in layout.variables:
+    def initialise(self, start: Posterior) -> None:
+        mean, sd = np.empty((2, self.field.layout.size))
+        for variable in self.field.layout.variables:
             levels = np.reshape(_ONE_SD, (2,) + (1,) * variable.ndim)
             ends = unconstrained(start[variable.name].quantile(levels), variable.domain)
             low, high = ends.reshape(2, -1)
-            rows = layout.slices[variable.name]
+            rows = self.field.layout.slices[variable.name]
             mean[rows], sd[rows] = (low + high) / 2, (high - low) / 2
         for block in self.field.blocks(np.arange(self.field.size), 1):
             entries = self.field.entries[block.nodes, : block.dimension]
@@ -97,7 +96,6 @@ class NodeSampler(Placement):
             self.restart(search, self._locate(search, wide, _THOROUGH)[0])
             free, log_cell, found = self._draw(block)
         self.messages.send(block, found)
-        self.log_volume[block.nodes] = found.log_volume
         if self.adapts:
             self._find_modes(block, free, log_cell, found.weights)
             self.refit(block, free, log_cell, found)
@@ -120,6 +118,11 @@ class NodeSampler(Placement):
     def belief_fit(self, block: Block, free: Array, log_cell: Array, found: Evaluation) -> Proposal:
         old, each = self.proposal.take(block.nodes, block.dimension), np.arange(len(block))
         return Proposal.from_moments(*resolved_moments(old, free, log_cell, each, found.weights))
+
+    def log_target(self, block: Block, free: Array, strict: bool = True) -> Array:
+        """The log belief, as a density on the unconstrained scale."""
+        points, log_jacobian = placed(free, block.domain)
+        return self.messages.log_belief(block, points, strict) + log_jacobian
 
     def restart(self, block: Block, fit: Proposal) -> None:
         self.proposal.put(block.nodes, fit)
@@ -156,8 +159,7 @@ class NodeSampler(Placement):
         return tables.tabulate(self.messages, block, fits, self.knots)
 
     def arrays(self) -> list[Array]:
-        fitted = (array for fit in self._fits for array in (fit.mean, fit.scale))
-        return [*super().arrays(), self.multimodal, *fitted]
+        return [*super().arrays(), self.multimodal, *(part for fit in self._fits for part in fit)]
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"random": self.rng.bit_generator.state}
@@ -191,9 +193,7 @@ class NodeSampler(Placement):
 
     def _locate(self, block: Block, start: Proposal, effort: int = 1) -> tuple[Proposal, Array]:
         def log_belief(rows: Array, free: Array) -> Array:
-            points, log_jacobian = placed(free, block.domain)
-            part = self.field.block(block.nodes[rows])
-            return self.messages.log_belief(part, points, strict=False) + log_jacobian
+            return self.log_target(self.field.block(block.nodes[rows]), free, strict=False)
 
         return locate(log_belief, start, effort)
 
@@ -201,13 +201,15 @@ class NodeSampler(Placement):
         """Fit each node to its own potential, and say which are sharp enough to send first."""
         field = self.field
         log_width = np.full(field.size, np.inf)
-        informed = np.unique(np.concatenate([np.empty(0, int), *(n for _, n in field.on_nodes)]))
-        for block in field.blocks(informed, self.messages.count):
+        for block in field.blocks(field.informed, self.messages.count):
             start = Proposal.spherical(len(block), block.dimension, _FIRST_SCALE[block.domain])
             fit, found = self._locate(block, start)
             self.restart(block, fit)
             log_width[block.nodes[found]] = fit.log_width[found]
-        pieces, piece = csgraph.connected_components(field.adjacency(), directed=False)
+        adjacency = csr_array(
+            (np.ones(len(field.source)), field.source, field.starts), (field.size,) * 2
+        )
+        pieces, piece = csgraph.connected_components(adjacency, directed=False)
         sharpest = np.full(pieces, np.inf)
         np.minimum.at(sharpest, piece, log_width)
         unanchored = np.flatnonzero(sharpest[piece] == np.inf)  # no proper potential: try 0

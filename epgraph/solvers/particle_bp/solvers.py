@@ -13,7 +13,7 @@ from epgraph.solvers.ep.solver import EP, require_choice
 from epgraph.solvers.particle_bp.field import DOMAINS, PairwiseField
 from epgraph.solvers.particle_bp.kernels import KernelMessages
 from epgraph.solvers.particle_bp.messages import Mixtures, ThinnedMessages
-from epgraph.solvers.particle_bp.metropolis import FixedSampler, MetropolisSampler
+from epgraph.solvers.particle_bp.metropolis import MetropolisSampler
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.projection import ProjectedSampler
 from epgraph.solvers.particle_bp.propagation import Propagation
@@ -105,7 +105,7 @@ class PBP(Propagation):
         messages, rng = Mixtures(field, self.particles), np.random.default_rng(self.seed)
         if self.proposal == "mcmc":
             return MetropolisSampler(messages, rng, self.steps)
-        return FixedSampler(messages, rng, stratified=False)
+        return NodeSampler(messages, rng, stratified=False, adapts=False)
 
 
 @dataclass(frozen=True)
