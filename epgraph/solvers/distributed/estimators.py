@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import LOG_2PI, Array, require_count
 from epgraph.errors import ModelError
@@ -80,8 +80,7 @@ class ImportanceSampling(Sampler):
         points = rng.standard_normal((self.draws, size))
         log_weights = log_ratio(points)
         with np.errstate(invalid="ignore"):
-            weights = np.exp(log_weights - log_weights.max())
-        weights /= weights.sum()
+            weights = softmax(log_weights)
         return MomentEstimate(*_moments(points, weights), effective_draws=1 / (weights @ weights))
 
 

@@ -1,7 +1,6 @@
 """The worker's side: objects that are built once, and then answer requests."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import cloudpickle
 
 _RUNS_KEPT = 4  # a process pool cannot be told to forget, so a worker keeps only its latest runs
 
-_runs: OrderedDict[str, dict[int, tuple[Any, threading.Lock]]] = OrderedDict()
+_runs: dict[str, dict[int, tuple[Any, threading.Lock]]] = {}  # the latest last
 _lock = threading.Lock()
 
 
@@ -50,8 +49,8 @@ def visit(
     """Put a request to a resident, building it first if `make` came along."""
     with _lock:
         residents = _runs[run] = _runs.pop(run, {})
-        while len(_runs) > _RUNS_KEPT:
-            _runs.popitem(last=False)
+        for old in list(_runs)[:-_RUNS_KEPT]:
+            del _runs[old]
     try:
         if number not in residents:
             if make is None:

@@ -12,7 +12,6 @@ and constants are included, so exp(log_density) integrates to the evidence.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -22,7 +21,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, as_float
 from epgraph.compiling.tracing import float64
-from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.stationary_field import TOLERATED_EXCESS
 from epgraph.graph import Factor, FactorGraph, Layout
@@ -172,7 +171,7 @@ class JointDensity:
                 repairs[what] = count
             if excess.mean() > 10 * TOLERATED_EXCESS:  # 0.1%: still below a run's Monte Carlo error
                 complaint = field.complaint(torus, *cases[int(excess.argmax())])
-                warnings.warn(f"at some draws, {complaint}", AccuracyWarning, stacklevel=4)
+                warn(f"at some draws, {complaint}", AccuracyWarning)
         return repairs
 
     # Choosing the coordinates.

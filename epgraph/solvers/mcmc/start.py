@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, as_float
+from epgraph.compiling.tracing import float64
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Layout
 from epgraph.solvers.mcmc.coordinates import Entrywise
@@ -34,7 +35,7 @@ def starting_point(
     density: JointDensity,
     whitening: Whitening,
     given: Array,
-    is_finite: Callable[[Array], bool],
+    value_and_gradient: Callable[[Array], tuple[ArrayLike, ArrayLike]],
     rng: np.random.Generator,
 ) -> Array:
     """A whitened point of finite density: at the `given` values, and random where they are NaN."""
@@ -55,8 +56,9 @@ def starting_point(
         if not np.isnan(known).all():
             gap = np.where(np.isnan(known), whitening(z), known) - centre
             z = gap / root if root.ndim == 1 else np.linalg.solve(root, gap)
-        if is_finite(z):
-            return z
+        with float64():
+            if all(np.isfinite(part).all() for part in value_and_gradient(z)):
+                return z
     raise InferenceError(
         f"no starting point was found: {density.describe_fault(whitening(z))} at each of "
         f"{_ATTEMPTS} tried. Check that factor, or pass a possible point as initial="

@@ -29,10 +29,8 @@ class Clouds:
     states: Array
     weights: Array
 
-    @classmethod
-    def empty(cls, model: ChainModel, particles: int) -> "Clouds":
-        shape = (model.steps, particles)
-        return cls(np.empty((*shape, model.dim)), np.empty(shape))
+    def copy(self) -> "Clouds":
+        return Clouds(self.states.copy(), self.weights.copy())
 
 
 @dataclass(frozen=True)
@@ -54,9 +52,10 @@ class Filtered(Clouds):
 def run_filter(
     model: ChainModel, particles: int, guided: bool, rng: np.random.Generator
 ) -> Filtered:
-    clouds = Clouds.empty(model, particles)
-    parents = np.empty(clouds.weights.shape, dtype=np.int32)
-    parents[:] = np.arange(particles)
+    clouds = Clouds(
+        np.empty((model.steps, particles, model.dim)), np.empty((model.steps, particles))
+    )
+    parents = np.tile(np.arange(particles, dtype=np.int32), (model.steps, 1))
     even = np.full(particles, -np.log(particles))
     log_weights, log_evidence = even, 0.0
     move = model.initial(particles)

@@ -18,12 +18,17 @@ from epgraph.solvers.smc.moves import Move
 
 def prediction(
     model: ChainModel, filtered: Filtered, t: int, components: int | None, rng: np.random.Generator
-) -> tuple[Move, Array]:
-    """The filter's prediction of step t, as a mixture: its components and their weights."""
+) -> tuple[Move, Move, Array]:
+    """The filter's prediction of step t, which is a mixture of moves.
+
+    Returns a move drawn from it for each particle, then its components and their weights.
+    """
     if t == 0:
-        return model.initial(1), np.ones(1)
-    index, weights = compress(filtered.states[t - 1], filtered.weights[t - 1], components, rng)
-    return model.move(t - 1, filtered.states[t - 1, index]), weights
+        mixture, shares = model.initial(1), np.ones(1)
+    else:
+        index, shares = compress(filtered.states[t - 1], filtered.weights[t - 1], components, rng)
+        mixture = model.move(t - 1, filtered.states[t - 1, index])
+    return mixture.take(resample(shares, filtered.weights.shape[1], rng)), mixture, shares
 
 
 def bis(
@@ -38,12 +43,10 @@ def bis(
     A new particle is weighed against all the components of the next step, not against one
     partner. That is the same order of work, and the weights vary far less.
     """
-    particles = filtered.weights.shape[1]
-    smoothed = Clouds.empty(model, particles)
+    smoothed = filtered.copy()
     later: tuple[Array, Array] | None = None
     for t in reversed(range(model.steps)):
-        mixture, shares = prediction(model, filtered, t, components, rng)
-        arrival = mixture.take(resample(shares, particles, rng))
+        arrival, mixture, shares = prediction(model, filtered, t, components, rng)
         states, log_weights = propagate(model, t, arrival, guided, rng)
         if later is not None:
             log_weights += _log_information(model.move(t, states), *later)
@@ -64,11 +67,9 @@ def bis_linear(
     It does not divide by the prediction of the later particle, so the early data count twice,
     and the error does not vanish as the particles grow in number.
     """
-    particles = filtered.weights.shape[1]
-    smoothed = Clouds(filtered.states.copy(), filtered.weights.copy())
+    smoothed, particles = filtered.copy(), filtered.weights.shape[1]
     for t in reversed(range(model.steps - 1)):
-        mixture, shares = prediction(model, filtered, t, None, rng)
-        arrival = mixture.take(resample(shares, particles, rng))
+        arrival, _, _ = prediction(model, filtered, t, None, rng)
         partners = rng.permutation(resample(smoothed.weights[t + 1], particles, rng))
         states, log_weights = propagate(model, t, arrival, guided, rng)
         log_weights += model.move(t, states).log_density(smoothed.states[t + 1, partners])

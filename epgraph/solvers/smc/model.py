@@ -5,6 +5,8 @@ and never move, so resampling leaves ever fewer distinct values of them. The Gau
 first augmented state, prior and observations alike, are multiplied exactly into its distribution.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array, dense
@@ -80,14 +82,14 @@ class ChainModel:
         logs = [seen.log_weight(t, states) for seen in self._observations if seen.observes(t)]
         return sum(logs[1:], logs[0]) if logs else 0.0
 
-    def guide(self, t: int, move: Move) -> Guide | None:
-        """A Gaussian approximation of `log_weight`, for particles that arrive by `move`."""
+    def guide(self, t: int, move: Move, *others: Guide) -> Guide | None:
+        """A Gaussian approximation of `log_weight` for arrivals by `move`, times the `others`."""
         offered = (seen.guide(t, move) for seen in self._observations if seen.observes(t))
-        guides = [guide for guide in offered if guide is not None]
+        guides = [guide for guide in (*offered, *others) if guide is not None]
         if not guides:
             return None
         precisions, shifts, exact = zip(*guides, strict=True)
-        return Guide(np.sum(precisions, axis=0), np.sum(shifts, axis=0), all(exact))
+        return Guide(reduce(np.add, precisions), reduce(np.add, shifts), all(exact))
 
     def describe(self, t: int) -> str:
         """Step t and its factors, for a message."""

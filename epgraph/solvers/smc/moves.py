@@ -52,9 +52,7 @@ class Move:
     ) -> tuple[Array, Array | float]:
         """A point for each particle, and log(this move's density / the proposal's) there."""
         noise = rng.standard_normal((len(self.mean), self.root.shape[-1]))
-        if guide is None:
-            return self.mean + _apply(self.root, noise), 0.0
-        noise, log_ratio = self._steer(noise, guide, rng)
+        noise, log_ratio = (noise, 0.0) if guide is None else self._steer(noise, guide, rng)
         return self.mean + _apply(self.root, noise), log_ratio
 
     def _steer(self, noise: Array, guide: Guide, rng: np.random.Generator) -> tuple[Array, Array]:

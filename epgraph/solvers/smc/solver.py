@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from epgraph.arrays import Array, require_count
 from epgraph.compiling.kernels import single_threaded_blas
-from epgraph.errors import AccuracyWarning, ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
 from epgraph.numerics.weights import effective_size
@@ -80,7 +79,7 @@ class _ParticleSolver:
             sizes["static_ess"] = np.array([1 / (share @ share) for share in shares])
             fault = fault or self._degeneracy(model, sizes["static_ess"].min())
         if fault:
-            warnings.warn(fault, AccuracyWarning, stacklevel=3)
+            warn(fault, AccuracyWarning)
         label = model.chain.factor.label
         repairs = {f"{label}: {what}": int(n) for what, n in model.chain.repairs.items() if n}
         seconds = time.perf_counter() - began
@@ -198,7 +197,7 @@ class ParticleSmoother(_ParticleSolver):
             raise refusal(solver, dynamics, reason, 'method="ffbs" or "genealogy"')
         if self.method == "bis-linear":
             message = 'method "bis-linear" is not consistent: its bias stays as the particles grow'
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message, AccuracyWarning)
 
     def _smooth(
         self, model: ChainModel, filtered: Filtered, rng: np.random.Generator

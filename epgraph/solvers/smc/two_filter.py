@@ -41,8 +41,7 @@ class _StepPrior(NamedTuple):
 
 
 def two_filter(model: ChainModel, filtered: Filtered, rng: np.random.Generator) -> Clouds:
-    particles = filtered.weights.shape[1]
-    smoothed = Clouds(filtered.states.copy(), filtered.weights.copy())
+    smoothed, particles = filtered.copy(), filtered.weights.shape[1]
     if model.steps == 1:
         return smoothed
     priors = _propagate_prior(model, rng)
@@ -52,9 +51,8 @@ def two_filter(model: ChainModel, filtered: Filtered, rng: np.random.Generator) 
         later = states[rng.permutation(resample(weights, particles, rng))]
         log_prior = priors[t + 1].move(particles).log_density(later)
 
-        mixture, shares = prediction(model, filtered, t, None, rng)
-        arrival = mixture.take(resample(shares, particles, rng))
-        guide = _bridge(priors[t], priors[t + 1], later, model.guide(t, arrival))
+        arrival, _, _ = prediction(model, filtered, t, None, rng)
+        guide = model.guide(t, arrival, _bridge(priors[t], priors[t + 1], later))
         between, log_ratio = arrival.draw(rng, guide)
         log_joined = model.move(t, between).log_density(later) - log_prior
         smoothed.states[t] = between
@@ -97,14 +95,10 @@ def _propagate_prior(model: ChainModel, rng: np.random.Generator) -> list[_StepP
     return priors
 
 
-def _bridge(now: _StepPrior, then: _StepPrior, later: Array, data: Guide | None) -> Guide:
-    """The Gaussian message to this step from the later particles, times that from its data."""
+def _bridge(now: _StepPrior, then: _StepPrior, later: Array) -> Guide:
+    """The Gaussian message to this step from the later particles."""
     gain = np.linalg.solve(then.noise, then.A)
-    precision = then.A.T @ gain
-    shift = (later - then.mean + then.A @ now.mean) @ gain
-    if data is None:
-        return Guide(precision, shift, then.linear)
-    return Guide(precision + data.precision, shift + data.shift, then.linear and data.exact)
+    return Guide(then.A.T @ gain, (later - then.mean + then.A @ now.mean) @ gain, then.linear)
 
 
 def _reverse(now: _StepPrior, then: _StepPrior, later: Array) -> Move:

@@ -76,8 +76,7 @@ def add_gradient(
 @kernel
 def total_gradient(terms: Terms, state: np.ndarray, now: float, gradient: np.ndarray) -> float:
     """Overwrite `gradient` with that of the whole energy, and return the energy."""
-    for i in range(len(gradient)):
-        gradient[i] = 0.0
+    gradient[:] = 0.0
     total = 0.0
     for f in range(len(terms.kind)):
         if terms.kind[f] != WALL:

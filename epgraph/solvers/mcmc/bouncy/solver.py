@@ -8,7 +8,6 @@ and at a constant rate its velocity is drawn afresh. Its positions at even times
 """
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -18,17 +17,17 @@ from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
 from epgraph.compiling.kernels import chunks
-from epgraph.errors import AccuracyWarning, ConvergenceWarning, InferenceError, ModelError
+from epgraph.errors import AccuracyWarning, ConvergenceWarning, InferenceError, ModelError, warn
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
-from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.bouncy.energy import TotalEnergy
 from epgraph.solvers.mcmc.bouncy.flight import BLOCK, CompiledFlight, Flight, FlightInTurns
 from epgraph.solvers.mcmc.bouncy.motion import TIMINGS, events_in
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
+from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior, stacked_moments
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.refusals import refusal, require_density
 
@@ -89,13 +88,12 @@ class BouncyParticle:
         mixing, unmixed = assess(layout, values)
         if unmixed:
             remedy = f"run more events and keep more than draws={draws}, or use HMC"
-            message = f"BouncyParticle has not mixed ({unmixed}): {remedy}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(f"BouncyParticle has not mixed ({unmixed}): {remedy}", ConvergenceWarning)
         violations = tally.get("violations", 0)
         repairs = {"rates above their estimated bounds": violations} if violations else {}
         if violations > _TOLERATED_VIOLATIONS * tally["bounces"]:
             message = f"estimated bounds failed {violations:,} times, which biases it: use HMC"
-            warnings.warn(f"BouncyParticle's {message}", AccuracyWarning, stacklevel=3)
+            warn(f"BouncyParticle's {message}", AccuracyWarning)
         details = {**mixing, **tally, "flight_seconds": flown}
         seconds = time.perf_counter() - began
         diagnostics = Diagnostics(launch.name, repairs=repairs, seconds=seconds, details=details)
@@ -129,9 +127,7 @@ class BouncyParticle:
                 return self._launch_automatic(graph, factor, given, start, rng)
             parts.append(part)
         if start is not None:
-            given = np.where(
-                np.isnan(given), preconditioning.stacked_moments(layout, start)[0], given
-            )
+            given = np.where(np.isnan(given), stacked_moments(layout, start)[0], given)
         energy = TotalEnergy.stack(parts)
         del parts
         centre = given
@@ -163,15 +159,10 @@ class BouncyParticle:
         from epgraph.solvers.mcmc.bouncy.automatic import AutomaticFlight
 
         density = JointDensity(graph, "BouncyParticle")
-        whiten, _ = preconditioning.choose(
-            density, graph, "prior" if start is None else "auto", start
+        whiten = by_prior(density) if start is None else by_fit(density, start)
+        position = starting_point(
+            density, whiten, given, lambda z: density.value_and_gradient(whiten(z)), rng
         )
-
-        def is_finite(z: Array) -> bool:
-            value, gradient = density.value_and_gradient(whiten(z))
-            return bool(np.isfinite(value + gradient.sum()))
-
-        position = starting_point(density, whiten, given, is_finite, rng)
         flight = AutomaticFlight(
             lambda z: density.log_density(whiten(z)), position, self.refresh, rng
         )

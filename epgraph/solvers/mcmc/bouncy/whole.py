@@ -107,8 +107,7 @@ def run_global(
             done += 1
             continue
         if wait == to_wall:
-            for i in range(len(state)):
-                gradient[i] = 0.0
+            gradient[:] = 0.0
             add_row(terms, terms.first_row[wall], 1.0, gradient)
         else:
             total_gradient(terms, state, now, gradient)

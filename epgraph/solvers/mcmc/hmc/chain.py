@@ -43,19 +43,16 @@ def _transitions(
     log_density: TracedFunction, nuts: bool, target_accept: float
 ) -> Callable[..., Any]:
     """A run of `count` transitions: a call apiece would outweigh a small model."""
+    transition = (blackjax.nuts if nuts else blackjax.hmc).build_kernel()
     tune = dual_averaging_adaptation(target_accept)[1]
 
     def run(chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
         def step(k: Any, carried: Any) -> Any:
             (state, tuning, inverse_mass), visited, statistics = carried
-            algorithm, length = blackjax.hmc, lengths[k]
-            if nuts:
-                algorithm, length = blackjax.nuts, MOST_DOUBLINGS
+            length = MOST_DOUBLINGS if nuts else lengths[k]
             key = jax.random.wrap_key_data(seeds[k], impl="threefry2x32")
             step_size = jnp.exp(tuning.log_step_size)
-            state, info = algorithm.build_kernel()(
-                key, state, log_density, step_size, inverse_mass, length
-            )
+            state, info = transition(key, state, log_density, step_size, inverse_mass, length)
             accepted = jnp.nan_to_num(info.acceptance_rate)
             tuning = jax.tree.map(
                 lambda a, b: jnp.where(adapt, a, b), tune(tuning, accepted), tuning
@@ -79,16 +76,11 @@ class Kernel:
     def __init__(self, density: JointDensity, whiten: Whitening, settings: "HMC") -> None:
         self.settings, size, nuts = settings, density.size, settings.steps is None
         traced = trace(lambda z: density.log_density(whiten(z)), np.zeros(size))
-        self._evaluate = compiled(jax.value_and_grad, traced)
+        self.evaluate = compiled(jax.value_and_grad, traced)
         self._step = compiled(_transitions, traced, nuts=nuts, target_accept=settings.target_accept)
         self._read = over_rows(lambda z: density.stacked(whiten(z)), size)
         self._batch = batch_length(size)
         self._abandoned = threading.Event()
-
-    def is_finite(self, position: Array) -> bool:
-        with float64():
-            value, gradient = self._evaluate(position)
-        return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
     def run_chains(self, starts: list[Array], rngs: list[np.random.Generator], out: Array) -> Array:
         """Fill `out` (chains, draws, entries) with draws; return each draw's `STATISTICS`."""
@@ -122,7 +114,7 @@ class Kernel:
         return chain, visited[:count], statistics[:count]
 
     def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
-        state = HMCState(position, *map(np.asarray, self._evaluate(position)))
+        state = HMCState(position, *map(np.asarray, self.evaluate(position)))
         # On a standard Gaussian in n dimensions, the best step size falls as n^(−1/4).
         chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
         windows = np.diff(np.round(self.settings.warmup * _WINDOW_ENDS).astype(int)).tolist()

@@ -5,7 +5,6 @@ number of leapfrog steps, as Teng, Nathoo and Johnson (2017) run on log-Gaussian
 """
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
-from epgraph.errors import ConvergenceWarning, ModelError
+from epgraph.errors import ConvergenceWarning, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
@@ -73,7 +72,7 @@ class HMC:
         whiten, source = preconditioning.choose(density, graph, self.whiten, start)
         kernel = Kernel(density, whiten, self)
         rngs = np.random.default_rng(self.seed).spawn(self.chains)
-        points = [starting_point(density, whiten, given, kernel.is_finite, rng) for rng in rngs]
+        points = [starting_point(density, whiten, given, kernel.evaluate, rng) for rng in rngs]
         values = np.empty(shape)
         statistics = kernel.run_chains(points, rngs, values)
         stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
@@ -93,20 +92,17 @@ class HMC:
         )
 
     def _report(self, density: JointDensity, unmixed: str | None, diverging: Array) -> bool:
-        problems = []
-        if diverging.mean() > _TOLERATED_DIVERGENCES:
+        diverged = diverging.mean() > _TOLERATED_DIVERGENCES
+        if diverged:
             remedy = "raise target_accept= towards 1, or write the model with standardised effects"
             if walls := [f for f in density.factors if f.as_bounds()]:
                 remedy += f"; if they hit the walls of {walls[0].label}, use BouncyParticle"
-            problems.append(
-                f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the draws may "
-                f"miss a narrow part of the posterior: {remedy}"
+            warn(
+                f"HMC: {diverging.sum()} of {diverging.size:,} transitions diverged, so the draws "
+                f"may miss a narrow part of the posterior: {remedy}",
+                ConvergenceWarning,
             )
         if unmixed:
-            problems.append(
-                f"the chains have not mixed ({unmixed}): take more draws and a longer warmup, "
-                'or try whiten="ep"'
-            )
-        for problem in problems:
-            warnings.warn(f"HMC: {problem}", ConvergenceWarning, stacklevel=4)
-        return not problems
+            remedy = 'take more draws and a longer warmup, or try whiten="ep"'
+            warn(f"HMC: the chains have not mixed ({unmixed}): {remedy}", ConvergenceWarning)
+        return not (diverged or unmixed)
