@@ -231,6 +231,6 @@ def _is_sparse(parts: Parts) -> bool:
 
 
 _BUILDERS = (
-    *(_mixed, _scales, _given, _continuous, _mean_field),
+    *(_mixed, _scales, _mean_field, _given, _continuous),
     *(_coefficients, _linearised, _slices, _plain_chain, _joint),
 )

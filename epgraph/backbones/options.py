@@ -14,7 +14,7 @@ Expansion = Literal["taylor", "average"] | None
 
 _USES = {
     "backbone": "independent entries and time blocks have no joint Gaussian for it to hold",
-    "messages": "it restricts the messages of LinearDynamics, or with 'diag' those of all factors",
+    "messages": "nonlinear dynamics, processes and backbones of your own take full messages",
     "closure": "it is for NonlinearDynamics and processes, and this graph has neither",
     "families": "the states of dynamics are Gaussian, and other names must be variables'",
 }

@@ -1,6 +1,7 @@
 """Stochastic differential equations."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -75,8 +76,7 @@ class Diffusion(ProcessLaw):
             self._covariance = state_function(covariance, what, x.dim, (x.dim, x.dim))
         else:
             given = Noise(what, x.dim, cov=covariance).given
-            matrix = np.diag(given) if given.ndim == 1 else given
-            self._covariance = lambda t, x: matrix
+            self._covariance = partial(_constant, np.diag(given) if given.ndim == 1 else given)
 
     def drift(self, t: Any, x: Any) -> Any:
         return self._drift(t, x)
@@ -86,3 +86,7 @@ class Diffusion(ProcessLaw):
 
     def assemble(self, noise: Any) -> Any:
         return noise.reshape(self.process.dim, self.process.dim)
+
+
+def _constant(value: Array, t: Any, x: Any) -> Array:
+    return value

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,23 +18,25 @@ def state_function(
     function: Any, what: str, dim: int, shape: tuple[int, ...], time: float = 0.0
 ) -> StateFunction:
     """`function` of (t, x), made to return a float array of `shape`, or `ModelError`."""
-    import jax.numpy as jnp
-
     from epgraph.compiling.traced_function import trace
 
     if not callable(function):
         raise ModelError(f"{what} must be a function of (t, x), not {function!r}")
     _require_two_arguments(function, what)
 
-    def shaped(t: Any, x: Any) -> Any:
-        value = jnp.asarray(function(t, x), dtype=float)
-        if value.shape != shape and not value.size == math.prod(shape) == 1:
-            raise ModelError(f"{what} must return shape {shape}, but returns {value.shape}")
-        return value.reshape(shape)
-
+    shaped = partial(_shaped, function, what, shape)  # which pickles, if the function does
     trace(shaped, time, np.zeros(dim), what=what)
     _require_indices_within(shaped, what, dim, time)
     return shaped
+
+
+def _shaped(function: StateFunction, what: str, shape: tuple[int, ...], t: Any, x: Any) -> Any:
+    import jax.numpy as jnp
+
+    value = jnp.asarray(function(t, x), dtype=float)
+    if value.shape != shape and not value.size == math.prod(shape) == 1:
+        raise ModelError(f"{what} must return shape {shape}, but returns {value.shape}")
+    return value.reshape(shape)
 
 
 def _require_two_arguments(function: Callable, what: str) -> None:

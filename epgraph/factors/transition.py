@@ -96,7 +96,8 @@ class Transition:
         """The mean of x[t+1], given x[t] and known parameters, in JAX."""
         if self.f is not None:
             return self.f(t, x)
-        return dense(self.A) @ x + namespace(x)[0].asarray(self.drive)[t]
+        drive = namespace(x)[0].asarray(self.drive)[t] if self.drive.any() else 0.0
+        return dense(self.A) @ x + drive
 
     def log_density(self, x: Any, *unknown: Any) -> Any:
         """Of each step, given values of the states and then of the `unknown` parameters."""

@@ -63,7 +63,7 @@ class Posterior:
         return SparseMarginal(marginal, view) if isinstance(view, SparseVariable) else marginal
 
     def _require_own(self, variable: Variable | Process) -> None:
-        if variable.graph is self.graph:
+        if variable.graph is self.graph or self.graph.variables.get(variable.name) is variable:
             return
         if not self.by_name:
             raise ModelError(f"'{variable.name}' belongs to another graph than this posterior")

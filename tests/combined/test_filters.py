@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import epgraph as ep
 from epgraph import factors as f
-from epgraph.solvers import ADF, EP, Banded, one_step_ahead
+from epgraph.solvers import ADF, EP, Banded, one_step_ahead, with_learned_dynamics
 from tests.combined import models
 
 Y = np.random.default_rng(0).normal(1.0, 1.0, (6, 3))
@@ -88,3 +88,55 @@ def test_dynamics_on_a_multiple_of_a_variable_keep_the_evidence(solver):
     with ThreadPoolExecutor(2) as pool:
         post = ep.infer(g, EP(executor=pool, tol=1e-8) if solver == "time blocks" else solver)
     assert post.log_evidence == pytest.approx(ep.infer(g, EP(backbone="dense")).log_evidence)
+
+
+@pytest.mark.parametrize("messages", ["diag", "chordal"])
+def test_restricted_filters_name_a_variable_that_they_cannot_carry(messages):
+    g = field()
+    g.add(f.Gamma(tau := g.variable("tau", domain="positive"), 2.0, 1.0))
+    g.add(f.Normal(g["x"], Y, precision=tau))
+    with pytest.raises(ep.ModelError, match="'tau' is not one: use messages='full'"):
+        ep.infer(g, ADF(messages=messages))
+
+
+def test_the_chain_without_noise_is_the_one_named():
+    g = field()
+    g.add(f.Normal((trend := g.variable("trend", 6))[0], 0.0, sd=1.0))
+    g.add(f.LinearDynamics(trend, 1.0, noise_cov=0.0))
+    with pytest.raises(ep.ModelError, match=r"noise of LinearDynamics#\d\(trend\) is singular"):
+        one_step_ahead(g)
+
+
+def test_a_graph_with_learned_dynamics_is_read_by_the_old_variables():
+    post = ep.infer(g := models.learned_dynamics())
+    fixed = ep.infer(with_learned_dynamics(post), ADF(smooth=True))
+    assert_allclose(fixed[g["x"]].mean, post["x"].mean, atol=0.25 * post["x"].sd.min())
+
+
+def test_repairs_within_a_shard_that_settles_do_not_spoil_the_pass():
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(300, 3))
+    X[:, 1] += 2 * X[:, 0]
+    y = rng.logistic(size=300) < X @ [1, -1, 0.5]
+    g = ep.FactorGraph()
+    g.add(f.Normal(w := g.variable("w", 3), 0.0, sd=3.0))
+    parts = list(zip(np.split(X, 3), np.split(y, 3), strict=True))
+    g.add(f.Shards(w, lambda w, part: f.Bernoulli(part[0] @ w, part[1]), parts))
+    post = ep.infer(g, ADF(messages="diag"))
+    assert post.converged
+    assert post.log_evidence is not None
+
+
+def test_a_pass_that_skips_an_update_says_so():
+    class Unmatchable(f.Likelihood):
+        def log_density(self, x):
+            return -(x**2)
+
+        def moments(self, mean, var):
+            return np.zeros_like(mean), mean, np.zeros_like(var)
+
+    g = ep.FactorGraph()
+    g.add(f.Normal(x := g.variable("x"), 0.0, sd=1.0))
+    g.add(Unmatchable(x))
+    with pytest.warns(ep.ConvergenceWarning, match="ADF had to skip.*Unmatchable"):
+        assert not ep.infer(g, ADF()).converged

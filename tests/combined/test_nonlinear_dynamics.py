@@ -1,5 +1,7 @@
 """Nonlinear dynamics beside static variables, and under Laplace's and the variational method."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -228,3 +230,61 @@ def test_filtering_a_nonlinear_chain_ends_where_smoothing_does():
     assert filtered["level"].mean == pytest.approx(smoothed["level"].mean)
     assert filtered["x"].sd[-1] == pytest.approx(smoothed["x"].sd[-1])
     assert filtered["x"].sd[0] > smoothed["x"].sd[0]
+
+
+@pytest.mark.parametrize("solver", [LaplaceApproximation(), Variational()])
+def test_an_expansion_survives_a_chaotic_map(solver):
+    # Log populations under Ricker's map crash to about -20, where one Newton step overshoots.
+    rng, z = np.random.default_rng(2), [0.0]
+    for _ in range(24):
+        z.append(3.8 + z[-1] - np.exp(z[-1]) + 0.3 * rng.normal())
+    counts, grid = rng.poisson(10 * np.exp(z)), np.linspace(-22, 5, 1000)
+    g = ep.FactorGraph()
+    x = g.variable("x", (25, 1))
+    g.add(f.Normal(x[0], 0.0, sd=1.0))
+    g.add(f.NonlinearDynamics(x, lambda t, x: 3.8 + x - jnp.exp(x), 0.09))
+    g.add(f.Poisson(x[:, 0], counts, exposure=10.0))
+    width = grid[1] - grid[0]
+    exact = evidence_on_a_grid(
+        width * stats.norm.pdf(grid),
+        width * stats.norm.pdf(grid, (3.8 + grid - np.exp(grid))[:, None], 0.3),
+        stats.poisson.pmf(counts[:, None], 10 * np.exp(grid)),
+    )
+    assert ep.infer(g, solver).log_evidence == pytest.approx(np.log(exact), abs=0.25)
+
+
+def test_chains_of_one_step_are_their_priors():
+    g = ep.FactorGraph()
+    x, z = g.variable("x", (1, 1)), g.variable("z", (1, 1))
+    g.add(f.Normal(ep.concatenate([x[0], z[0]]), 0.0, sd=1.0))
+    g.add(f.NonlinearDynamics(x, bending, 0.1))
+    g.add(f.LinearDynamics(z, 0.5, noise_cov=0.1))
+    g.add(f.Normal(x + z, 1.0, sd=0.5))
+    assert ep.infer(g)[x].mean == pytest.approx(1 / 2.25)
+
+
+def test_leaving_out_a_reading_of_a_process_plus_an_offset():
+    def model(y):
+        g = ep.FactorGraph()
+        x, offset = g.process("x", 1, 0, 4), g.variable("offset")
+        g.add(f.Normal(x.at(0), 1.0, sd=0.5))
+        g.add(f.Normal(offset, 0.0, sd=0.5))
+        g.add(f.Diffusion(x, lambda t, x: -x, 0.8))
+        g.add(f.PathLoss(x.during(1, 3), lambda t, x: x[0] ** 2))
+        g.add(readings := f.Normal(x.at([1, 2, 3.5])[:, 0] + offset, y, sd=0.3))
+        return ep.infer(g), readings
+
+    (post, readings), (without, others) = model([1.0, 0.5, 0.2]), model([1.0, np.nan, 0.2])
+    expected = post.log_evidence - without.log_evidence
+    assert post.loo(readings)[1] == pytest.approx(expected, abs=2e-3)
+    assert np.isnan(without.loo(others)[1])
+
+
+def test_dynamics_pickle_if_their_functions_do():
+    g = models.nonlinear_chain()
+    g.add(f.Normal((path := g.process("path", 1, 0, 1)).at(0), 0.0, sd=1.0))
+    g.add(f.Diffusion(path, bending, 0.1))
+    drift = pickle.loads(pickle.dumps(g)).factors[-1].drift
+    assert drift(0.0, np.ones(1)) == pytest.approx(bending(0.0, np.ones(1)))
+    post = ep.infer(models.nonlinear_chain())
+    assert_allclose(pickle.loads(pickle.dumps(post))["x"].sd, post["x"].sd)

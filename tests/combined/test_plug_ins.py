@@ -290,3 +290,9 @@ def test_a_gaussian_factor_is_exact():
 
     post, built_in = ep.infer(models.series(Smooth)), ep.infer(models.chain())
     assert post.log_evidence == pytest.approx(built_in.log_evidence)
+
+
+def test_mean_field_is_not_lost_to_a_backbone_of_your_own():
+    with pytest.warns(UserWarning, match="backbone=.* has no effect"):
+        post = ep.infer(models.chain(), s.Variational(mean_field=True, backbone=Inverting))
+    assert post.diagnostics.backbone == "mean field"

@@ -75,5 +75,5 @@ def test_a_covariance_that_turns_negative_is_named_with_its_time():
 
 
 def test_a_solver_without_processes_says_so():
-    with pytest.raises(ep.ModelError, match=r"Diffusion.*continuous time"):
+    with pytest.raises(ep.ModelError, match="continuous time"):
         ep.infer(linear_graph()[0], HMC(100, 0))

@@ -67,7 +67,7 @@ def test_a_ricker_population_is_near_its_exact_posterior(solver):
 def test_a_linear_function_gives_the_linear_chain(closure):
     A = np.array([[0.9, 0.3], [-0.2, 0.8]])
 
-    def fit(dynamics):
+    def fit(dynamics, closure="auto"):
         g = ep.FactorGraph()
         x = g.variable("x", (300, 2))
         g.add(Normal(x[0], 0.0, sd=1.0))
@@ -75,7 +75,7 @@ def test_a_linear_function_gives_the_linear_chain(closure):
         g.add(Bernoulli(x.sum(axis=1), np.sin(np.arange(300) / 3) > 0))
         return ep.infer(g, EP(closure=closure, tol=1e-9))
 
-    ours = fit(lambda x: NonlinearDynamics(x, lambda t, x: A @ x, [0.0, 0.5]))
+    ours = fit(lambda x: NonlinearDynamics(x, lambda t, x: A @ x, [0.0, 0.5]), closure)
     linear = fit(lambda x: LinearDynamics(x, A, noise_cov=[0.0, 0.5]))
     assert_allclose(ours["x"].mean, linear["x"].mean, atol=1e-7)
     assert_allclose(ours["x"].sd, linear["x"].sd, atol=1e-7)

@@ -63,7 +63,9 @@ class DiffusionBelief(Belief):
         """The states that a view reads, and its matrix on their stack."""
         row, time, column, value = self.state.entries(view)
         latest = np.nanmax(np.r_[time, 0.0])
-        asked = np.r_[np.nan_to_num(time, nan=latest), latest]
+        own = np.full(view.size, np.nan)  # a static is read when the rest of its row is
+        np.fmax.at(own, row, time)
+        asked = np.r_[np.nan_to_num(np.where(np.isnan(time), own[row], time), nan=latest), latest]
         times, which = np.unique(asked, return_inverse=True)
         if self._latest is None or not np.array_equal(self._latest.times, times):
             needed = 160.0 * len(times) * self.state.dim**2

@@ -32,7 +32,7 @@ _WIDEST_ROOT = 4  # times the state's size; a root that has grown wider is squar
 
 
 @dataclass
-class Steps:
+class LinearSteps:
     """x[t+1] = A x[t] + drive[t] + root ε. `A` and `root` may have a first axis over time."""
 
     A: Array
@@ -77,14 +77,14 @@ class ChainBackbone(GaussianBackbone):
         self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
         self._read_terms()
 
-    def _augmented_steps(self) -> Steps:
+    def _augmented_steps(self) -> LinearSteps:
         transition, statics = self.space.transition, self.space.slicing.statics.size
         A = np.zeros((transition.dim,) * 2) if transition.f else dense(transition.A)
         if not statics:
-            return Steps(A, transition.drive, transition.noise.root)
+            return LinearSteps(A, transition.drive, transition.noise.root)
         drive = np.pad(transition.drive, ((0, 0), (0, statics)))
         root = np.pad(transition.noise.root, ((0, statics), (0, 0)))
-        return Steps(la.block_diag(A, np.eye(statics)), drive, root)
+        return LinearSteps(la.block_diag(A, np.eye(statics)), drive, root)
 
     def _read_terms(self) -> None:
         """A covariance on the first state enters by its root, so that it may be singular."""
@@ -220,7 +220,8 @@ class ChainBackbone(GaussianBackbone):
             alone = kalman.smooth(none, none[:, 0], none, precision[:1], shift[:1], *self._first)
         except kalman.ImproperChain:
             raise ModelError(
-                f"filtering needs a proper prior on {self._describe(0)}: add one"
+                f"filtering needs a proper prior on {self._describe(0)}: add one (a nonlinear "
+                "chain starts from a filter under every solver with sites)"
             ) from None
         return LocalGaussian(alone.means[0], alone.first_root)
 

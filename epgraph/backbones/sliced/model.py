@@ -125,7 +125,8 @@ class SlicedModel:
             whole = on_one_clock(whole)
             space = StateSpace.of(whole)
             dynamics, parts = space.transition, parts_of(whole, space.slicing)
-            _require_slices(dynamics, space.slicing.statics)
+            for chain in whole.transitions:
+                _require_slices(chain, space.slicing.statics)
             for part in parts:
                 first, last = spans(part.rows.field, dynamics.dim, part.width)
                 for k in np.flatnonzero(first != last)[:1]:
@@ -133,7 +134,7 @@ class SlicedModel:
         except NotAStateSpace as failure:
             raise NotAStateSpace(
                 f"{failure}, so there are no time slices to pass messages between: carry all that "
-                'a factor needs in the state, or use EP(messages="full") or ADF()'
+                'a factor needs in the state, or use EP(messages="full")'
             ) from None
         step = StepPrecision(dynamics.A, dynamics.noise.sparse_precision())
         constant = dynamics.noise.log_constant

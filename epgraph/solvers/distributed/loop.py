@@ -98,7 +98,8 @@ class ShardLoop(Loop):
                 self._chains[number], self._unsettled[number] = reply.chain, reply.unsettled
                 draws = reply.effective_draws if np.isfinite(reply.effective_draws) else 1.0
                 self._draws[number] += _FORGETTING * (draws - self._draws[number])
-                self.repairs[self._remote[k].factor.label] += reply.repairs
+                if reply.unsettled or self.schedule != "filter":  # one pass has no residual to tell
+                    self.repairs[self._remote[k].factor.label] += reply.repairs
         return log_z, mean, cov
 
     def evidence(self) -> tuple[float | None, list[Array | None]]:

@@ -20,7 +20,7 @@ from epgraph.backbones.options import Options
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.filter_state import FilteredSlices
 from epgraph.backbones.sliced.model import Sites
-from epgraph.errors import ModelError
+from epgraph.errors import ConvergenceWarning, ModelError, warn
 from epgraph.families import Family, Gaussian, GaussianNatural, MultivariateGaussian
 from epgraph.families.product import Product
 from epgraph.graph import FactorGraph
@@ -56,8 +56,19 @@ class ADF:
         if start is not None:
             raise ModelError("ADF makes one pass from the prior, so it takes no start=")
         started, parts = time.perf_counter(), Parts.of(graph)
-        if not parts.transitions or parts.processes or self.messages not in ("auto", "full"):
+        if not parts.transitions or parts.processes:
             return self._solve(graph, parts, "auto", started)
+        if self.messages not in ("auto", "full"):
+            others = [name for name, v in parts.variables.items() if v.domain != "real"]
+            try:
+                return self._solve(graph, parts, "auto", started)
+            except ModelError:
+                if not others:
+                    raise
+            raise ModelError(
+                f"ADF with messages={self.messages!r} carries only real variables from slice to "
+                f"slice, and '{others[0]}' is not one: use messages='full', or EP"
+            )
         if self.smooth:  # which needs no order in time, but takes it where there is one
             with contextlib.suppress(ModelError):
                 return self._solve(graph, parts, "chain", started)
@@ -85,6 +96,12 @@ class ADF:
                 return self._by_slices(run, backbone, Stepper(parts, EP(messages=self.messages)))
             log_evidence = _one_pass(run.loop)
         run.converged = not +run.loop.repairs
+        for label in list(+run.loop.repairs)[:1]:
+            warn(
+                f"ADF had to skip or shorten updates, first at {label}, and never returns to "
+                "them: use EP",
+                ConvergenceWarning,
+            )
         belief = backbone.belief() if self.smooth else backbone.filtered_belief()
         return run.posterior(belief, log_evidence, [None] * len(backbone.groups))
 

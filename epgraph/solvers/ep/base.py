@@ -45,6 +45,10 @@ class LoopSolver(ABC):
     def make_loop(self, backbone: Backbone) -> Loop:
         """The loop that this solver runs."""
 
+    def first_guess(self, graph: FactorGraph) -> Posterior | None:
+        """Where to start if the user does not say. None is the backbone's own start."""
+        return None
+
     def make_belief(self, run: Run) -> Belief:
         """The answer that this solver gives at the end of a run."""
         return run.backbone.belief()
@@ -67,6 +71,7 @@ class LoopSolver(ABC):
         started = time.perf_counter()
         backbone = self.make_backbone(graph, self.backbone)
         run = Run(graph, self.make_loop(backbone), started)
+        start = self.first_guess(graph) if start is None else start
         may_switch = self.backbone == "auto" and backbone.dense_bytes < _DENSE_BYTES
         try:
             run.begin(start)

@@ -11,8 +11,9 @@ from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.options import Options
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
-from epgraph.solvers.ep.base import LoopSolver, require_choice
+from epgraph.solvers.ep.base import require_choice
 from epgraph.solvers.ep.run import Run
+from epgraph.solvers.expansions.base import ExpandingSolver
 from epgraph.solvers.expansions.nested_laplace import corrected_belief
 from epgraph.solvers.expansions.site_updates import (
     ExpandingLoop,
@@ -23,7 +24,7 @@ from epgraph.structure.refusals import refusal
 
 
 @dataclass(frozen=True)
-class LaplaceApproximation(LoopSolver):
+class LaplaceApproximation(ExpandingSolver):
     """The Gaussian with the posterior's mode and curvature.
 
     Args:

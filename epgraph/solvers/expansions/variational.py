@@ -10,7 +10,7 @@ from epgraph.backbones.base import Backbone
 from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.options import Options
 from epgraph.graph import FactorGraph
-from epgraph.solvers.ep.base import LoopSolver
+from epgraph.solvers.expansions.base import ExpandingSolver
 from epgraph.solvers.expansions.site_updates import (
     ExpandingLoop,
     at_mean,
@@ -21,7 +21,7 @@ from epgraph.structure.refusals import refusal
 
 
 @dataclass(frozen=True)
-class Variational(LoopSolver):
+class Variational(ExpandingSolver):
     """Gaussian variational inference. Its `log_evidence` is a lower bound.
 
     The precision of a `Normal` or of `LinearDynamics` and the variance of a `StationaryField` may

@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix
-from epgraph.backbones.gaussian.chain import ChainBackbone, Steps
+from epgraph.backbones.gaussian.chain import ChainBackbone, LinearSteps
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.precision import StepPrecision
 from epgraph.backbones.wrappers.coefficients.regression import Step
@@ -42,7 +42,7 @@ class ChainStates(States):
         self._step, upper, n, known = step, la.cholesky(step.Q.toarray()), self._n, self._known
         self._log_density_at_zero = np.log(upper.diagonal()).sum() - 0.5 * n * LOG_2PI
         others, rest = known.root[n:], (0, len(known.A) - n)
-        self._chain.steps = Steps(
+        self._chain.steps = LinearSteps(
             la.block_diag(step.A.toarray(), known.A[n:, n:]),
             np.hstack([step.drive, known.drive[:, n:]]),
             la.block_diag(la.solve_triangular(upper, np.eye(n)), others[:, others.any(axis=0)]),

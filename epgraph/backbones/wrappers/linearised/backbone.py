@@ -17,12 +17,12 @@ from epgraph.arrays import Array, variances
 from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.backbones.continuous.linear import roots
 from epgraph.backbones.continuous.system import Site
-from epgraph.backbones.gaussian.chain import ChainBackbone, Steps
+from epgraph.backbones.gaussian.chain import ChainBackbone, LinearSteps
 from epgraph.backbones.gaussian.local import LocalGaussian
 from epgraph.backbones.linearisation import SHARES, gaps, has_weight
 from epgraph.backbones.options import Cumulants, Expansion
 from epgraph.backbones.wrappers.base import Wrapper
-from epgraph.backbones.wrappers.linearised.regression import Regression
+from epgraph.backbones.wrappers.linearised.regression import StatisticalRegression
 from epgraph.compiling.traced_function import trace
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.families import GaussianMoments, GaussianNatural
@@ -48,11 +48,11 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         self.closure = "linearised" if closure in ("auto", "linearised") else "gaussian"
         f = trace(transition.predict, 0, np.zeros(transition.dim))
         noise = chain.steps.root @ chain.steps.root.T
-        self._regression = Regression(f, noise, transition.dim)
+        self._regression = StatisticalRegression(f, noise, transition.dim)
         self._expanded = self._regression._replace(f=replace(f, taylor=expansion == "taylor"))
         self.stationary = f.degree <= 1
         count, dim = chain.length - 1, chain.dim
-        chain.steps = Steps(
+        chain.steps = LinearSteps(
             np.zeros((count, dim, dim)), np.zeros((count, dim)), np.zeros((count, dim, dim))
         )
         chain.after_filtering, chain.keeps_backward = self._leave, expansion is not None
@@ -154,7 +154,8 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
             raise InferenceError(
                 f"{self._label} blows up, or f is not finite, in component {broken[0, 1]} "
                 f"after step {times[broken[0, 0]]}: f must be finite wherever a Gaussian may "
-                "reach; otherwise add observations there, or use a ParticleFilter"
+                "reach; otherwise add observations there, narrow the prior on the first state, or "
+                "use a ParticleFilter"
             )
         steps = self.inner.steps
         steps.A[times], steps.drive[times] = A, drive

@@ -23,7 +23,7 @@ from epgraph.numerics.gaussian_averages import average, linearise, product
 _BLOCK = 256  # steps in one compiled call, so that a series of any length compiles once
 
 
-class Regression(NamedTuple):
+class StatisticalRegression(NamedTuple):
     """`f` on the first `size` entries of a state whose noise has the covariance `noise`."""
 
     f: TracedFunction

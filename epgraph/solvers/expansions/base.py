@@ -1,0 +1,20 @@
+"""What Laplace's and the variational method have in common as solvers."""
+
+import contextlib
+import warnings
+
+from epgraph.errors import InferenceError, ModelError
+from epgraph.graph import FactorGraph
+from epgraph.posterior import Posterior
+from epgraph.solvers.ep.base import LoopSolver
+from epgraph.solvers.ep.solver import EP
+
+
+class ExpandingSolver(LoopSolver):
+    def first_guess(self, graph: FactorGraph) -> Posterior | None:
+        """EP's answer for a nonlinear chain, where an expansion at a prediction may overshoot."""
+        if any((chain := factor.as_transition()) and chain.f for factor in graph.factors):
+            quiet = warnings.catch_warnings(action="ignore")
+            with quiet, contextlib.suppress(ModelError, InferenceError):
+                return EP(progress=False).solve(graph)
+        return None
