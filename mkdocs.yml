@@ -26,7 +26,7 @@ plugins:
               - "!^_"
               - "!^(as_selection|batches|entries|terms|declaration|describe|anchors|scatter|nearest)$"
               - "!^(matern_log_determinant|project_geometry|log_kernel|bulk|is_negative)$"
-              - "!^(begin|finish|make_backbone|make_belief|make_loop|estimate|log_z)$"
+              - "!^(begin|finish|first_guess|make_backbone|make_belief|make_loop|estimate|log_z)$"
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
