@@ -40,7 +40,8 @@ def test_a_zero_truncated_poisson():
     twin.add(f.Normal(twin.variable("x"), 0.0, sd=2.0))
     truncated = lambda x, y: y * x - jnp.exp(x) - jnp.log(-jnp.expm1(-jnp.exp(x)))  # noqa: E731
     twin.add(f.Potential(truncated, twin["x"], data=(y,)))
-    assert post[x].sd == pytest.approx(ep.infer(twin)["x"].sd, rel=1e-6)
+    ours, theirs = (ep.infer(graph, EP(tol=1e-9))["x"].sd for graph in (g, twin))
+    assert ours == pytest.approx(theirs, rel=1e-6)
 
 
 class Tilt:

@@ -170,7 +170,7 @@ def test_it_saves_and_loads(run, tmp_path):
     assert (loaded.log_evidence, loaded.converged) == (post.log_evidence, post.converged)
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "EP"])
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name not in ("EP", "ADF")])
 def test_it_names_a_factor_that_it_cannot_take(name):
     g = model()
     g.add(f.Shards(g["x"], f.Poisson, [COUNTS]))

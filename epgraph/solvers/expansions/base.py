@@ -13,6 +13,8 @@ from epgraph.solvers.ep.solver import EP
 class ExpandingSolver(LoopSolver):
     def first_guess(self, graph: FactorGraph) -> Posterior | None:
         """EP's answer for a nonlinear chain, where an expansion at a prediction may overshoot."""
+        if any(variable.domain != "real" for variable in graph.variables.values()):
+            return None  # EP's sites on these are of another kind
         if any((chain := factor.as_transition()) and chain.f for factor in graph.factors):
             quiet = warnings.catch_warnings(action="ignore")
             with quiet, contextlib.suppress(ModelError, InferenceError):
