@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs bench wheel-check clean
+.PHONY: demo test test-slow lint docs bench wheel-check clean
 
 demo: $(VENV)/.core ## Fit and map the bramble canes
 	$(BIN)/epgraph demo
 
 test: $(VENV)/.dev ## Run the tests, the examples and the manual's snippets
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev ## Run the long sampler tests, and compare draws between BLAS kernels
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev ## Style, types, and the direction of imports
 	$(BIN)/ruff check

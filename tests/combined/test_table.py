@@ -128,7 +128,12 @@ def assert_good(model, solver):
     assert abs(of_evidence) < 1 / 3
 
 
-@pytest.mark.parametrize(("model", "solver"), CELLS)
+def marked(model, solver):
+    samples = solver in ("HMC", "Bouncy") and CELLS[model, solver] == "✓"
+    return pytest.param(model, solver, marks=[pytest.mark.slow] if samples else [])
+
+
+@pytest.mark.parametrize(("model", "solver"), [marked(*cell) for cell in CELLS])
 def test_a_cell_works_or_is_refused_with_a_remedy_that_does(model, solver):
     cell = CELLS[model, solver]
     with warnings.catch_warnings():

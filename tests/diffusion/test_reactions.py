@@ -172,6 +172,7 @@ def test_new_rates_and_more_observations_compile_nothing(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
+@pytest.mark.slow
 def test_robertson_s_stiff_rate_equations():
     # So many molecules that the means follow the rate equations.
     n = 1e15
@@ -258,6 +259,7 @@ def test_the_evidence_s_gradient_includes_the_move_of_the_fixed_point():
     assert found == pytest.approx((ahead.log_evidence - behind.log_evidence) / 2e-3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_four_rates_are_recovered_with_the_likelihood_s_own_intervals():
     # A hundred times the usual numbers, so that no species dies out and the errors are small.
     network, times = NETWORK.with_parameters(k1=500, k3=4e-5), np.arange(1.0, 17)

@@ -7,6 +7,7 @@ import pytest
 import epgraph as ep
 from epgraph.factors import Bernoulli
 from epgraph.solvers import EP, Natural
+from epgraph.solvers.distributed.pool import Pool
 from tests.distributed.models import gap, labelled, pieces, sharded, whole
 
 X, Y = labelled()
@@ -69,6 +70,24 @@ def test_an_exception_on_a_worker_names_its_shard(client):
     with pytest.raises(ep.InferenceError, match=r"shard 1 of.*ZeroDivisionError"):
         g = sharded([1, 0], lambda w, k: Bernoulli(w * (1 / k), 1))
         ep.infer(g, EP(executor=client))
+
+
+def test_a_worker_that_dies_holding_a_reply_changes_nothing(client, reference, monkeypatch):
+    client.wait_for_workers(2)
+    pids, receive = client.run(os.getpid), Pool._receive
+
+    def kill_first(pool, number, replies):
+        if pids:
+            os.kill(pids[pool._transport._homes[number]], 9)
+            pids.clear()
+        receive(pool, number, replies)
+
+    monkeypatch.setattr(Pool, "_receive", kill_first)
+    g = sharded(pieces(X, Y, 4), lambda w, part: Bernoulli(part[0] @ w, part[1]))
+    post = ep.infer(g, EP(executor=client))
+    assert post.diagnostics.worker_retries > 0
+    assert gap(post, reference) < 0.01
+    client.wait_for_workers(2)
 
 
 @pytest.mark.parametrize("schedule", ["auto", "asynchronous"])

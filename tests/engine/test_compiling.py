@@ -188,6 +188,7 @@ def test_deterministic_solvers_follow_a_change(solver, factor):
     [s.HMC(1000, 0), s.BouncyParticle(20_000), s.EPBP(200), s.MeshBP(np.linspace(-5, 8, 200))],
     ids=lambda solver: type(solver).__name__,
 )
+@pytest.mark.slow
 def test_samplers_follow_a_change(solver):
     # One stale way of nine would move the mean by 0.17; the jitted helper alone, by 1.5.
     assert_follows(model(potential(lambda x: (many_ways(x) + jitted(x)) / 2)), solver, 0.12)

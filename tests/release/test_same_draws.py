@@ -13,6 +13,8 @@ from scipy.stats import ortho_group
 
 from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 
+pytestmark = pytest.mark.slow
+
 # OpenBLAS's kernels, newest first, and the instructions that each needs.
 KERNELS = {"SkylakeX": "AVX512_SKX", "Haswell": "AVX2", "Sandybridge": "AVX", "Nehalem": "SSE42"}
 

@@ -26,6 +26,8 @@ from epgraph.solvers.mcmc.bouncy.terms import rating_time
 from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
 from tests.seeds import seeded
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize("local", [True, False])
 tenths = st.integers(-30, 30).map(lambda k: k / 10)
 

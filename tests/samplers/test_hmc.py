@@ -14,6 +14,8 @@ from tests.samplers.models import assert_close, gaussian_chain, on_a_mesh
 from tests.samplers.test_field import distances
 from tests.seeds import seeded
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("noise", "settings"),

@@ -176,6 +176,7 @@ def ornstein_uhlenbeck():
     return g, x
 
 
+@pytest.mark.slow
 def test_diffusion_with_a_path_loss_matches_its_gaussian_process(tmp_path):
     g, x = ornstein_uhlenbeck()
     g.add(Normal(x.at([0.5, 0.25]), [[1.0], [0.5]], sd=0.5))
@@ -192,6 +193,7 @@ def test_diffusion_with_a_path_loss_matches_its_gaussian_process(tmp_path):
     np.testing.assert_array_equal(again[x.at(0.75)].mean, post[x.at(0.75)].mean)
 
 
+@pytest.mark.slow
 def test_reactions_match_the_exact_jump_process(data):
     seen = pd.read_csv(data / "lotka_volterra" / "lv_observations.csv").to_numpy()
     exact = pd.read_csv(data / "lotka_volterra" / "lv_exact.csv")

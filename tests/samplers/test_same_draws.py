@@ -9,6 +9,8 @@ from scipy.stats import ortho_group
 from epgraph.solvers.mcmc.coordinates import principal_axes
 from tests.release.test_same_draws import KERNELS
 
+pytestmark = pytest.mark.slow
+
 
 def test_short_runs_agree_between_blas_kernels(tmp_path, monkeypatch, request):
     supported = [kernel for kernel, needs in KERNELS.items() if __cpu_features__.get(needs)]

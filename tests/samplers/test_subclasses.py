@@ -11,6 +11,8 @@ from epgraph.solvers import HMC, BouncyParticle
 from tests.samplers.models import assert_close, on_a_mesh
 from tests.seeds import seeded
 
+pytestmark = pytest.mark.slow
+
 
 class ZeroTruncated(Poisson):
     def log_density(self, x):

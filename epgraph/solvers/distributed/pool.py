@@ -105,7 +105,7 @@ class Pool:
     def _receive(self, number: int, replies: dict[int, Any]) -> None:
         request, future = self._tickets[number]
         try:
-            outcome = future.result()
+            outcome = self._transport.collect(number, future)
         except BrokenExecutor as error:
             raise self._broken(number, error) from error
         except KeyboardInterrupt:

@@ -5,7 +5,7 @@ import os
 import time
 import uuid
 from collections import Counter, deque
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from epgraph.errors import InferenceError, ModelError
@@ -42,6 +42,10 @@ class _Executor:
 
     def work(self) -> None:
         """Called when the driver has nothing else to do."""
+
+    def collect(self, number: int, future: Pending) -> Outcome:
+        """The outcome of a request that is done."""
+        return future.result()
 
     def stranded(self, numbers: list[int]) -> list[int]:
         """Those whose worker has left the cluster with no error reported."""
@@ -128,6 +132,19 @@ class _Dask(_Executor):
             )
         except OSError:  # the worker has just gone; `stranded` will find out
             return Sealed(part)
+
+    def collect(self, number: int, future: Pending) -> Outcome:
+        # If the worker dies holding the outcome, Dask waits for ever to run the task there again.
+        seconds = POLL_SECONDS
+        while True:
+            try:
+                return future.result(timeout=seconds)
+            except TimeoutError:
+                if self.stranded([number]):
+                    raise CancelledError from None
+                if future.done() and future.exception():
+                    raise
+            seconds *= 2  # a large outcome may only be slow
 
     def stranded(self, numbers: list[int]) -> list[int]:
         alive = self.client.nthreads()
