@@ -3,7 +3,13 @@
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+from typing import Self
+
+import numpy as np
 
 
 class ModelError(ValueError):
@@ -34,12 +40,57 @@ class DataWarning(UserWarning):
     """Some input could not be used; the message counts it by reason."""
 
 
-def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+class Notice(str):
+    """The text of a warning, which also knows its `category`."""
+
+    category: type[Warning] = UserWarning
+
+    @classmethod
+    def of(cls, text: str, category: type[Warning]) -> Self:
+        notice = cls(text)
+        notice.category = category
+        return notice
+
+
+# Python's own `catch_warnings` changes the whole process, and loses warnings under threads.
+_LISTENERS: ContextVar[tuple[list[Notice], ...]] = ContextVar("listeners", default=())
+_SHOWN = ContextVar("shown", default=True)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's own code that led here, however deep the call is."""
+    for heard in _LISTENERS.get():
+        heard.append(Notice.of(message, category))
+    if not _SHOWN.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "epgraph":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
+
+
+@contextmanager
+def listening() -> Iterator[list[Notice]]:
+    """The warnings that this thread gives meanwhile. They are shown as usual."""
+    heard: list[Notice] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), heard))
+    try:
+        yield heard
+    finally:
+        _LISTENERS.reset(token)
+
+
+@contextmanager
+def quietly() -> Iterator[list[Notice]]:
+    """The warnings of a trial whose result may be thrown away. Nobody else hears of them."""
+    heard: list[Notice] = []
+    listeners, shown = _LISTENERS.set((heard,)), _SHOWN.set(False)
+    try:
+        with np.errstate(all="ignore"):
+            yield heard
+    finally:
+        _LISTENERS.reset(listeners)
+        _SHOWN.reset(shown)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

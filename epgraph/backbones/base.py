@@ -138,6 +138,14 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
         """What else the diagnostics should show."""
         return {}
 
+    def doubts(self) -> list[str]:
+        """After a run: why this backbone's own approximation may have made the answer poor.
+
+        Poor is a mean that is 0.25 sd off, or an sd that is off by a quarter. Each entry names the
+        cause and a remedy, and becomes an `AccuracyWarning`. It may cost a tenth of the run.
+        """
+        return []
+
     def repairs(self) -> dict[str, int]:
         """How often the backbone skipped or shortened an update of its own, by factor."""
         return {}

@@ -5,14 +5,13 @@ import json
 import math
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from epgraph.cli.console import Console
-from epgraph.errors import DataError, InferenceError
+from epgraph.errors import DataError, InferenceError, quietly
 from epgraph.posterior import Posterior
 from epgraph.solvers import EP
 from epgraph.solvers.learning import Fit
@@ -73,7 +72,7 @@ def from_scratch(fit: Fit, solver: EP) -> Posterior:
 
     Learning's own last run starts at the answer. It is kept only if this one does not get there.
     """
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(InferenceError):
+    with quietly(), contextlib.suppress(InferenceError):
         posterior = solver.solve(fit.graph)
         if posterior.converged and fit.posterior.converged:
             return posterior

@@ -5,6 +5,7 @@ threading layer, that is safe inside Dask workers and beside XLA, and it compile
 """
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -70,7 +71,9 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     nested = threading.current_thread().name.startswith(_POOL_NAME)
     if nested or len(items) < 2 or cores() == 1:
         return [function(item) for item in items]
-    return list(_pool(os.getpid(), cores()).map(function, items))
+    contexts = [contextvars.copy_context() for _ in items]  # so that warnings reach the caller
+    pool = _pool(os.getpid(), cores())
+    return list(pool.map(lambda context, item: context.run(function, item), contexts, items))
 
 
 def chunks(size: int, length: int) -> list[slice]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epgraph.arrays import Array, require_count
-from epgraph.errors import ModelError
+from epgraph.errors import ModelError, Notice
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import Factor, FactorGraph, SparseVariable, Variable, View
 from epgraph.graph.process import Process, Snapshot
@@ -47,6 +47,8 @@ class Posterior:
         self.diagnostics = diagnostics or Diagnostics()
         self.state = state or {}
         """What the solver needs in order to resume."""
+        self.warnings: list[Notice] = []
+        """The text of each warning that was given while this was computed."""
         self.by_name = False
         """Whether views of a rebuilt graph are taken too, as they are after `load` and `learn`."""
 
@@ -118,6 +120,8 @@ class Posterior:
             facts.append(f"log evidence {self.log_evidence:.6g}")
         if run.repairs:
             facts.append(f"{sum(run.repairs.values()):,} repairs")
+        if self.warnings:
+            facts.append(f"{len(self.warnings)} in .warnings")
         return "Posterior: " + ", ".join(facts)
 
     def _rows(self) -> list[tuple[str, str, str, str]]:

@@ -18,7 +18,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.errors import DataError, ModelError
+from epgraph.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    Notice,
+)
 from epgraph.graph import FactorGraph, SparseVariable, Variable
 from epgraph.limits import require_memory
 from epgraph.posterior.atomic import replacing
@@ -29,6 +36,7 @@ from epgraph.posterior.posterior import Posterior
 FORMAT_VERSION = 1
 _VERSION_ATTRIBUTE = "epgraph_format_version"
 _GROUP = "epgraph"
+_CATEGORIES = {kind.__name__: kind for kind in (AccuracyWarning, ConvergenceWarning, DataWarning)}
 
 
 def write(posterior: Posterior, path: str | os.PathLike[str]) -> None:
@@ -44,6 +52,7 @@ def write(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         "converged": posterior.converged,
         "diagnostics": dataclasses.asdict(posterior.diagnostics),
         "state": posterior.state,
+        "warnings": [(str(said), said.category.__name__) for said in posterior.warnings],
     }
     document = json.dumps(_encoded(contents, arrays)).encode()
     arrays["document"] = np.frombuffer(document, np.uint8)
@@ -181,7 +190,11 @@ class _Reader:
             self._graph.process(name, **declared).labels = labels
         fields = {key: self._decoded(value) for key, value in contents.items()}
         fields["diagnostics"] = Diagnostics(**fields["diagnostics"])
+        said = fields.pop("warnings", [])
         posterior = Posterior(self._graph, **fields)
+        posterior.warnings = [
+            Notice.of(text, _CATEGORIES.get(kind, UserWarning)) for text, kind in said
+        ]
         posterior.by_name = True
         return posterior
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from epgraph.errors import ModelError
+from epgraph.errors import ModelError, listening
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.solver import EP
@@ -27,4 +27,8 @@ def infer(
         raise ModelError(f"infer takes a FactorGraph, not {type(graph).__name__}")
     if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
         raise ModelError(f"the solver must be an object such as EP(), not {solver!r}")
-    return (solver or EP()).solve(graph, start)
+    with listening() as heard:
+        posterior = (solver or EP()).solve(graph, start)
+    if isinstance(posterior, Posterior):
+        posterior.warnings = list(dict.fromkeys([*posterior.warnings, *heard]))
+    return posterior

@@ -63,5 +63,8 @@ class Wrapper(Backbone[NaturalT, MeanT]):
     def details(self) -> dict[str, Any]:
         return self.inner.details()
 
+    def doubts(self) -> list[str]:
+        return self.inner.doubts()
+
     def repairs(self) -> dict[str, int]:
         return self.inner.repairs()

@@ -11,7 +11,7 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.options import Cumulants, Options
 from epgraph.backbones.sliced.structures import Banded, Chordal
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.families.product import Joined
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
@@ -100,7 +100,10 @@ class EP(LoopSolver):
         return with_inclusion(run.backbone.belief(), run.backbone)
 
     def finish(self, run: Run) -> Posterior:
+        doubts = run.backbone.doubts() if run.converged else []
         posterior = super().finish(run)
+        for doubt in doubts:
+            warn(doubt, AccuracyWarning)
         distance = check_shapes(run.loop) if run.converged else None
         if distance is not None:
             posterior.diagnostics.details["non_gaussianity"] = distance

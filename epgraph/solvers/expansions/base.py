@@ -1,9 +1,8 @@
 """What Laplace's and the variational method have in common as solvers."""
 
 import contextlib
-import warnings
 
-from epgraph.errors import InferenceError, ModelError
+from epgraph.errors import InferenceError, ModelError, quietly
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.base import LoopSolver
@@ -16,7 +15,6 @@ class ExpandingSolver(LoopSolver):
         if any(variable.domain != "real" for variable in graph.variables.values()):
             return None  # EP's sites on these are of another kind
         if any((chain := factor.as_transition()) and chain.f for factor in graph.factors):
-            quiet = warnings.catch_warnings(action="ignore")
-            with quiet, contextlib.suppress(ModelError, InferenceError):
+            with quietly(), contextlib.suppress(ModelError, InferenceError):
                 return EP(progress=False).solve(graph)
         return None

@@ -12,16 +12,14 @@ differenced is the cheapest thing with the evidence's gradient:
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import InferenceError, ModelError, warn
+from epgraph.errors import InferenceError, ModelError, quietly, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.base import LoopSolver
@@ -61,7 +59,7 @@ class Evidence:
     def __init__(self, problem: Problem, position: Array, start: Posterior | None = None) -> None:
         self.problem, self.position = problem, position
         self.coordinates = problem.scales * position
-        with _quietly() as self._warnings:
+        with quietly() as self._warnings:
             log_prior = problem.parameters.log_prior(self.coordinates)
             graph = problem.graph(self.coordinates)
             self.posterior, self._run = _solve(problem.solver, graph, start)
@@ -70,7 +68,7 @@ class Evidence:
     def as_result(self) -> Posterior:
         """The posterior as `infer` would give it: with the solver's checks, and every warning."""
         for caught in self._warnings:
-            warn(caught.message)
+            warn(caught, caught.category)
         return self.problem.solver.finish(self._run) if self._run else self.posterior
 
     def in_units(self, scales: Array) -> "Evidence":
@@ -126,7 +124,7 @@ class Evidence:
         """The values, after these steps, of a function that has the same gradient here."""
         places = [self.coordinates + self.problem.scales * step for step in steps]
         try:
-            with _quietly():
+            with quietly():
                 priors = np.array([self.problem.parameters.log_prior(place) for place in places])
                 for stand_in in self._stand_ins():
                     # One at a time: `build` may pass a parameter to its functions through a global.
@@ -159,9 +157,9 @@ def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run 
     name = type(solver).__name__
     run.iterate(solver.tol, solver.max_sweeps, False, name)
     if run.converged and not _is_stationary(run):
-        with _quietly():
+        with quietly():
             run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
-    with _quietly():  # a solver's own checks of its answer wait for the last one
+    with quietly():  # a solver's own checks of its answer wait for the last one
         return LoopSolver.finish(solver, run), run
 
 
@@ -180,10 +178,3 @@ def _log_evidence(posterior: Posterior) -> float:
 
 def _residual(posterior: Posterior) -> float:
     return 0.0 if posterior.converged else min(posterior.diagnostics.residuals, default=0.0)
-
-
-@contextmanager
-def _quietly() -> Iterator[list[warnings.WarningMessage]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught

@@ -10,7 +10,6 @@ of eigenvectors, which differ between BLAS libraries.
 from __future__ import annotations
 
 import contextlib
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from epgraph.arrays import Array, Matrix, dense
-from epgraph.errors import InferenceError, ModelError
+from epgraph.errors import InferenceError, ModelError, quietly
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import FactorGraph, Layout, concatenate
 from epgraph.posterior import Posterior
@@ -151,8 +150,7 @@ def choose(
         return by_fit(density, EP().solve(graph)), "ep"
     plain = all(isinstance(f, Likelihood) or f in density.gaussian_terms for f in density.factors)
     if how == "auto" and plain and is_small(density):
-        with warnings.catch_warnings(), contextlib.suppress(ModelError, InferenceError):
-            warnings.simplefilter("ignore")
+        with quietly(), contextlib.suppress(ModelError, InferenceError):
             fit = _ROUGH_EP.solve(graph)
             if fit.converged:
                 return by_fit(density, fit), "ep"

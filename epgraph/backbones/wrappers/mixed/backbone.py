@@ -299,6 +299,9 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         own = {"gaussian_part": gaussian, "stages": len(self._coloured[0]) + bool(self.inner)}
         return (self.inner.details() if self.inner else {}) | own
 
+    def doubts(self) -> list[str]:
+        return self.inner.doubts() if self.inner else []
+
     def repairs(self) -> dict[str, int]:
         return self.inner.repairs() if self.inner else {}
 
