@@ -15,6 +15,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from epgraph.compiling.kernel_cache import cache_on_disk
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,11 +32,10 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and cache on disk wherever a folder can be written."""
-    options = _OPTIONS | options
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # a read-only install, and no writable home either
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(**_OPTIONS | options)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        cache_on_disk(compiled)
+    return cast(Function, compiled)
 
 
 def short_row_kernel(function: Function) -> Function:
