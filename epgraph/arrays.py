@@ -77,6 +77,12 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def kernel_argument(values: Any, shape: tuple[int, ...]) -> Array:
+    """Contiguous, writable float64: all such have one numba type, so a kernel compiles once."""
+    values = values if np.shape(values) == shape else np.broadcast_to(values, shape)
+    return np.require(values, float, ["C", "W"])
+
+
 def variances(covs: Array) -> Array:
     """The diagonal of each matrix in a stack."""
     return np.einsum("...ii->...i", covs)

@@ -11,7 +11,7 @@ from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Landmarks, Moments
 from epgraph.graph import View
-from epgraph.numerics.truncated import truncated_moments
+from epgraph.numerics.probit import label_moments, probit_moments, widest_var
 
 _LINKS = ("logit", "probit", "identity")
 
@@ -43,8 +43,10 @@ class Binomial(LogConcave):
         return super().observed() & (self.trials > 0)
 
     def _coefficients(self) -> tuple[Any, Any, Any, Any]:
-        _, special = namespace(self.y)
         y, n = self.y, self.trials
+        xp, special = namespace(y, n)
+        if xp is np and np.all(n == 1):  # gammaln would cost more than the moments
+            return np.zeros(np.shape(y)), y, n, 0.0
         constant = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return constant, y, n, 0.0
 
@@ -61,18 +63,22 @@ class Binomial(LogConcave):
         return constant - self.y * xp.logaddexp(0.0, -x) - failures * xp.logaddexp(0.0, x)
 
     def _moments(self, mean: Array, var: Array, power: float) -> Moments:
-        if self.link == "logit":
-            return super()._moments(mean, var, power)
+        if self.link == "identity":
+            return self.quadrature(mean, var, power)
         if self.link == "probit" and power == 1 and (self.trials == 1).all():
-            return self._probit_moments(np.atleast_1d(mean), var)
-        return self.quadrature(mean, var, power)
+            return label_moments(np.atleast_1d(mean), var, 2 * self.y - 1)
+        return super()._moments(mean, var, power)
 
-    def _probit_moments(self, mean: Array, var: Array) -> Moments:
-        """The label is the sign of x plus unit noise; truncate that sum, and regress x on it."""
-        low, high = np.where(self.y == 1, 0.0, -np.inf), np.where(self.y == 1, np.inf, 0.0)
-        log_z, sum_mean, sum_var = truncated_moments(mean, np.sqrt(1 + var), low, high)
-        gain = var / (1 + var)
-        return log_z, mean + gain * (sum_mean - mean), gain + gain**2 * sum_var
+    def _widest_var(self, power: float) -> Array | float:
+        probit = self.link == "probit"
+        return widest_var(power * self.trials) if probit else super()._widest_var(power)
+
+    def _by_rule(self, mean: Array, var: Array, power: float) -> Moments:
+        if self.link == "logit":
+            return super()._by_rule(mean, var, power)
+        constant, y, n, _ = self._coefficients()
+        log_z, centre, spread = probit_moments(mean, var, power * y, power * (n - y))
+        return log_z + power * constant, centre, spread
 
     def as_conjugate(self) -> Conjugate | None:
         if self.link != "identity":

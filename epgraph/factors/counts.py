@@ -33,14 +33,28 @@ class LogConcave(Likelihood):
     def _moments(self, mean: Array, var: Array, power: float) -> Moments:
         if not self._is_batch:
             return self.quadrature(mean, var, power)
-        constant, a, b, offset = self._coefficients()
-        wide = np.flatnonzero(var > WIDEST_SD**2)
-        problem = mean + offset, np.minimum(var, WIDEST_SD**2), power * a, power * b
-        log_z, tilted_mean, tilted_var = log_concave_moments(*problem, softplus=self._softplus)
-        result = np.array([log_z + power * constant, tilted_mean - offset, tilted_var])
+        wide = np.flatnonzero(var > (widest := self._widest_var(power)))
+        result = self._by_rule(mean, np.minimum(var, widest) if len(wide) else var, power)
         if len(wide):
-            result[:, wide] = self.take(wide).quadrature(mean[wide], var[wide], power)
-        return result[0], result[1], result[2]
+            adaptive = self.take(wide).quadrature(mean[wide], var[wide], power)
+            for part, values in zip(result, adaptive, strict=True):
+                part[wide] = values
+        return result
+
+    def _widest_var(self, power: float) -> Array | float:
+        """Of the cavities that `_by_rule` takes."""
+        return WIDEST_SD**2
+
+    def _by_rule(self, mean: Array, var: Array, power: float) -> Moments:
+        constant, a, b, offset = self._coefficients()
+        if power != 1:
+            constant, a, b = power * constant, power * a, power * b
+        log_z, centre, spread = log_concave_moments(
+            mean + offset, var, a, b, softplus=self._softplus
+        )
+        log_z += constant
+        centre -= offset
+        return log_z, centre, spread
 
 
 class _Counts(LogConcave):

@@ -7,6 +7,9 @@ analytic, so a trapezoid rule that steps out from its mode converges geometrical
 Nearly every cell of a finely divided point process is empty, so that a = 0 and g = exp. There the
 moments depend on two numbers only, mean + log b and the variance. Interpolating them in a table
 takes a third of the time of integrating, to the same accuracy.
+
+In a tall regression every cavity is far narrower than its likelihood. There the likelihood's Taylor
+series is integrated term by term, which takes one exponential.
 """
 
 import functools
@@ -15,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import LOG_2PI, Array
+from epgraph.arrays import LOG_2PI, Array, kernel_argument
 from epgraph.compiling.kernels import inlined, kernel, short_row_kernel
 from epgraph.linalg.blas import at
 from epgraph.numerics.elementary import exp, log1p
@@ -29,6 +32,11 @@ _STEP_IN_SDS, _STEP_OF_EXP, _STEP_OF_SOFTPLUS = 0.85, 0.46, 0.6
 # The mode only centres the rule: a last Newton step this short, in sds and in x, is near enough.
 _NEAR_IN_SDS, _NEAR = 0.1, 0.3
 _MOST_ITERATIONS = 200  # enough to bisect any bracket that a cavity gives
+
+# A cavity's variance, over the squared length on which the likelihood changes, up to which the
+# series to the eighth power is as accurate as the rule.
+_NARROW = 0.02
+_LARGEST_EXPONENT = 700.0  # the range of `exp`
 
 _TABULATED_FROM = 4096  # sites; for fewer, making the table would cost more than it saves
 _SPACING = 1 / 16  # trades the table's size against the error of quintic interpolation
@@ -142,11 +150,57 @@ def log_concave_moments(
     mean: Array, var: Array, a: Array, b: Array, *, softplus: bool
 ) -> tuple[Array, Array, Array]:
     """log Z, mean and variance of N(mean, var) × exp(a·x − b·g(x)), for b > 0."""
-    # Fresh arrays all have one numba type, so the kernel is compiled once.
-    mean, var, a, b = (np.array(np.broadcast_to(x, mean.shape), float) for x in (mean, var, a, b))
-    tabulated = not softplus and len(mean) >= _TABULATED_FROM
-    out = look_up(mean, var, a, b) if tabulated else _moments(mean, var, a, b, softplus)
+    problem = [kernel_argument(part, mean.shape) for part in (mean, var, a, b)]
+    out, rest = np.empty((3, len(mean))), np.ones(len(mean), bool)
+    if var.min(initial=np.inf) < _NARROW:
+        _by_series(*problem, softplus, out[0], out[1], out[2], rest)
+    if rest.all():
+        out = _integrated(problem, softplus)
+    elif rest.any():
+        out[:, rest] = _integrated([part[rest] for part in problem], softplus)
     return out[0], out[1], out[2]
+
+
+def _integrated(problem: list[Array], softplus: bool) -> Array:
+    tabulated = not softplus and len(problem[0]) >= _TABULATED_FROM
+    return look_up(*problem) if tabulated else _moments(*problem, softplus)
+
+
+@kernel
+def _by_series(
+    mean: Array, var: Array, a: Array, b: Array, softplus: bool, log_z: Array, new_mean: Array,
+    new_var: Array, missed: Array,
+) -> None:  # fmt: skip
+    """With fₖ the factor's k-th derivative over its value, Z = Σ f₂ₖ (var / 2)ᵏ / k!."""
+    for i in range(len(mean)):
+        x, v = mean[i], var[i]
+        e = exp(-abs(x) if softplus else min(x, _LARGEST_EXPONENT))
+        share = 1 / (1 + e)
+        g = max(x, 0.0) + log1p(e) if softplus else e
+        dg = (share if x > 0 else e * share) if softplus else e
+        # Softplus's higher derivatives are polynomials in its second, q. At q = 0 they are exp's.
+        q, odd = (e * share * share, 1 - 2 * dg) if softplus else (0.0, 1.0)
+        l1, l2 = a[i] - b[i] * dg, -b[i] * (q if softplus else e)
+        l3, l4, l5 = l2 * odd, l2 * (1 - 6 * q), l2 * odd * (1 - 12 * q)
+        l6, l7 = l2 * (1 - q * (30 - 120 * q)), l3 * (1 - q * (60 - 360 * q))
+        l8 = l2 * (1 - q * (126 - q * (1680 - 5040 * q)))
+        # From the log's derivatives to the factor's, by Leibniz's rule on f′ = l′ f.
+        f1, f2 = l1, l1 * l1 + l2
+        f3 = l1 * f2 + 2 * l2 * f1 + l3
+        f4 = l1 * f3 + 3 * (l2 * f2 + l3 * f1) + l4
+        f5 = l1 * f4 + 4 * (l2 * f3 + l4 * f1) + 6 * l3 * f2 + l5
+        f6 = l1 * f5 + 5 * (l2 * f4 + l5 * f1) + 10 * (l3 * f3 + l4 * f2) + l6
+        f7 = l1 * f6 + 6 * (l2 * f5 + l6 * f1) + 15 * (l3 * f4 + l5 * f2) + 20 * l4 * f3 + l7
+        f8 = l1 * f7 + 7 * (l2 * f6 + l7 * f1) + 21 * (l3 * f5 + l6 * f2) + l8
+        f8 += 35 * (l4 * f4 + l5 * f3)
+        h1, h2, h3, h4 = v / 2, v * v / 8, v * v * v * (1 / 48), v * v * v * v * (1 / 384)
+        excess = h1 * f2 + h2 * f4 + h3 * f6 + h4 * f8
+        per_z = 1 / (1 + excess)
+        slope = (f1 + h1 * f3 + h2 * f5 + h3 * f7) * per_z
+        bend = (f2 + h1 * f4 + h2 * f6 + h3 * f8) * per_z - slope * slope
+        log_z[i] = a[i] * x - b[i] * g + log1p(excess)
+        new_mean[i], new_var[i] = x + v * slope, v + v * v * bend
+        missed[i] = not v * (1 + l1 * l1 - 2 * l2) < _NARROW
 
 
 @functools.cache

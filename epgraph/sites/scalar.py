@@ -6,10 +6,10 @@ Gaussian of its mean and variance, divided by the cavity, and times Z (Minka, 20
 
 import numpy as np
 
-from epgraph.arrays import Array, Index
+from epgraph.arrays import Array, Index, kernel_argument
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
-from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.families.gaussian import Gaussian, GaussianMoments, GaussianNatural
 from epgraph.sites.base import FLAT, GaussianSites, Tilted
 
@@ -48,20 +48,24 @@ class ScalarSites(GaussianSites):
     ) -> Tilted:
         factor = self.factor.take(index)
         share = cavity.precision * marginal.var
-        usable = share > -FLAT
-        if not (share > FLAT).all():
+        least = share.min(initial=np.inf)
+        if not least > FLAT:
             cavity = self._widest(factor, cavity, marginal, share)
         base = self.family.to_mean(cavity)
-        if usable.all():
+        if least > -FLAT:
             log_z, mean, var = _checked_moments(factor, base.mean, base.var, power)
         else:
+            usable = share > -FLAT
             log_z, mean, var = out = np.full((3, len(usable)), np.nan)
             if usable.any():
                 part = factor.take(np.flatnonzero(usable))
                 out[:, usable] = _checked_moments(part, base.mean[usable], base.var[usable], power)
-        # The site is Z × marginal / cavity.
-        gap = marginal.mean - base.mean
-        log_site = log_z + 0.5 * (gap**2 / base.var + np.log(base.var / marginal.var))
+        # The site is Z × marginal / cavity. In place, since there may be millions.
+        log_site = np.square(marginal.mean - base.mean)
+        log_site *= cavity.precision
+        log_site += np.log(base.var / marginal.var)
+        log_site *= 0.5
+        log_site += log_z
         return Tilted(GaussianMoments.of(mean, var), log_site / power, log_z)
 
     @staticmethod
@@ -80,23 +84,22 @@ class ScalarSites(GaussianSites):
         return cavity + GaussianNatural(added, added * marginal.mean)
 
 
-def _checked_moments(factor: Likelihood, mean: Array, var: Array, power: float) -> Array:
+def _checked_moments(factor: Likelihood, mean: Array, var: Array, power: float) -> Moments:
     with float64_if_loaded():
         moments = (
             factor.moments(mean, var) if power == 1 else factor.powered_moments(mean, var, power)
         )
     try:
-        out = np.array([np.broadcast_to(part, mean.shape) for part in moments], float)
-        out = out.reshape(3, len(mean))
+        log_z, new_mean, new_var = out = [kernel_argument(part, mean.shape) for part in moments]
     except ValueError:
         raise ModelError(
             f"{factor.label}: moments must return log Z, mean and variance, each shaped like its "
             "arguments; pass per-entry data to Likelihood.__init__ by name"
         ) from None
-    if np.isnan(out).any():
+    if any(np.isnan(part).any() for part in out):
         element = int(np.isnan(out).any(axis=0).argmax())
         raise InferenceError(
             f"the moments of {factor.describe(element)} are NaN for the cavity with mean "
             f"{mean[element]:g} and variance {var[element]:g}: try epgraph.check_factor"
         )
-    return out
+    return log_z, new_mean, new_var
