@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from epgraph.backbones.base import Backbone
 from epgraph.backbones.gaussian.chain import ChainBackbone
 from epgraph.backbones.gaussian.dense import DenseBackbone
+from epgraph.backbones.gaussian.function_space import FunctionSpaceBackbone, suits
 from epgraph.backbones.options import Options
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.model import SlicedModel
@@ -206,7 +207,8 @@ def _joint(parts: Parts, options: Options) -> Backbone:
         from epgraph.backbones.gaussian.sparse import SparseBackbone
 
         return SparseBackbone(parts.layout, parts.all_terms, parts.groups)
-    return DenseBackbone(parts.layout, parts.all_terms, parts.groups)
+    form = FunctionSpaceBackbone if suits(parts.all_terms, parts.groups) else DenseBackbone
+    return form(parts.layout, parts.all_terms, parts.groups)
 
 
 def _is_sparse(parts: Parts) -> bool:

@@ -216,7 +216,8 @@ class View:
         return -self + other
 
     def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
-        terms = {variable: _compact(operator @ matrix) for variable, matrix in self.terms.items()}
+        """`operator @ self`, for a `compact` operator that nobody else will change."""
+        terms = {variable: compact(operator @ matrix) for variable, matrix in self.terms.items()}
         return View(terms, operator @ self.offset, shape)
 
     def _operator(self, value: Any, axis: int, own_axis: int) -> Matrix:
@@ -284,6 +285,13 @@ class Selection(View):
     def _reshaped(self, shape: tuple[int, ...]) -> View:
         return Selection(self.variable, self.entries.reshape(shape))
 
+    def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
+        whole = self.size == self.variable.size and (np.diff(self.entries.reshape(-1)) == 1).all()
+        if sp.issparse(operator) or not whole:
+            return super()._mapped(operator, shape)
+        # A design matrix may be most of the memory, so it is not copied again.
+        return View({self.variable: np.ascontiguousarray(operator)}, np.zeros(len(operator)), shape)
+
 
 class _BadIndex(ModelError, IndexError):
     """An index outside a view."""
@@ -324,10 +332,11 @@ def _along(matrix: Matrix, before: tuple[int, ...], after: tuple[int, ...]) -> M
         matrix = sp.kron(sp.csr_array(matrix), sp.eye_array(math.prod(after)), format="csr")
     if math.prod(before) != 1:
         matrix = sp.kron(sp.eye_array(math.prod(before)), sp.csr_array(matrix), format="csr")
-    return _compact(matrix)
+    return compact(matrix)
 
 
-def _compact(matrix: Matrix) -> Matrix:
+def compact(matrix: Matrix) -> Matrix:
+    """`matrix`, as CSR if it is sparse or mostly zeros."""
     if sp.issparse(matrix) or np.count_nonzero(matrix) < _SPARSE_BELOW * matrix.size:
         return sp.csr_array(matrix)
     return matrix

@@ -5,8 +5,11 @@ on disk. It takes its Fortran arguments by value, and `at(array, offset)` for a 
 are column-major. A LAPACK routine returns its `info`.
 """
 
+import ctypes
+import functools
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -76,3 +79,25 @@ trmm = _routine("blas", "dtrmm", "cccciid*i*i")
 potrf = _routine("lapack", "dpotrf", "ci*i")
 trtri = _routine("lapack", "dtrtri", "cci*i")
 lauum = _routine("lapack", "dlauum", "ci*i")
+
+
+def in_place(name: str, options: str, *arguments: Any) -> None:
+    """A BLAS routine from Python, on blocks of column-major arrays, which SciPy's would copy.
+
+    Each block stands for its address and leading dimension, and their type picks the precision.
+    """
+    single = arguments[-1].dtype == np.float32
+    real: Any = ctypes.c_float if single else ctypes.c_double
+    passed: list[Any] = [option.encode() for option in options]
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            passed.append(ctypes.c_void_p(value.ctypes.data))
+            value = value.strides[1] // value.itemsize
+        passed.append(ctypes.byref(ctypes.c_int(value) if isinstance(value, int) else real(value)))
+    _by_address(("s" if single else "d") + name, len(passed))(*passed)
+
+
+@functools.cache
+def _by_address(name: str, count: int) -> Any:
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)

@@ -16,6 +16,7 @@ _DENSE_UP_TO = 200  # rows: up to here LAPACK is done before a sparse analysis w
 _DENSE_INTRINSIC_UP_TO = 1000  # rows: eigenvalues check a rank best, but at a cubic cost
 _RANK_GAP = 1e3  # an eigenvalue within this many rounding errors of zero may be taken for it
 _SINGULAR_GROWTH = 2e14  # a solve that grows by this much, about 0.04 / epsilon, has no digits left
+_PROBES, _PROBE_MARGIN = 4, 1e-2  # all four miss a fault by this much once in 10⁸ times
 _SHIFT = 1e-13  # of the largest diagonal entry: just enough to factorise a singular matrix
 
 
@@ -24,16 +25,32 @@ def pivoted_root(cov: Array, epsilon: float, what: str) -> Array:
     n = len(cov)
     # On the correlations, so that a small variance is not taken for rounding of a large one.
     sd = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
-    correlation = cov / sd[:, None] / sd
-    lower, pivots, rank, _ = la.lapack.dpstrf(correlation, lower=1, tol=np.sqrt(n) * 8 * epsilon)
-    root = np.empty((n, rank))
-    root[pivots - 1] = np.tril(lower[:, :rank])
-    rest = pivots[rank:] - 1
-    left_over = np.abs(correlation[np.ix_(rest, rest)] - root[rest] @ root[rest].T)
-    if len(rest) and left_over.max() > 10 * np.sqrt(epsilon):  # more than rounding
+    correlation = cov / sd[:, None]
+    correlation /= sd
+    lower, pivots, rank, _ = la.lapack.dpstrf(
+        correlation.T, lower=1, tol=np.sqrt(n) * 8 * epsilon, overwrite_a=True
+    )
+    root, order = lower[:, :rank] if 2 * rank > n else lower[:, :rank].copy("F"), np.argsort(pivots)
+    for k, column in enumerate(root.T):  # in place, since a kernel may be most of the memory
+        column[:k] = 0.0
+        np.multiply(column.take(order), sd, out=column)
+    rest, rounding = pivots[rank:] - 1, 10 * np.sqrt(epsilon)
+    if len(rest) > _DENSE_UP_TO and _probed_gap(cov, root, sd) < _PROBE_MARGIN * rounding:
+        return root
+    left_over = np.abs(cov[np.ix_(rest, rest)] - root[rest] @ root[rest].T)
+    left_over /= np.outer(sd[rest], sd[rest])
+    if len(rest) and left_over.max() > rounding:
         row = rest[left_over.max(axis=1).argmax()]
         raise ModelError(f"{what} is not positive semi-definite: the fault shows at row {row}")
-    return sd[:, None] * root
+    return root
+
+
+def _probed_gap(cov: Array, root: Array, sd: Array) -> float:
+    """About the longest row of cov − L Lᵀ, as correlations, at the cost of reading them."""
+    probes = np.random.default_rng(0).standard_normal((len(cov), _PROBES)) / sd[:, None]
+    gemm = la.blas.dgemm  # NumPy's threads would fight those that SciPy has just woken
+    gap = gemm(1.0, cov.T, probes) - gemm(1.0, root, gemm(1.0, root, probes, trans_a=True))
+    return float(np.abs(gap / sd[:, None]).max())
 
 
 def log_pseudo_determinant(matrix: Matrix, rank: int, what: str) -> float:

@@ -8,6 +8,7 @@ rows' scales (Cox and Higham, 1998).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.linalg as la
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
 from epgraph.errors import ModelError
 from epgraph.factors.noise import LinearTerm
-from epgraph.graph.view import picking, scale_rows
+from epgraph.graph.view import compact, picking, scale_rows
 
 WELL_CONDITIONED = 1e-5
 """Normal equations are trusted if, scaled to a unit diagonal, 1 / condition is above this."""
@@ -34,6 +35,52 @@ class Whitened:
     basis: Matrix
     rank: int
     log_scale: float
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Terms that each give some entries a mean and a covariance, and together cover them all."""
+
+    mean: Array
+    cov: Array
+    terms: Sequence[LinearTerm]
+
+    @classmethod
+    def of(cls, size: int, terms: Sequence[LinearTerm]) -> Self | None:
+        """None if the terms are not of that kind."""
+        picks = [entries for term in terms if (entries := _picked(term)) is not None]
+        if len(picks) < len(terms) or not all(
+            noise.by_covariance or (noise.is_diagonal and noise.rank == noise.size)
+            for *_, noise in terms
+        ):
+            return None
+        order = np.concatenate(picks)
+        if not np.array_equal(np.sort(order), np.arange(size)):
+            return None
+        blocks = [block for term in terms for block in [_covariance(term)] * term.draws]
+        cov = blocks[0] if len(blocks) == 1 else la.block_diag(*blocks)
+        places = np.argsort(order)
+        mean = -np.concatenate([term.offset for term in terms])[places]
+        return cls(mean, _block(cov, places), terms)
+
+    def cov_of(self, matrix: Matrix) -> Array:
+        """The covariance of `matrix @ x`, for a CSR matrix. It may be `cov` itself."""
+        if (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all():
+            return _block(self.cov, matrix.indices)
+        matrix = compact(dense(matrix))
+        return np.ascontiguousarray(matrix @ (matrix @ self.cov).T)
+
+    def root(self) -> Array:
+        return dense(whiten(len(self.mean), self.terms).basis)
+
+
+def _covariance(term: LinearTerm) -> Array:
+    given = term.noise.given
+    return given if given.ndim == 2 else np.diag(given if term.noise.by_covariance else 1 / given)
+
+
+def _block(cov: Array, entries: Array) -> Array:
+    return cov if np.array_equal(entries, np.arange(len(cov))) else cov[np.ix_(entries, entries)]
 
 
 def whiten(size: int, terms: Sequence[LinearTerm]) -> Whitened:

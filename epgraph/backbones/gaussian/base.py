@@ -69,11 +69,16 @@ class GaussianBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if self.visit:
             return self.visit.marginal(group)
         if patch.group not in self._marginals:
-            matrix = self.matrices[patch.group]
-            mean = matrix @ self.joint.mean + self.offsets[patch.group]
-            blocks = self.joint.blocks(matrix, group.width)
-            self._marginals[patch.group] = group.moments(mean, blocks)
+            self._marginals[patch.group] = self._moments(patch.group)
         return self._marginals[patch.group][patch.index]
+
+    def _moments(self, group: int) -> GaussianMoments:
+        blocks = self.joint.blocks(self.matrices[group], self.groups[group].width)
+        return self.groups[group].moments(self.view_mean(group), blocks)
+
+    def view_mean(self, group: int) -> Array:
+        """The mean of a group's flat view, without the cost of its variances."""
+        return self.matrices[group] @ self.joint.mean + self.offsets[group]
 
     # Sequential EP follows each update in a small Gaussian, and factorises afresh only when it
     # leaves that one.

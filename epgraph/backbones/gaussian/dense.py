@@ -10,40 +10,35 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, dense
-from epgraph.backbones.base import Patch
-from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes
+from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes, site_gradient
 from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.compiling.kernels import single_threaded_blas
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import GaussianMoments, GaussianNatural
-from epgraph.graph import Layout
+from epgraph.graph import Layout, View
 from epgraph.limits import require_memory
+from epgraph.linalg.tall import WIDE, normal_equations, projected
 from epgraph.posterior.beliefs.dense import DenseBelief
 from epgraph.sites.base import GaussianSites
 from epgraph.structure.conditioning import trusted_cholesky, whiten
 
-_MID_SIZED = 1e6, 1e9  # flops: below, BLAS uses one thread anyway; above, its threads pay
+_TINY = 1e5  # flops: below, BLAS uses one thread anyway
 _SAFE_TRACE = 1e8  # bounds the condition number, so that Cholesky keeps half of the digits
 _WORST_CONDITION = 1e-9  # 1 / condition below which QR, which does not square it, takes over
 _ZERO_PIVOT = 1e-13  # of its column's norm: rounding, so the direction is flat
-
-
-class _Triangular(DenseBelief):
-    """The backbone's own Gaussian. Its root is upper triangular, which halves a product's cost."""
-
-    def _times_root(self, matrix: Matrix) -> Array:
-        if not self.root.size:
-            return matrix @ self.root
-        return la.blas.dtrmm(1.0, self.root, dense(matrix).T, trans_a=True).T
+_SAFE_GROWTH = 1e5  # of rounding errors in the mean, which then stay below 1e-10 sd
 
 
 class DenseBackbone(GaussianBackbone):
+    """x = origin + basis @ z, where the terms give z mean 0 and the diagonal precision `_prior`."""
+
     name = "dense"
-    threaded_blas = True
     joint: DenseBelief
+    """Over z, with an upper triangular root."""
 
     def __init__(
         self, layout: Layout, terms: Sequence[GaussianTerm], groups: Sequence[GaussianSites]
@@ -54,63 +49,93 @@ class DenseBackbone(GaussianBackbone):
             "use a sparse prior (GMRF, LinearDynamics) and sparse views, or Shards",
         )
         super().__init__(layout, terms, groups)
-        self._frame = frame = whiten(layout.size, [term.on(layout) for term in terms])
-        views = [(layout.matrix(group.view), group.view.offset) for group in groups]
-        self.matrices = [dense(matrix @ frame.basis) for matrix, _ in views]
-        self.offsets = [matrix @ frame.origin + offset for matrix, offset in views]
-        self._prior = (np.arange(frame.basis.shape[1]) < frame.rank).astype(float)
+        self._work = dense_bytes(layout, terms, groups) / 8 * layout.size
+        with self._threads():
+            self._prepare()
+
+    def _prepare(self) -> None:
+        layout = self.layout
+        self._frame = frame = whiten(layout.size, [term.on(layout) for term in self.terms])
+        size = frame.basis.shape[1]
+        self._unit = np.ones(size)
+        """The prior sd of each entry of z, or 1 where it is flat."""
+        basis = frame.basis
+        if size == layout.size == (basis != 0).sum() == np.count_nonzero(basis.diagonal()):
+            # Independent priors need no whitening, which spares a copy of the design matrix.
+            self._unit, basis = np.abs(basis.diagonal()), None
+            frame.basis = sp.eye_array(size, format="csr")
+            frame.log_scale -= np.log(self._unit).sum()
+        self._prior = (np.arange(size) < frame.rank) / self._unit**2
+        views = [(_matrix(layout, group.view), group.view.offset) for group in self.groups]
+        self.matrices = [
+            np.ascontiguousarray(dense(m if basis is None else m @ basis)) for m, _ in views
+        ]
+        self.offsets = [m @ frame.origin + c if frame.origin.any() else c for m, c in views]
+        self.threaded_blas = size >= WIDE
 
     def _threads(self) -> AbstractContextManager[Any]:
-        """NumPy and SciPy each have a pool of BLAS threads. On mid-sized work they only fight."""
-        work = sum(len(matrix) for matrix in self.matrices) * len(self._prior) ** 2
-        return single_threaded_blas() if _MID_SIZED[0] < work < _MID_SIZED[1] else nullcontext()
+        """NumPy and SciPy each have a pool of BLAS threads. On narrow work they only fight."""
+        return nullcontext() if self.threaded_blas or self._work < _TINY else single_threaded_blas()
 
     def refresh(self, sites: list[GaussianNatural]) -> None:
         with self._threads():
             super().refresh(sites)
 
-    def marginal(self, patch: Patch) -> GaussianMoments:
-        if self.visit or patch.group in self._marginals:
-            return super().marginal(patch)
+    def _moments(self, group: int) -> GaussianMoments:
         with self._threads():
-            return super().marginal(patch)
+            if self.groups[group].width > 1:
+                return super()._moments(group)
+            mean, var = projected(self.matrices[group], self.joint.mean, self.joint.root)
+        mean += self.offsets[group]
+        return self.groups[group].moments(mean, var[:, None, None])
 
     def _solve(self, sites: list[GaussianNatural]) -> tuple[DenseBelief, float]:
         size = len(self._prior)
-        upper = self._factor(sites)
-        root = la.lapack.dtrtri(upper)[0] if size else upper
-        mean = np.zeros(size)
-        for _ in range(2):  # the second round corrects the first's rounding
-            gradients = (self.site_gradient(k, site, mean) for k, site in enumerate(sites))
-            mean = mean + root @ (sum(gradients, -self._prior * mean) @ root)
+        precision, gradient, scalar = np.diag(self._prior), np.zeros(size), []
+        for matrix, offset, site in zip(self.matrices, self.offsets, sites, strict=True):
+            scalar.append(_as_scalar_sites(matrix, site.precision, site_gradient(site, offset)))
+            if not np.isfinite(scalar[-1][1]).all():
+                raise Improper("a site")
+            gram, total = normal_equations(*scalar[-1])
+            precision += gram
+            gradient += total
+        upper = self._factor(precision, scalar)
+        root = np.ascontiguousarray(la.lapack.dtrtri(upper)[0] if size else upper)
+        mean = _times_square(root, gradient)
+        # Scaled to a unit diagonal, the covariance's trace bounds the precision's condition.
+        scales = np.abs(precision.diagonal())
+        growth = (scales * np.einsum("ij,ij->i", root, root)).sum() * (scales * mean**2).sum()
+        if not growth < _SAFE_GROWTH**2 or any((w < 0).any() for _, w, _ in scalar):
+            with single_threaded_blas():
+                gradients = [self.site_gradient(k, site, mean) for k, site in enumerate(sites)]
+            mean = mean + _times_square(root, sum(gradients, -self._prior * mean))
         log_volume = 0.5 * size * LOG_2PI - np.log(np.abs(upper.diagonal())).sum()
         log_density = self._frame.log_scale - 0.5 * self._prior @ mean**2
-        return _Triangular(self.layout, mean, root), float(log_density + log_volume)
+        return DenseBelief(self.layout, mean, root), float(log_density + log_volume)
 
-    def _factor(self, sites: list[GaussianNatural]) -> Array:
+    def _factor(self, precision: Array, sites: list[tuple[Array, Array, Array]]) -> Array:
         """R with Rᵀ R the precision of z."""
-        precision = np.diag(self._prior)
-        adding, taking = [], []
-        for matrix, site in zip(self.matrices, sites, strict=True):
-            weights, rows = _as_scalar_sites(matrix, site.precision)
-            if not np.isfinite(weights).all():
-                raise Improper("a site")
-            rows = np.sqrt(np.abs(weights))[:, None] * rows
-            negative = weights < 0
-            adding.append(rows[~negative] if negative.any() else rows)
-            taking.append(rows[negative])
-            precision += adding[-1].T @ adding[-1]
-            if negative.any():
-                precision -= taking[-1].T @ taking[-1]
         # With eigenvalues between 1 and the trace, the condition number needs no estimate.
-        if self._prior.all() and not any(map(len, taking)) and 0 < precision.trace() < _SAFE_TRACE:
-            return la.cholesky(precision, check_finite=False)
-        upper = trusted_cholesky(precision, _WORST_CONDITION)
-        return self._factor_by_qr(adding, taking) if upper is None else upper
+        trace = (precision.diagonal() * self._unit**2).sum()
+        if (
+            self._prior.all()
+            and 0 < trace < _SAFE_TRACE
+            and all((w >= 0).all() for _, w, _ in sites)
+        ):
+            return la.cholesky(precision.T, check_finite=False)
+        if (upper := trusted_cholesky(precision, _WORST_CONDITION)) is not None:
+            return upper
+        rows = [(np.sqrt(np.abs(w))[:, None] * m * self._unit, w < 0) for m, w, _ in sites]
+        adding, taking = (
+            [r[~negative] for r, negative in rows],
+            [r[negative] for r, negative in rows],
+        )
+        return self._factor_by_qr(adding, taking) / self._unit
 
     def _factor_by_qr(self, adding: list[Array], taking: list[Array]) -> Array:
+        """The same for z in its `_unit`s."""
         size = len(self._prior)
-        rows = np.vstack([np.diag(self._prior), *adding])
+        rows = np.vstack([np.diag(np.sign(self._prior)), *adding])
         upper = la.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r")[0][:size]
         flat = (self._prior == 0) & (
             np.abs(upper.diagonal()) <= _ZERO_PIVOT * la.norm(rows, axis=0)
@@ -131,13 +156,17 @@ class DenseBackbone(GaussianBackbone):
             direction[:column] = -la.lstsq(precision[:column, :column], precision[:column, column])[
                 0
             ]
-        return Improper(
-            f"'{self.layout.describe(int(np.abs(self._frame.basis @ direction).argmax()))}'"
-        )
+        moved = np.abs(self._frame.basis @ (self._unit * direction))
+        return Improper(f"'{self.layout.describe(int(moved.argmax()))}'")
 
     def belief(self) -> DenseBelief:
-        origin, basis = self._frame.origin, self._frame.basis
-        return DenseBelief(self.layout, origin + basis @ self.joint.mean, basis @ self.joint.root)
+        origin, basis, root = self._frame.origin, self._frame.basis, self.joint.root
+        with self._threads():
+            if sp.issparse(basis) or not root.size:
+                root = basis @ root
+            else:
+                root = la.blas.dtrmm(1.0, root.T, basis.T, lower=1).T
+            return DenseBelief(self.layout, origin + basis @ self.joint.mean, root)
 
     def _visits(self, schedule: str) -> Iterator[Visit]:
         local = LocalGaussian(self.joint.mean, self.joint.root)
@@ -147,10 +176,28 @@ class DenseBackbone(GaussianBackbone):
         self.catch_up()
 
 
-def _as_scalar_sites(matrix: Array, precision: Array) -> tuple[Array, Array]:
-    """A site on a vector is a scalar site along each of its eigenvectors."""
+def _matrix(layout: Layout, view: View) -> Matrix:
+    """`layout.matrix`, without taking a dense design through a sparse format."""
+    if len(layout.slices) == 1 or all(map(sp.issparse, view.terms.values())):
+        return layout.matrix(view)
+    matrix = np.zeros((view.size, layout.size))
+    for variable, term in view.terms.items():
+        matrix[:, layout.slices[variable.name]] = dense(term)
+    return matrix
+
+
+def _times_square(root: Array, vector: Array) -> Array:
+    """R Rᵀ times a vector, for an upper triangular R."""
+    if not len(vector):
+        return vector
+    return la.blas.dtrmv(root.T, la.blas.dtrmv(root.T, vector, lower=1), lower=1, trans=1)
+
+
+def _as_scalar_sites(matrix: Array, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
+    """Rows, precisions and gradients: a site on a vector is one along each eigenvector."""
     if precision.ndim == 1:
-        return precision, matrix
+        return matrix, precision, pull
     weights, vectors = np.linalg.eigh(precision)
     rows = vectors.swapaxes(1, 2) @ matrix.reshape(*weights.shape, -1)
-    return weights.reshape(-1), rows.reshape(matrix.shape)
+    pull = np.einsum("nij,ni->nj", vectors, pull.reshape(weights.shape))
+    return rows.reshape(matrix.shape), weights.reshape(-1), pull.reshape(-1)

@@ -11,7 +11,7 @@ from epgraph.graph import FactorGraph, Layout
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 
-_ENTRIES_AT_ONCE = 2**22  # 32 MB of working memory for each batch of rows
+ENTRIES_AT_ONCE = 2**22  # 32 MB of working memory for each batch of rows
 
 
 class DenseBelief(GaussianBelief):
@@ -23,13 +23,10 @@ class DenseBelief(GaussianBelief):
         super().__init__(layout, mean)
         self.root = root
 
-    def _times_root(self, matrix: Matrix) -> Array:
-        return matrix @ self.root
-
     def blocks(self, matrix: Matrix, size: int) -> Array:
         out = np.empty((matrix.shape[0] // size, size, size))
-        for part in chunks(len(out), max(1, _ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
-            rows = self._times_root(matrix[part.start * size : part.stop * size])
+        for part in chunks(len(out), max(1, ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
+            rows = matrix[part.start * size : part.stop * size] @ self.root
             rows = rows.reshape(part.stop - part.start, size, -1)
             if size == 1:
                 out[part] = np.einsum("nir,nir->ni", rows, rows)[:, None]

@@ -168,7 +168,7 @@ class _Refit:
             return np.nan
         total = backbone.log_normaliser()
         for k, (e, x) in enumerate(zip(expansions, points, strict=True)):
-            gap = backbone.matrices[k] @ backbone.joint.mean + backbone.offsets[k] - x
+            gap = backbone.view_mean(k) - x
             total += (e.value + gap * (e.gradient - 0.5 * e.precision * gap)).sum()
         fit = backbone.belief().marginal(entry)
         return float(total - 0.5 * ((value - fit.mean) ** 2 / fit.var + np.log(fit.var)))
