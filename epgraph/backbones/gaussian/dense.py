@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from epgraph.arrays import LOG_2PI, Array, Matrix, dense
+from epgraph.arrays import LOG_2PI, Array, Matrix, dense, variances
+from epgraph.backbones.base import Changes
 from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes, site_gradient
 from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.compiling.kernels import single_threaded_blas
@@ -49,6 +50,8 @@ class DenseBackbone(GaussianBackbone):
             "use a sparse prior (GMRF, LinearDynamics) and sparse views, or Shards",
         )
         super().__init__(layout, terms, groups)
+        self._unchanged: set[int] = set()
+        self._sums: list[tuple[Array, Array]] = []
         self._work = dense_bytes(layout, terms, groups) / 8 * layout.size
         with self._threads():
             self._prepare()
@@ -81,6 +84,14 @@ class DenseBackbone(GaussianBackbone):
         with self._threads():
             super().refresh(sites)
 
+    def update(self, changes: Changes[GaussianNatural]) -> None:
+        """The rows of a group whose sites stay as they are are not read again."""
+        self._unchanged = set(range(len(self.groups))) - {patch.group for patch, _ in changes}
+        try:
+            super().update(changes)
+        finally:
+            self._unchanged = set()
+
     def _moments(self, group: int) -> GaussianMoments:
         with self._threads():
             if self.groups[group].width > 1:
@@ -91,15 +102,18 @@ class DenseBackbone(GaussianBackbone):
 
     def _solve(self, sites: list[GaussianNatural]) -> tuple[DenseBelief, float]:
         size = len(self._prior)
-        precision, gradient, scalar = np.diag(self._prior), np.zeros(size), []
-        for matrix, offset, site in zip(self.matrices, self.offsets, sites, strict=True):
-            scalar.append(_as_scalar_sites(matrix, site.precision, site_gradient(site, offset)))
-            if not np.isfinite(scalar[-1][1]).all():
-                raise Improper("a site")
-            gram, total = normal_equations(*scalar[-1])
-            precision += gram
-            gradient += total
+        groups = zip(self.matrices, self.offsets, sites, strict=True)
+        scalar = [
+            _as_scalar_sites(m, site.precision, site_gradient(site, c)) for m, c, site in groups
+        ]
+        if not all(np.isfinite(weights).all() for _, weights, _ in scalar):
+            raise Improper("a site")
+        kept = self._unchanged if self._sums else ()
+        sums = [self._sums[k] if k in kept else normal_equations(*s) for k, s in enumerate(scalar)]
+        precision = sum((gram for gram, _ in sums), np.diag(self._prior))
+        gradient = sum((total for _, total in sums), np.zeros(size))
         upper = self._factor(precision, scalar)
+        self._sums = [] if self.threaded_blas else sums  # wide ones would take much memory
         root = np.ascontiguousarray(la.lapack.dtrtri(upper)[0] if size else upper)
         mean = _times_square(root, gradient)
         # Scaled to a unit diagonal, the covariance's trace bounds the precision's condition.
@@ -197,7 +211,10 @@ def _as_scalar_sites(matrix: Array, precision: Array, pull: Array) -> tuple[Arra
     """Rows, precisions and gradients: a site on a vector is one along each eigenvector."""
     if precision.ndim == 1:
         return matrix, precision, pull
-    weights, vectors = np.linalg.eigh(precision)
-    rows = vectors.swapaxes(1, 2) @ matrix.reshape(*weights.shape, -1)
-    pull = np.einsum("nij,ni->nj", vectors, pull.reshape(weights.shape))
+    # At a unit diagonal, so that entries on small scales are not lost beside those on large ones.
+    scale = np.sqrt(np.abs(variances(precision)))
+    scale = np.where(scale > 0, scale, 1.0)[:, :, None]
+    weights, vectors = np.linalg.eigh(precision / scale / scale.mT)
+    rows = (scale * vectors).mT @ matrix.reshape(*weights.shape, -1)
+    pull = np.einsum("nij,ni->nj", vectors / scale, pull.reshape(weights.shape))
     return rows.reshape(matrix.shape), weights.reshape(-1), pull.reshape(-1)

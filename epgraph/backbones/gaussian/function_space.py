@@ -33,13 +33,15 @@ from epgraph.sites.base import FLAT, GaussianSites
 from epgraph.structure.conditioning import Prior
 
 _FEWEST_SITES = 256  # below, a sweep costs more in Python than in algebra
-_LEAST_RANK = 0.35  # for each site: here a run costs about the same in either form
+_LEAST_RANK = 0.45  # for each site: here a run costs about the same in either form
 # The trace of S G S bounds the condition number, and the ratio of any prior variance to its
 # posterior's. Up to these, variances keep ten digits, or in single precision three.
 _LARGEST_TRACE = {np.float64: 1e6, np.float32: 1e4}
 _UPDATES = 3  # in a sweep; after these, the held variances are the larger error
-_NEAR = 1.0  # sds; after a longer move the cavities are too far off to be held
+_MOST_CHANGE = 1.0  # of a marginal's precision; after more, the cavities are too far off to hold
+_NEAR = 1.0  # sds; shorter moves shrink from sweep to sweep, unless rounding is in the way
 _SETTLED = 1e-3  # sds; a shorter move may be a run's last, and would be lost in single precision
+_NEGLIGIBLE = 1e-2  # of the variances; a smaller change moves cavities by less than `_SETTLED`
 _SOLVED = 1e-9  # sds of error in the means, in all
 _REDUCTION = 0.03  # of that error in a held update, whose successor removes the rest
 _MOST_ITERATIONS = 12  # they cost about as much as a small factorisation
@@ -108,15 +110,16 @@ class FunctionSpaceBackbone(DenseBackbone):
         try:
             for _ in range(_UPDATES):
                 yield from super().stages(schedule)
-                if not self._prior_form or not _SETTLED < self._moved(*before) < _NEAR:
+                if not self._prior_form or self._moved(*before) < _SETTLED:
                     break
         finally:
             self._holding = False
         if self._prior_form:
             move, last = self._moved(*before), self._move
-            # Rounding may be what keeps a run from getting nearer.
             self._move, self._rough = move, self._rough and (move < last or move > _NEAR)
-            self._catch_up(self._rough and move > _SETTLED)
+            # What is put off here shows in the move of the sweep that makes up for it.
+            if move < _SETTLED or np.abs(self._var / self._last.var - 1).max() > _NEGLIGIBLE:
+                self._catch_up(self._rough and move > _SETTLED)
 
     def _moved(self, mean: Array, var: Array) -> float:
         gaps = (self._mean - mean) / np.sqrt(var), np.sqrt(self._var / var) - 1
@@ -151,7 +154,8 @@ class FunctionSpaceBackbone(DenseBackbone):
     def _hold(self, sites: GaussianNatural) -> bool:
         """New means, under the cavity variances of the last factorisation."""
         change = (sites.precision - self._last.sites.precision) * self._last.var
-        if np.abs(change).max() > _NEAR / 2 or not self._solve_means(sites, self._last, _REDUCTION):
+        far = change.max() > _MOST_CHANGE or not self._last.scale.any()
+        if far or not self._solve_means(sites, self._last, _REDUCTION):
             return False
         self._var, self._held = self._last.var / (1 + change), True
         return True

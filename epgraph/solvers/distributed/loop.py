@@ -29,6 +29,8 @@ from epgraph.solvers.ep.solver import EP
 _LONGEST_STEP = 0.2  # under sampled moments; a marginal then averages about five replies
 _FEWEST_DRAWS = 0.75  # for each number, so that a shard with one effective draw still moves
 _FORGETTING = 0.3  # a shard's effective draws are themselves noisy, and are smoothed over replies
+_SLACK = 0.1  # of the last sweep's residual: about how far the next will move a shard's cavity
+_MOST_SLACK = 1.0  # sds; further out, a shard's sites say too little of its data to steer by
 _STALE = 0.3  # of `tol`: a shard whose marginal has moved by more is asked again in the same sweep
 
 
@@ -81,11 +83,14 @@ class ShardLoop(Loop):
         """A shard that has not replied keeps its cavity, with a log Z of NaN."""
         numbers, requests = [self._numbers[k, member] for member in members], {}
         evidence = self._for_evidence or (self.record is not None and not self._sampled[k])
+        final = evidence or self.schedule == "filter"
         for row, number in enumerate(numbers):
             cavity, guess = ((part.mean[row], part.cov[row]) for part in (base, marginal))
+            distance = min(self.distance, self._latest[number])
+            slack = 0.0 if final else min(_SLACK * float(distance), _MOST_SLACK)
             stream = number, int(self._updates[number]), int(evidence)
             requests[number] = Request(
-                cavity, guess, self.power, evidence, stream, self._chains[number]
+                cavity, guess, self.power, evidence, stream, self._chains[number], slack
             )
         replies = self._exchange(requests)
         log_z, mean, cov = np.full(len(numbers), np.nan), base.mean.copy(), base.cov.copy()

@@ -13,14 +13,13 @@ from epgraph.factors.multivariate_normal import MultivariateNormal
 from epgraph.factors.noise import LinearTerm
 from epgraph.graph import Factor, FactorGraph, Layout, concatenate
 from epgraph.graph.factor_graph import batched
-from epgraph.posterior import Posterior
 from epgraph.sites.base import GaussianSites
 from epgraph.sites.choose import as_integrand
 from epgraph.sites.vector import VectorSites
 from epgraph.solvers.distributed.estimators import Sampler, standard_log_density
+from epgraph.solvers.distributed.inner import InnerEP
 from epgraph.structure.parts import Parts
 
-_INNER_SWEEPS = 30  # for one request; the next starts where this one stopped
 _VALUES_AT_ONCE = 2**21  # 16 MB
 
 
@@ -34,6 +33,8 @@ class Request(NamedTuple):
     stream: tuple[int, ...]
     """With the estimator's seed, this picks the random numbers."""
     chain: Array | None
+    slack: float = 0.0
+    """The residual at which EP inside the shard may stop, since the cavity will change again."""
 
 
 class Reply(NamedTuple):
@@ -61,7 +62,7 @@ class Shard:
         solver: Any,
         part: Any,
     ) -> None:
-        self._estimator, self._solver = estimator, solver
+        self._estimator = estimator
         self._graph = graph = FactorGraph()
         self._shared = graph.variable(name, shape)
         graph.add(MultivariateNormal(self._shared.ravel(), 0.0, 1.0))
@@ -72,7 +73,7 @@ class Shard:
             if not isinstance(factor, Factor) or factor.graph is not graph:
                 graph.add(factor)
         self._layout = Layout(graph.variables.values())
-        self._fit: Posterior | None = None
+        self._inner = InnerEP(graph, self._shared, solver)
 
     def answer(self, request: Request) -> Reply:
         if self._estimator is None:
@@ -81,24 +82,16 @@ class Shard:
             return self._by_estimator(request, *request.marginal)
         if any(variable.domain != "real" for variable in self._layout.variables):
             raise ModelError("local variables that are not real need moments=None")
-        self._by_ep(request._replace(evidence=False))
-        guess = self._fit[concatenate(self._layout.variables)]  # type: ignore[index]
+        self._by_ep(request._replace(evidence=False, slack=0.0))
+        guess = self._inner.belief.marginal(concatenate(self._layout.variables))
         return self._by_estimator(request, guess.mean, guess.cov)
 
     def _by_ep(self, request: Request) -> Reply:
         """Starts from its last sites, so near the end it needs one sweep."""
-        prior = MultivariateNormal(self._shared.ravel(), *request.cavity)
-        prior.graph, prior.position = self._graph, 0
-        self._graph.factors[0] = prior
-        run = self._solver.begin(self._graph, self._fit)
-        run.iterate(self._solver.tol, _INNER_SWEEPS, False, "EP", warn=False)
-        log_z = run.loop.evidence()[0] if request.evidence else None
-        unsettled = 0.0 if run.converged else min(run.residuals[-_INNER_SWEEPS:])
-        run.converged = True  # so that the next run is a warm start, with a fresh count
-        self._fit = run.posterior(run.backbone.belief(), None, [None] * len(run.backbone.groups))
-        shared, repairs = self._fit[self._shared], sum(self._fit.diagnostics.repairs.values())
-        log_z = np.nan if log_z is None else log_z
-        return Reply(np.ravel(shared.mean), shared.cov, log_z, unsettled, repairs)
+        inner = self._inner
+        log_z = inner.fit(*request.cavity, request.slack, request.evidence)
+        shared = inner.belief.marginal(self._shared)
+        return Reply(np.ravel(shared.mean), shared.cov, log_z, inner.unsettled, inner.repairs)
 
     def _by_estimator(self, request: Request, centre: Array, cov: Array) -> Reply:
         estimator, root, shared = self._estimator, np.linalg.cholesky(cov), self._shared.size
