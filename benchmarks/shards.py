@@ -1,9 +1,11 @@
 """Shards on Dask
 
-Logistic regression with 20 features and EP inside each shard, on local clusters of one-thread
-workers. Each shard simulates its own rows where it runs, so the driver (which also hosts Dask's
-scheduler) never holds any. The workers have fitted a small model first, so nothing is compiling.
-Traffic is the pickled size of one request and its reply.
+The [logistic regression](#regression) with EP inside each shard, on local clusters of one-thread
+workers. Neither side is timed while it simulates the rows, which are the same for both. Ours wait
+on the workers as Dask futures, so the driver (which also hosts Dask's scheduler) never holds any;
+scikit-learn has them in one array, and may use every core. Our time runs from the futures to the
+sds and evidence. The workers have fitted a small model first, so nothing is compiling. Traffic is
+the pickled size of one request and its reply.
 """
 
 import pickle
@@ -13,24 +15,14 @@ import numpy as np
 
 import epgraph as ep
 from benchmarks.harness import Figure, peak_memory_gb
+from benchmarks.regression import FEATURES, PRIOR_SD, gap_to_mode, scikit_learn, simulate
 from epgraph.factors import Bernoulli, Normal, Shards
 from epgraph.solvers import EP
 from epgraph.solvers.distributed.shard import Request, Shard
 
-FEATURES = 20
 
-
-def model(rows, shards):
-    def build(w, seed):
-        rng = np.random.default_rng(seed)
-        X = rng.standard_normal((rows // shards, FEATURES))
-        return Bernoulli(X @ w, X @ np.linspace(-0.5, 0.5, FEATURES) > rng.logistic(size=len(X)))
-
-    g = ep.FactorGraph()
-    w = g.variable("w", FEATURES)
-    g.add(Normal(w, 0.0, sd=3.0))
-    g.add(Shards(w, build, range(shards)))
-    return g
+def build(w, part):
+    return Bernoulli(part[0] @ w, part[1])
 
 
 def cluster(workers):
@@ -39,20 +31,33 @@ def cluster(workers):
     client = Client(
         n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
-    ep.infer(model(4000, 4), EP(executor=client))
+    timed(40_000, 4, client)
     return client
 
 
-def timed(rows, shards, executor):
+def timed(rows, shards, client):
+    from distributed import wait
+
+    workers = list(client.nthreads())
+    parts = [
+        client.submit(simulate, k, rows // shards, workers=[workers[k % len(workers)]], pure=False)
+        for k in range(shards)
+    ]
+    wait(parts)
     started = time.perf_counter()
-    post = ep.infer(model(rows, shards), EP(executor=executor))
+    g = ep.FactorGraph()
+    w = g.variable("w", FEATURES)
+    g.add(Normal(w, 0.0, sd=PRIOR_SD))
+    g.add(Shards(w, build, parts))
+    post = ep.infer(g, EP(executor=client))
+    post["w"].sd  # noqa: B018
     return time.perf_counter() - started, post
 
 
 def traffic(rows):
     prior = np.zeros(FEATURES), np.eye(FEATURES)
     request = Request(prior, tuple(np.copy(part) for part in prior), 1.0, False, (0, 0, 0), None)
-    shard = Shard(model(rows, 1).factors[1].build, "w", (FEATURES,), None, EP(), 0)
+    shard = Shard(build, "w", (FEATURES,), None, EP(), simulate(0, rows))
     return len(pickle.dumps(request)) + len(pickle.dumps(shard.answer(request)))
 
 
@@ -69,7 +74,11 @@ def run():
             at_most=500,
         )
         tiny, small = timed(20_000, 200, client)
+    peer, mode = scikit_learn(10**7, 40, repeats=1)
     yield Figure("10⁷ rows in 40 shards, two workers", seconds, "s")
+    yield Figure("scikit-learn's `newton-cholesky` on the same rows", peer, "s")
+    yield Figure("epgraph's time over scikit-learn's", seconds / peer, "×", at_most=1.5)
+    yield gap_to_mode(post, mode)
     yield Figure("sweeps that took", post.diagnostics.sweeps)
     yield Figure("10⁶ rows in 8 shards: one worker's time over two's", one / two, "×", at_least=1.6)
     yield Figure("traffic for a shard and sweep", traffic(1000), "bytes")

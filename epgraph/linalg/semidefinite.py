@@ -16,6 +16,7 @@ _DENSE_UP_TO = 200  # rows: up to here LAPACK is done before a sparse analysis w
 _DENSE_INTRINSIC_UP_TO = 1000  # rows: eigenvalues check a rank best, but at a cubic cost
 _RANK_GAP = 1e3  # an eigenvalue within this many rounding errors of zero may be taken for it
 _SINGULAR_GROWTH = 2e14  # a solve that grows by this much, about 0.04 / epsilon, has no digits left
+_COLUMNS_AT_ONCE = 32  # of a root, which then stay in the cache
 _PROBES, _PROBE_MARGIN = 4, 1e-2  # all four miss a fault by this much once in 10⁸ times
 _SHIFT = 1e-13  # of the largest diagonal entry: just enough to factorise a singular matrix
 
@@ -31,9 +32,10 @@ def pivoted_root(cov: Array, epsilon: float, what: str) -> Array:
         correlation.T, lower=1, tol=np.sqrt(n) * 8 * epsilon, overwrite_a=True
     )
     root, order = lower[:, :rank] if 2 * rank > n else lower[:, :rank].copy("F"), np.argsort(pivots)
-    for k, column in enumerate(root.T):  # in place, since a kernel may be most of the memory
-        column[:k] = 0.0
-        np.multiply(column.take(order), sd, out=column)
+    for column in range(1, rank):
+        root[:column, column] = 0.0
+    for columns in np.array_split(root.T, 1 + rank // _COLUMNS_AT_ONCE):  # in place, for memory
+        np.multiply(columns.take(order, axis=1), sd, out=columns)
     rest, rounding = pivots[rank:] - 1, 10 * np.sqrt(epsilon)
     if len(rest) > _DENSE_UP_TO and _probed_gap(cov, root, sd) < _PROBE_MARGIN * rounding:
         return root

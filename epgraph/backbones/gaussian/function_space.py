@@ -33,7 +33,7 @@ from epgraph.sites.base import FLAT, GaussianSites
 from epgraph.structure.conditioning import Prior
 
 _FEWEST_SITES = 256  # below, a sweep costs more in Python than in algebra
-_LEAST_RANK = 0.45  # for each site: here a run costs about the same in either form
+_LEAST_RANK = 0.3  # for each site: here a run costs about the same in either form
 # The trace of S G S bounds the condition number, and the ratio of any prior variance to its
 # posterior's. Up to these, variances keep ten digits, or in single precision three.
 _LARGEST_TRACE = {np.float64: 1e6, np.float32: 1e4}
@@ -41,7 +41,9 @@ _UPDATES = 3  # in a sweep; after these, the held variances are the larger error
 _MOST_CHANGE = 1.0  # of a marginal's precision; after more, the cavities are too far off to hold
 _NEAR = 1.0  # sds; shorter moves shrink from sweep to sweep, unless rounding is in the way
 _SETTLED = 1e-3  # sds; a shorter move may be a run's last, and would be lost in single precision
-_NEGLIGIBLE = 1e-2  # of the variances; a smaller change moves cavities by less than `_SETTLED`
+# With cavity variances held, an update is a Newton step, which damping only slows. So near the end
+# steps are full, until a sweep fails to cut the move to this share.
+_BRISK = 0.5
 _SOLVED = 1e-9  # sds of error in the means, in all
 _REDUCTION = 0.03  # of that error in a held update, whose successor removes the rest
 _MOST_ITERATIONS = 12  # they cost about as much as a small factorisation
@@ -87,11 +89,11 @@ class FunctionSpaceBackbone(DenseBackbone):
         self._splits = np.cumsum([view.size for view in views])[:-1]
         self._weights, self._mean = np.zeros(len(self._cov)), self._centre
         self._var = self._cov.diagonal()
-        self._move, self._holding, self._rough = np.inf, False, True
+        self._move, self._holding, self._rough, self._brisk = np.inf, False, True, True
 
     def _leave(self, sites: list[GaussianNatural]) -> None:
         """Go over to the whitened form, with these sites."""
-        self._prior_form = None
+        self._prior_form, self.undamped = None, False
         for name in ("_cov", "_last"):
             vars(self).pop(name, None)
         with self._threads():
@@ -116,10 +118,11 @@ class FunctionSpaceBackbone(DenseBackbone):
             self._holding = False
         if self._prior_form:
             move, last = self._moved(*before), self._move
-            self._move, self._rough = move, self._rough and (move < last or move > _NEAR)
-            # What is put off here shows in the move of the sweep that makes up for it.
-            if move < _SETTLED or np.abs(self._var / self._last.var - 1).max() > _NEGLIGIBLE:
-                self._catch_up(self._rough and move > _SETTLED)
+            if last < _NEAR:
+                self._rough &= move < last
+                self._brisk &= move < _BRISK * last
+            self._move, self.undamped = move, self._brisk and move < _NEAR
+            self._catch_up(self._rough and move > _SETTLED)
 
     def _moved(self, mean: Array, var: Array) -> float:
         gaps = (self._mean - mean) / np.sqrt(var), np.sqrt(self._var / var) - 1
