@@ -11,6 +11,7 @@ from epgraph.arrays import Array, as_float, require_count
 from epgraph.errors import DataError, ModelError
 from epgraph.graph.variable import Variable
 from epgraph.graph.view import View
+from epgraph.resolution import check_resolution, check_times, resolution
 from epgraph.times import MICROSECONDS_IN, Time, Times, is_dated, iso_dates
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Process:
         self.t0, self.t1 = float(self._numbers(t0)), float(self._numbers(t1))
         if self.t1 <= self.t0:
             raise ModelError(f"'{name}' must end after it starts, but t0 is {t0} and t1 is {t1}")
+        self._rounding = max(resolution(t0), resolution(t1))
+        check_resolution(self._rounding, f"t0 and t1 of '{name}'", self.t1 - self.t0, "its span")
 
     def __repr__(self) -> str:
         return f"<process '{self.name}', dim {self.dim}, {self._span}>"
@@ -85,7 +88,9 @@ class Process:
     def clock(self, times: Times) -> Array:
         """Times or dates as numbers on the process's own clock; they must lie within it."""
         numbers = self._numbers(times)
+        check_times(times, f"the times of '{self.name}'", self.t1 - self.t0)
         rounding = 4 * np.spacing(max(abs(self.t0), abs(self.t1)))
+        rounding = max(rounding, resolution(times), self._rounding)
         outside = np.flatnonzero((numbers < self.t0 - rounding) | (numbers > self.t1 + rounding))
         if outside.size:
             entry = f" (entry {outside[0]}; {outside.size} in all)" if numbers.ndim else ""

@@ -11,8 +11,11 @@ from epgraph.errors import DataError
 from epgraph.io.geo.geometry import parse_wkt
 from epgraph.io.tables import headings
 from epgraph.io.tables.dates import CLOCK, is_dated, parse_dates, read_times
-from epgraph.io.tables.numbers import read_numbers
+from epgraph.io.tables.numbers import read_numbers, single_precision
 from epgraph.io.tables.table import RawTable, matches
+from epgraph.resolution import check_resolution, resolution
+
+_MAP_CELLS = 64  # along a side, as in `lgcp.fit`: the reader cannot know the model's own
 
 
 def coordinate_columns(table: RawTable, x: str | None, y: str | None) -> tuple[int, int] | None:
@@ -44,6 +47,10 @@ def locations(table: RawTable, x: str | None, y: str | None) -> tuple[np.ndarray
     """One location for each row, and the columns that gave them (none for a geometry)."""
     asked = x is not None or y is not None
     if (asked or table.geometry is None) and (pair := coordinate_columns(table, x, y)):
+        for column in pair:
+            if (stored := single_precision(table, column)).size and (span := float(np.ptp(stored))):
+                what, of = f"the coordinates in {table.describe(column)}", "a cell of a coarse map"
+                check_resolution(resolution(stored), what, span / _MAP_CELLS, of)
         return np.column_stack([read_numbers(table, column) for column in pair]), list(pair)
     shapes = None if asked else geometry_column(table)
     if shapes is None:

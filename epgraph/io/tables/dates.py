@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 
 from epgraph.io.files import option
 from epgraph.io.tables import headings
-from epgraph.io.tables.numbers import is_numeric, read_numbers
+from epgraph.io.tables.numbers import is_numeric, read_numbers, single_precision
 from epgraph.io.tables.table import SAMPLE_ROWS, RawTable, matches, plain_characters, present
+from epgraph.resolution import check_times
 from epgraph.times import DATE, duration
 
 _MONTHS = (
@@ -53,6 +54,8 @@ def read_times(table: RawTable, column: int) -> np.ndarray:
     """The column as datetime64[us] if it holds dates, and as float64 if it holds numbers."""
     cells = table.columns[column]
     if is_numeric(table, column):
+        if (stored := single_precision(table, column)).size and (span := float(np.ptp(stored))):
+            check_times(stored, f"the times in {table.describe(column)}", span)
         return _numbers_or_dates(read_numbers(table, column), table, column)
     if not table.is_text(column) and is_dated(table, column):
         return cells.to_numpy(zero_copy_only=False).astype(DATE)

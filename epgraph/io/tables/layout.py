@@ -59,7 +59,9 @@ def tabulate(
     columns = [pc.utf8_trim_whitespace(column) for column in columns]
     table = RawTable(name, labels, columns, start + 1 + np.arange(len(columns[0])), dialect)
     table.notes += [f"{name}: {note}" for note in notes]
-    return _trimmed(table)
+    table = _trimmed(table)
+    limits.require_shape(len(table.rows), len(table.labels), name)
+    return table
 
 
 def _heading(head: list[list[str]]) -> tuple[list[str], int, list[str]]:
@@ -135,7 +137,7 @@ def _columns(rows: Iterator[Row], width: int, skipped: int, name: str, ragged: b
                 )
             block[i] = [*row[:width], *[""] * (width - len(row))]
         skipped += len(block)
-        limits.require_shape(skipped, width, name)
+        limits.require_shape(max(0, skipped - HEAD_ROWS), width, name)  # headings are no rows
         for column, cells in zip(blocks, zip(*block, strict=True), strict=True):
             column.append(pa.array(cells, pa.large_string()))
     return [pa.concat_arrays(column) for column in blocks]

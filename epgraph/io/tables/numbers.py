@@ -43,6 +43,14 @@ def read_numbers(table: RawTable, column: int) -> np.ndarray:
     return _without_sentinels(values, table, column)
 
 
+def single_precision(table: RawTable, column: int) -> np.ndarray:
+    """The column's finite values as they are stored, if that is in float32; otherwise none."""
+    if table.columns[column].type != pa.float32():
+        return np.empty(0)
+    values = table.columns[column].to_numpy(zero_copy_only=False)
+    return values[np.isfinite(values)]
+
+
 def _parse(table: RawTable, column: int) -> pa.Array:
     cells = plain_characters(table.text(column))
     if _decimal_mark(cells, table, column) == "comma":

@@ -20,6 +20,7 @@ from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.geometry.window import as_points, describe_bounds
 from epgraph.lgcp.models.steps import Steps
 from epgraph.limits import MAX_EVENTS, require_at_most, require_memory
+from epgraph.resolution import NOTICEABLE, check_resolution, resolution
 from epgraph.times import Length, Time, Times, as_times
 
 _BYTES_PER_STATE = 150  # the least that inference needs for one node at one step
@@ -111,12 +112,12 @@ def bin_in_time(
 ) -> Binned:
     """Bin events by node and step."""
     points = _points(xy, space)
-    times = _times(times, points)
+    given, times = np.atleast_1d(np.asarray(times)), _times(times, points)
     faults = _faults(points, space, times)
     usable = ~np.any(list(faults.values()), axis=0)
     if not usable.any():
         _tally(points, faults, space)  # raises, with the reasons
-    steps = Steps.covering(times[usable], step, start, end)
+    steps = Steps.covering(times[usable], step, start, end, resolution(given[usable]))
     if len(steps) < 2:
         raise ModelError(f"{steps!r} is a single step: use a shorter one, or a spatial model")
     return _by_step(points, times, faults, space, steps)
@@ -153,7 +154,16 @@ def _points(xy: ArrayLike, space: Space) -> Array:
     points = as_points(xy)
     if len(points) == 0:
         raise DataError("the table of events is empty: a model needs at least one event")
+    _check_places(xy, points, space)
     return points
+
+
+def _check_places(xy: ArrayLike, points: Array, space: Space) -> None:
+    spacing = np.sqrt(np.prod(np.ptp(space.points, axis=0)) / space.size)
+    if spacing and (gap := resolution(xy)) > NOTICEABLE * spacing:
+        # A stray row, such as a fill value of 1e38, says nothing about the rest.
+        gap *= min(1.0, np.abs(space.points).max() / np.abs(points[np.isfinite(points)]).max())
+        check_resolution(gap, "the events' coordinates", spacing, "the spacing of the nodes")
 
 
 def _times(times: Times, points: Array) -> Array:

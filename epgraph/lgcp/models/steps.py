@@ -8,9 +8,10 @@ import numpy as np
 
 from epgraph.errors import DataError, ModelError
 from epgraph.limits import MAX_STEPS, positive, require_at_most
+from epgraph.resolution import NOTICEABLE, check_resolution
 from epgraph.times import DATE, Length, Time, as_times, calendar_length
 
-_ON_THE_EDGE = 1e-9  # of a step: a time this near an edge is on it, but for rounding
+_ON_THE_EDGE = 1e-9  # of a step: the rounding of the arithmetic here
 _LEAST_GAP = 1e-6  # of a step: keeps the last event inside the period, well clear of that rounding
 
 
@@ -23,18 +24,28 @@ class Steps:
         end: when observation stopped, perhaps part of the way through the last step.
         length: the length of a step (the mean length, for months).
         months: the calendar months in a step, or 0.
+        slack: a time within this share of a step below an edge is on it, but for rounding.
     """
 
     edges: np.ndarray
     end: Any
     length: Any
     months: int = 0
+    slack: float = _ON_THE_EDGE
 
     @classmethod
     def covering(
-        cls, times: np.ndarray, step: Length, start: Time | None, end: Time | None
+        cls,
+        times: np.ndarray,
+        step: Length,
+        start: Time | None,
+        end: Time | None,
+        rounding: float = 0.0,
     ) -> "Steps":
-        """Steps from the first of `times` to one typical gap after the last, unless told."""
+        """Steps from the first of `times` to one typical gap after the last, unless told.
+
+        `rounding` is the `resolution` of the times as the user gave them.
+        """
         length, months = _step_length(step, dated=times.dtype.kind == "M")
         first = times.min() if start is None else _one_time(start, times, "start")
         if months:
@@ -45,15 +56,17 @@ class Steps:
             raise DataError(f"the period from {first} to {last} is empty: check start and end")
         span = (last - first) / length
         way_out = "use a longer step, or start= and end= to leave out stray times"
-        require_at_most(np.floor(span) + 1, MAX_STEPS, f"steps from {first} to {last}", way_out)
+        slack = _slack(rounding, length)
+        if not span < 2 * MAX_STEPS:  # too many even to make their edges, and count those
+            require_at_most(np.floor(span) + 1, MAX_STEPS, f"steps from {first} to {last}", way_out)
         edges = _edges(first, length, months, int(span) + 3)
-        if end is not None:
-            count = int(np.count_nonzero((last - edges) / length > _ON_THE_EDGE))
-            return cls(edges[: max(count, 1) + 1], last, length, months)
-        count = int(np.count_nonzero((last - edges) / length > -_ON_THE_EDGE))
-        gaps = np.diff(np.unique(times))
-        gap = np.maximum(np.median(gaps), _LEAST_GAP * length) if gaps.size else 2 * length
-        return cls(edges[: count + 1], min(last + gap, edges[count]), length, months)
+        count = int(np.count_nonzero((last - edges) / length > (-slack if end is None else slack)))
+        require_at_most(count, MAX_STEPS, f"steps from {first} to {last}", way_out)
+        if end is None:
+            gaps, least = np.diff(np.unique(times)), max(_LEAST_GAP, 4 * slack) * length
+            gap = np.maximum(np.median(gaps), least) if gaps.size else 2 * length
+            last = min(last + gap, edges[count])
+        return cls(edges[: max(count, 1) + 1], last, length, months, slack)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -68,8 +81,8 @@ class Steps:
         _require_same_kind(times, self.edges, "times")
         position = (times - self.edges[0]) / self.length
         marks = (self.edges - self.edges[0]) / self.length
-        found = np.searchsorted(marks, position + _ON_THE_EDGE, "right") - 1
-        within = position + _ON_THE_EDGE < (self.end - self.edges[0]) / self.length
+        found = np.searchsorted(marks, position + self.slack, "right") - 1
+        within = position + self.slack < (self.end - self.edges[0]) / self.length
         return np.where(within & (found < len(self)), found, -1)
 
     def select(self, step: Any) -> Any:
@@ -102,12 +115,20 @@ class Steps:
         """The next `count` whole steps."""
         require_at_most(count, MAX_STEPS, "steps", "ask for fewer")
         edges = _edges(self.edges[-1], self.length, self.months, count + 1)
-        return Steps(edges, edges[-1], self.length, self.months)
+        return Steps(edges, edges[-1], self.length, self.months, self.slack)
 
     def __repr__(self) -> str:
         ends = np.array([self.edges[0], self.end])
         first, last = np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends
         return f"Steps({len(self)} from {first} to {last})"
+
+
+def _slack(rounding: float, length: Any) -> float:
+    """A time and the first edge are each rounded. Where that is gross, nothing can make it good."""
+    if not rounding:
+        return _ON_THE_EDGE
+    check_resolution(rounding, "the events' times", length, "a step")
+    return _ON_THE_EDGE + (2 * rounding / length if rounding <= NOTICEABLE * length else 0.0)
 
 
 def _one_time(value: Time, like: np.ndarray, name: str) -> Any:
