@@ -58,6 +58,7 @@ nav:
       - reading-files.md
       - plotting.md
       - file-format.md
+      - running.md
       - sparse.md
       - architecture.md
       - limits.md

@@ -11,6 +11,8 @@ from typing import Self
 
 import numpy as np
 
+from epgraph.runtime.status_line import make_way
+
 
 class ModelError(ValueError):
     """The model is not well formed, or the chosen solver cannot take it."""
@@ -66,6 +68,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "epgraph":
         frame, level = frame.f_back, level + 1
+    make_way()
     warnings.warn(str(message), category, stacklevel=level)
 
 

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from tests.seeds import seeded
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("EPGRAPH_PROGRESS", "off")  # or a slow machine would change what is printed
 
 settings.register_profile(
     "seeded",

@@ -13,6 +13,8 @@ from typing import Any
 import click
 
 from epgraph import errors
+from epgraph.runtime import progress
+from epgraph.runtime.status_line import make_way
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -53,17 +55,10 @@ class Console:
 
     @contextlib.contextmanager
     def stage(self, doing: str) -> Iterator[None]:
-        """Announce some work; in a terminal, show that it is still going."""
-        with contextlib.ExitStack() as stack:
-            if not self._quiet:
-                _echo(doing, bold=True)
-            if not self._quiet and sys.stderr.isatty():
-                from rich.console import Console as Terminal
-                from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
-
-                columns = SpinnerColumn(), TimeElapsedColumn()
-                progress = Progress(*columns, console=Terminal(stderr=True), transient=True)
-                stack.enter_context(progress).add_task("", total=None)
+        """Announce some work, and show how it is going if it takes long."""
+        if not self._quiet:
+            _echo(doing, bold=True)
+        with progress.running("", False if self._quiet else "auto"):
             yield
 
     def conclude(self, lines: Sequence[tuple[str, str]], converged: bool) -> None:
@@ -103,4 +98,5 @@ def _echo(text: str, err: bool = True, **style: Any) -> None:
     stream = sys.stderr if err else sys.stdout
     encoding = stream.encoding or "utf-8"
     text = printable(text).encode(encoding, "replace").decode(encoding)
+    make_way()
     click.echo(click.style(text, **style) if style else text, file=stream)

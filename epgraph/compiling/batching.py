@@ -10,7 +10,8 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.compiling.tracing import float64
+from epgraph.compiling.tracing import float64, require_jax
+from epgraph.runtime.progress import counted
 
 # Each length is one more compilation of a function, and each gap between them wastes padding.
 _LENGTHS = (512, 8192, 65536)
@@ -20,6 +21,7 @@ _NARROW_ROW = 16  # numbers; wider rows come fewer at a time, which bounds the m
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older code generator compiles these small loops in half the time, where it exists."""
+    require_jax()
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
@@ -59,7 +61,7 @@ def in_batches(
     arrays = [array.reshape(count, *array.shape[axes:]) for array in arrays]
     results = []
     with float64():
-        for rows in chunks(max(count, 1), sizes[-1]):
+        for rows in counted(chunks(max(count, 1), sizes[-1]), "batches"):
             length = next(length for length in sizes if length >= rows.stop - rows.start)
             batch = [padded(array[rows], length) for array in arrays]
             results.append(function(*jax.tree.unflatten(tree, batch)))

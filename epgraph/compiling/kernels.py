@@ -4,30 +4,39 @@ Kernels release the GIL and are spread over one pool of Python threads. Unlike n
 threading layer, that is safe inside Dask workers and beside XLA, and it compiles faster.
 """
 
-import contextlib
 import contextvars
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic, overload
 
 from epgraph.compiling.kernel_cache import cache_on_disk
+from epgraph.runtime.forks import held_across_forks
+from epgraph.runtime.interrupts import abandoning, checkpoint
+from epgraph.runtime.progress import counted
+from epgraph.runtime.settings import shared_setting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_POOL_NAME = "epgraph"
+_POOL_NAME = "epgraph-pool"
+_GRACE_SECONDS = 2.0  # for interrupted work to stop. Any that takes longer ends in the background.
 # Reordering lets sums use vector lanes; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+_INLINED: dict[str, Any] = {"_nrt": False, "forceinline": True}
+
+held_across_forks(global_compiler_lock)
 
 
 def kernel(function: Function, **options: Any) -> Function:
@@ -45,8 +54,26 @@ def short_row_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A helper of kernels that allocates nothing, and so is spared counting references."""
-    options: dict[str, Any] = {**_OPTIONS, "_nrt": False, "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_OPTIONS | _INLINED)(function))
+
+
+def stopped(flag: Any) -> bool:
+    """Whether this `stop_flag()` is set, for a long loop in a kernel to ask. It costs one load."""
+    return bool(flag[0])
+
+
+@intrinsic
+def _read_afresh(_: Any, flag: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(flag)(context, builder, values[0]).data
+        return builder.load_atomic(address, "monotonic", 1)  # a plain load might leave the loop
+
+    return numba.uint8(flag), emit
+
+
+@overload(stopped, jit_options=_INLINED, strict=False)  # type: ignore[arg-type]
+def _stopped(flag: Any) -> Any:
+    return lambda flag: _read_afresh(flag) != 0  # type: ignore[call-arg]
 
 
 def cores() -> int:
@@ -61,20 +88,52 @@ def cores() -> int:
 
 
 @functools.cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int, name: str = _POOL_NAME) -> ThreadPoolExecutor:
     # Keyed by process: a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL_NAME)
+    return ThreadPoolExecutor(threads, thread_name_prefix=name)
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` of every item, on all cores. A nested call runs in its caller's thread."""
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], unit: str = "parts"
+) -> list[Result]:
+    """`function` of every item, on all cores. A nested call runs in its caller's thread.
+
+    `unit` is what the progress line calls the items.
+    """
+    checkpoint()
     items = list(items)
-    nested = threading.current_thread().name.startswith(_POOL_NAME)
-    if nested or len(items) < 2 or cores() == 1:
+    if len(items) < 2:
         return [function(item) for item in items]
-    contexts = [contextvars.copy_context() for _ in items]  # so that warnings reach the caller
-    pool = _pool(os.getpid(), cores())
-    return list(pool.map(lambda context, item: context.run(function, item), contexts, items))
+    if threading.current_thread().name.startswith(_POOL_NAME) or cores() == 1:
+        return [function(item) for item in counted(items, unit)]
+    return _hand_out(_pool(os.getpid(), cores()), function, items, unit)
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """`function()`, whose kernels ask `stopped`, while the main thread stays free for Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        return function()
+    helper = _pool(os.getpid(), 1, "epgraph-helper")  # not the pool, which `function` may want
+    return _hand_out(helper, lambda _: function(), [None], "calls")[0]
+
+
+def _hand_out(
+    pool: ThreadPoolExecutor,
+    function: Callable[[Item], Result],
+    items: list[Item],
+    unit: str,
+) -> list[Result]:
+    futures: list[Future[Result]] = []
+    try:
+        with abandoning():
+            for item in items:  # the context carries warnings, progress and the flag
+                futures.append(pool.submit(contextvars.copy_context().run, function, item))
+            return [future.result() for future in counted(futures, unit)]
+    except BaseException as error:
+        # The caller may catch an error and try again, on arrays that the others still write to.
+        begun = [future for future in futures if not future.cancel()]
+        wait(begun, None if isinstance(error, Exception) else _GRACE_SECONDS)
+        raise
 
 
 def chunks(size: int, length: int) -> list[slice]:
@@ -90,23 +149,8 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limit = contextlib.ExitStack()
-
-
-@contextlib.contextmanager
+@shared_setting
 def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS's own threads from fighting the pool's. The last user to leave restores them."""
-    global _blas_users
-    with _blas_lock:
-        if not _blas_users:
-            _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
-        _blas_users += 1
-    try:
+    """Keep BLAS's own threads from fighting the pool's."""
+    with _blas().limit(limits=1, user_api="blas"):
         yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if not _blas_users:
-                _blas_limit.close()

@@ -25,6 +25,7 @@ from epgraph.linalg.multifrontal import factorisation as multifrontal
 from epgraph.linalg.multifrontal import substitution
 from epgraph.linalg.multifrontal.fronts import find_fronts, numbered, require_factor_memory
 from epgraph.linalg.multifrontal.tasks import plan_tasks
+from epgraph.runtime.progress import counted
 
 _ASYMMETRY = 1e-10  # of √(Qᵢᵢ Qⱼⱼ): far above the rounding of a product such as Aᵀ Q A
 _LEAST_COLUMNS, _MOST_COLUMNS = 8, 64
@@ -90,9 +91,16 @@ class Analysis:
     def _multifrontal(self, values: np.ndarray) -> np.ndarray:
         plan, work, panels = self.plan, np.empty(self.plan.workspace), np.empty(self.size)
         shared = (self.fronts, plan.placement, values, work, panels)
+
+        def factorise(task: np.ndarray) -> int:
+            for piece in counted(plan.pieces(task), "pieces of a factorisation"):
+                if (failed := multifrontal.factorise(piece, *shared)) >= 0:
+                    break
+            return failed
+
         with single_threaded_blas():
             for stage in plan.stages:
-                failed = max(in_parallel(lambda task: multifrontal.factorise(task, *shared), stage))
+                failed = max(in_parallel(factorise, stage))
                 if failed >= 0:
                     raise NotPositiveDefinite(self.order[failed])
         return panels
@@ -135,7 +143,9 @@ class Cholesky:
         shared = (analysis.fronts, plan.placement.slot, self.panels, analysis.mirror, work)
 
         def invert(task: np.ndarray) -> None:
-            multifrontal.invert(task, *shared, np.empty(analysis.largest_side), inverse)
+            scratch = np.empty(analysis.largest_side)
+            for piece in counted(plan.pieces(task)[::-1], "pieces of an inverse"):
+                multifrontal.invert(piece, *shared, scratch, inverse)
 
         with single_threaded_blas():
             for stage in reversed(plan.stages):

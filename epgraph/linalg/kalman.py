@@ -7,16 +7,19 @@ message may be negative. Every covariance is built as a sum of squares, and keep
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.compiling.kernels import inlined, short_row_kernel
+from epgraph.compiling.kernels import inlined, interruptibly, short_row_kernel, stopped
 from epgraph.linalg.blas import PLAIN, TRANSPOSED, at, gemm
+from epgraph.runtime.interrupts import checkpoint, stop_flag
 
 _BLAS_FROM = 12  # for smaller matrices, the call costs more than plain loops
 _ZERO_PIVOT = 1e-14  # of its diagonal entry: rounding, so the first state is improper
+_LONG_PASS = 10**8  # steps × size³: a tenth of a second, which is worth a thread to interrupt
 _SETTLED = 4e-16  # two units of rounding
 
 
@@ -72,8 +75,9 @@ def smooth(
     controls, offsets = np.empty((steps - 1, rank, n + 1)), np.empty((steps - 1, n))
     future, future_shift = precision[-1].copy(), shift[-1].copy()
     record = np.empty((steps * backward, n, n + 1))
-    failed, log_det = _backward(
-        A, drive, L, precision, shift, future, future_shift, gains, roots, controls, offsets, record
+    work, posterior = steps * n**3, (gains, roots, controls, offsets)
+    failed, log_det = _run(
+        work, _backward, A, drive, L, precision, shift, future, future_shift, *posterior, record
     )
     record[:1] = np.c_[future, future_shift]
     if failed:
@@ -81,9 +85,18 @@ def smooth(
     means, covs = np.empty((steps, n)), np.empty((steps, n, n))
     means[0], first_root, log_first = _first_state(future, future_shift, *first, flat)
     covs[0] = first_root @ first_root.T
-    energy = _forward(gains, roots, controls, offsets, means, covs)
+    energy = _run(work, _forward, *posterior, means, covs)
     log_normaliser = log_first - 0.5 * (log_det + energy)
     return Smoothed(means, covs, gains, roots, first_root, log_normaliser, record)
+
+
+def _run(work: int, one_pass: Callable[..., Any], *arguments: Array) -> Any:
+    def call() -> Any:
+        result = one_pass(*arguments, stop_flag())
+        checkpoint()
+        return result
+
+    return interruptibly(call) if work > _LONG_PASS else call()
 
 
 def _first_state(
@@ -201,6 +214,7 @@ def _backward(
     controls: Array,
     offsets: Array,
     record: Array,
+    stop: Array,
 ) -> tuple[int, float]:
     """Carry the backward message from x[T−1] to x[0]. The noise's mean is k − K x[t]."""
     n, rank = L.shape[1:]
@@ -211,6 +225,8 @@ def _backward(
     constant, steady = len(A) == 1 and len(L) == 1, False
     log_det, step_log_det = 0.0, 0.0
     for t in range(len(gains) - 1, -1, -1):
+        if stopped(stop):
+            break
         At, Lt, G, R = A[min(t, len(A) - 1)], L[min(t, len(L) - 1)], gains[t], roots[t]
         if len(record):
             _join(record[t + 1], future, future_shift)
@@ -255,12 +271,20 @@ def _backward(
 
 @short_row_kernel
 def _forward(
-    gains: Array, roots: Array, controls: Array, offsets: Array, means: Array, covs: Array
+    gains: Array,
+    roots: Array,
+    controls: Array,
+    offsets: Array,
+    means: Array,
+    covs: Array,
+    stop: Array,
 ) -> float:
     """Fill in the marginals after the first. Returns the squared length of the noise's mean."""
     n = means.shape[1]
     spare, energy = np.empty((n, n)), 0.0
     for t in range(len(gains)):
+        if stopped(stop):
+            break
         for i in range(n):
             total = offsets[t, i]
             for j in range(n):

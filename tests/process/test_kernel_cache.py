@@ -1,4 +1,4 @@
-"""Cached machine code is used only if it is whole, and was compiled from the code that is loaded."""
+"""Cached machine code is used only if it is whole, and compiled from the code that is loaded."""
 
 import importlib
 import sys

@@ -21,10 +21,12 @@ from epgraph.backbones.continuous.system import Cells, Instant, System, at_nodes
 from epgraph.compiling.batching import jit, padded
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64
+from epgraph.runtime.progress import counted
 
 Equations = GaussianEquations | CumulantEquations
 
 _BLOCK = 32  # cells: more mean fewer calls, and more padding in a short model
+_CALL = 200_000  # cells × (size of the state)² in one call, for which an interrupt has to wait
 
 
 class Breakdown(Exception):
@@ -53,7 +55,7 @@ class Passes:
         With `adf`, the continuous site is not read but follows the filter.
         """
         states = np.empty((len(cells.start), NODES, len(state)))
-        for block in chunks(len(states), _BLOCK):
+        for block in counted(_blocks(len(states), len(state)), "blocks forward"):
             states[block] = self._run(_forward, state, cells.take(block), adf)
             state = states[block.stop - 1, -1]
         return states
@@ -67,7 +69,7 @@ class Passes:
         count = informed[-1] + 1  # after the last site there is nothing to smooth
         backs = np.empty_like(states[:count])
         back = self.equations.finish(states[count - 1, -1])
-        for block in reversed(chunks(count, _BLOCK)):
+        for block in counted(_blocks(count, len(back))[::-1], "blocks backward"):
             before = states[max(block.start - 1, 0), -1]
             filtered = padded(states[block], _BLOCK)
             result = self._run(_backward, back, cells.take(block), filtered, before)
@@ -98,6 +100,10 @@ class Passes:
                 for mean, cov in map(self.equations.moments, (before, after))
             )
             return new / (old + 1e-300)
+
+
+def _blocks(cells: int, size: int) -> list[slice]:
+    return chunks(cells, int(np.clip(_CALL // size**2, 1, _BLOCK)))
 
 
 def _has_sites(cells: Cells) -> np.ndarray:

@@ -23,6 +23,7 @@ from epgraph.backbones.continuous.system import Site
 from epgraph.compiling.batching import in_batches, jit
 from epgraph.compiling.kernels import chunks
 from epgraph.numerics.gaussian_averages import product
+from epgraph.runtime.progress import counted
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 128
 """Spans in a compiled call. More share its overhead, but all take as many steps as the hardest."""
@@ -66,7 +67,7 @@ def transitions(coefficients: LinearSDE, spans: Spans) -> Propagator:
     size = int(np.clip(_BATCH_ENTRIES / entries, _SMALLEST_BATCH, _LARGEST_BATCH))
     explicit, implicit = (functools.partial(_solve, stiff) for stiff in (False, True))
     parts = []
-    for rows in chunks(len(spans.cell), _BATCHES_HELD * size):
+    for rows in counted(chunks(len(spans.cell), _BATCHES_HELD * size), "blocks of time"):
         some = Spans(*(array[rows] for array in spans))
         local = jax.tree.map(lambda array, some=some: array[some.cell], coefficients)
         result, outcome = in_batches(explicit, (local, some), size=size)

@@ -14,6 +14,7 @@ from epgraph import limits
 from epgraph.errors import DataError
 from epgraph.io.tables.layout import HEAD_ROWS, Row, is_value, tabulate
 from epgraph.io.tables.table import Dialect, RawTable
+from epgraph.runtime.settings import shared_setting
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t,;]*(?=\n)', re.IGNORECASE)
@@ -24,7 +25,8 @@ _BYTES_PER_CHARACTER = 6.0  # the text, its bytes and Arrow's columns are all he
 def read_delimited(text: str, name: str, dialect: Dialect) -> RawTable:
     if text.lstrip()[:1] in ("{", "<"):
         raise DataError(f"{name} holds JSON or XML, not a table: save it as CSV, xlsx or Parquet")
-    limits.require_shape(lines := text.count("\n"), 0, name)
+    fewest_rows = max(0, text.count("\n") - HEAD_ROWS)  # the headings may be that far down
+    limits.require_shape(fewest_rows, 0, name)
     limits.require_memory(_BYTES_PER_CHARACTER * len(text), f"reading {name}", limits.FEWER_COLUMNS)
     if declared := _DECLARATION.match(text):
         separator, text = declared[1], text[declared.end() :]
@@ -33,16 +35,22 @@ def read_delimited(text: str, name: str, dialect: Dialect) -> RawTable:
     content = text.encode()
 
     def shortcut(start: int, width: int) -> list | None:
-        limits.require_shape(lines, width, name)
+        limits.require_shape(fewest_rows, width, name)
         return _even_columns(content, separator, start, width)
 
-    usual_limit = csv.field_size_limit(limits.MAX_FILE_BYTES)  # one cell may hold a whole polygon
-    try:
+    with _long_cells():
         table = tabulate(_rows(content, separator, name), name, dialect, shortcut=shortcut)
-    finally:
-        csv.field_size_limit(usual_limit)
     table.separator = separator
     return table
+
+
+@shared_setting
+def _long_cells() -> Iterator[None]:
+    usual_limit = csv.field_size_limit(limits.MAX_FILE_BYTES)  # one cell may hold a whole polygon
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual_limit)
 
 
 def _find_separator(head: str) -> str:

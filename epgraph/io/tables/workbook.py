@@ -1,11 +1,13 @@
 """Excel workbooks: choose the sheet, and spell its cells as a text table would."""
 
+import contextlib
 import datetime
 import io
 import itertools
 import warnings
 import zipfile
 from collections.abc import Iterator
+from typing import Any
 
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
@@ -14,14 +16,14 @@ from epgraph.errors import DataError
 from epgraph.io.files import option, require_size
 from epgraph.io.tables.layout import HEAD_ROWS, Row, familiar_headings, is_value, tabulate
 from epgraph.io.tables.table import Dialect, RawTable
+from epgraph.runtime.settings import shared_setting
 
 
 def read_workbook(content: bytes, name: str, dialect: Dialect) -> RawTable:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             require_size(sum(member.file_size for member in archive.infolist()), name)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with _without_style_warnings():
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet = _choose(book.worksheets, name, dialect.sheet)
             table = tabulate(_rows(sheet), name, dialect, ragged=True)
@@ -35,6 +37,19 @@ def read_workbook(content: bytes, name: str, dialect: Dialect) -> RawTable:
             f"{option('sheet', 'NAME')} picks another"
         )
     return table
+
+
+@shared_setting
+def _without_style_warnings() -> Iterator[None]:
+    """By one filter of its own: `catch_warnings` would undo what other threads set meanwhile."""
+    warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.(?#for epgraph)")
+    filters: Any = warnings.filters
+    own = filters[0]
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # the user has reset the filters
+            filters.remove(own)
 
 
 def _choose(sheets: list[Worksheet], name: str, title: str | None) -> Worksheet:

@@ -18,6 +18,7 @@ from epgraph.kinetics.network.definition import Definition, Draft, by_species, f
 from epgraph.kinetics.network.events import Event, schedule
 from epgraph.kinetics.network.reactions import Propensities
 from epgraph.kinetics.network.syntax import blaming, quoted, unknown, write_equation
+from epgraph.runtime.progress import running
 
 Pairs = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
 
@@ -155,12 +156,15 @@ class Network:
         seed: int | None = 0,
         start: float = 0.0,
         max_steps: int = 100_000_000,
+        *,
+        progress: bool | str = "auto",
     ) -> np.ndarray:
         """Exact draws of the jump process at `times`, by Gillespie's direct method.
 
         Paths begin at time `start` from `initial`, or from the network's own initial amounts.
         The result has shape (times, species), or (runs, times, species) if `runs` is given.
         More than `max_steps` reactions between two times raise `InferenceError`.
+        `progress` is as for `EP`.
         """
         from epgraph.kinetics.simulation.paths import simulate
 
@@ -168,7 +172,9 @@ class Network:
         if initial is not None:
             for key, amount in by_species(initial, self.species).items():
                 amounts[self.index(key)] = finite(amount, f"the initial amount of {key}")
-        paths = simulate(self, times, amounts, 1 if runs is None else runs, seed, start, max_steps)
+        count = 1 if runs is None else runs
+        with running("simulate", progress):
+            paths = simulate(self, times, amounts, count, seed, start, max_steps)
         return paths[0] if runs is None else paths
 
     def __repr__(self) -> str:

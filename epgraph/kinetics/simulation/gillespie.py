@@ -16,10 +16,10 @@ from numba.extending import overload, register_jitable
 from numpy.random import Generator
 
 from epgraph.arrays import Array
-from epgraph.compiling.kernels import kernel
+from epgraph.compiling.kernels import kernel, stopped
 from epgraph.kinetics.network.expressions import COMPARISONS, Expression
 
-FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS = range(4)
+FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS, STOPPED = range(5)
 _OPERATIONS = (
     *("multiply", "add", "subtract", "divide", "power", "negative", "where", "minimum", "maximum"),
     *COMPARISONS,
@@ -48,6 +48,7 @@ class RunPlan(NamedTuple):
     offsets: Array
     longest_step: float  # of the integration of the rates; 0 if they do not vary in time
     max_steps: int
+    stop: Array  # a `stop_flag()`: once it is set, the run ends early with nothing of use
 
 
 def assemble(formulas: Sequence[Expression], names: Sequence[str]) -> tuple[Program, Array]:
@@ -128,16 +129,16 @@ def _total_rate(program: Any, registers: Array, rates: Array, time: float) -> fl
 
 @register_jitable(**_BORROWING)
 def _integrated_wait(
-    program: Any, registers: Array, rates: Array, end: float, hazard: float, step: float
+    program: Any, plan: RunPlan, registers: Array, rates: Array, end: float, hazard: float
 ) -> float:
     """When the integral of the total rate reaches `hazard`: infinity if after `end`.
 
     Simpson's rule, on panels that shrink until halving them changes nothing, and that then close
     in on the crossing.
     """
-    time, longest = registers[0], step
+    time, longest, step = registers[0], plan.longest_step, plan.longest_step
     left = _total_rate(program, registers, rates, time)
-    while time < end:
+    while time < end and not stopped(plan.stop):
         shortest = 4e-16 * max(abs(time), longest)  # about two roundings of the time
         aim = hazard / left if left > 0 else math.inf
         step = min(max(min(step, aim), shortest), end - time)
@@ -174,10 +175,12 @@ def _advance(
         total = _total_rate(program, registers, rates, time)
         hazard = rng.standard_exponential()
         if plan.longest_step > 0 and not math.isnan(total):
-            time = _integrated_wait(program, registers, rates, end, hazard, plan.longest_step)
+            time = _integrated_wait(program, plan, registers, rates, end, hazard)
             total = math.nan if math.isnan(time) else rates.sum()
         else:
             time += hazard / total if total > 0 else math.inf
+        if stopped(plan.stop):
+            return STOPPED, -1
         if math.isnan(total):
             return BAD_RATE, -1
         if time > end:
@@ -213,9 +216,15 @@ def _apply_event(plan: RunPlan, event: int, registers: Array, rng: Generator) ->
 
 
 def run(
-    program: Any, plan: RunPlan, registers: Array, rates: Array, paths: Array, rng: Generator
+    program: Any,
+    plan: RunPlan,
+    registers: Array,
+    rates: Array,
+    paths: Array,
+    done: Array,
+    rng: Generator,
 ) -> tuple[int, int]:
-    """Fill in `paths`. On a failure, `registers` and `rates` show where it happened."""
+    """Fill in `paths`, and count them in `done`. `registers` and `rates` show where any failed."""
     start = registers.copy()
     for path in range(len(paths)):
         for i in range(len(start)):
@@ -230,6 +239,7 @@ def run(
             if action >= 0:
                 for s in range(len(plan.counted)):
                     paths[path, action, s] = registers[1 + s]
+        done[0] += 1
     return FINISHED, -1
 
 

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
-from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.compiling.kernels import chunks, in_parallel, interruptibly
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.kinetics.simulation import gillespie
 from epgraph.limits import require_memory
+from epgraph.resolution import check_times
+from epgraph.runtime.interrupts import checkpoint, stop_flag
+from epgraph.runtime.progress import counting
 
 if TYPE_CHECKING:
     from epgraph.kinetics.network.network import Network
@@ -49,16 +52,26 @@ def simulate(
         registers[: len(state)] = state
         run, varies = gillespie.run_compiled, any("time" in f.operations for f in formulas)
     plan = _plan(network, times.ravel(), start, varies, max_steps)
+    batches = chunks(runs, _RUNS_PER_STREAM)
+    streams = np.random.default_rng(seed).spawn(len(batches))
+    done, clocks = np.zeros((len(batches), 1), np.int64), {}
 
-    def run_batch(job: tuple[slice, np.random.Generator]) -> None:
-        working, rates = registers.copy(), np.zeros(len(network.reactions))
-        outcome, fired = run(program, plan, working, rates, paths[job[0]], job[1])
+    def run_batch(k: int) -> None:
+        clocks[k] = working = registers.copy()
+        rates, own = np.zeros(len(network.reactions)), plan._replace(stop=stop_flag())
+        outcome, fired = run(program, own, working, rates, paths[batches[k]], done[k], streams[k])
+        del clocks[k]
+        checkpoint()
         if outcome != gillespie.FINISHED:
             raise _failure(network, outcome, fired, working, rates, max_steps)
 
-    batches = chunks(runs, _RUNS_PER_STREAM)
-    streams = np.random.default_rng(seed).spawn(len(batches))
-    in_parallel(run_batch, zip(batches, streams, strict=True))
+    def percent() -> float:
+        span = times.max(initial=start) - start or 1.0
+        begun = sum(working[0] - start for working in list(clocks.values())) / span
+        return 100 * (done.sum() + begun) / runs
+
+    with counting("percent", 100, percent):
+        interruptibly(lambda: in_parallel(run_batch, range(len(batches)), "batches of runs"))
     return paths.reshape(runs, *times.shape, len(amounts))
 
 
@@ -70,6 +83,8 @@ def _checked_times(times: ArrayLike, start: float) -> Array:
         raise DataError(f"`start` is {start}, and must be finite")
     for time in given[~(np.isfinite(given) & (given >= start))][:1]:
         raise DataError(f"the time {time:g} is not a finite time from the start, {start:g}, on")
+    if (span := float(given.max()) - float(start) if given.size else 0.0) > 0:
+        check_times(given, "`times`", span)
     return given.astype(float)
 
 
@@ -128,6 +143,7 @@ def _plan(
         offsets=np.array([event.offset for event in events]).reshape(-1, size),
         longest_step=float(end - start) / _PANELS if varies else 0.0,
         max_steps=int(max_steps),
+        stop=stop_flag(),
     )
 
 

@@ -16,6 +16,7 @@ from epgraph.linalg.multifrontal.elimination import front_cost, subtree_sums
 from epgraph.linalg.multifrontal.fronts import Fronts
 
 _STAGE_COST = 4e6  # of starting a stage on the pool, in the units of `front_cost`
+_PIECE_COST = 1e10  # a fraction of a second
 _MOST_CHILDREN = 16  # of a front to cut at: each child's whole front then stays in the workspace
 _CUTS_PER_THREAD = 8  # more cuts may balance the threads better, but add stages and planning time
 
@@ -34,13 +35,20 @@ class TaskPlan(NamedTuple):
     stages: list[list[Array]]
     placement: FrontPlan
     workspace: int
+    pauses: Array  # supernodes, about `_PIECE_COST` apart
+
+    def pieces(self, task: Array) -> list[Array]:
+        """A task in consecutive pieces, between which it can be interrupted."""
+        if not self.pauses.size:
+            return [task]
+        return [piece for piece in np.split(task, task.searchsorted(self.pauses)) if piece.size]
 
 
 def plan_tasks(fronts: Fronts, threads: int) -> TaskPlan:
     """The quickest plan found for this many threads."""
     parent, width, below = fronts.parent, fronts.width, fronts.below
     first = np.arange(len(parent)) + 1 - subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
-    shares, levels = _cut(parent, front_cost(width, below), threads)
+    shares, levels = _cut(parent, cost := front_cost(width, below), threads)
 
     is_top = np.zeros(len(parent) + 1, bool)  # the spare place answers for a root's parent
     is_top[[node for level in levels for node in level]] = True
@@ -62,7 +70,8 @@ def plan_tasks(fronts: Fronts, threads: int) -> TaskPlan:
         slot[stacked] += end + side[stacked] * stacks[1, 0]
         end += int(stacks[1].sum())
     stages = [subtrees, *([np.array([node]) for node in level] for level in levels)]
-    return TaskPlan(stages, placement, end)
+    pauses = 1 + np.flatnonzero(np.diff(np.cumsum(cost) // _PIECE_COST))
+    return TaskPlan(stages, placement, end, pauses)
 
 
 def _cut(parent: Array, cost: Array, threads: int) -> tuple[list[list[int]], list[list[int]]]:

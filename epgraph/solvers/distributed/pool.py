@@ -15,6 +15,7 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple
 
 from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.runtime.progress import counting
 from epgraph.solvers.distributed import residents
 from epgraph.solvers.distributed.residents import Outcome, Recipe, Sealed
 from epgraph.solvers.distributed.transports import POLL_SECONDS, transport_for
@@ -86,8 +87,9 @@ class Pool:
         for number, request in requests.items():
             self.submit(number, request)
         replies: dict[int, Any] = {}
-        while self._tickets:
-            replies |= self.finished()
+        with counting("replies", len(requests), replies.__len__):
+            while self._tickets:
+                replies |= self.finished()
         return replies
 
     def close(self) -> None:

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from epgraph.runtime.forks import fork_safe_lock
+from epgraph.runtime.progress import running
+
 _RUNS_KEPT = 4  # a process pool cannot be told to forget, so a worker keeps only its latest runs
 
 _runs: dict[str, dict[int, tuple[Any, threading.Lock]]] = {}  # the latest last
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,15 @@ def visit(
         for old in list(_runs)[:-_RUNS_KEPT]:
             del _runs[old]
     try:
-        if number not in residents:
-            if make is None:
-                return Outcome(absent=True)
-            value = _loaded(part.value) if isinstance(part, Sealed) else part
-            residents.setdefault(number, (make.value(value), threading.Lock()))
-        resident, busy = residents[number]
-        with busy:
-            return Outcome(resident.answer(request.value))
+        with running("", False):  # the driver shows the progress
+            if number not in residents:
+                if make is None:
+                    return Outcome(absent=True)
+                value = _loaded(part.value) if isinstance(part, Sealed) else part
+                residents.setdefault(number, (make.value(value), threading.Lock()))
+            resident, busy = residents[number]
+            with busy:
+                return Outcome(resident.answer(request.value))
     except Exception as error:
         return Outcome(error=error)
 

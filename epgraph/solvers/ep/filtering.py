@@ -21,6 +21,7 @@ from epgraph.backbones.sliced.structures import affordable
 from epgraph.errors import ModelError
 from epgraph.graph import Factor, FactorGraph, Layout, SparseVariable, View, concatenate
 from epgraph.posterior import Marginal, Posterior
+from epgraph.runtime.progress import counted
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.ep.solver import EP
 from epgraph.structure.parts import Parts
@@ -88,9 +89,8 @@ class Stepper:
         """For each slice: its prior, which members of each part are in it, and their fit."""
         (length, n), parts = self.model.slicing.shape, self.model.parts
         prior: list[Part] = []
-        for t, members in enumerate(
-            zip(*(by_slice(part, (length, n)) for part in parts), strict=True)
-        ):
+        slices = zip(*(by_slice(part, (length, n)) for part in parts), strict=True)
+        for t, members in zip(counted(range(length), "steps filtered"), slices, strict=True):
             pairs = zip(parts, members, strict=True)
             data = [
                 moved(part.take(own), (min(t, 1) - t) * n, 2 * n) for part, own in pairs if len(own)

@@ -1,50 +1,41 @@
-"""A progress bar, which appears only once a run has proved long."""
+"""The progress of an iteration towards its tolerance."""
 
+import contextlib
 import math
-import sys
-import time
 from typing import Any, Self
 
-_AFTER_SECONDS = 2.0  # a shorter run is over before a bar could be read
+from epgraph.errors import ModelError
+from epgraph.runtime.progress import Task, running
 
 
 class Progress:
     """Shows how much of the way from the first residual to `tol` is done, on a log scale."""
 
     def __init__(self, setting: bool | str, what: str, tol: float) -> None:
-        self._what, self._tol, self._first = what, max(tol, 1e-16), math.inf
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        wait = {True: 0.0, "auto": _AFTER_SECONDS if watched else math.inf}.get(setting, math.inf)
-        self._due = time.perf_counter() + wait
-        self._bar: Any = None
+        self._tol, self._first = max(tol, 1e-16), math.inf
+        self._running = running(what, setting)
 
     def __enter__(self) -> Self:
+        self._task = self._running.__enter__()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+    def __exit__(self, *exception: Any) -> None:
+        self._running.__exit__(*exception)
 
     def show(self, sweep: int, residual: float) -> None:
-        if math.isinf(self._first):
+        if not math.isfinite(self._first):
             self._first = max(residual, 10 * self._tol)
-        if time.perf_counter() < self._due:
-            return
-        if self._bar is None:
-            self._start()
         left = math.log(max(residual, self._tol) / self._tol) / math.log(self._first / self._tol)
-        self._bar.update(
-            self._task,
-            description=f"{self._what}: sweep {sweep}, residual {residual:.1e}",
-            completed=0.0 if not left < 1 else 1 - left,
-        )
+        self._task.show(f"sweep {sweep}, residual {residual:.1e}", 1 - left if left < 1 else 0.0)
 
-    def _start(self) -> None:
-        from rich import console, progress
 
-        columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
-        self._bar = progress.Progress(
-            *columns, progress.TimeElapsedColumn(), console=console.Console(stderr=True)
-        )
-        self._task = self._bar.add_task(self._what, total=1.0)
-        self._bar.start()
+def solving(solver: object) -> contextlib.AbstractContextManager[Task]:
+    """A run under the solver's name, shown as its `progress` says; "auto" if it has none."""
+    return running(type(solver).__name__, getattr(solver, "progress", "auto"))
+
+
+def require_progress(solver: Any) -> None:
+    """Raise `ModelError` unless the solver's `progress` is a setting."""
+    if solver.progress not in ("auto", True, False):
+        name = type(solver).__name__
+        raise ModelError(f"{name}: progress must be 'auto', True or False, not {solver.progress!r}")

@@ -16,7 +16,7 @@ def sweep_until(
     sweep: Callable[[], float],
     tol: float,
     max_sweeps: int,
-    progress: bool | str = False,
+    progress: bool | str = "auto",
     what: str = "",
     done: int = 0,
 ) -> Iterator[float]:

@@ -68,18 +68,18 @@ def learn(
     with Progress(getattr(problem.solver, "progress", "auto"), "learn", TOLERANCE) as bar:
         optimum, steps = _maximise(Evidence(problem, parameters.start / first), bar.show)
 
-    best = optimum.point
-    if best.is_rough():
-        raise InferenceError(
-            f"the evidence from {type(problem.solver).__name__} jumps between neighbouring values "
-            "of the parameters, so it has no gradient to follow: use a solver that does not "
-            "sample, such as EP(), and draw no random numbers inside build"
-        )
-    posterior = best.as_result()
-    for message in _problems(optimum):
-        warn(message, ConvergenceWarning)
-    if integrate:
-        posterior = integrated(best, optimum.curvature)
+        best = optimum.point
+        if best.is_rough():
+            raise InferenceError(
+                f"the evidence from {type(problem.solver).__name__} jumps between neighbouring "
+                "values of the parameters, so it has no gradient to follow: use a solver that does "
+                "not sample, such as EP(), and draw no random numbers inside build"
+            )
+        posterior = best.as_result()
+        for message in _problems(optimum):
+            warn(message, ConvergenceWarning)
+        if integrate:
+            posterior = integrated(best, optimum.curvature)
     posterior.by_name = True
 
     lost = optimum.blocked | optimum.curvature.unidentified

@@ -14,6 +14,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
 from epgraph.numerics.weights import resample
+from epgraph.runtime.progress import counted
 from epgraph.solvers.smc.filtering import Clouds, Filtered, compress, log
 from epgraph.solvers.smc.model import ChainModel
 
@@ -28,7 +29,7 @@ def ffbs(
     states, static = filtered.states[..., : model.chain.dim], model.statics.size
     weights = np.zeros_like(filtered.weights)
     weights[-1] = filtered.weights[-1]
-    for t in reversed(range(model.steps - 1)):
+    for t in counted(range(model.steps - 1)[::-1], "steps smoothed"):
         index, shares = compress(states[t + 1], weights[t + 1], components, rng)
         move, log_weights = model.chain.move(t, states[t]), log(filtered.weights[t])
         for part in chunks(len(index), _STATIC_CHUNK if static else len(index)):
@@ -64,7 +65,7 @@ def whole_paths(
     paths = np.empty((particles, steps, dim))
     index = resample(filtered.weights[-1], particles, rng)
     paths[:, -1] = filtered.states[-1, index]
-    for t in reversed(range(steps - 1)):
+    for t in counted(range(steps - 1)[::-1], "steps of whole paths"):
         index = filtered.parents[t + 1, index]
         if mix:
             move = model.move(t, filtered.states[t])

@@ -15,6 +15,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import InferenceError
 from epgraph.numerics.weights import TIE, normalised, principal_axes, resample
+from epgraph.runtime.progress import counted
 from epgraph.solvers.smc.model import ChainModel
 from epgraph.solvers.smc.moves import Move
 
@@ -59,7 +60,7 @@ def run_filter(
     even = np.full(particles, -np.log(particles))
     log_weights, log_evidence = even, 0.0
     move = model.initial(particles)
-    for t in range(model.steps):
+    for t in counted(range(model.steps), "steps filtered"):
         states, increments = propagate(model, t, move, guided, rng)
         log_weights = log_weights + increments
         weights, log_total = normalise(log_weights, model, t)

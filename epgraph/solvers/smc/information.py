@@ -11,6 +11,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.numerics.weights import resample
+from epgraph.runtime.progress import counted
 from epgraph.solvers.smc.filtering import Clouds, Filtered, compress, log, normalise, propagate
 from epgraph.solvers.smc.model import ChainModel
 from epgraph.solvers.smc.moves import Move
@@ -45,7 +46,7 @@ def bis(
     """
     smoothed = filtered.copy()
     later: tuple[Array, Array] | None = None
-    for t in reversed(range(model.steps)):
+    for t in counted(range(model.steps)[::-1], "steps smoothed"):
         arrival, mixture, shares = prediction(model, filtered, t, components, rng)
         states, log_weights = propagate(model, t, arrival, guided, rng)
         if later is not None:
@@ -68,7 +69,7 @@ def bis_linear(
     and the error does not vanish as the particles grow in number.
     """
     smoothed, particles = filtered.copy(), filtered.weights.shape[1]
-    for t in reversed(range(model.steps - 1)):
+    for t in counted(range(model.steps - 1)[::-1], "steps smoothed"):
         arrival, _, _ = prediction(model, filtered, t, None, rng)
         partners = rng.permutation(resample(smoothed.weights[t + 1], particles, rng))
         states, log_weights = propagate(model, t, arrival, guided, rng)

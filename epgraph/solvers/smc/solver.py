@@ -15,6 +15,7 @@ from epgraph.limits import require_memory
 from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.particles import CloudBelief
+from epgraph.solvers.ep.progress import require_progress, solving
 from epgraph.solvers.smc.backward import ffbs, genealogy, whole_paths
 from epgraph.solvers.smc.filtering import Clouds, Filtered, run_filter
 from epgraph.solvers.smc.information import bis, bis_linear
@@ -49,6 +50,7 @@ class _ParticleSolver:
 
     def __post_init__(self) -> None:
         name = type(self).__name__
+        require_progress(self)
         require_count(self.particles, f"{name}: particles")
         if self.proposal not in _PROPOSALS:
             raise ModelError(f"{name}: proposal must be in {_PROPOSALS}, not {self.proposal!r}")
@@ -57,6 +59,10 @@ class _ParticleSolver:
 
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
         """The posterior of `graph`. Particles cannot resume, so `start` must be None."""
+        with solving(self):
+            return self._solve(graph, start)
+
+    def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         name, began = type(self).__name__, time.perf_counter()
         if start is not None:
             raise ModelError(f"{name} cannot resume from an earlier posterior: leave out start=")
@@ -136,7 +142,7 @@ class ParticleFilter(_ParticleSolver):
 
     `proposal="bootstrap"` draws from the dynamics. `"guided"` also looks at the step's data, which
     saves the filter where those are sharp. A diffusion is cut into steps of at most `step`; the
-    default is 1/400 of its span.
+    default is 1/400 of its span. `progress` is as for `EP`.
 
     Static variables join the state, and alone are given all the data. They are drawn only once, so
     they need many particles; an `AccuracyWarning` says when too few distinct values survive.
@@ -147,6 +153,7 @@ class ParticleFilter(_ParticleSolver):
     _: KW_ONLY
     proposal: str = "bootstrap"
     step: float | None = None
+    progress: bool | str = "auto"
 
 
 @dataclass(frozen=True)
@@ -163,8 +170,8 @@ class ParticleSmoother(_ParticleSolver):
     - "bis", "bis-subquadratic": backward information smoothing, which draws new particles.
     - "bis-linear": its form of cost N. **Not consistent**: its bias stays as N grows.
 
-    Only "ffbs" and "genealogy" take static variables. Those, `proposal` and `step` are as in
-    `ParticleFilter`.
+    Only "ffbs" and "genealogy" take static variables. Those, `proposal`, `step` and `progress`
+    are as in `ParticleFilter`.
     """
 
     particles: int = 1000
@@ -174,6 +181,7 @@ class ParticleSmoother(_ParticleSolver):
     _: KW_ONLY
     proposal: str = "bootstrap"
     step: float | None = None
+    progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,6 +16,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import InferenceError
 from epgraph.numerics.weights import resample
+from epgraph.runtime.progress import counted
 from epgraph.solvers.smc.filtering import Clouds, Filtered, normalise, propagate
 from epgraph.solvers.smc.information import prediction
 from epgraph.solvers.smc.model import ChainModel
@@ -46,7 +47,7 @@ def two_filter(model: ChainModel, filtered: Filtered, rng: np.random.Generator) 
         return smoothed
     priors = _propagate_prior(model, rng)
     states, log_weights = propagate(model, model.steps - 1, priors[-1].move(particles), True, rng)
-    for t in reversed(range(model.steps - 1)):
+    for t in counted(range(model.steps - 1)[::-1], "steps smoothed"):
         weights, _ = normalise(log_weights, model, t + 1)
         later = states[rng.permutation(resample(weights, particles, rng))]
         log_prior = priors[t + 1].move(particles).log_density(later)
@@ -75,7 +76,7 @@ def _propagate_prior(model: ChainModel, rng: np.random.Generator) -> list[_StepP
     first = model.initial(1)
     cov = first.root @ first.root.T
     priors = [_StepPrior(first.mean[0], cov, np.zeros_like(cov), cov, True)]
-    for t in range(model.steps - 1):
+    for t in counted(range(model.steps - 1), "steps of the prior"):
         root = np.linalg.cholesky(priors[t].cov) if t else first.root  # which may be singular
         unit = np.vstack([half, -half])[:, : root.shape[1]]
         move = model.move(t, priors[t].mean + unit @ root.T)

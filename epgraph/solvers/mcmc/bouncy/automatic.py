@@ -15,9 +15,10 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.compiling.traced_function import TracedFunction, trace
+from epgraph.compiling.traced_function import TracedFunction, compiled, trace
 from epgraph.compiling.tracing import float64
-from epgraph.solvers.mcmc.bouncy.motion import ENDLESS, events_in
+from epgraph.runtime.interrupts import Pace
+from epgraph.solvers.mcmc.bouncy.motion import ENDLESS, TIMINGS, events_in
 from epgraph.solvers.mcmc.traced_views import batch_length
 
 _MARGIN = 0.25  # of the rate's range over the stretch: more rejections, for fewer violated bounds
@@ -46,15 +47,13 @@ class AutomaticFlight:
         refresh: float,
         rng: np.random.Generator,
     ) -> None:
-        self.size, self._refresh = len(start), refresh
-        self._log_density = trace(log_density, start)
+        self.size, self._refresh, self._pace = len(start), float(refresh), Pace()
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         velocity = rng.standard_normal(len(start))
         self._state = _Particle(
             key, start, velocity, np.array(0.5), np.array(0.0), np.zeros(6, int)
         )
-        self._run = jax.jit(self._fly_legs)
-        self._batch = batch_length(self.size)
+        self._run = compiled(_legs, trace(log_density, start))
 
     @property
     def tally(self) -> Array:
@@ -67,35 +66,46 @@ class AutomaticFlight:
 
     def warm_up(self, events: int) -> float:
         events += int(events_in(self.tally))
-        with float64():
-            self._state, _ = self._run(self._log_density, self._state, events, np.inf, 1)
-            return float(self._state.time)
+        return self._fly(events, np.inf, np.empty((1, self.size)))
 
     def observe(self, samples: Array, spacing: float) -> None:
-        with float64():
-            for part in chunks(len(samples), self._batch):
-                legs = ENDLESS, float(spacing), part.stop - part.start
-                self._state, positions = self._run(self._log_density, self._state, *legs)
-                samples[part] = np.asarray(positions)[: legs[-1]]
+        for part in chunks(len(samples), batch_length(self.size)):
+            self._fly(ENDLESS, float(spacing), samples[part])
 
-    def _fly_legs(
-        self, log_density: TracedFunction, state: _Particle, events: Any, duration: Any, legs: Any
+    def _fly(self, events: int, duration: float, ends: Array) -> float:
+        """Fill `ends` with where each of as many legs ends. Returns how long the last one took."""
+        while len(ends):
+            before = self.tally[TIMINGS]
+            limits = events, duration, len(ends), before + self._pace.allow()
+            with float64():
+                result = self._run(self._state, self._refresh, *limits)
+            flown, self._state, positions, elapsed = jax.tree.map(np.asarray, result)
+            self._pace.record(self.tally[TIMINGS] - before)
+            ends[:flown], ends = positions[:flown], ends[flown:]
+        return float(elapsed)
+
+
+def _legs(log_density: TracedFunction) -> Callable[..., Any]:
+    """Legs that each end at `events` or after `duration`. A call pauses at `last` stretches."""
+    energy = jax.value_and_grad(lambda x: -log_density(x))
+
+    def run(
+        state: _Particle, refresh: Any, events: Any, duration: Any, legs: Any, last: Any
     ) -> Any:
-        def leg(k: Any, carried: Any) -> Any:
-            state = self._fly(log_density, carried[0], events, duration)
-            return state, carried[1].at[k].set(state.position)
-
-        return jax.lax.fori_loop(0, legs, leg, (state, jnp.zeros((self._batch, self.size))))
-
-    def _fly(
-        self, log_density: TracedFunction, state: _Particle, events: Any, duration: Any
-    ) -> _Particle:
-        energy = jax.value_and_grad(lambda x: -log_density(x))
-
         def going(state: _Particle) -> jax.Array:
             return (
                 (events_in(state.tally) < events) & (state.time < duration) & (state.tally[-1] == 0)
             )
+
+        def allowed(state: _Particle) -> jax.Array:
+            return state.tally[TIMINGS] < last
+
+        def leg(carried: Any) -> Any:
+            k, state, positions, _ = carried
+            state = jax.lax.while_loop(lambda now: going(now) & allowed(now), stretch, state)
+            over = ~going(state)
+            onward = state._replace(time=jnp.where(over, 0.0, state.time))
+            return k + over, onward, positions.at[k].set(state.position), state.time
 
         def stretch(state: _Particle) -> _Particle:
             key, clock, coin, fresh = jax.random.split(state.key, 4)
@@ -108,7 +118,7 @@ class AutomaticFlight:
             bound = rates.max() + _MARGIN * jnp.ptp(rates) + curvature / 2
             bound = jnp.maximum(bound, _FEWEST_PROPOSALS / horizon)
             usable = jnp.isfinite(bound + energies.sum())
-            waits = jax.random.exponential(clock, (2,)) / jnp.array([bound, self._refresh])
+            waits = jax.random.exponential(clock, (2,)) / jnp.array([bound, refresh])
             wait = jnp.minimum(waits.min(), jnp.minimum(horizon, duration - state.time))
             wait = jnp.where(usable, wait, 0.0)
             x = x + wait * v
@@ -125,4 +135,8 @@ class AutomaticFlight:
             counts = [bounced, refreshed, proposed & ~bounced, True, violated, horizon < _SHORTEST]
             return _Particle(key, x, v, horizon, state.time + wait, state.tally + jnp.array(counts))
 
-        return jax.lax.while_loop(going, stretch, state._replace(time=jnp.zeros(())))
+        size = len(state.position)
+        start = 0 * legs, state, jnp.zeros((batch_length(size), size)), state.time
+        return jax.lax.while_loop(lambda now: (now[0] < legs) & allowed(now[1]), leg, start)
+
+    return run

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError
+from epgraph.runtime.interrupts import checkpoint, stop_flag
 from epgraph.solvers.mcmc.bouncy.energy import TotalEnergy
 from epgraph.solvers.mcmc.bouncy.local import run_local
 from epgraph.solvers.mcmc.bouncy.motion import ENDLESS, events_in
@@ -60,9 +61,11 @@ class CompiledFlight:
         self._fly(ENDLESS, spacing, samples)
 
     def _fly(self, events: int, spacing: float, samples: np.ndarray) -> float:
+        plan = self._refresh, events, spacing
         elapsed = self._kernel(
-            *self._graph, self.state, self._refresh, events, spacing, samples, self.tally, self._rng
+            *self._graph, self.state, *plan, samples, self.tally, self._rng, stop_flag()
         )
+        checkpoint()
         self.state[:, 0] += elapsed * self.state[:, 1]
         if not np.isfinite(self.state).all():
             raise InferenceError(

@@ -7,7 +7,7 @@ time. The clocks stand in a binary heap, which `place` indexes so that any of th
 
 import numpy as np
 
-from epgraph.compiling.kernels import inlined, kernel
+from epgraph.compiling.kernels import inlined, kernel, stopped
 from epgraph.solvers.mcmc.bouncy.motion import (
     BOUNCES,
     REFRESHMENTS,
@@ -121,6 +121,7 @@ def run_local(
     samples: np.ndarray,
     tally: np.ndarray,
     rng: np.random.Generator,
+    stop: np.ndarray,
 ) -> float:
     """Run for `events` events, or until `samples` is full. Returns the time that has passed.
 
@@ -143,7 +144,7 @@ def run_local(
             taken = record(state, samples, taken, spacing, now)
             if taken == len(samples):
                 return taken * spacing
-        if done == events:
+        if done == events or stopped(stop):
             return now
         if now == refreshment:
             moved[0], turned = int(rng.random() * size), 1

@@ -16,12 +16,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
-from epgraph.compiling.kernels import chunks
+from epgraph.compiling.kernels import chunks, interruptibly
+from epgraph.compiling.tracing import require_jax
 from epgraph.errors import AccuracyWarning, ConvergenceWarning, InferenceError, ModelError, warn
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
+from epgraph.runtime.progress import counting
+from epgraph.solvers.ep.progress import require_progress, solving
 from epgraph.solvers.mcmc.bouncy.energy import TotalEnergy
 from epgraph.solvers.mcmc.bouncy.flight import BLOCK, CompiledFlight, Flight, FlightInTurns
 from epgraph.solvers.mcmc.bouncy.motion import TIMINGS, events_in
@@ -34,7 +37,7 @@ from epgraph.structure.refusals import refusal, require_density
 _WARM_UP = 0.1  # of the events; few are needed, since the particle starts near a mode
 _TOLERATED_VIOLATIONS = 0.01  # of the bounces: each violated bound may have missed one
 _MOST_NUMBERS = 2 * 10**7  # in the draws that are kept by default: 160 MB
-_CALL = 2_000_000  # about how many terms one call of a kernel may time: an interrupt waits for it
+_CALL = 2_000_000  # about how many terms one call may time: its clock loses digits as it runs
 _TALLIES = ("bounces", "refreshments", "rejections", "timings", "violations")
 
 
@@ -54,7 +57,7 @@ class BouncyParticle:
     variables under built-in factors; any other graph gets the global sampler with estimated
     bounds, and `diagnostics.backbone` says so. `refresh` is the rate of new velocities, in the time
     that a coordinate takes to cross its conditional sd. `draws` is how many positions are kept, and
-    `initial` gives starting values by name.
+    `initial` gives starting values by name. `progress` is as for `EP`.
     """
 
     events: int = 1_000_000
@@ -64,8 +67,10 @@ class BouncyParticle:
     refresh: float = 0.2
     draws: int | None = None
     initial: Mapping[str, ArrayLike] | None = None
+    progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
+        require_progress(self)
         require_count(self.events, "BouncyParticle: events", 10)
         if self.draws is not None:
             require_count(self.draws, "BouncyParticle: draws", 4)
@@ -73,6 +78,11 @@ class BouncyParticle:
             raise ModelError(f"BouncyParticle: refresh must be positive, not {self.refresh!r}")
 
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        require_jax()
+        with solving(self):
+            return self._solve(graph, start)
+
+    def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         began = time.perf_counter()
         require_density(graph, "BouncyParticle")
         layout = Layout(graph.variables.values())
@@ -82,7 +92,10 @@ class BouncyParticle:
         launch = self._launch(graph, layout, start, np.random.default_rng(self.seed))
 
         launched = time.perf_counter()
-        values = launch.variables(self._fly(launch.flight, draws))[None]
+        with counting("events", self.events, lambda: events_in(launch.flight.tally)):
+            positions = interruptibly(lambda: self._fly(launch.flight, draws))
+        values = launch.variables(positions)[None]
+        del positions
         tally = dict(zip(_TALLIES, map(int, launch.flight.tally), strict=False))
         flown = time.perf_counter() - launched
         mixing, unmixed = assess(layout, values)

@@ -6,7 +6,7 @@ time. For a Gaussian that bound is the rate itself, so no proposal is rejected.
 
 import numpy as np
 
-from epgraph.compiling.kernels import kernel
+from epgraph.compiling.kernels import kernel, stopped
 from epgraph.solvers.mcmc.bouncy.motion import (
     BOUNCES,
     REFRESHMENTS,
@@ -77,11 +77,12 @@ def run_global(
     samples: np.ndarray,
     tally: np.ndarray,
     rng: np.random.Generator,
+    stop: np.ndarray,
 ) -> float:
     """Run for `events` events, or until `samples` is full. Returns the time that has passed."""
     gradient = np.zeros(len(state))
     now, horizon, taken, done = 0.0, 1.0, 0, 0
-    while done < events:
+    while done < events and not stopped(stop):
         rate, growth, to_wall, wall = bound_rate(terms, state, now, horizon)
         tally[TIMINGS] += len(terms.kind)
         to_bounce = affine_time(rate, growth, rng.standard_exponential())

@@ -5,8 +5,8 @@ double. Each window takes √(variance of position / variance of gradient), whic
 variance in the Gaussian case, and needs far fewer draws than the variance alone.
 """
 
-import threading
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import blackjax
@@ -20,6 +20,8 @@ from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.compiling.traced_function import TracedFunction, compiled, trace
 from epgraph.compiling.tracing import float64
+from epgraph.runtime.interrupts import Pace
+from epgraph.runtime.progress import counting
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.preconditioning import Whitening
 from epgraph.solvers.mcmc.traced_views import batch_length, over_rows
@@ -39,16 +41,30 @@ class _Chain(NamedTuple):
     inverse_mass: Array
 
 
+@dataclass
+class _Walker:
+    """What one chain keeps outside compiled code."""
+
+    rng: np.random.Generator
+    pace: Pace = field(default_factory=Pace)
+    done: int = 0
+
+
 def _transitions(
     log_density: TracedFunction, nuts: bool, target_accept: float
 ) -> Callable[..., Any]:
-    """A run of `count` transitions: a call apiece would outweigh a small model."""
+    """The transitions from `first` up to `count`, or until they have taken `allowed` gradients.
+
+    A call apiece would outweigh a small model, and one call for all could not be interrupted.
+    """
     transition = (blackjax.nuts if nuts else blackjax.hmc).build_kernel()
     tune = dual_averaging_adaptation(target_accept)[1]
 
-    def run(chain: _Chain, seeds: Any, lengths: Any, count: Any, adapt: Any) -> Any:
-        def step(k: Any, carried: Any) -> Any:
-            (state, tuning, inverse_mass), visited, statistics = carried
+    def run(
+        chain: _Chain, seeds: Any, lengths: Any, adapt: Any, first: Any, count: Any, allowed: Any
+    ) -> Any:
+        def step(carried: Any) -> Any:
+            k, used, (state, tuning, inverse_mass), visited, statistics = carried
             length = MOST_DOUBLINGS if nuts else lengths[k]
             key = jax.random.wrap_key_data(seeds[k], impl="threefry2x32")
             step_size = jnp.exp(tuning.log_step_size)
@@ -60,12 +76,12 @@ def _transitions(
             counts = (info.is_divergent, accepted, info.num_integration_steps)
             row = jnp.array([*counts, info.energy, state.logdensity, step_size])
             visited = visited.at[k].set(jnp.stack([state.position, state.logdensity_grad]))
-            return _Chain(state, tuning, inverse_mass), visited, statistics.at[k].set(row)
+            chain, used = _Chain(state, tuning, inverse_mass), used + info.num_integration_steps
+            return k + 1, used, chain, visited, statistics.at[k].set(row)
 
         visited = jnp.zeros((len(seeds), 2, len(chain.inverse_mass)))
-        return jax.lax.fori_loop(
-            0, count, step, (chain, visited, jnp.zeros((len(seeds), len(STATISTICS))))
-        )
+        start = first, 0 * first, chain, visited, jnp.zeros((len(seeds), len(STATISTICS)))
+        return jax.lax.while_loop(lambda now: (now[0] < count) & (now[1] < allowed), step, start)
 
     return run
 
@@ -80,40 +96,41 @@ class Kernel:
         self._step = compiled(_transitions, traced, nuts=nuts, target_accept=settings.target_accept)
         self._read = over_rows(lambda z: density.stacked(whiten(z)), size)
         self._batch = batch_length(size)
-        self._abandoned = threading.Event()
 
     def run_chains(self, starts: list[Array], rngs: list[np.random.Generator], out: Array) -> Array:
         """Fill `out` (chains, draws, entries) with draws; return each draw's `STATISTICS`."""
-        try:
-            return np.array(
-                in_parallel(lambda c: self._run(*c), zip(starts, rngs, out, strict=True))
-            )
-        finally:
-            self._abandoned.set()  # after an interrupt, the other threads stop too
+        walkers = [_Walker(rng) for rng in rngs]
+        total = len(out) * (self.settings.warmup + out.shape[1])
+        with counting("transitions", total, lambda: sum(walker.done for walker in walkers)):
+            jobs = zip(starts, walkers, out, strict=True)
+            return np.array(in_parallel(lambda job: self._run(*job), jobs, "chains"))
 
-    def _run(self, position: Array, rng: np.random.Generator, out: Array) -> Array:
+    def _run(self, position: Array, walker: _Walker, out: Array) -> Array:
         statistics = np.empty((len(out), len(STATISTICS)))
         with float64():
-            chain = self._warm_up(position, rng)
+            chain = self._warm_up(position, walker)
             for part in chunks(len(out), self._batch):
-                chain, visited, statistics[part] = self._advance(chain, part, False, rng)
+                chain, visited, statistics[part] = self._advance(chain, part, False, walker)
                 out[part] = self._read(visited[:, 0])
         return statistics
 
     def _advance(
-        self, chain: _Chain, part: slice, adapt: bool, rng: np.random.Generator
+        self, chain: _Chain, part: slice, adapt: bool, walker: _Walker
     ) -> tuple[_Chain, Array, Array]:
         """The chain after these transitions; their positions and gradients; their statistics."""
-        if self._abandoned.is_set():
-            raise InterruptedError
-        count = part.stop - part.start
-        seeds = rng.integers(2**32, size=(self._batch, 2), dtype=np.uint32)
-        lengths = np.maximum(1, rng.poisson(self.settings.steps or 0, self._batch))
-        result = self._step(chain, seeds, lengths, count, adapt)
-        chain, visited, statistics = jax.tree.map(np.asarray, result)
-        return chain, visited[:count], statistics[:count]
+        first, count, pieces = 0, part.stop - part.start, []
+        seeds = walker.rng.integers(2**32, size=(self._batch, 2), dtype=np.uint32)
+        lengths = np.maximum(1, walker.rng.poisson(self.settings.steps or 0, self._batch))
+        while first < count:
+            result = self._step(chain, seeds, lengths, adapt, first, count, walker.pace.allow())
+            last, gradients, chain, *rows = jax.tree.map(np.asarray, result)
+            walker.pace.record(gradients)
+            pieces.append([array[first:last] for array in rows])
+            first, walker.done = int(last), walker.done + int(last) - first
+        visited, statistics = map(np.concatenate, zip(*pieces, strict=True))
+        return chain, visited, statistics
 
-    def _warm_up(self, position: Array, rng: np.random.Generator) -> _Chain:
+    def _warm_up(self, position: Array, walker: _Walker) -> _Chain:
         state = HMCState(position, *map(np.asarray, self.evaluate(position)))
         # On a standard Gaussian in n dimensions, the best step size falls as n^(−1/4).
         chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
@@ -122,7 +139,7 @@ class Kernel:
             origin = np.array([chain.state.position, chain.state.logdensity_grad])
             sums = np.zeros((2, *origin.shape))
             for part in chunks(length, self._batch):
-                chain, visited, _ = self._advance(chain, part, True, rng)
+                chain, visited, _ = self._advance(chain, part, True, walker)
                 sums += [((visited - origin) ** power).sum(axis=0) for power in (1, 2)]
             chain = chain._replace(tuning=self._tuning(np.exp(chain.tuning.log_step_size_avg)))
             if 0 < number < len(windows) - 1:

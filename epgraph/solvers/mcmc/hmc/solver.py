@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, require_count
+from epgraph.compiling.tracing import require_jax
 from epgraph.errors import ConvergenceWarning, ModelError, warn
 from epgraph.graph import FactorGraph
 from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
+from epgraph.solvers.ep.progress import require_progress, solving
 from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
@@ -34,6 +36,7 @@ class HMC:
     `whiten` picks the coordinates: from the graph's Gaussian factors ("prior"), from an EP fit
     ("ep"), or EP where the graph is small and EP converges ("auto"). A posterior passed to `infer`
     as `start` serves as that fit. `initial` gives starting values by name.
+    `progress` is as for `EP`.
 
     The diagnostics have `r_hat`, `ess` and `ess_tail` by variable, `divergences`, and
     `sample_stats` for ArviZ.
@@ -48,8 +51,10 @@ class HMC:
     steps: int | None = None
     target_accept: float = 0.85
     initial: Mapping[str, ArrayLike] | None = None
+    progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
+        require_progress(self)
         require_count(self.draws, "HMC: draws", 4)
         require_count(self.chains, "HMC: chains")
         require_count(self.warmup, "HMC: warmup", 20)
@@ -61,6 +66,11 @@ class HMC:
             raise ModelError(f"HMC: target_accept must be in (0, 1), not {self.target_accept!r}")
 
     def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+        require_jax()
+        with solving(self):
+            return self._solve(graph, start)
+
+    def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         from epgraph.solvers.mcmc.hmc.chain import STATISTICS, Kernel
 
         began = time.perf_counter()

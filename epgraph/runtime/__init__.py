@@ -1,0 +1,1 @@
+"""Sharing a process with the user: its threads, forks, interrupts and terminal."""
