@@ -123,6 +123,7 @@ def test_a_strongly_coupled_rotation_converges_and_is_calibrated(w, messages):
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.filterwarnings("ignore:diag messages between time slices")
 def test_empty_weeks_and_a_thousand_events_at_one_node(schedule):
     y = np.zeros((30, 20))
     y[14, 3] = 1000
@@ -221,6 +222,7 @@ def test_a_large_mean_costs_no_accuracy():
     assert_allclose(sds_and_means(1e9), sds_and_means(0.0), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:tree messages between time slices")
 def test_a_very_smooth_noise_does_not_stall_the_means():
     g, x = field(20, 60, noise=smooth(60, 1e5))
     g.add(Normal(x[::3, ::7], 1.0, sd=0.1))

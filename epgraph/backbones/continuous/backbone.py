@@ -70,7 +70,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         except Improper:
             raise InferenceError(
                 "the sites leave the path without a proper posterior: check that every path loss "
-                "is bounded below, or try EP(power=0.5)"
+                "is bounded below, or narrow the prior on the first state"
             ) from None
 
     # Starting. A nonlinear prior may blow up long before the last observation, so the first

@@ -8,4 +8,5 @@ Sanguinetti, 2016). Here they carry precisions only, and the means come from one
 
 Read in this order: `model` (the graph, by slices), `precision` (the matrix J), `messages` and
 `restricted` (one visit to a pair), `passing` (the order of visits), `means`, and `backbone`.
+`probing` measures what the restriction has cost.
 """

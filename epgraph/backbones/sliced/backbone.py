@@ -16,6 +16,7 @@ from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.passing import Passing
 from epgraph.backbones.sliced.precision import Indefinite, StepPrecision
+from epgraph.backbones.sliced.probing import doubts_of, worst_sd_ratio
 from epgraph.backbones.sliced.sequential import Walk
 from epgraph.backbones.sliced.structures import Structure, affordable, messages_of
 from epgraph.errors import Improper, InferenceError, ModelError
@@ -60,6 +61,7 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
         self._walk: Walk | None = None
         self._walking = False
         self._marginals: dict[int, GaussianMoments] = {}
+        self._probed: dict[str, float] = {}
 
     def _assemble(self) -> Assembly:
         return Assembly(self.model)
@@ -187,7 +189,7 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
         except Indefinite as failure:
             raise InferenceError(
                 f"the sites left the posterior of {self._describe(failure)} improper: "
-                "use the parallel schedule, or power=0.5"
+                'use schedule="parallel", which can take back an update'
             ) from None
         finally:
             self._walking = False
@@ -238,7 +240,13 @@ class SlicedBackbone(Backbone[GaussianNatural, GaussianMoments]):
             "slice_updates": events["exact"] + events["shortcut"],
             "shortcuts": events["shortcut"],
             "mean_iterations": self.means.solver.steps,
+            **self._probed,
         }
+
+    def doubts(self) -> list[str]:
+        ratio = worst_sd_ratio(self.belief(), self.messages.events()["exact"])
+        self._probed = {"sd_ratio": ratio}
+        return doubts_of(ratio, self.model.slicing.name, self.structure)
 
     def repairs(self) -> dict[str, int]:
         return {self.model.label: self.messages.events()["shortened"]}

@@ -128,7 +128,7 @@ class ConjugateGradients:
         is down to `accuracy` or has shrunk by the factor `reduction`. That norm grows with the
         number of states, so what is returned is an estimate of the largest single error.
         """
-        residual = self._precision.multiply(x[None])
+        residual = self._precision.multiply(x.reshape(-1, *self._precision.shape))
         np.subtract(rhs, residual, out=residual)
         if not self._by_slices:
             error, met = self._iterate(x, residual, accuracy, reduction, _STEPS_BY_CHAINS)
@@ -141,7 +141,8 @@ class ConjugateGradients:
         self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
 
     def solve(self, rhs: Array, reduction: float = _QUERY_REDUCTION) -> Array:
-        x = np.zeros(self._precision.shape)
+        """J⁻¹ rhs, for one right-hand side or a stack of them."""
+        x = np.zeros(rhs.shape)
         self.improve(x, rhs, 0.0, reduction)
         return x
 

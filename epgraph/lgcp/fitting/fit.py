@@ -6,7 +6,8 @@ start by minimum contrast. In space-time the field is Matérn at every step, and
     z[t+1] = ρ z[t] + √(1 − ρ²) × a new Matérn field,    ρ = exp(−1 / timescale).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeGuard
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, quietly, warn
 from epgraph.lgcp.fitting import pair_correlation as pairs
 from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
 from epgraph.lgcp.fitting.priors import penalised_complexity
@@ -135,20 +136,22 @@ def fit(
 
     solver = EP() if solver is None else solver
     first = coarse.start()
-    learned = learn(
-        coarse.build,
-        first,
-        positive=[name for name in _OWN_NAMES[1:] if name in first],
-        priors=coarse.priors() | dict(priors or {}),
-        scales=coarse.scales(first),
-        solver=_on_sparse_backbone(solver),
-        integrate=integrate,
-    )
-    result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
     if noise == "auto":
         costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
         noise = "independent" if costly and coarse is not model else "matern"
-    if coarse is not model or noise == "independent":
+    refits = coarse is not model or noise == "independent"
+    with _as_a_trial() if refits else nullcontext():
+        learned = learn(
+            coarse.build,
+            first,
+            positive=[name for name in _OWN_NAMES[1:] if name in first],
+            priors=coarse.priors() | dict(priors or {}),
+            scales=coarse.scales(first),
+            solver=_on_sparse_backbone(solver),
+            integrate=integrate,
+        )
+    result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
+    if refits:
         result.noise = noise
         build, messages = (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
         result.graph = build(**result.parameters)
@@ -157,6 +160,16 @@ def fit(
         result.posterior = infer(result.graph, solver)
         result.converged &= result.posterior.converged
     return result
+
+
+@contextmanager
+def _as_a_trial() -> Iterator[None]:
+    """For a search whose posterior is replaced, so that its accuracy is of no concern."""
+    with quietly() as heard:
+        yield
+    for notice in heard:
+        if notice.category is not AccuracyWarning:
+            warn(notice, notice.category)
 
 
 def _piecewise_constant(space: Space) -> Space:

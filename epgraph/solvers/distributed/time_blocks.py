@@ -20,6 +20,7 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.sliced.belief import SlicedBelief
 from epgraph.backbones.sliced.block import BlockBackbone, Boundary, End, block_of, joined
 from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.probing import doubts_of, worst_sd_ratio
 from epgraph.backbones.sliced.structures import affordable, entries_of
 from epgraph.compiling.kernels import cores
 from epgraph.graph import FactorGraph, Variable
@@ -115,6 +116,7 @@ class TimeBlocks(Backbone):
         ]
         self._pool = Pool(solver.executor, recipes, self._describe)
         self._round = 0
+        self._probed: dict[str, float] = {}
 
     def _describe(self, block: int) -> str:
         return f"the block that starts at slice {self._edges[block]}"
@@ -237,7 +239,14 @@ class TimeBlocks(Backbone):
             name: sum(r.counts[name] for r in self._replies) for name in self._replies[0].counts
         }
         blocks = {"blocks": len(self._replies), "retries": self._pool.retries}
-        return {"messages": str(self._structure), **blocks, **counts}
+        return {"messages": str(self._structure), **blocks, **counts, **self._probed}
+
+    def doubts(self) -> list[str]:
+        """The collected result is probed, since no block could see the error at its boundaries."""
+        counts = self.details()
+        factorised = (counts["slice_updates"] - counts["shortcuts"]) // counts["blocks"]
+        self._probed = {"sd_ratio": (ratio := worst_sd_ratio(self.belief(), factorised))}
+        return doubts_of(ratio, self._model.slicing.name, self._structure)
 
     def repairs(self) -> dict[str, int]:
         return sum((reply.repairs for reply in self._replies), Counter())
