@@ -23,6 +23,7 @@ from epgraph.backbones.linearisation import SHARES, gaps, has_weight
 from epgraph.backbones.options import Cumulants, Expansion
 from epgraph.backbones.wrappers.base import Wrapper
 from epgraph.backbones.wrappers.linearised.regression import StatisticalRegression
+from epgraph.backbones.wrappers.linearised.tilting import Tilting
 from epgraph.compiling.traced_function import trace
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.families import GaussianMoments, GaussianNatural
@@ -33,6 +34,7 @@ Point = tuple[Array, ...]
 
 _BLOWN_UP = 1e150  # its square is about to overflow
 _ROUNDING = 1e-9  # of the largest covariance, or of a mean: less is no variance at all
+_DOUBTFUL = 0.2  # an answer is poor from 0.25, and the estimate of its error tends to fall short
 
 
 class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
@@ -55,9 +57,10 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         chain.steps = LinearSteps(
             np.zeros((count, dim, dim)), np.zeros((count, dim)), np.zeros((count, dim, dim))
         )
-        chain.after_filtering, chain.keeps_backward = self._leave, expansion is not None
+        chain.after_filtering, chain.keeps_backward = self._leave, True
         self._point: Point | None = None
         self._step, self._log_remainder = Secant(), 0.0
+        self._checked: dict[str, float] = {}
 
     def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
         self.inner.sites = sites or [group.first_sites() for group in self.groups]
@@ -107,12 +110,16 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
     def _leave(self, t: int, state: LocalGaussian) -> None:
         self._set_steps(t, state.mean[None], (state.root @ state.root.T)[None])
 
+    def _sds(self) -> Array:
+        """The smoothed sds, kept above rounding so that they can serve as units."""
+        means, covs = self.inner.smoothed[:2]
+        return np.sqrt(variances(covs)) + 10 * _ROUNDING * np.abs(means) + 1e-100
+
     def _relinearise(self) -> None:
         smoothed = self.inner.smoothed
         target: Point
         point, target = self._point or (), (smoothed.means, smoothed.covs)
-        unit = np.sqrt(variances(smoothed.covs)) + 10 * _ROUNDING * np.abs(smoothed.means) + 1e-100
-        gap = gaps(point, target, unit)
+        gap = gaps(point, target, self._sds())
         self._step.adapt(gap)
         self.residual = float(np.abs(gap).max())
         if self._expansion:
@@ -168,4 +175,25 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         return {"point": self._point, "relaxation": self._step.state()}
 
     def details(self) -> dict[str, Any]:
-        return self.inner.details() | {"closure": self.closure}
+        return self.inner.details() | {"closure": self.closure} | self._checked
+
+    def doubts(self) -> list[str]:
+        chain, regression = self.inner, self._regression
+        if self.stationary or chain.length < 2:
+            return chain.doubts()
+        precision, shift = chain.messages(self.sites)
+        tilting = Tilting(
+            chain.smoothed, Site(shift, precision), regression.values, regression.noise
+        )
+        with np.errstate(all="ignore"):
+            errors = np.nan_to_num(tilting.errors(self._sds()), nan=np.inf, posinf=np.inf)
+        self._checked = {"linearisation_error": float(errors.max())}
+        if errors.max() <= _DOUBTFUL:
+            return chain.doubts()
+        method = 'method="genealogy"' if chain.space.transition.noise.is_singular else ""
+        return [
+            *chain.doubts(),
+            f"{self._label} is too far from linear over the spread of its states, most of all at "
+            f"step {errors.argmax()}, so means and sds are off, and modes may be missing: use "
+            f"ParticleSmoother({method}), or HMC if there is only one mode",
+        ]

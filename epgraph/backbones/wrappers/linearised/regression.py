@@ -35,6 +35,11 @@ class StatisticalRegression(NamedTuple):
         arguments, size = (times, means, covs), 1 if len(times) == 1 else _BLOCK
         return in_batches(lambda *a: _regress_all(self.size, self.f, *a), arguments, size=size)
 
+    def values(self, times: Array, points: Array) -> Array:
+        """The next state's mean, at several points for each time."""
+        moved = in_batches(lambda *a: _values(self.f, *a), (times, points[..., : self.size]))
+        return np.concatenate([moved, points[..., self.size :]], axis=-1)
+
     def remainders(self, *arguments: Array) -> Remainder:
         """Given each step's time, mean, covariance, and the adjoint's value and Jacobian."""
         return Remainder(
@@ -75,6 +80,11 @@ def _regress(
 @jit(0)
 def _regress_all(n: int, f: TracedFunction, *arguments: jax.Array) -> tuple[jax.Array, ...]:
     return jax.vmap(lambda *one: _regress(n, f, *one))(*arguments)
+
+
+@jit()
+def _values(f: TracedFunction, times: jax.Array, points: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(f, (None, 0)))(times, points)
 
 
 @jit(0)
