@@ -60,6 +60,7 @@ def penalised_complexity(q, xp=jnp):
 
 
 @pytest.mark.parametrize("unknown_noise", [False, True])
+@pytest.mark.filterwarnings("ignore:the intervals of")
 def test_learning_beside_a_known_chain_is_coordinate_ascent(unknown_noise):
     prior = penalised_complexity if unknown_noise else None
     mean, sd, a, a_sd, q = coordinate_ascent(prior and (lambda q: prior(q, np)))

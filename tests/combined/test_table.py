@@ -138,6 +138,7 @@ def test_a_cell_works_or_is_refused_with_a_remedy_that_does(model, solver):
     cell = CELLS[model, solver]
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("ignore", "the intervals of '(A|tau)' ")  # the table is of states
         if cell == "✓":
             assert_good(model, solver)
         elif cell == WARNS:

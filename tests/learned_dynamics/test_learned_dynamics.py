@@ -21,6 +21,8 @@ from tests.engine.oracle import river
 from tests.learned_dynamics.reference import variational
 from tests.seeds import generator, seeded
 
+pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")
+
 STEPS, SD, GAMMA = 25, 0.3, (2.0, 1.0)
 PATTERN = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
 CORRELATED = np.array([[3.0, -1.2, 0.0], [-1.2, 3.0, 0.8], [0.0, 0.8, 2.0]])

@@ -31,6 +31,7 @@ from epgraph.backbones.wrappers.coefficients.coefficients import (
 from epgraph.backbones.wrappers.coefficients.regression import Regression, Statistics, Weights
 from epgraph.backbones.wrappers.coefficients.rows import ExactRows, count_indicators
 from epgraph.backbones.wrappers.coefficients.states import ChainStates, SlicedStates, States
+from epgraph.backbones.wrappers.variational_step import too_narrow
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.factors.noise import Noise
 from epgraph.factors.transition import Transition
@@ -57,7 +58,7 @@ class CoefficientsBackbone(Wrapper[GaussianNatural, GaussianMoments]):
 
     def __init__(self, parts: Parts, make: Make) -> None:
         self.dynamics, own, rest = split_coefficients(parts)
-        dynamics = self.dynamics
+        dynamics, self._doubts = self.dynamics, too_narrow(own.variables, parts)
         self._regression = regression = Regression(dynamics, own.layout)
         model = CoefficientModel(own.layout, regression, own.terms, own.groups)
         self._coefficients = (ExactRows if ExactRows.suits(model) else CoupledCoefficients)(model)
@@ -185,10 +186,11 @@ class CoefficientsBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         distance = np.abs([(new.mean - used.mean) / sds, before / sds - 1]).max(initial=0.0)
         self.residual = np.inf if slabs else max(self.inner.residual, float(distance))
 
-    def noise_squares(self) -> tuple[Array, Array]:
-        """Each state's Σₜ E[residual²], in two parts. The second is due to the states' spread."""
+    def noise_squares(self) -> tuple[int, Array, Array]:
+        """How many steps, and each state's Σₜ E[residual²]: from the means, and from the spread."""
         identity = sp.eye_array(self.dynamics.dim, format="csr")
-        return self._statistics.energies(self._coefficients.weights(), identity)
+        squares = self._statistics.energies(self._coefficients.weights(), identity)
+        return self.dynamics.steps - 1, *squares
 
     # Results.
 
@@ -219,6 +221,9 @@ class CoefficientsBackbone(Wrapper[GaussianNatural, GaussianMoments]):
     def details(self) -> dict[str, Any]:
         learned = {"coefficients": self._coefficients.name} if len(self._regression.rows) else {}
         return self.inner.details() | learned
+
+    def doubts(self) -> list[str]:
+        return self.inner.doubts() + self._doubts
 
     def repairs(self) -> dict[str, int]:
         repairs, label = dict(self.inner.repairs()), self.dynamics.label

@@ -11,16 +11,17 @@ its solution, and reaches it in far fewer sweeps (MacKay, 1992).
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Protocol, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.backbones.base import Patch, State
 from epgraph.backbones.gaussian.mean_field import precision_diagonal
 from epgraph.backbones.wrappers.base import Make, Wrapper
-from epgraph.backbones.wrappers.coefficients.backbone import CoefficientsBackbone
 from epgraph.backbones.wrappers.scales.posteriors import GammaScales, TabulatedScales
+from epgraph.backbones.wrappers.variational_step import too_narrow
 from epgraph.errors import Improper, InferenceError, ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import GaussianMoments, GaussianNatural
@@ -35,6 +36,14 @@ from epgraph.structure.parts import Parts
 _MOST_MOVED = 0.999  # of a shape, so that the next precision stays positive
 
 
+class LearnsDynamics(Protocol):
+    """What the inner backbone offers if its dynamics have an unknown noise precision."""
+
+    precision: Matrix
+
+    def noise_squares(self) -> tuple[int, Array, Array]: ...
+
+
 class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
     starts_with_marginals = False
     _next: tuple[Array, Nesterov] | None
@@ -42,6 +51,7 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
 
     def __init__(self, parts: Parts, make: Make) -> None:
         scales, self._make = Scales.of(parts), make
+        self._doubts = too_narrow(scales.layout.slices, parts)
         self._size, powers = scales.layout.size, np.zeros(scales.layout.size)
         self._sites: list[tuple[ScaledSites, Picked]] = []
         self._terms: list[tuple[GaussianTerm, Picked]] = []
@@ -70,7 +80,7 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         self._diagonals: dict[int, Array] = {}
         self._build()
         self._first, self.name = self._used, f"{self.inner.name} with scales"
-        if isinstance(self.inner, CoefficientsBackbone):
+        if any(chain.unknown for chain in parts.transitions):
             self.name = self.inner.name
             if conjugate:
                 self._posterior.take(*np.zeros((2, self._size)))
@@ -95,8 +105,9 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
             group.precision = group.unit * self._precision(own)
         if self._terms:
             self._build()
-        if self._noise and isinstance(self.inner, CoefficientsBackbone):
-            self.inner.precision = sp.diags_array(self._precision(self._noise), format="csr")
+        if self._noise:
+            precision = sp.diags_array(self._precision(self._noise), format="csr")
+            cast(LearnsDynamics, self.inner).precision = precision
         return [
             g.first_sites() if g.fixed else site
             for g, site in zip(self.groups, sites, strict=False)
@@ -144,8 +155,8 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
                 spread = (precision * marginal.cov).sum()
             squares = np.sum(marginal.mean * noise.times_precision(marginal.mean))
             yield own, len(unit.residual) * noise.rank, squares, spread
-        if self._noise and isinstance(self.inner, CoefficientsBackbone):
-            yield self._noise, self.inner.dynamics.steps - 1, *self.inner.noise_squares()
+        if self._noise:
+            yield self._noise, *cast(LearnsDynamics, self.inner).noise_squares()
 
     def _conclude(self) -> None:
         """Update the scales, and settle what the inner backbone is told next."""
@@ -181,3 +192,6 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
     def state(self) -> State:
         momentum = self._momentum and tuple(self._momentum)
         return {"precision": self._used, "momentum": momentum, "inner": self.inner.state()}
+
+    def doubts(self) -> list[str]:
+        return self.inner.doubts() + self._doubts
