@@ -90,12 +90,15 @@ def test_dynamics_on_a_multiple_of_a_variable_keep_the_evidence(solver):
     assert post.log_evidence == pytest.approx(ep.infer(g, EP(backbone="dense")).log_evidence)
 
 
-@pytest.mark.parametrize("messages", ["diag", "chordal"])
-def test_restricted_filters_name_a_variable_that_they_cannot_carry(messages):
+@pytest.mark.parametrize(
+    ("messages", "words"),
+    [("diag", "proper prior.*use EP"), ("chordal", "'tau' is not one: use messages='full'")],
+)
+def test_restricted_filters_say_why_they_cannot_carry_a_positive_variable(messages, words):
     g = field()
     g.add(f.Gamma(tau := g.variable("tau", domain="positive"), 2.0, 1.0))
     g.add(f.Normal(g["x"], Y, precision=tau))
-    with pytest.raises(ep.ModelError, match="'tau' is not one: use messages='full'"):
+    with pytest.raises(ep.ModelError, match=words):
         ep.infer(g, ADF(messages=messages))
 
 
@@ -107,6 +110,7 @@ def test_the_chain_without_noise_is_the_one_named():
         one_step_ahead(g)
 
 
+@pytest.mark.filterwarnings("ignore:the intervals of")
 def test_a_graph_with_learned_dynamics_is_read_by_the_old_variables():
     post = ep.infer(g := models.learned_dynamics())
     fixed = ep.infer(with_learned_dynamics(post), ADF(smooth=True))
@@ -140,3 +144,13 @@ def test_a_pass_that_skips_an_update_says_so():
     g.add(Unmatchable(x))
     with pytest.warns(ep.ConvergenceWarning, match="ADF had to skip.*Unmatchable"):
         assert not ep.infer(g, ADF()).converged
+
+
+def test_smoothing_does_without_time_order_where_a_static_variable_has_no_prior():
+    g = ep.FactorGraph()
+    x, level = g.variable("x", 6), g.variable("level")
+    g.add(f.Normal(x[0], 0.0, sd=1.0))
+    g.add(f.LinearDynamics(x, 0.8, 0.5))
+    g.add(f.Normal(x[1:] + level, Y[1:, 0], sd=0.7))
+    exact = ep.infer(g, EP(backbone="dense"))["level"]
+    assert ep.infer(g, ADF(smooth=True))["level"].sd == pytest.approx(exact.sd)

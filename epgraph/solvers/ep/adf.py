@@ -8,7 +8,7 @@ slice is one step, and `filtering.py` takes it.
 
 import contextlib
 import time
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.choose import assemble
+from epgraph.backbones.gaussian.chain import ChainBackbone
 from epgraph.backbones.options import Options
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.filter_state import FilteredSlices
@@ -55,57 +56,52 @@ class ADF:
         """The result of one pass over `graph`."""
         if start is not None:
             raise ModelError("ADF makes one pass from the prior, so it takes no start=")
-        started, parts = time.perf_counter(), Parts.of(graph)
-        if not parts.transitions or parts.processes:
-            return self._solve(graph, parts, "auto", started)
-        if self.messages not in ("auto", "full"):
-            others = [name for name, v in parts.variables.items() if v.domain != "real"]
-            try:
-                return self._solve(graph, parts, "auto", started)
-            except ModelError:
-                if not others:
-                    raise
-            raise ModelError(
-                f"ADF with messages={self.messages!r} carries only real variables from slice to "
-                f"slice, and '{others[0]}' is not one: use messages='full', or EP"
-            )
-        if self.smooth:  # which needs no order in time, but takes it where there is one
-            with contextlib.suppress(ModelError):
-                return self._solve(graph, parts, "chain", started)
-            return self._solve(graph, parts, "auto", started, in_one_piece=True)
-        try:
-            return self._solve(graph, parts, "chain", started)
-        except NotAStateSpace as failure:
-            raise ModelError(f"ADF cannot filter: {failure}, ADF(smooth=True) or EP") from None
-
-    def _solve(
-        self,
-        graph: FactorGraph,
-        parts: Parts,
-        kind: str,
-        started: float,
-        in_one_piece: bool = False,
-    ) -> Posterior:
-        in_one_piece |= any(variable.domain != "real" for variable in parts.variables.values())
-        options = Options(kind, self.messages, self.closure, in_one_piece=in_one_piece)
-        backbone = assemble(parts, options)
-        options.warn_of_unused()
+        started = time.perf_counter()
+        backbone = self._backbone(Parts.of(graph))
         run = Run(graph, EP(Natural(1.0)).make_loop(backbone), started)
         with contextlib.closing(run.loop):
             if isinstance(backbone, SlicedBackbone):
-                return self._by_slices(run, backbone, Stepper(parts, EP(messages=self.messages)))
+                return self._by_slices(run, backbone)
             log_evidence = _one_pass(run.loop)
-        run.converged = not +run.loop.repairs
-        for label in list(+run.loop.repairs)[:1]:
+        repaired = list(+run.loop.repairs)
+        run.converged = not repaired
+        if repaired:
             warn(
-                f"ADF had to skip or shorten updates, first at {label}, and never returns to "
+                f"ADF had to skip or shorten updates, first at {repaired[0]}, and never returns to "
                 "them: use EP",
                 ConvergenceWarning,
             )
         belief = backbone.belief() if self.smooth else backbone.filtered_belief()
         return run.posterior(belief, log_evidence, [None] * len(backbone.groups))
 
-    def _by_slices(self, run: Run, backbone: SlicedBackbone, stepper: Stepper) -> Posterior:
+    def _backbone(self, parts: Parts) -> Backbone:
+        others = [name for name, variable in parts.variables.items() if variable.domain != "real"]
+        options = Options("auto", self.messages, self.closure, in_one_piece=bool(others))
+        in_steps = parts.transitions and not parts.processes
+        factorised = self.messages == "diag" and all(c.is_gaussian for c in parts.transitions)
+        if in_steps and options.restricted and others and not factorised:
+            raise ModelError(
+                f"ADF with messages={self.messages!r} carries only real variables from slice to "
+                f"slice, and '{others[0]}' is not one: use messages='full', or EP"
+            )
+        build = self._in_time_order if in_steps and not options.restricted else assemble
+        backbone = build(parts, options)
+        options.warn_of_unused()
+        return backbone
+
+    def _in_time_order(self, parts: Parts, options: Options) -> Backbone:
+        """The chain. Smoothing needs no order in time, and does without where there is none."""
+        try:
+            backbone = assemble(parts, replace(options, backbone="chain"))
+            if not self.smooth or _has_first_state(backbone):
+                return backbone
+        except NotAStateSpace as failure:
+            if not self.smooth:
+                raise ModelError(f"ADF cannot filter: {failure}, ADF(smooth=True) or EP") from None
+        return assemble(parts, replace(options, in_one_piece=True))
+
+    def _by_slices(self, run: Run, backbone: SlicedBackbone) -> Posterior:
+        stepper = Stepper(backbone.model, EP(messages=self.messages))
         sites = [group.family.flat(group.count) for group in backbone.groups]
         states, log_evidence, run.converged = [], backbone.model.slicing.log_jacobian, True
         for t, (_, members, fit) in enumerate(stepper.forward()):
@@ -130,6 +126,17 @@ class ADF:
             backbone.belief() if self.smooth else FilteredSlices(backbone.model.slicing, states)
         )
         return run.posterior(belief, _finite(log_evidence), [None] * len(sites))
+
+
+def _has_first_state(backbone: Backbone) -> bool:
+    """False for a chain whose first step, with the static variables, has no proper prior."""
+    if isinstance(backbone, ChainBackbone):
+        flat = [group.family.flat(group.count) for group in backbone.groups]
+        try:
+            backbone.first_state(*backbone.messages(flat))
+        except ModelError:
+            return False
+    return True
 
 
 def _one_pass(loop: Loop) -> float | None:

@@ -48,11 +48,11 @@ class Predictions:
 class Stepper:
     """Fits short models that share a graph's dynamics and static variables."""
 
-    def __init__(self, parts: Parts, solver: EP | None) -> None:
+    def __init__(self, model: SlicedModel, solver: EP | None) -> None:
         self.solver = solver or EP()
         if not isinstance(self.solver, EP):
             raise ModelError(f"filtering runs on EP, not on {type(solver).__name__}")
-        self.model = SlicedModel.of(parts)
+        self.model = model
         length, self.n = self.model.slicing.shape
         self.messages = self.solver.messages
         if self.messages == "auto":
@@ -111,7 +111,7 @@ class Filter:
     def __init__(
         self, graph: FactorGraph, posterior: Posterior | None = None, solver: EP | None = None
     ) -> None:
-        self._stepper = Stepper(parts := Parts.of(graph), solver)
+        self._stepper = Stepper(SlicedModel.of(parts := Parts.of(graph)), solver)
         self.posterior = self._stepper.solver.solve(graph) if posterior is None else posterior
         """The latest fit: after `advance`, of the slice before and the newest."""
         slicing = self._stepper.model.slicing
@@ -157,7 +157,7 @@ def one_step_ahead(graph: FactorGraph, solver: EP | None = None) -> Predictions:
     The first slice is predicted by its prior: the Gaussian factors that were added first on it
     and on the static variables.
     """
-    stepper = Stepper(Parts.of(graph), solver)
+    stepper = Stepper(SlicedModel.of(Parts.of(graph)), solver)
     model, (length, n) = stepper.model, stepper.model.slicing.shape
     log_probability, moments, converged = np.empty(length), np.empty((4, length, n)), True
     for t, (prior, _, after) in enumerate(stepper.forward()):
