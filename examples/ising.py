@@ -2,6 +2,7 @@
 
 First it restores a noisy binary picture. Then it traces the magnetisation against the coupling,
 where its error is known: the Bethe approximation orders at a weaker coupling than the true lattice.
+The runs with strong couplings warn of just that: loops have made their beliefs too certain.
 """
 
 from pathlib import Path

@@ -126,6 +126,8 @@ class ProjectedSites(ProductSites):
         port, projection = project(store, sites.view, sites.width, sites.factor.label)
         super().__init__(sites.factor, [port], projection)
         self.on_views, self.delegated = sites, sites.delegated
+        self.last_curvature = np.zeros((self.count if self.delegated else 0, *[sites.width] * 2))
+        """The precision that each shard last added to its views, which is dear to ask for again."""
 
     def integrate(
         self, members: Array, real: ViewCavity, cavities: Any, marginals: Any, power: float
@@ -136,4 +138,8 @@ class ProjectedSites(ProductSites):
         moments, _, log_z = sites.tilt(members, cavity, marginal, power)
         log_z = np.full(len(members), np.nan) if log_z is None else log_z
         mean, cov = moments.mean.reshape(real.mean.shape), moments.cov.reshape(real.cov.shape)
+        if self.delegated:
+            self.last_curvature[members] = (
+                sites.family.to_natural(moments) - cavity
+            ).precision.reshape(cov.shape) / power
         return Integral(log_z, [], mean, cov)

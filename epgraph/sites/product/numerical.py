@@ -95,6 +95,23 @@ class NumericalSites(ProductSites):
         power: float,
     ) -> Integral:
         """The integral over the continuous arguments, with the discrete ones at `states`."""
+        rule = self.tilted_rule(states, members, real, cavities, marginals, power)
+        moments = [
+            _expected(rule, axis, self.arguments.entries[k], cavities[k])
+            for axis, k in enumerate(self.smooth, self.gaussians)
+        ]
+        return Integral(rule.log_z, moments, *self.real_moments(members, rule, real, power))
+
+    def tilted_rule(
+        self,
+        states: tuple[int, ...],
+        members: Array,
+        real: Any,
+        cavities: list[Any],
+        marginals: list[Any],
+        power: float,
+    ) -> integration.Weighted:
+        """The weighted points of that integral, on the unconstrained scale."""
         entries, first = self.arguments.entries, self.gaussians
         whiten = np.linalg.inv(np.linalg.cholesky(real.cov)) if first else None
 
@@ -123,12 +140,7 @@ class NumericalSites(ProductSites):
             return np.where(total < np.inf, total, -np.inf)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            rule = integration.weighted_points(log_density, *self._guide(members, real, marginals))
-        moments = [
-            _expected(rule, axis, entries[k], cavities[k])
-            for axis, k in enumerate(self.smooth, first)
-        ]
-        return Integral(rule.log_z, moments, *self.real_moments(members, rule, real, power))
+            return integration.weighted_points(log_density, *self._guide(members, real, marginals))
 
     def _guide(
         self, members: Array, real: Any, marginals: list[Any]

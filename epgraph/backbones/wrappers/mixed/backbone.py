@@ -17,10 +17,12 @@ import scipy.sparse as sp
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.backbones.wrappers.base import Make
+from epgraph.backbones.wrappers.mixed.loops import loop_finding
 from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
 from epgraph.numerics.colouring import Order, members, passing_order
+from epgraph.numerics.linear_response import Finding
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.families import FamilyBelief, StatesBelief
@@ -59,6 +61,7 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
 
     name = "factorised"
     starts_with_marginals = stationary = True
+    _loop_error: float | None = None
 
     def __init__(
         self, parts: Parts, names: Collection[str], families: Mapping[str, Any], make: Make | None
@@ -297,10 +300,16 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
     def details(self) -> dict[str, Any]:
         gaussian = self.inner.name if self.inner else self.diagonal and "diagonal"
         own = {"gaussian_part": gaussian, "stages": len(self._coloured[0]) + bool(self.inner)}
-        return (self.inner.details() if self.inner else {}) | own
+        loops = {} if self._loop_error is None else {"loop_error": self._loop_error}
+        return (self.inner.details() if self.inner else {}) | own | loops
 
     def doubts(self) -> list[str]:
-        return self.inner.doubts() if self.inner else []
+        # Sites that the inner backbone schedules can join entries that stand alone, too.
+        joins = any(len(g.ports) > 2 for k, g in self._ported.items() if k < self._shared)
+        is_forest = self._coloured[1] and not joins
+        finding = Finding(0.0, "") if is_forest else loop_finding(self, self.stores)
+        self._loop_error = finding.error
+        return (self.inner.doubts() if self.inner else []) + finding.warnings
 
     def repairs(self) -> dict[str, int]:
         return self.inner.repairs() if self.inner else {}
