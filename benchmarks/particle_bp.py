@@ -8,6 +8,9 @@ Denoising uses the truncated Laplace edge, 30 particles, 5 components and 10 swe
 is NumPy's time for the same number of values of the edge potential, in blocks that fit the cache,
 with nothing else done; a second baseline also sums them into messages, by SciPy's `logsumexp`.
 Each first call is timed in a fresh process.
+
+The chain is stochastic volatility over 945 steps, with correlation 0.977 and noise sd 0.158, under
+`EPBP(100)`. Its returns are simulated, its bare cost is found likewise, and both are CPU time.
 """
 
 import json
@@ -17,13 +20,14 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import logsumexp
 
 import epgraph as ep
 from benchmarks import fields
 from benchmarks.harness import ROOT, Figure, best_time, peak_memory_gb
 from epgraph import mrf
-from epgraph.factors import Normal
+from epgraph.factors import LinearDynamics, Normal, Potential
 from epgraph.solvers import EPBP, PBP
 
 DENOISER = EPBP(30, components=5, sweeps=10)
@@ -59,6 +63,32 @@ def noisy_image(side):
     g = mrf.grid((side, side), edge=lambda a, b: -jnp.minimum(abs(a - b), 0.2) / 0.03)
     g.add(Normal(g.x, image + np.random.default_rng(0).normal(0, 0.1, image.shape), sd=0.1))
     return g
+
+
+def volatility(returns, correlation=0.977, sd=0.158):
+    g = ep.FactorGraph()
+    x = g.variable("x", len(returns))
+    g.add(Normal(x[0], 0.0, sd=sd / np.sqrt(1 - correlation**2)))
+    g.add(LinearDynamics(x, correlation, sd**2))
+    g.add(Potential(lambda x, y: -0.5 * (x + y**2 * jnp.exp(-x)), x, data=(returns,)))
+    return g
+
+
+def long_chain():
+    rng = np.random.default_rng(0)
+    log_variance = lfilter([0.158], [1, -0.977], rng.normal(size=945))
+    g = volatility(rng.normal(0, np.exp(log_variance / 2)))
+    ep.infer(g, EPBP(100))  # compiles
+    started = time.process_time()
+    evaluations = ep.infer(g, EPBP(100)).diagnostics.evaluations
+    seconds, (a, b) = time.process_time() - started, rng.random((2, 2**15))
+    started = time.process_time()
+    for _ in range(round(evaluations / len(a))):
+        np.exp((a - 0.977 * b) ** 2 * (-0.5 / 0.158**2))
+    bare = time.process_time() - started
+    yield Figure("a chain of 945 steps: warm", seconds, "s", at_most=5)
+    yield Figure(f"bare cost of its {evaluations / 1e6:.0f} million evaluations", bare, "s")
+    yield Figure("the chain over its bare cost", seconds / bare, "×", at_most=2)
 
 
 def bare_cost(evaluations):
@@ -104,6 +134,7 @@ def first_call(side):
 
 def run():
     yield from error_against_time()
+    yield from long_chain()
     g = noisy_image(50)
     evaluations = ep.infer(g, DENOISER).diagnostics.evaluations
     warm, bare = best_time(lambda: ep.infer(g, DENOISER), warm_up=False), bare_cost(evaluations)

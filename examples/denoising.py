@@ -31,6 +31,8 @@ g.add(Potential(lambda step: -jnp.minimum(abs(step), 0.2) / 0.03, g.ends[0] - g.
 with warnings.catch_warnings(action="ignore", category=ep.ConvergenceWarning):
     plain = ep.infer(g, EP(messages="diag", power=0.5, max_sweeps=10))
 
+# EPBP warns of its sampling noise and of the grid's loops. Both spoil the sds of single pixels, and
+# only the means are drawn here.
 pictures = {
     "original": image,
     "noisy": noisy,

@@ -145,7 +145,9 @@ def test_a_cell_works_or_is_refused_with_a_remedy_that_does(model, solver):
             with pytest.warns(UserWarning, match="messages='diag' has no effect"):
                 assert np.array_equal(errors(model, solver)[0], errors(model, "EP")[0])
         elif cell == LOOPS:
-            of_means, of_sds, _ = errors(model, solver)
+            with pytest.warns(ep.errors.AccuracyWarning, match=r"loops make .* use EP\(\)"):
+                of_means, of_sds, _ = errors(model, solver)
+            assert_good(model, "EP")
             assert np.abs(of_means).max() < 0.25 and -0.4 < of_sds.min() < of_sds.max() < 0
         else:
             with pytest.raises(ep.ModelError, match=REASONS[cell][0]) as refusal:

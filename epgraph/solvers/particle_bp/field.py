@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
@@ -13,7 +15,8 @@ from epgraph.numerics.colouring import members, passing_order
 from epgraph.numerics.weights import sum_spans
 from epgraph.solvers.particle_bp.potentials import Potentials
 
-DOMAINS = ("real", "positive", "unit")
+BOUNDS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
+DOMAINS = tuple(BOUNDS)
 _VALUES_PER_BLOCK = 2**18  # 2 MB of messages, which stay in the cache between passes
 
 
@@ -98,6 +101,30 @@ class PairwiseField:
     def evaluations(self) -> int:
         """How many values of potentials have been computed."""
         return sum(p.evaluations for p in [*self.on_edges, *(p for p, _ in self.on_nodes)])
+
+    @cached_property
+    def pieces(self) -> Array:
+        """Which connected part each node is in."""
+        return csgraph.connected_components(self._adjacency, directed=False)[1]
+
+    @property
+    def is_forest(self) -> bool:
+        return len(self.edges) == self.size - 1 - self.pieces.max()
+
+    @property
+    def depths(self) -> Array:
+        """Each node's distance from the first node of its piece."""
+        roots = np.unique(self.pieces, return_index=True)[1]
+        return csgraph.dijkstra(self._adjacency, indices=roots, unweighted=True, min_only=True)
+
+    @property
+    def _adjacency(self) -> sparse.csr_array:
+        links = (
+            np.ones(len(self.source)),
+            self.source.astype(np.int32),
+            self.starts.astype(np.int32),
+        )
+        return sparse.csr_array(links, (self.size, self.size))
 
     def block(self, nodes: Array) -> Block:
         messages, receiver, starts = ranges(self.starts[nodes], self.starts[nodes + 1])

@@ -42,6 +42,9 @@ class KernelMessages(Mixtures):
         centres, equal = self._centres[messages], np.zeros((len(messages), self.components))
         return self._kernels.log_mixture(messages, self.padded(points), centres, equal)
 
+    def relay_order(self) -> None:
+        """Each message is smoothed before the next is made."""
+
     def finish(self) -> None:
         """Smoothing loses the messages' scale, so there is no evidence."""
 

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from epgraph.arrays import Array, as_float, require_count
 from epgraph.errors import ModelError
-from epgraph.solvers.particle_bp.field import Block, PairwiseField
+from epgraph.solvers.particle_bp.edge_beliefs import EdgeBeliefs
+from epgraph.solvers.particle_bp.field import BOUNDS, Block, PairwiseField
 from epgraph.solvers.particle_bp.messages import Mixtures
 from epgraph.solvers.particle_bp.placement import Placement
 from epgraph.solvers.particle_bp.propagation import Propagation
 
-_BOUNDS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
 # A belief that is still this share of its peak at the end of the mesh has been cut off.
 _CUT_OFF = 0.05
 _FEWEST_POINTS = 1.5  # effective ones: with fewer, one cell holds most of the mass
@@ -67,7 +67,17 @@ class _Mesh(Placement):
         self.knots = max(len(values) for values, _ in self.axes) + 2
 
     def update(self, block: Block) -> None:
-        low, high = _BOUNDS[block.domain]
+        self.messages.send(block, self.messages.evaluate(block, *self._placed(block)))
+
+    def relay(self, whole: Block, order: Array) -> bool:
+        found = self.messages.relay(whole, order, *self._placed(whole))
+        if found.has_mass:
+            self.messages.send(whole, found)
+        return found.has_mass
+
+    def _placed(self, block: Block) -> tuple[Array, Array]:
+        """The points of each node, and their log volumes."""
+        low, high = BOUNDS[block.domain]
         inside = ((self.points > low) & (self.points < high)).all(axis=0)
         if not inside.any():
             name = self.field.name(block.nodes[0])
@@ -75,8 +85,7 @@ class _Mesh(Placement):
         # A point outside the domain has no volume, and is evaluated at one inside.
         points = np.where(inside, self.points, self.points[:, inside][:, :1])
         log_volume = np.tile(np.where(inside, self.log_cells, -np.inf), (len(block), 1))
-        found = self.messages.evaluate(block, np.tile(points, (len(block), 1, 1)), log_volume)
-        self.messages.send(block, found)
+        return np.tile(points, (len(block), 1, 1)), log_volume
 
     def table(self, block: Block) -> tuple[Array, Array]:
         knots, density = np.empty((2, len(block), block.dimension, self.knots))
@@ -89,10 +98,12 @@ class _Mesh(Placement):
             density[:, axis] = np.pad(margin.T / cells, [(0, 0), padding], mode="edge")
         return knots, density
 
-    def faults(self, effective_sizes: Array) -> Iterator[str]:
+    def faults(
+        self, effective_sizes: Array, edges: EdgeBeliefs, residuals: list[float]
+    ) -> Iterator[str]:
         for block in self.field.blocks(np.arange(self.field.size), self.messages.count):
             knots, density = self.table(block)
-            low, high = _BOUNDS[block.domain]
+            low, high = BOUNDS[block.domain]
             near = np.abs(knots[..., [2, -3]] - knots[..., [0, -1]])
             open_ended = np.abs(knots[..., [0, -1]] - [low, high]) > near
             high_there = density[..., [0, -1]] > _CUT_OFF * density.max(axis=2, keepdims=True)

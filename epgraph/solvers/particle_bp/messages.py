@@ -17,7 +17,10 @@ from epgraph.errors import InferenceError, ModelError
 from epgraph.limits import require_memory
 from epgraph.numerics.weights import leave_one_out, normalised, sum_spans, thin
 from epgraph.solvers.particle_bp.field import Block, PairwiseField, ranges
+from epgraph.solvers.particle_bp.relay import relay_order, relayed
 
+# Up to so many points, a whole table costs less than one level's update of thinned messages.
+_WHOLE_IS_FASTER = 500
 _KEEP_IT_DEFINED = "a log potential may be -inf; use jnp.where to return that where it is undefined"
 
 
@@ -32,6 +35,10 @@ class Evaluation:
     without: Array  # (messages, count): the mass at each point, less that message
     weights: Array  # (nodes, count): the belief's mass at each point, summing to one
     log_total: Array  # (nodes,): the belief's normaliser
+
+    @property
+    def has_mass(self) -> bool:
+        return bool(np.isfinite(self.log_total).all())
 
 
 class Mixtures:
@@ -53,6 +60,21 @@ class Mixtures:
 
     def evaluate(self, block: Block, points: Array, log_volume: Array) -> Evaluation:
         own, incoming = self.own(block, points), self.incoming(block, points)
+        return self._weighed(block, points, log_volume, own, incoming)
+
+    def relay_order(self) -> Array | None:
+        """The order in which `relay` passes the messages, if it suits them and the field."""
+        return relay_order(self.field, self.count)
+
+    def relay(self, whole: Block, order: Array, points: Array, log_volume: Array) -> Evaluation:
+        """`evaluate` for all nodes of a forest, with messages made anew from these points."""
+        own = self.own(whole, points)
+        incoming = relayed(self.field, order, points, own + log_volume)
+        return self._weighed(whole, points, log_volume, own, incoming)
+
+    def _weighed(
+        self, block: Block, points: Array, log_volume: Array, own: Array, incoming: Array
+    ) -> Evaluation:
         total, without = leave_one_out(own + log_volume, incoming, block.starts)
         return Evaluation(points, log_volume, own, incoming, without, *normalised(total))
 
@@ -118,7 +140,7 @@ class Mixtures:
         field, points = self.field, self.padded(points)
 
         def of_kind(kind: int, chosen: Array, at: Array) -> Array:
-            return field.on_edges[kind].log_mixture(field.row[chosen], at, *self._mixtures(chosen))
+            return field.on_edges[kind].log_mixture(field.row[chosen], at, *self.mixtures(chosen))
 
         if len(field.on_edges) == 1 and len(messages):
             values = of_kind(0, messages, points)
@@ -136,7 +158,8 @@ class Mixtures:
             )
         return values
 
-    def _mixtures(self, messages: Array) -> tuple[Array, Array]:
+    def mixtures(self, messages: Array) -> tuple[Array, Array]:
+        """The centres and log weights of each message."""
         return self.points[self.field.source[messages]], self.log_weights[messages]
 
     def padded(self, points: Array) -> Array:
@@ -202,6 +225,9 @@ class ThinnedMessages(Mixtures):
             self.thinned = True
         return found
 
+    def relay_order(self) -> Array | None:
+        return super().relay_order() if self.count <= _WHOLE_IS_FASTER else None
+
     def _sent(self, block: Block, found: Evaluation, weights: Array) -> None:
         shifts, outgoing = self.rng.random(len(weights)), self.field.reverse[block.messages]
         centres, shares = thin(
@@ -211,10 +237,10 @@ class ThinnedMessages(Mixtures):
         with np.errstate(divide="ignore"):
             self._log_shares[outgoing] = np.log(shares)
 
-    def _mixtures(self, messages: Array) -> tuple[Array, Array]:
+    def mixtures(self, messages: Array) -> tuple[Array, Array]:
         if self.thinned:
             return self._centres.take(messages, axis=0), self._log_shares.take(messages, axis=0)
-        return super()._mixtures(messages)
+        return super().mixtures(messages)
 
     def finish(self) -> None:
         self.thinned = False  # densities are reported from whole mixtures

@@ -23,6 +23,7 @@ class MetropolisSampler(NodeSampler):
     def __init__(self, messages: Mixtures, rng: np.random.Generator, steps: int) -> None:
         super().__init__(messages, rng, stratified=False)
         self.steps = steps
+        self.order = None  # a walk needs the messages of the nodes before it
 
     def update(self, block: Block) -> None:
         if not self.messages.has_sent[block.nodes].all():

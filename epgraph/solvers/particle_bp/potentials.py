@@ -4,7 +4,7 @@ Rows are passed in chunks of a few fixed sizes, so compile time does not grow wi
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -103,29 +103,47 @@ class Potentials:
 
     def _by_chunks(self, rows: Array, points: Array, centres: Array, log_weights: Array) -> Array:
         count = points.shape[2]
+        result = np.empty((len(rows), count))
+        for chunk, terms in self._each_chunk(rows, points, centres, log_weights):
+            sums = terms[0, : chunk.stop - chunk.start]
+            if len(terms) > 1:
+                sums = np.empty_like(sums)
+                log_sum_columns(terms.reshape(len(terms), -1), sums.reshape(-1))
+            result[chunk] = sums[:, :count]
+        return result
+
+    def terms(
+        self, rows: Array, points: Array, centres: Array, log_weights: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """The terms of `log_mixture`, not summed: a slice of the rows, and its (j, r, i) in logs.
+
+        The last two axes are padded.
+        """
+        self.evaluations += len(rows) * points.shape[2] * centres.shape[2] * self._repeats
+        return self._each_chunk(rows, points, centres, log_weights)
+
+    def _each_chunk(
+        self, rows: Array, points: Array, centres: Array, log_weights: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        count = points.shape[2]
         width = -(-count // _LANES) * _LANES if count > _LANES else count
         cost = width * centres.shape[2] * self._repeats
         size = max(1, (_LARGE_CALL if len(rows) * cost > 4 * _SMALL_CALL else _SMALL_CALL) // cost)
-        result, sums = np.empty((len(rows), count)), np.empty((size, width))
 
         def start(chunk: slice) -> Any:
             arrays = [array[chunk] for array in (rows, centres, log_weights)]
             if len(arrays[0]) < size:
                 arrays = [array.take(np.arange(size), axis=0, mode="clip") for array in arrays]
-            return self._chunk(_filled_out(points[chunk], size, width), *arrays)
+            with float64():
+                return self._chunk(_filled_out(points[chunk], size, width), *arrays)
 
         pieces = chunks(len(rows), size)
-        with float64():
-            started = map(start, pieces)
-            ahead = next(started, None)
-            for chunk in pieces:
-                # XLA works on the next chunk in its own thread, while this one is summed.
-                current, ahead = ahead, next(started, None)
-                terms, used = np.asarray(current), chunk.stop - chunk.start
-                if len(terms) > 1:
-                    log_sum_columns(terms.reshape(len(terms), -1), sums[:used].reshape(-1))
-                result[chunk] = (sums if len(terms) > 1 else terms[0])[:used, :count]
-        return result
+        started = map(start, pieces)
+        ahead = next(started, None)
+        for chunk in pieces:
+            # XLA works on the next chunk in its own thread, while this one is used.
+            current, ahead = ahead, next(started, None)
+            yield chunk, np.asarray(current)
 
     def _chunk(self, points: Array, rows: Array, centres: Array, logs: Array) -> Any:
         """Every term of some mixtures, in logs, over (centre, row, point)."""

@@ -45,9 +45,9 @@ class ProjectedSampler(NodeSampler):
         count = self.field.size + len(self.field.source)
         self.sites = MultivariateGaussian(self.field.width).flat(count)
 
-    def sweep(self, schedule: list[Block], number: int) -> None:
+    def sweep(self, number: int) -> None:
         self._rule_now = in_sweep(self.rule, number)
-        super().sweep(schedule, number)
+        super().sweep(number)
 
     def arrays(self) -> list[Array]:
         return [*super().arrays(), *self.sites.parts]

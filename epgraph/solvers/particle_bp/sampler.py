@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
 
 from epgraph.arrays import Array
 from epgraph.families.scalar import unconstrained
 from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp import tables
+from epgraph.solvers.particle_bp.edge_beliefs import EdgeBeliefs
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Evaluation, Mixtures
 from epgraph.solvers.particle_bp.modes import PIECES, split_into_modes
@@ -32,6 +32,9 @@ _WIDER = 4.0  # times a neighbour's scale, where the search for a node beside it
 _THOROUGH = 32  # times the usual points, in a search after the usual one has failed
 _SPREADING = 10.0  # times its first scale: a belief with no proper potential near may be improper
 _FEWEST_EFFECTIVE, _DEPLETED_SHARE = 3.0, 0.05  # a large field has a few such nodes by chance
+_FEWEST_PARTNERS = 2.0  # for a Gaussian edge on even points, an sd of about half of their spacing
+_SWEEPS_TO_SETTLE, _RECENT = 8, 5  # after so many, the moves in the last few are mostly noise
+_NOISY = 0.3  # sds; a move is between two noisy answers, each of which is then about 0.25 off
 _KNOTS, _KNOTS_IF_LARGE, _LARGE = 512, 96, 5000  # nodes, beyond which tables dominate the memory
 _COMPONENTS_PER_REFINEMENT, _FINEST = 128, 4  # a table must be finer than the sampling error
 _ONE_SD = 0.16, 0.84  # the quantiles of a Gaussian at its mean ± sd
@@ -53,6 +56,10 @@ class NodeSampler(Placement):
         self.proposal, self.defensive, *self.modes = self._fits
         self._unanchored = np.empty(0, dtype=int)
         self.multimodal = np.zeros(size, dtype=bool)
+        self._guess = np.full((size, width), np.nan)
+
+    def look_near(self, values: Array) -> None:
+        self._guess[self.field.entries >= 0] = values
 
     def initialise(self, start: Posterior) -> None:
         mean, sd = np.empty((2, self.field.layout.size))
@@ -68,14 +75,15 @@ class NodeSampler(Placement):
             self.restart(block, Proposal(mean[entries], scale))
         self._initialised = True
 
-    def sweep(self, schedule: list[Block], number: int) -> None:
+    def sweep(self, number: int) -> None:
         """The first one spreads outwards from the nodes whose own potentials are sharpest."""
         if number:
-            super().sweep(schedule, number)
+            super().sweep(number)
             return
         field = self.field
         ready = np.ones(field.size, dtype=bool) if self._initialised else self._locate_alone()
-        for block in schedule:
+        # Where messages are relayed, this pass only has to place the proposals.
+        for block in self.schedule if self.order is None else [field.block(np.arange(field.size))]:
             senders = block.nodes[ready[block.nodes]]
             if len(senders):
                 self.update(block if len(senders) == len(block) else field.block(senders))
@@ -84,6 +92,8 @@ class NodeSampler(Placement):
             for block in field.blocks(frontier, self.messages.count):
                 self.restart(block, self._locate(block, self._beside_neighbour(block))[0])
                 self.update(block)
+        if self.order is not None:
+            super().sweep(number)
 
     def update(self, block: Block) -> None:
         """Draw new particles for a block, send its messages, and refit its proposals."""
@@ -95,6 +105,15 @@ class NodeSampler(Placement):
             wide = self.defensive.take(lost, block.dimension)
             self.restart(search, self._locate(search, wide, _THOROUGH)[0])
             free, log_cell, found = self._draw(block)
+        self._send(block, free, log_cell, found)
+
+    def relay(self, whole: Block, order: Array) -> bool:
+        free, log_cell, found = self._draw(whole, order)
+        if found.has_mass:
+            self._send(whole, free, log_cell, found)
+        return found.has_mass
+
+    def _send(self, block: Block, free: Array, log_cell: Array, found: Evaluation) -> None:
         self.messages.send(block, found)
         if self.adapts:
             self._find_modes(block, free, log_cell, found.weights)
@@ -136,7 +155,9 @@ class NodeSampler(Placement):
         np.minimum.at(least, self.field.target, own[self.field.source])
         return np.repeat(least**-0.5, self.field.dimension)
 
-    def faults(self, effective_sizes: Array) -> Iterator[str]:
+    def faults(
+        self, effective_sizes: Array, edges: EdgeBeliefs, residuals: list[float]
+    ) -> Iterator[str]:
         for node in self._unanchored[self.proposal.scale[self._unanchored, 0, 0] > _SPREADING][:1]:
             yield (
                 f"no node potential around {self.field.name(node)} has a finite integral, "
@@ -149,6 +170,22 @@ class NodeSampler(Placement):
                 f"{depleted:,} beliefs, such as that of {worst}, rest on fewer than "
                 f"{_FEWEST_EFFECTIVE:g} effective particles: use more"
             )
+        elif np.count_nonzero(edges.partners < _FEWEST_PARTNERS) > _DEPLETED_SHARE * len(edges.cov):
+            worst = self.field.edge_name(edges.messages[edges.partners.argmin()])
+            yield (
+                f"{worst} is narrower than the gaps between the particles: use more of them, "
+                "or EP(), which has no gaps"
+            )
+        elif len(residuals) >= _SWEEPS_TO_SETTLE:
+            noise = np.sqrt(np.mean(np.square(residuals[-len(residuals) // 4 :][-_RECENT:])))
+            if noise > _NOISY:
+                more = (
+                    "particles" if self.messages.components == self.messages.count else "components"
+                )
+                yield (
+                    f"sampling noise moves some beliefs by {noise:.2g} sd from sweep to sweep: "
+                    f"use more {more}"
+                )
 
     def table(self, block: Block) -> tuple[Array, Array]:
         sources = [self.proposal, self.defensive] * 2 + self.modes
@@ -168,7 +205,7 @@ class NodeSampler(Placement):
         super().restore(saved)
         self.rng.bit_generator.state = saved["random"]
 
-    def _draw(self, block: Block) -> tuple[Array, Array, Evaluation]:
+    def _draw(self, block: Block, order: Array | None = None) -> tuple[Array, Array, Evaluation]:
         count = self.messages.count
         spare, each = int(_DEFENSIVE_SHARE * count), int(_MODES_SHARE * count) // PIECES
         nodes, dimension, wide = block.nodes, block.dimension, (self.defensive, spare)
@@ -179,6 +216,12 @@ class NodeSampler(Placement):
             sources += [(fit, each) for fit in self.modes]
             free[split], log_cell[split] = self._mixture(nodes[split], dimension, sources)
         points, log_jacobian = placed(free, block.domain)
+        if order is not None:
+            return (
+                free,
+                log_cell,
+                self.messages.relay(block, order, points, log_cell + log_jacobian),
+            )
         return free, log_cell, self.messages.evaluate(block, points, log_cell + log_jacobian)
 
     def _mixture(
@@ -206,11 +249,12 @@ class NodeSampler(Placement):
             fit, found = self._locate(block, start)
             self.restart(block, fit)
             log_width[block.nodes[found]] = fit.log_width[found]
-        adjacency = csr_array(
-            (np.ones(len(field.source)), field.source, field.starts), (field.size,) * 2
-        )
-        pieces, piece = csgraph.connected_components(adjacency, directed=False)
-        sharpest = np.full(pieces, np.inf)
+        guessed = np.flatnonzero(~np.isnan(self._guess[:, 0]))
+        for block in field.blocks(guessed, self.messages.count):
+            self._locate_near_guess(block, np.isfinite(log_width[block.nodes]))
+            log_width[block.nodes] = self.proposal.take(block.nodes, block.dimension).log_width
+        piece = field.pieces
+        sharpest = np.full(piece.max() + 1, np.inf)
         np.minimum.at(sharpest, piece, log_width)
         unanchored = np.flatnonzero(sharpest[piece] == np.inf)  # no proper potential: try 0
         for node in unanchored[np.bincount(piece)[piece[unanchored]] == 1]:
@@ -218,7 +262,14 @@ class NodeSampler(Placement):
         self._unanchored = unanchored
         for block in field.blocks(unanchored, 1):
             self.restart(block, Proposal.spherical(len(block), block.dimension))
-        return log_width <= sharpest[piece] + np.log(_VAGUE)
+        return (log_width <= sharpest[piece] + np.log(_VAGUE)) | ~np.isnan(self._guess[:, 0])
+
+    def _locate_near_guess(self, block: Block, located: Array) -> None:
+        """Centre proposals on the guesses. Nodes already `located` keep their defensive fit."""
+        guess, wide = self._guess[block.nodes, : block.dimension], self.defensive.take(block.nodes)
+        start = Proposal(guess, Proposal.spherical(len(block), block.dimension).scale)
+        self.restart(block, Proposal(guess, self._locate(block, start)[0].scale))
+        self.defensive.put(block.nodes[located], wide.take(located))
 
     def _require_finite_integral(self, block: Block) -> None:
         """For a node with no neighbour, whose mass was not found: is there none, or too much?"""

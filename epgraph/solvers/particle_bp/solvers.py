@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from epgraph.arrays import require_count
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, quietly, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.rules import Natural, Rule
@@ -98,7 +98,12 @@ class PBP(Propagation):
 
     def first_guess(self, graph: FactorGraph) -> Posterior | None:
         if self.proposal == "ep":
-            return EP(messages="diag", tol=_PROPOSAL_TOLERANCE).solve(graph)
+            with quietly() as heard:
+                fit = EP(messages="diag", tol=_PROPOSAL_TOLERANCE).solve(graph)
+            for notice in heard:  # the fit's accuracy is not the result's, which is checked itself
+                if notice.category is not AccuracyWarning:
+                    warn(notice, notice.category)
+            return fit
         return self.proposal if isinstance(self.proposal, Posterior) else None
 
     def placement(self, field: PairwiseField) -> Placement:
