@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
 import numba
@@ -26,6 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# BLAS's threads spin while they wait, and NumPy and SciPy each have a pool of them. With fewer rows
+# than this, they lose more to each other, and to any other process, than they gain.
+_BLAS_THREADS_FROM = 3000
 _POOL_NAME = "epgraph-pool"
 _GRACE_SECONDS = 2.0  # for interrupted work to stop. Any that takes longer ends in the background.
 # Reordering lets sums use vector lanes; NaN and infinity keep their meaning.
@@ -154,3 +158,13 @@ def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS's own threads from fighting the pool's."""
     with _blas().limit(limits=1, user_api="blas"):
         yield
+
+
+def blas_threads_pay(size: int) -> bool:
+    """Whether algebra on square matrices of this size should be left to BLAS's own threads."""
+    return size >= _BLAS_THREADS_FROM
+
+
+def blas_threads_for(size: int) -> AbstractContextManager[None]:
+    """BLAS's own threads if they pay at this size, and otherwise one."""
+    return nullcontext() if blas_threads_pay(size) else single_threaded_blas()

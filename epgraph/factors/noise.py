@@ -10,6 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, Matrix, as_matrix, dense, namespace
+from epgraph.compiling.kernels import blas_threads_for
 from epgraph.errors import ModelError
 from epgraph.graph import Factor, Layout, View
 from epgraph.limits import require_memory
@@ -82,7 +83,8 @@ class Noise:
             return la.solve_triangular(self.whitener, np.eye(self.size))
         if self.is_diagonal:
             return np.diag(np.sqrt(self.given))[:, self.given > 0]
-        return pivoted_root(self.given, self._epsilon, self.what)
+        with blas_threads_for(self.size):
+            return pivoted_root(self.given, self._epsilon, self.what)
 
     @cached_property
     def whitener(self) -> Array:

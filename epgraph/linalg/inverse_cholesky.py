@@ -11,10 +11,11 @@ import numpy as np
 import scipy.linalg as la
 
 from epgraph.arrays import Array
-from epgraph.compiling.kernels import kernel
+from epgraph.compiling.kernels import chunks, cores, in_parallel, kernel
 from epgraph.linalg.blas import in_place
 
 _LEAF = 64  # rows: below this, the calls cost more than LAPACK's slower inverse
+_FLOPS_A_THREAD = 2 * 10**7  # about half a millisecond, which repays waking it
 
 
 class InverseCholesky(NamedTuple):
@@ -60,11 +61,32 @@ def _invert(matrix: Array, excess: Array) -> None:
     k = size // 32 * 16  # a multiple of the vector lanes
     first, corner, last = matrix[:k, :k], matrix[k:, :k], matrix[k:, k:]
     _invert(first, excess[:k])
-    in_place("trmm", "RLTN", size - k, k, 1.0, first, corner)
-    in_place("syrk", "LN", size - k, k, -1.0, corner, 1.0, last)
+    # The corner's rows or columns are independent, so threads share them.
+    threads = max(1, min(cores(), k**3 // _FLOPS_A_THREAD))
+    rows, columns = (chunks(length, -(-length // threads)) for length in corner.shape)
+    in_parallel(lambda part: _multiply("RLTN", 1.0, first, corner[part]), rows)
+    _subtract_square(corner, last, threads)
     _invert(last, excess[k:])
-    in_place("trmm", "RLNN", size - k, k, 1.0, first, corner)
-    in_place("trmm", "LLNN", size - k, k, -1.0, last, corner)
+    in_parallel(lambda part: _multiply("RLNN", 1.0, first, corner[part]), rows)
+    in_parallel(lambda part: _multiply("LLNN", -1.0, last, corner[:, part]), columns)
+
+
+def _multiply(options: str, sign: float, triangle: Array, block: Array) -> None:
+    in_place("trmm", options, *block.shape, sign, triangle, block)
+
+
+def _subtract_square(rows: Array, lower: Array, threads: int) -> None:
+    """lower −= rows rowsᵀ, in bands of equal area."""
+    size, width = rows.shape
+
+    def band(number: int) -> None:
+        start, stop = (round(size * (end / threads) ** 0.5) for end in (number, number + 1))
+        own, height = rows[start:stop], stop - start
+        in_place("syrk", "LN", height, width, -1.0, own, 1.0, lower[start:stop, start:stop])
+        if start:
+            in_place("gemm", "NT", height, start, width, -1.0, own, rows, 1.0, lower[start:stop])
+
+    in_parallel(band, range(threads))
 
 
 def _squares_before_diagonal(lower: Array) -> Array:

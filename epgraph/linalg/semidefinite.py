@@ -50,7 +50,7 @@ def pivoted_root(cov: Array, epsilon: float, what: str) -> Array:
 def _probed_gap(cov: Array, root: Array, sd: Array) -> float:
     """About the longest row of cov − L Lᵀ, as correlations, at the cost of reading them."""
     probes = np.random.default_rng(0).standard_normal((len(cov), _PROBES)) / sd[:, None]
-    gemm = la.blas.dgemm  # NumPy's threads would fight those that SciPy has just woken
+    gemm = la.blas.dgemm  # not NumPy's, whose threads would fight any that SciPy has woken
     gap = gemm(1.0, cov.T, probes) - gemm(1.0, root, gemm(1.0, root, probes, trans_a=True))
     return float(np.abs(gap / sd[:, None]).max())
 

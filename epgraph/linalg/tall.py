@@ -1,7 +1,6 @@
 """Products with a tall matrix, each in one pass over blocks of rows that stay in the cache.
 
-Only SciPy's BLAS is called, so that NumPy's threads never wake to fight it. A narrow matrix is
-shared out by rows, in pieces that do not depend on the number of cores; a wide one is left to BLAS.
+The rows are shared among the pool's threads, in pieces that do not depend on the number of cores.
 """
 
 import math
@@ -9,15 +8,12 @@ import math
 import numpy as np
 
 from epgraph.arrays import Array, kernel_argument
-from epgraph.compiling.kernels import chunks, in_parallel, kernel
+from epgraph.compiling.kernels import blas_threads_pay, chunks, in_parallel, kernel
 from epgraph.linalg.blas import LEFT, LOWER, NON_UNIT, PLAIN, at, syrk, trmm
-
-WIDE = 512
-"""From this many columns on, BLAS's own threads repay their waiting."""
 
 _BLOCK = 2**13  # entries: 64 kB, so that a block and BLAS's packed copy share the cache
 _FEWEST_ROWS = 256  # in a block, or a wide product would be bound by reading its square matrix
-_PIECE = 2**20  # entries: a few milliseconds, against a tenth of one to wake a thread
+_PIECE = 2**18  # entries: a millisecond or more, against a tenth of one to wake a thread
 
 
 def normal_equations(matrix: Array, weights: Array, pull: Array) -> tuple[Array, Array]:
@@ -43,9 +39,10 @@ def projected(matrix: Array, mean: Array, upper: Array) -> tuple[Array, Array]:
 def _pieces(matrix: Array) -> tuple[list[slice], int]:
     """The rows of each thread's turn, and the number of rows in a block."""
     count, width = max(len(matrix), 1), max(matrix.shape[1], 1)
-    if width >= WIDE:
-        return [slice(0, count)], min(count, 2 * WIDE)
-    turns = math.ceil(count * width / _PIECE)
+    if blas_threads_pay(width):
+        return [slice(0, count)], min(count, width)
+    # Each turn has a square matrix of its own, which must not outweigh its rows.
+    turns = math.ceil(count / max(_PIECE // width, width))
     return chunks(count, math.ceil(count / turns)), min(count, max(_BLOCK // width, _FEWEST_ROWS))
 
 

@@ -14,6 +14,7 @@ import epgraph as ep
 from epgraph import factors as f
 from epgraph.backbones.base import Patch
 from epgraph.families import GaussianNatural
+from epgraph.linalg.inverse_cholesky import inverse_cholesky
 from epgraph.linalg.tall import normal_equations, projected
 from epgraph.posterior.beliefs.conditioned import ConditionedBelief
 from epgraph.solvers import EP
@@ -54,6 +55,14 @@ def test_tall_products(shape):
     assert_allclose(total, pull @ matrix, atol=1e-9)
     expected = matrix @ mean, np.square(matrix @ upper).sum(axis=1)
     assert_allclose(projected(matrix, mean, upper), expected, atol=1e-9)
+
+
+def test_threads_share_the_inverse_factor(monkeypatch):
+    monkeypatch.setenv("EPGRAPH_THREADS", "3")
+    rng = np.random.default_rng(0)
+    cov, scale = kernel(rng, 811), rng.uniform(0, 1, 811)
+    lower = np.linalg.cholesky(np.eye(811) + scale[:, None] * cov * scale)
+    assert_allclose(inverse_cholesky(cov, scale).lower @ lower, np.eye(811), atol=1e-12)
 
 
 @seeded_cases

@@ -15,6 +15,7 @@ from epgraph.arrays import LOG_2PI, Array, dense
 from epgraph.backbones.base import Patch
 from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes
 from epgraph.backbones.gaussian.local import LocalGaussian, Visit
+from epgraph.compiling.kernels import blas_threads_for, blas_threads_pay
 from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import LinearTerm
 from epgraph.families import GaussianNatural
@@ -50,7 +51,6 @@ class ChainBackbone(GaussianBackbone):
     """A wrapper may replace `steps`, which count from the next refresh on."""
 
     name = "chain"
-    threaded_blas = True
     joint: ChainBelief
     after_filtering: Callable[[int, LocalGaussian], None] | None = None
     """Told of each step's filtered state, before the filter takes the step that leaves it."""
@@ -66,6 +66,7 @@ class ChainBackbone(GaussianBackbone):
             f"a Kalman smoother for {space.transition.label}",
             'use EP(messages="diag"), or a shorter series',
         )
+        self.threaded_blas = blas_threads_pay(self.dim)
         self.dense_bytes = dense_bytes(self.layout, self.terms, self.groups)
         self.steps = self._augmented_steps()
         located = [space.slicing.augmented(group.view, group.width) for group in self.groups]
@@ -75,7 +76,8 @@ class ChainBackbone(GaussianBackbone):
             for matrix, group in zip(self.matrices, self.groups, strict=True)
         ]
         self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
-        self._read_terms()
+        with blas_threads_for(self.dim):
+            self._read_terms()
 
     def _augmented_steps(self) -> LinearSteps:
         transition, statics = self.space.transition, self.space.slicing.statics.size
@@ -122,6 +124,10 @@ class ChainBackbone(GaussianBackbone):
             row_pairs.scatter_blocks(precision, self._rows[k], *pairs, weights)
             shift = shift + self.site_gradient(k, site).reshape(shift.shape)
         return precision, shift
+
+    def refresh(self, sites: list[GaussianNatural]) -> None:
+        with blas_threads_for(self.dim):
+            super().refresh(sites)
 
     def _solve(self, sites: list[GaussianNatural]) -> tuple[ChainBelief, float]:
         """The steps' own `message` is scaled to 1 at the mean, as the sites are."""

@@ -16,18 +16,17 @@ from epgraph.arrays import LOG_2PI, Array, Matrix, dense, variances
 from epgraph.backbones.base import Changes
 from epgraph.backbones.gaussian.base import GaussianBackbone, dense_bytes, site_gradient
 from epgraph.backbones.gaussian.local import LocalGaussian, Visit
-from epgraph.compiling.kernels import single_threaded_blas
+from epgraph.compiling.kernels import blas_threads_pay, single_threaded_blas
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.graph import Layout, View
 from epgraph.limits import require_memory
-from epgraph.linalg.tall import WIDE, normal_equations, projected
+from epgraph.linalg.tall import normal_equations, projected
 from epgraph.posterior.beliefs.dense import DenseBelief
 from epgraph.sites.base import GaussianSites
 from epgraph.structure.conditioning import trusted_cholesky, whiten
 
-_TINY = 1e5  # flops: below, BLAS uses one thread anyway
 _SAFE_TRACE = 1e8  # bounds the condition number, so that Cholesky keeps half of the digits
 _WORST_CONDITION = 1e-9  # 1 / condition below which QR, which does not square it, takes over
 _ZERO_PIVOT = 1e-13  # of its column's norm: rounding, so the direction is flat
@@ -52,7 +51,7 @@ class DenseBackbone(GaussianBackbone):
         super().__init__(layout, terms, groups)
         self._unchanged: set[int] = set()
         self._sums: list[tuple[Array, Array]] = []
-        self._work = dense_bytes(layout, terms, groups) / 8 * layout.size
+        self.threaded_blas = blas_threads_pay(layout.size)
         with self._threads():
             self._prepare()
 
@@ -74,11 +73,10 @@ class DenseBackbone(GaussianBackbone):
             np.ascontiguousarray(dense(m if basis is None else m @ basis)) for m, _ in views
         ]
         self.offsets = [m @ frame.origin + c if frame.origin.any() else c for m, c in views]
-        self.threaded_blas = size >= WIDE
+        self.threaded_blas = blas_threads_pay(size)
 
     def _threads(self) -> AbstractContextManager[Any]:
-        """NumPy and SciPy each have a pool of BLAS threads. On narrow work they only fight."""
-        return nullcontext() if self.threaded_blas or self._work < _TINY else single_threaded_blas()
+        return nullcontext() if self.threaded_blas else single_threaded_blas()
 
     def refresh(self, sites: list[GaussianNatural]) -> None:
         with self._threads():
@@ -113,7 +111,7 @@ class DenseBackbone(GaussianBackbone):
         precision = sum((gram for gram, _ in sums), np.diag(self._prior))
         gradient = sum((total for _, total in sums), np.zeros(size))
         upper = self._factor(precision, scalar)
-        self._sums = [] if self.threaded_blas else sums  # wide ones would take much memory
+        self._sums = sums if len(sums) > 1 and not self.threaded_blas else []  # spares memory
         root = np.ascontiguousarray(la.lapack.dtrtri(upper)[0] if size else upper)
         mean = _times_square(root, gradient)
         # Scaled to a unit diagonal, the covariance's trace bounds the precision's condition.

@@ -26,7 +26,6 @@ from epgraph.backbones.gaussian.dense import DenseBackbone
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import Gaussian, GaussianMoments, GaussianNatural
 from epgraph.linalg.inverse_cholesky import InverseCholesky, inverse_cholesky
-from epgraph.linalg.tall import WIDE
 from epgraph.posterior.beliefs.conditioned import ConditionedBelief
 from epgraph.posterior.beliefs.dense import DenseBelief
 from epgraph.sites.base import FLAT, GaussianSites
@@ -84,8 +83,7 @@ class FunctionSpaceBackbone(DenseBackbone):
             return
         self._cov = cov
         self._centre = self._matrix @ prior.mean + np.concatenate([v.offset for v in views])
-        self._prior_form, self.threaded_blas = prior, len(self._cov) >= WIDE
-        self._work = float(len(self._cov)) ** 3
+        self._prior_form, self.threaded_blas = prior, False
         self._splits = np.cumsum([view.size for view in views])[:-1]
         self._weights, self._mean = np.zeros(len(self._cov)), self._centre
         self._var = self._cov.diagonal()
@@ -233,7 +231,8 @@ class FunctionSpaceBackbone(DenseBackbone):
         if not (prior := self._prior_form):
             return super().belief()
         _, scale, factor, var = self._last
-        mean = prior.mean + la.blas.dsymv(1.0, prior.cov.T, self._matrix.T @ self._weights)
+        with self._threads():
+            mean = prior.mean + prior.cov @ (self._matrix.T @ self._weights)
         return ConditionedBelief(self.layout, mean, prior, self._matrix, scale, factor.lower, var)
 
 

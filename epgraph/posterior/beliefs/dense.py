@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import Array, Matrix
-from epgraph.compiling.kernels import chunks
+from epgraph.compiling.kernels import blas_threads_for, chunks
 from epgraph.graph import FactorGraph, Layout
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.roots import canonical_root, draws_from
@@ -26,7 +26,8 @@ class DenseBelief(GaussianBelief):
     def blocks(self, matrix: Matrix, size: int) -> Array:
         out = np.empty((matrix.shape[0] // size, size, size))
         for part in chunks(len(out), max(1, ENTRIES_AT_ONCE // max(1, size * self.root.shape[1]))):
-            rows = matrix[part.start * size : part.stop * size] @ self.root
+            with blas_threads_for(self.root.shape[1]):
+                rows = matrix[part.start * size : part.stop * size] @ self.root
             rows = rows.reshape(part.stop - part.start, size, -1)
             if size == 1:
                 out[part] = np.einsum("nir,nir->ni", rows, rows)[:, None]
