@@ -77,7 +77,15 @@ class GaussianSites(SiteGroup[GaussianNatural, GaussianMoments]):
     family: Gaussian | MultivariateGaussian
     view: View
     width: int
+    has_density = False
+    """Whether `log_factor` answers."""
+    is_crowded = False
+    """Whether they far outnumber the unknowns, and so start as Gaussians at their data."""
 
     @abstractmethod
     def moments(self, mean: Array, blocks: Array) -> GaussianMoments:
         """Mean parameters from the means of the sites' entries, and their covariance blocks."""
+
+    def log_factor(self, points: Array, index: Index) -> Array:
+        """The log factor at `points`, which have a first axis before that over these sites."""
+        raise NotImplementedError

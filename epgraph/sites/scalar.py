@@ -13,6 +13,7 @@ from epgraph.factors.likelihood import Likelihood, Moments
 from epgraph.families.gaussian import Gaussian, GaussianMoments, GaussianNatural
 from epgraph.sites.base import FLAT, GaussianSites, Tilted
 
+_CROWD = 20  # sites for each unknown; with fewer, a first sweep from flat sites does as well
 _RUNAWAY_VARIANCE = 1e60  # a variance that only a variable with no prior at all reaches
 
 
@@ -26,14 +27,23 @@ class ScalarSites(GaussianSites):
     def __init__(self, factor: Likelihood) -> None:
         self.factor = factor
         self.view = factor.view
-        self.count = factor.count
+        self.count, self.has_density = factor.count, factor.has_log_density
+        if self.count >= _CROWD * sum(variable.size for variable in self.view.variables):
+            marks = factor.landmarks()[:1] if factor.as_bounds() is None else []
+            self.is_crowded = any(np.isfinite(location + width).all() for location, width in marks)
 
     def first_sites(self, proper: bool = False) -> GaussianNatural:
         guess = self.factor.first_site() or (0.0, 0.0)
         mean, precision = (np.array(np.broadcast_to(part, self.count), float) for part in guess)
+        if self.is_crowded:
+            (location, width), flat = self.factor.landmarks()[0], precision <= 0
+            mean, precision = np.where(flat, location, mean), np.where(flat, width**-2.0, precision)
         if proper:
             precision[precision <= 0] = 1.0
         return GaussianNatural(precision, precision * mean)
+
+    def log_factor(self, points: Array, index: Index) -> Array:
+        return self.factor.take(index).evaluate(points)
 
     def moments(self, mean: Array, blocks: Array) -> GaussianMoments:
         var = blocks.reshape(-1)

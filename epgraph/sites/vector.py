@@ -33,6 +33,7 @@ class VectorSites(GaussianSites):
 
     factor: Any
     family: MultivariateGaussian
+    has_density = True
 
     def __init__(self, factor: Any, views: list[View] | None = None) -> None:
         """Each of `views`, by default the factor's own, has a first axis over the sites."""
@@ -133,7 +134,7 @@ class VectorSites(GaussianSites):
         self, members: Array, base: GaussianMoments, marginal: GaussianMoments, power: float
     ) -> VectorMoments:
         def log_factor(points: Array, which: Array) -> Array:
-            return power * self.log_factor(points, members[which])
+            return power * self.checked_log_factor(points, members[which])
 
         if self.width > 1:
             guess = marginal.mean, marginal.cov
@@ -141,7 +142,7 @@ class VectorSites(GaussianSites):
         mean, sd = base.mean[:, 0], np.sqrt(base.cov[:, 0, 0])
 
         def on_a_line(x: Array, which: Array) -> Array:
-            return power * self._evaluate(x[:, :, None], members[which])
+            return power * self.log_factor(x[:, :, None], members[which])
 
         landmarks: Landmarks = [(marginal.mean[:, 0], np.sqrt(marginal.cov[:, 0, 0]))]
         problem = standardised(on_a_line, mean, sd, landmarks, self.factor.take(members).describe)
@@ -149,15 +150,15 @@ class VectorSites(GaussianSites):
         log_z[np.isneginf(log_z)] = np.nan
         return log_z, (mean + sd * shift)[:, None], (sd**2 * var)[:, None, None]
 
-    def log_factor(self, points: Array, members: Array) -> Array:
+    def checked_log_factor(self, points: Array, members: Array) -> Array:
         """The log factor at `points`, shaped (any, members, width). NaN is an error."""
-        values = self._evaluate(points, members)
+        values = self.log_factor(points, members)
         return checked(values, list(np.moveaxis(points, 2, 0)), members, self.factor.describe)
 
-    def _evaluate(self, points: Array, members: Array) -> Array:
+    def log_factor(self, points: Array, index: Index) -> Array:
         parts = zip(np.split(points, self._splits[:-1], axis=2), self.shapes, strict=True)
         values = (part.reshape(*points.shape[:2], *shape) for part, shape in parts)
-        return self.factor.take(members).evaluate(*values)
+        return self.factor.take(index).evaluate(*values)
 
 
 class ClosedFormSites(VectorSites):
@@ -176,6 +177,7 @@ class ClosedFormSites(VectorSites):
 class DelegatedSites(VectorSites):
     """Sites whose moments come from shards. The loop that runs the shards sets `estimate`."""
 
+    has_density = False
     estimate: Callable[[Array, GaussianMoments, GaussianMoments], VectorMoments] | None = None
 
     def __init__(self, factor: Factor, shards: Sharded) -> None:

@@ -22,7 +22,8 @@ from epgraph.solvers.distributed.estimators import Cubature, Sampler
 from epgraph.solvers.distributed.pool import Pool
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.distributed.shard import Reply, Request, Shard
-from epgraph.solvers.ep.loop import Loop, Proposal, Result, indices
+from epgraph.solvers.ep.loop import Loop, Result, indices
+from epgraph.solvers.ep.proposal import Proposal
 from epgraph.solvers.ep.rules import MeanParameter, Rule
 from epgraph.solvers.ep.solver import EP
 
@@ -36,6 +37,8 @@ _STALE = 0.3  # of `tol`: a shard whose marginal has moved by more is asked agai
 
 class ShardLoop(Loop):
     """`solver` is the user's `EP`, and `inner` the one that runs inside a shard."""
+
+    escalates = False  # each shard is built for one power
 
     def __init__(self, backbone: Backbone, solver: EP, inner: EP) -> None:
         super().__init__(backbone, solver.rule, solver.schedule, solver.power)

@@ -8,43 +8,36 @@ The posterior, exact(x) Πᵢ fᵢ(x), is approximated by q(x) ∝ exact(x) Π�
 4. a rule moves the site towards the one for which qᵢ would have those moments.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import asdict
+from typing import Any, TypeVar
 
 import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
 from epgraph.compiling.kernels import chunks, in_parallel
-from epgraph.errors import Improper
+from epgraph.errors import Improper, ModelError
 from epgraph.families import Parameters
 from epgraph.sites.base import FLAT, SiteGroup, Tilted
 from epgraph.solvers.ep.damping import Damping
+from epgraph.solvers.ep.escalation import Escalation, Measure
+from epgraph.solvers.ep.proposal import Proposal
 from epgraph.solvers.ep.rules import Natural, Rule, in_sweep, updated_sites
+from epgraph.solvers.ep.step_control import StepControl
 
 # Large patches go in pieces that fit the cache, and the pieces share the cores.
 _PIECE = 65536
 _HALVINGS = 20  # a millionth of an update is as good as none
 _HALVINGS_FOR_CAVITIES = 4  # after these, other sites are skipped rather than this one stalled
 _ROUNDING = 1e-9  # sds; a run that stalls below this has nothing left to repair
+_HARMLESS = 1e-4  # sds; a stall below this, as on quadrature's error, is worth no other method
+_INNER_SHARE = 0.3  # of the held marginals' own error: where the double loop's inner one stops
 
 
 Result = TypeVar("Result")
-
-
-class Proposal(NamedTuple):
-    """New sites for a patch, not yet given to the backbone."""
-
-    patch: Patch
-    old: Parameters
-    new: Parameters
-    skipped: Array
-    """The sites that stay as they are, for want of a proper cavity or a finite update."""
-    mismatch: float
-    """The largest undamped gap between moments and marginal, in posterior sds."""
-    unmatched: bool
-    """Whether some site had no moments to compare, for want of a proper cavity."""
 
 
 class Loop:
@@ -54,6 +47,8 @@ class Loop:
     """Whether moments are sampled, so that the residual never settles."""
     stationary = True
     """Whether the evidence is stationary in these updates' fixed point."""
+    escalates = True
+    """Whether a stalled run may go on to a double loop, or to fractional updates."""
     record: list[tuple[Patch, Parameters, Tilted]] | None = None
     """If it is a list, it takes the marginal and the tilted moments of every update."""
 
@@ -65,25 +60,68 @@ class Loop:
         power: float = 1.0,
     ) -> None:
         self.backbone, self.rule, self.schedule, self.power = backbone, rule, schedule, power
-        self.damping = Damping([group.count for group in backbone.groups])
-        self.sweeps = 0
+        self.asked_power = power
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget all that earlier sweeps have taught."""
+        self.damping = Damping([group.count for group in self.backbone.groups])
+        self.control, self.escalation = StepControl(self.backbone), Escalation()
+        self.sweeps, self.power = 0, self.asked_power
         self.repairs: Counter[str] = Counter()
         self.worst: SiteGroup | None = None
         """The group with the largest mismatch in the last sweep."""
         self.distance = np.inf
         """The last residual, over the sites that had a proper cavity."""
-        self._worst_mismatch, self._unmatched = 0.0, False
+        self._residuals, self._worst_mismatch, self._unmatched = [np.inf, np.inf], 0.0, False
         self._marginals: list[Parameters] | None = None
+        self._held: list[Parameters] | None = None
+        """In a double loop, the marginals from which the cavities are made."""
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
-        self._worst_mismatch, self._unmatched = 0.0, False
-        self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual)
-        stalled = self.rule is None and not self.noisy and self.damping.stalled(self.distance)
-        if stalled and self.worst and self.distance > _ROUNDING:
+        self._worst_mismatch, self._unmatched, self.damping.alignment = 0.0, False, 0.0
+        lag = self._lag()
+        self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual, lag)
+        residual = np.inf if self._unmatched else self.distance
+        self.sweeps, self._residuals = self.sweeps + 1, [self._residuals[1], residual]
+        if self._held and self._worst_mismatch < _INNER_SHARE * self._lag():
+            self._held = self._marginals
+        troubled = self._unmatched or self.damping.alignment < 0
+        adapts = self.rule is None and not self.noisy and residual > _ROUNDING
+        if adapts and self.escalation.stalled(residual, troubled, self._held is not None):
+            self._escalate(residual)
+        return residual
+
+    def _lag(self) -> float:
+        """How far the marginals are from those that a double loop holds."""
+        return self._gap(self._held, self._marginals) if self._held and self._marginals else 0.0
+
+    def _escalate(self, residual: float) -> None:
+        serious = residual > _HARMLESS and residual > self.backbone.residual and self.escalates
+        for measure in self.escalation.untried(self._unmatched):
+            if (serious or measure == "shorter steps") and self._take(measure):
+                self.escalation.taken.append((self.sweeps, measure))
+                break
+        if self.worst:
             self.repairs.update(self.worst.labels(np.arange(self.worst.count)))
-        self.sweeps += 1
-        return np.inf if self._unmatched else self.distance
+
+    def _take(self, measure: Measure) -> bool:
+        """False if this model does not allow it."""
+        if measure == "shorter steps":
+            self.damping.ceiling /= 2
+        elif measure == "a double loop":
+            self._held, self.damping.ceiling = self._marginals, 1.0
+        else:
+            self.power /= 2
+            try:
+                self.over_pieces([Patch(k) for k in range(len(self.backbone.groups))], self.tilt)
+            except ModelError:
+                self.power *= 2
+                return False
+            self._held, self.damping.ceiling, self.escalation.best = None, 1.0, np.inf
+        self.control.history = []
+        return True
 
     def update_all(self) -> float:
         """Go through the backbone's stages. Returns the largest mismatch met."""
@@ -91,7 +129,10 @@ class Loop:
 
     def update_stage(self, stage: list[Patch]) -> float:
         proposals = self.over_pieces(stage, self.propose)
-        self.commit(proposals)
+        if self.rule is None and not self._held and self.control.applies(stage):
+            self.control.step(proposals, self._residuals, self.damping, self.commit)
+        else:
+            self.commit(proposals)
         for proposal in proposals:
             if proposal.mismatch > self._worst_mismatch:
                 self._worst_mismatch = proposal.mismatch
@@ -120,7 +161,10 @@ class Loop:
         return group.tilt(patch.index, cavity, marginal, self.power)
 
     def propose(self, patch: Patch, marginal: Parameters) -> Proposal:
-        site, cavity, tilted = self.tilt(patch, marginal)
+        held = self._held[patch.group][patch.index] if self._held else marginal
+        site, cavity, tilted = self.tilt(patch, held)
+        if self._held:
+            cavity = self.cavity(patch, marginal)[1]
         if self.record is not None:
             self.record.append((patch, marginal.copy(), tilted))
         return self.apply_rule(patch, marginal, site, cavity, tilted)
@@ -142,14 +186,14 @@ class Loop:
         unmatched = not np.isfinite(mismatch)
         if unmatched:
             mismatch = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0.0))
-        return Proposal(patch, site, new, skipped, mismatch, unmatched)
+        return Proposal(patch, marginal, site, new, skipped, mismatch, unmatched)
 
     def rule_for(self, patch: Patch, gaps: Array) -> Rule:
         if self.rule is not None:
             return in_sweep(self.rule, self.sweeps)
         rule = Natural()
         if not self.backbone.undamped:
-            rule.step = self.damping.steps(patch, gaps)
+            rule.step = self.damping.next_steps(patch, gaps)
         return rule
 
     def commit(self, proposals: list[Proposal]) -> None:
@@ -184,7 +228,10 @@ class Loop:
         for proposal in proposals:
             group, index = proposal.patch
             family = groups[group].family
-            marginal = family.to_natural(self.backbone.marginal(proposal.patch))
+            held = (
+                self._held[group][index] if self._held else self.backbone.marginal(proposal.patch)
+            )
+            marginal = family.to_natural(held)
             cavity = (1 + FLAT) * marginal - self.power * self.backbone.sites[group][index]
             if (family.is_negative(cavity) & ~proposal.skipped).any():
                 return True
@@ -203,6 +250,10 @@ class Loop:
         ]
         if before is None:
             return np.inf if groups else 0.0
+        return self._gap(before, now)
+
+    def _gap(self, before: list[Parameters], now: list[Parameters]) -> float:
+        groups = self.backbone.groups
 
         def move(piece: tuple[int, slice]) -> float:
             k, rows = piece
@@ -252,15 +303,36 @@ class Loop:
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs, to go on as if the run had not stopped."""
-        return {"pace": self.damping.state(), "sweeps": self.sweeps, "repairs": dict(self.repairs)}
+        return {
+            "pace": self.damping.state(),
+            "sweeps": self.sweeps,
+            "repairs": dict(self.repairs),
+            "residuals": self._residuals,
+            "control": self.control.state(),
+            "escalation": asdict(self.escalation),
+            "held": self._held and [marginal.parts for marginal in self._held],
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.damping = Damping([group.count for group in self.backbone.groups], state["pace"])
         self.sweeps, self.repairs = state["sweeps"], Counter(state["repairs"])
+        if "control" not in state:  # the first release kept no more
+            return
+        self._residuals = list(state["residuals"])
+        self.control = StepControl(self.backbone, state["control"])
+        self.escalation = Escalation(**copy.deepcopy(state["escalation"]))
+        if state["held"] and self._marginals:
+            pairs = zip(self._marginals, state["held"], strict=True)
+            self._held = [type(marginal)(*parts) for marginal, parts in pairs]
 
     def details(self) -> dict[str, Any]:
         """What else the diagnostics should show."""
-        return {}
+        measures = [f"{measure} after sweep {sweep}" for sweep, measure in self.escalation.taken]
+        return {
+            "escalation": measures,
+            "safeguards": dict(self.control.counts),
+            "power": self.power,
+        }
 
     def close(self) -> None:
         """Free whatever the run holds outside this process."""

@@ -23,7 +23,8 @@ from epgraph.numerics.cubature import averaged_expansion, standard_rule
 from epgraph.sites.base import GaussianSites, SiteGroup, Tilted
 from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.vector import VectorSites
-from epgraph.solvers.ep.loop import Loop, Proposal
+from epgraph.solvers.ep.loop import Loop
+from epgraph.solvers.ep.proposal import Proposal
 from epgraph.structure.refusals import refusal
 
 _POINTS_AT_ONCE = 2**20  # of cubature, which keeps its work arrays to tens of MB
@@ -113,7 +114,7 @@ def on_average(group: Any, index: Index, marginal: GaussianMoments) -> Quadratic
 
 
 def _by_cubature(group: VectorSites, members: Array, marginal: GaussianMoments) -> Quadratic:
-    log_factor = functools.partial(group.log_factor, members=members)
+    log_factor = functools.partial(group.checked_log_factor, members=members)
     return Quadratic(*averaged_expansion(log_factor, marginal.mean, marginal.cov))
 
 
@@ -135,6 +136,8 @@ def require_expandable(
 
 class ExpandingLoop(Loop):
     """The one loop, with sites from `expand`. With `bound`, the evidence is the variational one."""
+
+    escalates = False  # its sites do not depend on the cavities
 
     def __init__(self, backbone: Backbone, expand: Expand, bound: bool) -> None:
         super().__init__(backbone)

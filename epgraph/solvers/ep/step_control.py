@@ -1,0 +1,202 @@
+"""Control of a parallel update as a whole, where the default rule sees only one site at a time.
+
+Far from the fixed point, a line search keeps the means from overshooting, and a trust region keeps
+the variances from swinging. Near it, many like sites leave a few slow modes, which Anderson's
+method removes. None of them moves a fixed point.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.backbones.base import Backbone, Patch
+from epgraph.errors import Improper
+from epgraph.families import GaussianMoments, GaussianNatural
+from epgraph.numerics.fixed_point import anderson_weights
+from epgraph.sites.base import GaussianSites
+from epgraph.solvers.ep.damping import Damping
+from epgraph.solvers.ep.line_search import Move, searched
+from epgraph.solvers.ep.proposal import Proposal
+
+_FAR = 1.0  # sds; after a sweep that moved less, the next needs no line search
+_NEAR = 0.2  # sds; within it a sweep is nearly linear
+_SLOW = 0.25  # of the last residual; a run that gains more in a sweep needs no help
+_MEMORY = 8  # sweeps that are mixed
+_MOST_REMEMBERED = 2**22  # numbers in one sweep's sites, which bounds that memory by a GB
+# The log of an sd may change by this much, or by twice the last sweep's largest change.
+_TRUSTED, _GROWTH = 0.5, 2.0
+_RETREATS = 8  # each at least halves the update
+# Newton's method needs about four steps that widen the posterior by a tenth. A run that takes more
+# has separable data, and its answer lies near the prior.
+_WIDER, _MOST_WIDENINGS = 0.1, 5
+
+Record = list[tuple[tuple[Array, ...], tuple[Array, ...], Array]]
+"""For each patch of a sweep: its sites, their undamped update, and their mismatches."""
+
+
+class StepControl:
+    """`commit` is the loop's own way of giving proposals to the backbone."""
+
+    def __init__(self, backbone: Backbone, state: dict[str, Any] | None = None) -> None:
+        state = state or {}
+        self.backbone = backbone
+        self.history: list[Record] = list(state.get("history", ()))
+        self.changes: list[float] = list(state.get("changes", ()))
+        """The largest change of a log sd in each sweep."""
+        self.widenings: int = state.get("widenings", 0)
+        self.counts: dict[str, int] = dict(state.get("counts", {}))
+
+    def state(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "backbone"}
+
+    def applies(self, stage: list[Patch]) -> bool:
+        """Whether this stage updates whole groups of Gaussian sites, which have densities."""
+        groups = [self.backbone.groups[k] for k, _ in stage]
+        whole = all(isinstance(index, slice) and index == slice(None) for _, index in stage)
+        return whole and all(isinstance(g, GaussianSites) and not g.delegated for g in groups)
+
+    def step(
+        self,
+        proposals: list[Proposal],
+        residuals: list[float],
+        damping: Damping,
+        commit: Callable[[list[Proposal]], None],
+    ) -> None:
+        """Update the backbone. `residuals` are those of the two sweeps before."""
+        backbone, (before, last) = self.backbone, residuals
+        # Otherwise it has an iteration of its own, and the sites do not decide the marginals.
+        memoryless = backbone.starts_with_marginals and not backbone.residual
+        if not (memoryless and last < _NEAR):
+            self.history = []
+        elif self.history or last > _SLOW * before:
+            proposals = self._mixed(proposals, damping)
+        commit(proposals)
+        free = [p for p in proposals if not backbone.groups[p.patch.group].fixed]
+        if not free or (last > _FAR and self._search_line(free)) or not memoryless:
+            self.changes = []
+        else:
+            self._keep_within_trust(free, damping)
+        if memoryless and last > _NEAR:
+            self._watch_for_separation(free, damping)
+
+    def _moves(self, proposals: list[Proposal]) -> list[Move]:
+        backbone: Any = self.backbone
+        return [
+            Move(
+                backbone.groups[patch.group],
+                patch.index,
+                cast(GaussianNatural, old),
+                backbone.sites[patch.group][patch.index],
+                cast(GaussianMoments, marginal),
+                backbone.marginal(patch),
+            )
+            for patch, marginal, old, *_ in proposals
+        ]
+
+    def _take(self, proposals: list[Proposal], sites: list[GaussianNatural], why: str) -> bool:
+        try:
+            self.backbone.update([(p.patch, s) for p, s in zip(proposals, sites, strict=True)])
+        except Improper:
+            return False
+        self._count(why)
+        return True
+
+    def _count(self, what: str) -> None:
+        self.counts[what] = self.counts.get(what, 0) + 1
+
+    def _search_line(self, proposals: list[Proposal]) -> bool:
+        moves = self._moves(proposals)
+        sites = searched(moves) if all(move.group.has_density for move in moves) else None
+        return sites is not None and self._take(proposals, sites, "line searches")
+
+    def _keep_within_trust(self, proposals: list[Proposal], damping: Damping) -> None:
+        mixing = len(self.history) > 1
+        limit = max(_TRUSTED, _GROWTH * self.changes[-1]) if len(self.changes) > 1 else np.inf
+        limit = _TRUSTED if mixing else limit
+        for _ in range(_RETREATS):
+            moves = self._moves(proposals)
+            ratios = [_variances(move.after) / _variances(move.before) for move in moves]
+            narrowing = max(1 / ratio.min() for ratio in ratios)
+            change = 0.5 * float(np.log(max(narrowing, *(ratio.max() for ratio in ratios))))
+            if mixing:
+                change = max(change, *(move.shift() for move in moves))
+            if not change > limit:
+                break
+            # Precision is linear in the step; aim a little inside the region.
+            share = min(0.5, np.expm1(1.8 * limit) / max(narrowing - 1, 1e-300))
+            if not self._take(proposals, [m.old + share * (m.new - m.old) for m in moves], "cuts"):
+                break
+            for (k, index), *_ in () if mixing else proposals:
+                damping.steps[k][index] *= 0.5
+        self.changes = [*self.changes[-1:], change]
+
+    def _mixed(self, proposals: list[Proposal], damping: Damping) -> list[Proposal]:
+        """The damped update from that mix of recent sites whose mismatches cancel best."""
+        if sum(part.size for p in proposals for part in p.old.parts) > _MOST_REMEMBERED:
+            return proposals
+        steps = [damping.steps[k][index] for (k, index), *_ in proposals]
+        record: Record = [
+            (old.parts, ((new - old) / step).parts, damping.gaps[k][:, index].copy())
+            for ((k, index), _, old, new, *_), step in zip(proposals, steps, strict=True)
+        ]
+        self.history = [*self.history[-_MEMORY:], record]
+        if len(self.history) == 1:
+            return proposals
+        # A weak site has a small mismatch, but many of them together move the posterior.
+        scales = [_shares(p.old, p.marginal) + 1 / len(p.old) for p in proposals]
+        gaps = [
+            np.concatenate([(own[2] * s**-0.5).ravel() for own, s in zip(row, scales, strict=True)])
+            for row in self.history
+        ]
+        weights = anderson_weights(np.array(gaps))
+        self._count("accelerated sweeps")
+
+        def mix(piece: int, field: int) -> GaussianNatural:
+            columns = zip(*(row[piece][field] for row in self.history), strict=True)
+            return GaussianNatural(*(np.tensordot(weights, part, 1) for part in columns))
+
+        mixed = []
+        for piece, (proposal, step) in enumerate(zip(proposals, steps, strict=True)):
+            new, family = mix(piece, 0) + step * mix(piece, 1), self._family(proposal)
+            spoilt = family.is_negative(new) & ~family.is_negative(proposal.new)
+            if new.precision.ndim == 1:  # it keeps its gradient, and loses its curvature
+                excess = np.where(spoilt, new.precision, 0.0)
+                new = new - GaussianNatural(excess, excess * proposal.marginal.parts[0])
+                spoilt = np.zeros_like(spoilt)
+            mixed.append(proposal._replace(new=proposal.new.where(spoilt | proposal.skipped, new)))
+        return mixed
+
+    def _family(self, proposal: Proposal) -> Any:
+        return self.backbone.groups[proposal.patch.group].family
+
+    def _watch_for_separation(self, proposals: list[Proposal], damping: Damping) -> None:
+        """From sites at the data, the sds would grow towards the prior's a little each sweep."""
+        moves = [move for move in self._moves(proposals) if move.group.is_crowded]
+        if not moves or self.widenings >= _MOST_WIDENINGS:
+            return
+        shares = [_shares(move.new, move.after) for move in moves]
+        growth = sum(
+            share @ np.log(move.after.var / move.before.var)
+            for share, move in zip(shares, moves, strict=True)
+        )
+        self.widenings += bool(growth > 2 * _WIDER * sum(map(np.sum, shares)))
+        if self.widenings < _MOST_WIDENINGS:
+            return
+        crowded = [
+            p for p in proposals if cast(Any, self.backbone.groups[p.patch.group]).is_crowded
+        ]
+        if self._take(crowded, [0.0 * move.new for move in moves], "restarts from the prior"):
+            self.changes, self.history = [], []
+            for (k, index), *_ in crowded:
+                damping.steps[k][index], damping.gaps[k][:, index] = 1.0, 0.0
+
+
+def _variances(marginal: GaussianMoments) -> Array:
+    return marginal.var if marginal.var.ndim == 1 else np.einsum("nii->ni", marginal.var)
+
+
+def _shares(sites: Any, marginal: Any) -> Array:
+    """How much of its marginal's precision each site makes up."""
+    return np.abs((sites.precision * marginal.var).reshape(len(sites), -1).sum(axis=1))
