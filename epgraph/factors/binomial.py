@@ -32,7 +32,7 @@ class Binomial(LogConcave):
         domain = "unit" if link == "identity" else "real"
         if any(variable.domain != domain for variable in view.variables):
             raise ModelError(f"{self.label}: link={link!r} needs variables of domain {domain!r}")
-        self.link = link
+        self.link, self._link = link, "probit" if link == "probit" else "softplus"
         trials = self.trials
         self._require("trials", (trials >= 0) & (trials == np.round(trials)), "be a whole number")
         within = (self.y >= 0) & (self.y <= trials) & (self.y == np.round(self.y))

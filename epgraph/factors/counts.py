@@ -11,6 +11,7 @@ from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.graph import View
 from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
+from epgraph.numerics.soft_edge import Link, edge_moments
 
 _LARGEST_LOG_RATE = 300.0  # its square is still finite
 
@@ -18,7 +19,7 @@ _LARGEST_LOG_RATE = 300.0  # its square is still finite
 class LogConcave(Likelihood):
     """A likelihood exp(constant + a·u − b·g(u)), with u = x + offset and g exp or softplus."""
 
-    _softplus = True
+    _link: Link = "softplus"
 
     @abstractmethod
     def _coefficients(self) -> tuple[Any, Any, Any, Any]:
@@ -33,13 +34,28 @@ class LogConcave(Likelihood):
     def _moments(self, mean: Array, var: Array, power: float) -> Moments:
         if not self._is_batch:
             return self.quadrature(mean, var, power)
-        wide = np.flatnonzero(var > (widest := self._widest_var(power)))
-        result = self._by_rule(mean, np.minimum(var, widest) if len(wide) else var, power)
-        if len(wide):
-            adaptive = self.take(wide).quadrature(mean[wide], var[wide], power)
-            for part, values in zip(result, adaptive, strict=True):
-                part[wide] = values
-        return result
+        wide = var > self._widest_var(power)
+        if not wide.any():
+            return self._by_rule(mean, var, power)
+        out = np.full((3, len(mean)), np.nan)
+        kind = type(self)
+        for method, rows in (
+            (kind._by_rule, ~wide),
+            (kind._as_an_edge, wide),
+            (kind.quadrature, wide),
+        ):
+            if len(left := np.flatnonzero(rows & np.isnan(out[0]))):
+                out[:, left] = method(self.take(left), mean[left], var[left], power)
+        return out[0], out[1], out[2]
+
+    def _as_an_edge(self, mean: Array, var: Array, power: float) -> Array:
+        """NaN unless the factor only falls, or only rises."""
+        constant, a, b, offset = np.broadcast_arrays(*self._coefficients(), mean)[:4]
+        rises = (a == b) & (self._link != "exp")
+        sign = np.where(rises, -1.0, 1.0)
+        log_z, centre, spread = edge_moments(sign * (mean + offset), var, power * b, self._link)
+        log_z = np.where(rises | (a == 0), log_z + power * constant, np.nan)
+        return np.array([log_z, sign * centre - offset, spread])
 
     def _widest_var(self, power: float) -> Array | float:
         """Of the cavities that `_by_rule` takes."""
@@ -50,7 +66,7 @@ class LogConcave(Likelihood):
         if power != 1:
             constant, a, b = power * constant, power * a, power * b
         log_z, centre, spread = log_concave_moments(
-            mean + offset, var, a, b, softplus=self._softplus
+            mean + offset, var, a, b, softplus=self._link == "softplus"
         )
         log_z += constant
         centre -= offset
@@ -77,7 +93,7 @@ class _Counts(LogConcave):
 class Poisson(_Counts):
     """Counts `y` at rate exposure · exp(view). `y` may be fractional, as basis weights are."""
 
-    _softplus = False
+    _link = "exp"
 
     def __init__(self, view: View, y: Any, exposure: Any = 1.0) -> None:
         super().__init__(view, y=y, exposure=exposure)
