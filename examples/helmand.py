@@ -3,6 +3,8 @@
 Takes the Afghan War Diary as a table of date, longitude and latitude (Zammit-Mangion, Dewar,
 Kadirkamanathan and Sanguinetti, 2012), and runs for about a minute. A source passes more of its
 activity to its neighbours than it takes from them.
+
+The fits warn that the parameters' intervals are too narrow, as those of a variational step are.
 """
 
 import argparse

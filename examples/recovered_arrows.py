@@ -3,6 +3,8 @@
 Each node of a lattice passes part of its value on anticlockwise. The model knows only which nodes
 are neighbours: every link, in both directions, gets a spike-and-slab prior, and the posterior says
 which ones exist (Cseke, Zammit-Mangion, Heskes and Sanguinetti, 2016, section 4.2).
+
+The fit warns that the parameters' intervals are too narrow, as those of a variational step are.
 """
 
 from pathlib import Path

@@ -10,6 +10,8 @@ from epgraph.solvers import EP, predictive_log_ratio, with_learned_dynamics
 from tests.learned_dynamics.test_learned_dynamics import CORRELATED, SD, chain, series, walk
 from tests.seeds import generator
 
+pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")
+
 
 def kalman_predictions(post, Q):
     y, inputs = series()

@@ -10,6 +10,8 @@ from epgraph.factors import LinearDynamics, Normal, Poisson
 from epgraph.solvers import EP, Banded
 from tests.learned_dynamics.test_learned_dynamics import chain, reference, weights
 
+pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")
+
 
 def fit(declare, spell=lambda A: A):
     g = ep.FactorGraph()

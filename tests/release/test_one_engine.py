@@ -111,6 +111,7 @@ def with_a_precision(likelihood):
         (models.nonlinear_chain_with_intercept, "nonlinear chain"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the intervals of")
 def test_they_run_unchanged_under_ep(model, backbone):
     options = {"tol": 1e-5, "messages": "diag" if backbone == "sliced" else "auto"}
     post = ep.infer(model(Tally), EP(rule := Cautious(), **options))
