@@ -51,7 +51,8 @@ class _Count(Task):
 
     def status(self) -> tuple[str, float]:
         done = min(int(self._done()), self._total)
-        return f"{done:,} of {self._total:,} {self.what}", done / max(self._total, 1)
+        text = f"{done}%" if self.what == "%" else f"{done:,} of {self._total:,} {self.what}"
+        return text, done / max(self._total, 1)
 
 
 class _Run(Task):
@@ -60,12 +61,12 @@ class _Run(Task):
         self.parts: dict[Task, None] = {}
         self.due, self.shown, self.over = math.inf, False, False
 
-    def line(self, now: float, ending: str = "") -> str:
+    def line(self, now: float) -> str:
         parts = {p.what: p for p in reversed(list(self.parts)) if now - p.began >= _PART_SECONDS}
         tasks = [self, *sorted(parts.values(), key=lambda part: part.began)]
         texts, shares = zip(*(task.status() for task in tasks), strict=True)
         share = next((share for share in shares if not math.isnan(share)), math.nan)
-        return format_status([*texts, ending], math.nan if ending else share, now - self.began)
+        return format_status(texts, share, now - self.began)
 
 
 _RUN: ContextVar[_Run | None] = ContextVar("run", default=None)
@@ -104,7 +105,7 @@ def running(what: str, setting: bool | str = "auto") -> Iterator[Task]:
 def counting(
     unit: str, total: int, done: Callable[[], float]
 ) -> contextlib.AbstractContextManager[Task]:
-    """Meanwhile, the run's line says "3 of 8 `unit`". The timer thread calls `done`."""
+    """Meanwhile, the run's line says "3 of 8 `unit`", or "3%". The timer thread calls `done`."""
     return _part(_Count(unit, total, done))
 
 
@@ -156,7 +157,8 @@ class _Timer:
         with LINE.lock:
             self._runs.pop(run, None)
             if run.shown or run.due == run.began:
-                LINE.print(run.line(time.monotonic(), ending))
+                seconds = time.monotonic() - run.began
+                LINE.print(format_status([run.status()[0], ending], math.nan, seconds))
 
     def _tick(self) -> None:
         while True:

@@ -11,6 +11,7 @@ from epgraph import kinetics
 from epgraph import solvers as s
 from epgraph.compiling.kernels import in_parallel
 from epgraph.errors import warn
+from epgraph.kinetics.simulation import gillespie
 from epgraph.runtime import progress
 from epgraph.solvers.ep.stopping import sweep_until
 from tests.combined import models
@@ -137,8 +138,16 @@ def test_samplers_count_their_work(watch, monkeypatch, solver, unit):
     assert any(text.endswith(unit) and share > 0.5 for text, share in (c.status() for c in counts))
 
 
-def test_a_simulation_takes_the_setting_too(watch):
-    screen = watch()
+def test_a_simulation_shows_how_far_its_clock_has_come(watch, monkeypatch):
+    screen, run = watch(), gillespie.run_compiled
+
+    def halfway(program, plan, registers, *others):
+        start, registers[0] = registers[0], 0.5
+        screen.wait_for("simulate; 50%")
+        registers[0] = start
+        return run(program, plan, registers, *others)
+
+    monkeypatch.setattr(gillespie, "run_compiled", halfway)
     kinetics.Network({"-> X": 1e3, "X ->": 1}, initial={"X": 0}).simulate(1.0, progress=True)
     assert screen.getvalue().endswith("simulate; done\n")
 

@@ -70,7 +70,7 @@ def simulate(
         begun = sum(working[0] - start for working in list(clocks.values())) / span
         return 100 * (done.sum() + begun) / runs
 
-    with counting("percent", 100, percent):
+    with counting("%", 100, percent):
         interruptibly(lambda: in_parallel(run_batch, range(len(batches)), "batches of runs"))
     return paths.reshape(runs, *times.shape, len(amounts))
 

@@ -31,6 +31,7 @@ from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess
 from epgraph.lgcp.models.in_space import spatial_graph
 from epgraph.lgcp.models.in_time import DynamicProcess
 from epgraph.lgcp.results.intensity import Intensity
+from epgraph.runtime.progress import running
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import Solver, infer
 from epgraph.solvers.learning import Fit, learn
@@ -119,46 +120,49 @@ def fit(
         raise ModelError('noise="independent" needs times= and step=, and cannot integrate')
     if (times is None) != (step is None) or (step is None and not (start is end is None)):
         raise ModelError("a fit in space-time needs both times= and step=")
-    if not isinstance(space, Space):
-        space = _default_space(as_window(space), timed=times is not None)
-    space = _piecewise_constant(space)
-    if times is None or step is None:
-        binned = bin_in_space(xy, space)
-    else:
-        binned = bin_in_time(xy, times, space, step, start, end)
-    model = _Model(binned, Design.of(covariates, binned), smoothness)
-    if learn_on is None:
-        coarse = model if integrate else model.affordable()
-    elif integrate:
-        raise ModelError("integrate=True needs the parameters learned on the space itself")
-    else:
-        coarse = model.on(_piecewise_constant(learn_on))
-
     solver = EP() if solver is None else solver
-    first = coarse.start()
-    if noise == "auto":
-        costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
-        noise = "independent" if costly and coarse is not model else "matern"
-    refits = coarse is not model or noise == "independent"
-    with _as_a_trial() if refits else nullcontext():
-        learned = learn(
-            coarse.build,
-            first,
-            positive=[name for name in _OWN_NAMES[1:] if name in first],
-            priors=coarse.priors() | dict(priors or {}),
-            scales=coarse.scales(first),
-            solver=_on_sparse_backbone(solver),
-            integrate=integrate,
-        )
-    result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
-    if refits:
-        result.noise = noise
-        build, messages = (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
-        result.graph = build(**result.parameters)
-        if step is not None and _has_default_structure(solver):
-            solver = replace(solver, messages=messages)
-        result.posterior = infer(result.graph, solver)
-        result.converged &= result.posterior.converged
+    with running("lgcp.fit", getattr(solver, "progress", "auto")):
+        if not isinstance(space, Space):
+            space = _default_space(as_window(space), timed=times is not None)
+        space = _piecewise_constant(space)
+        if times is None or step is None:
+            binned = bin_in_space(xy, space)
+        else:
+            binned = bin_in_time(xy, times, space, step, start, end)
+        model = _Model(binned, Design.of(covariates, binned), smoothness)
+        if learn_on is None:
+            coarse = model if integrate else model.affordable()
+        elif integrate:
+            raise ModelError("integrate=True needs the parameters learned on the space itself")
+        else:
+            coarse = model.on(_piecewise_constant(learn_on))
+
+        first = coarse.start()
+        if noise == "auto":
+            costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
+            noise = "independent" if costly and coarse is not model else "matern"
+        refits = coarse is not model or noise == "independent"
+        with _as_a_trial() if refits else nullcontext():
+            learned = learn(
+                coarse.build,
+                first,
+                positive=[name for name in _OWN_NAMES[1:] if name in first],
+                priors=coarse.priors() | dict(priors or {}),
+                scales=coarse.scales(first),
+                solver=_on_sparse_backbone(solver),
+                integrate=integrate,
+            )
+        result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
+        if refits:
+            result.noise = noise
+            build, messages = (
+                (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
+            )
+            result.graph = build(**result.parameters)
+            if step is not None and _has_default_structure(solver):
+                solver = replace(solver, messages=messages)
+            result.posterior = infer(result.graph, solver)
+            result.converged &= result.posterior.converged
     return result
 
 
