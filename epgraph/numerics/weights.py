@@ -12,6 +12,7 @@ from epgraph.compiling.kernels import inlined, kernel
 from epgraph.numerics.elementary import exp, log1p
 
 _TILE = 512  # columns whose sums stay in the nearest cache
+_LOG_ZERO = -700.0  # a weight this far below the largest is zero: a little further, it underflows
 TIE = 1e-9
 """Numbers this close, relatively, may be equal but for rounding, which differs between BLAS
 libraries. A threshold that they can meet exactly is moved by this much, so that all decide alike.
@@ -23,27 +24,24 @@ def normalised(log_weights: Array) -> tuple[Array, Array]:
 
     A row of −inf stays zero. The total of a row with NaN or +inf is NaN.
     """
-    weights, top = _below_top(np.ascontiguousarray(log_weights))
-    np.exp(weights, out=weights)  # NumPy's gives exact zeros, and a kernel's does not
-    return weights, top + np.log(_divide_by_totals(weights))
+    weights, top, totals = _normalised(np.ascontiguousarray(log_weights))
+    return weights, top + np.log(totals)
 
 
 @kernel
-def _below_top(values: Array) -> tuple[Array, Array]:
-    shifted, tops = np.empty_like(values), np.empty(len(values))
+def _normalised(values: Array) -> tuple[Array, Array, Array]:
+    weights, tops, totals = np.empty_like(values), np.empty(len(values)), np.empty(len(values))
     for r in range(len(values)):
         top = -np.inf
         for i in range(values.shape[1]):
             top = values[r, i] if values[r, i] > top else top
         tops[r], top = top, top if top > -np.inf else 0.0
         for i in range(values.shape[1]):
-            shifted[r, i] = values[r, i] - top
-    return shifted, tops
-
-
-@kernel
-def _divide_by_totals(weights: Array) -> Array:
-    totals = np.empty(len(weights))
+            weights[r, i] = values[r, i] - top
+    flat = weights.reshape(-1)  # rows may be too short to fill the vector lanes
+    for i in range(len(flat)):
+        # A kernel's exp gives neither exact zeros nor NaN by itself.
+        flat[i] = exp(flat[i]) if flat[i] > _LOG_ZERO else (0.0 if flat[i] < 0 else np.nan)
     for r in range(len(weights)):
         total = 0.0
         for i in range(weights.shape[1]):
@@ -52,7 +50,7 @@ def _divide_by_totals(weights: Array) -> Array:
         scale = 1 / totals[r]
         for i in range(weights.shape[1]):
             weights[r, i] *= scale
-    return totals
+    return weights, tops, totals
 
 
 @kernel

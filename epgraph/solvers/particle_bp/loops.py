@@ -95,7 +95,7 @@ def _other_mode(messages: Mixtures, one_way: Array, mean: Array, var: Array) -> 
 
 
 def _two_peaks(profile: Array) -> tuple[Array, Array, Array]:
-    """For each row: the peak nearest to no shift, the highest other, and how much higher that is."""
+    """For each row: the peak nearest to no shift, the highest other, and how much higher it is."""
     before, at, after = profile[:, :-2], profile[:, 1:-1], profile[:, 2:]
     with np.errstate(invalid="ignore", divide="ignore"):  # a parabola through each three values
         offset = (after - before) / (2 * (2 * at - before - after))

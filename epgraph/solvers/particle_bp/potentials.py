@@ -104,12 +104,13 @@ class Potentials:
     def _by_chunks(self, rows: Array, points: Array, centres: Array, log_weights: Array) -> Array:
         count = points.shape[2]
         result = np.empty((len(rows), count))
-        for chunk, terms in self._each_chunk(rows, points, centres, log_weights):
-            sums = terms[0, : chunk.stop - chunk.start]
-            if len(terms) > 1:
-                sums = np.empty_like(sums)
-                log_sum_columns(terms.reshape(len(terms), -1), sums.reshape(-1))
-            result[chunk] = sums[:, :count]
+        with float64():
+            for chunk, terms in self._each_chunk(rows, points, centres, log_weights):
+                sums = terms[0, : chunk.stop - chunk.start]
+                if len(terms) > 1:
+                    sums = np.empty_like(sums)
+                    log_sum_columns(terms.reshape(len(terms), -1), sums.reshape(-1))
+                result[chunk] = sums[:, :count]
         return result
 
     def terms(
@@ -120,7 +121,13 @@ class Potentials:
         The last two axes are padded.
         """
         self.evaluations += len(rows) * points.shape[2] * centres.shape[2] * self._repeats
-        return self._each_chunk(rows, points, centres, log_weights)
+        each = self._each_chunk(rows, points, centres, log_weights)
+        while True:
+            with float64():  # left before each yield, since streams may be read in turn
+                found = next(each, None)
+            if found is None:
+                return
+            yield found
 
     def _each_chunk(
         self, rows: Array, points: Array, centres: Array, log_weights: Array
@@ -134,8 +141,7 @@ class Potentials:
             arrays = [array[chunk] for array in (rows, centres, log_weights)]
             if len(arrays[0]) < size:
                 arrays = [array.take(np.arange(size), axis=0, mode="clip") for array in arrays]
-            with float64():
-                return self._chunk(_filled_out(points[chunk], size, width), *arrays)
+            return self._chunk(_filled_out(points[chunk], size, width), *arrays)
 
         pieces = chunks(len(rows), size)
         started = map(start, pieces)
