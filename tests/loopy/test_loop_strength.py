@@ -145,7 +145,7 @@ def test_particles_on_a_stiff_grid():
     post = warned(g, solver, r"loops make the beliefs overconfident.*use EP\(\)")
     assert post.diagnostics.loop_error == pytest.approx(error(post, truth), abs=0.05)
     assert error(ep.infer(g, EP()), truth) < 1e-6
-    from_ep = warned(g, PBP(100, "ep", sweeps=6, seed=seeded()), "use EP")
+    from_ep = warned(g, PBP(100, "ep", seed=seeded()), "use EP")
     assert not any("messages=" in text for text in from_ep.warnings)  # the proposal's own warning
 
 
