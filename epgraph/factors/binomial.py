@@ -11,6 +11,7 @@ from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Landmarks, Moments
 from epgraph.graph import View
+from epgraph.numerics.log_concave import logistic_logs
 from epgraph.numerics.probit import label_moments, probit_moments, widest_var
 
 _LINKS = ("logit", "probit", "identity")
@@ -58,8 +59,7 @@ class Binomial(LogConcave):
         if self.link == "probit":
             return constant + self.y * special.log_ndtr(x) + failures * special.log_ndtr(-x)
         if xp is np:  # several times faster, but its corners would spoil JAX's curvature at 0
-            corner = self.y * np.minimum(x, 0.0) - failures * np.maximum(x, 0.0)
-            return constant + corner - self.trials * np.log1p(np.exp(-np.abs(x)))
+            return constant + logistic_logs(x, self.y, self.trials)
         return constant - self.y * xp.logaddexp(0.0, -x) - failures * xp.logaddexp(0.0, x)
 
     def _moments(self, mean: Array, var: Array, power: float) -> Moments:

@@ -3,6 +3,7 @@
 The rows are shared among the pool's threads, in pieces that do not depend on the number of cores.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -21,8 +22,8 @@ def normal_equations(matrix: Array, weights: Array, pull: Array) -> tuple[Array,
     matrix, weights, pull = (kernel_argument(a, a.shape) for a in (matrix, weights, pull))
     pieces, block = _pieces(matrix)
     sums = in_parallel(lambda rows: _gram(matrix[rows], weights[rows], pull[rows], block), pieces)
-    upper = sum(gram for gram, _ in sums)
-    return upper + np.triu(upper, 1).T, sum(total for _, total in sums)
+    upper, total = (functools.reduce(np.add, parts) for parts in zip(*sums, strict=True))
+    return upper + np.triu(upper, 1).T, total
 
 
 def projected(matrix: Array, mean: Array, upper: Array) -> tuple[Array, Array]:

@@ -150,20 +150,34 @@ def log_concave_moments(
     mean: Array, var: Array, a: Array, b: Array, *, softplus: bool
 ) -> tuple[Array, Array, Array]:
     """log Z, mean and variance of N(mean, var) × exp(a·x − b·g(x)), for b > 0."""
-    problem = [kernel_argument(part, mean.shape) for part in (mean, var, a, b)]
+    mean, var, a, b = (kernel_argument(part, mean.shape) for part in (mean, var, a, b))
     out, rest = np.empty((3, len(mean))), np.ones(len(mean), bool)
     if var.min(initial=np.inf) < _NARROW:
-        _by_series(*problem, softplus, out[0], out[1], out[2], rest)
+        _by_series(mean, var, a, b, softplus, out[0], out[1], out[2], rest)
     if rest.all():
-        out = _integrated(problem, softplus)
+        out = _integrated(mean, var, a, b, softplus)
     elif rest.any():
-        out[:, rest] = _integrated([part[rest] for part in problem], softplus)
+        out[:, rest] = _integrated(mean[rest], var[rest], a[rest], b[rest], softplus)
     return out[0], out[1], out[2]
 
 
-def _integrated(problem: list[Array], softplus: bool) -> Array:
-    tabulated = not softplus and len(problem[0]) >= _TABULATED_FROM
-    return look_up(*problem) if tabulated else _moments(*problem, softplus)
+def _integrated(mean: Array, var: Array, a: Array, b: Array, softplus: bool) -> Array:
+    tabulated = not softplus and len(mean) >= _TABULATED_FROM
+    return look_up(mean, var, a, b) if tabulated else _moments(mean, var, a, b, softplus)
+
+
+def logistic_logs(x: Any, a: Any, b: Any) -> Array:
+    """a·x − b·softplus(x), without cancelling for large x."""
+    shape = np.broadcast_shapes(*map(np.shape, (x, a, b)))
+    return _logistic_logs(*(kernel_argument(v, shape).ravel() for v in (x, a, b))).reshape(shape)
+
+
+@kernel
+def _logistic_logs(x: Array, a: Array, b: Array) -> Array:
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        out[i] = (a[i] if x[i] < 0 else a[i] - b[i]) * x[i] - b[i] * log1p(exp(-abs(x[i])))
+    return out
 
 
 @kernel

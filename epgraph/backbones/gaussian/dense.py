@@ -102,7 +102,8 @@ class DenseBackbone(GaussianBackbone):
         size = len(self._prior)
         groups = zip(self.matrices, self.offsets, sites, strict=True)
         scalar = [
-            _as_scalar_sites(m, site.precision, site_gradient(site, c)) for m, c, site in groups
+            _as_scalar_sites(m, site.precision, site_gradient(site, c) if c.any() else site.shift)
+            for m, c, site in groups
         ]
         if not all(np.isfinite(weights).all() for _, weights, _ in scalar):
             raise Improper("a site")

@@ -6,7 +6,7 @@ from one Cholesky factor of I + S G S and its inverse (Rasmussen and Williams, 2
 Variances cost n³, and means only n², by conjugate gradients from the last factorisation. Cavity
 variances also settle much sooner. So the default sweep holds them through several updates, and
 factorises once at its end (after Seeger and Nickisch, 2011), in single precision while the sites
-are still far from settled.
+are still far from settled. A run that this does not speed along goes on with plain sweeps.
 
 Negative or very precise sites, and sequential sweeps, need the whitened form, which then takes over
 for the rest of the run.
@@ -21,7 +21,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.backbones.base import Patch
+from epgraph.backbones.base import Patch, State
 from epgraph.backbones.gaussian.dense import DenseBackbone
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import Gaussian, GaussianMoments, GaussianNatural
@@ -38,11 +38,9 @@ _LEAST_RANK = 0.3  # for each site: here a run costs about the same in either fo
 _LARGEST_TRACE = {np.float64: 1e6, np.float32: 1e4}
 _UPDATES = 3  # in a sweep; after these, the held variances are the larger error
 _MOST_CHANGE = 1.0  # of a marginal's precision; after more, the cavities are too far off to hold
-_NEAR = 1.0  # sds; shorter moves shrink from sweep to sweep, unless rounding is in the way
+_NEAR = 1.0  # sds; from here on a held update is a Newton step, which damping would only slow
+_BRISK = 0.25  # of the move two sweeps before; a slower run is left to the loop's own control
 _SETTLED = 1e-3  # sds; a shorter move may be a run's last, and would be lost in single precision
-# With cavity variances held, an update is a Newton step, which damping only slows. So near the end
-# steps are full, until a sweep fails to cut the move to this share.
-_BRISK = 0.5
 _SOLVED = 1e-9  # sds of error in the means, in all
 _REDUCTION = 0.03  # of that error in a held update, whose successor removes the rest
 _MOST_ITERATIONS = 12  # they cost about as much as a small factorisation
@@ -73,6 +71,7 @@ class FunctionSpaceBackbone(DenseBackbone):
 
     _prior_form: Prior | None = None
     """None once the whitened form has taken over."""
+    _brisk = False
 
     def _prepare(self) -> None:
         prior = Prior.of(self.layout.size, [term.on(self.layout) for term in self.terms])
@@ -87,11 +86,11 @@ class FunctionSpaceBackbone(DenseBackbone):
         self._splits = np.cumsum([view.size for view in views])[:-1]
         self._weights, self._mean = np.zeros(len(self._cov)), self._centre
         self._var = self._cov.diagonal()
-        self._move, self._holding, self._rough, self._brisk = np.inf, False, True, True
+        self._holding, self._rough = False, True
 
     def _leave(self, sites: list[GaussianNatural]) -> None:
         """Go over to the whitened form, with these sites."""
-        self._prior_form, self.undamped = None, False
+        self._prior_form, self.undamped, self.residual = None, False, 0.0
         for name in ("_cov", "_last"):
             vars(self).pop(name, None)
         with self._threads():
@@ -100,12 +99,22 @@ class FunctionSpaceBackbone(DenseBackbone):
             super().refresh(self.sites)
         super().refresh(sites)
 
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
+        self._moves = np.inf, np.inf
+        """Of the last two sweeps, in posterior sds."""
+        self._brisk, self.undamped, self.residual = True, False, 0.0
+        super().begin(sites, state)
+
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
         if self._prior_form and schedule in ("sequential", "filter"):
             self._leave(self.sites)
-        if not self._prior_form or schedule != "auto":
+        if not (self._prior_form and self._brisk and schedule == "auto"):
+            self.undamped, self.residual = False, 0.0
             yield from super().stages(schedule)
             return
+        # Held cavities are an iteration of the backbone's own, which a `residual` declares.
+        self.undamped = self._moves[-1] < _NEAR
+        self.residual = self._moves[-1] if self.undamped else 0.0
         before, self._holding = (self._mean, self._var), True
         try:
             for _ in range(_UPDATES):
@@ -115,12 +124,10 @@ class FunctionSpaceBackbone(DenseBackbone):
         finally:
             self._holding = False
         if self._prior_form:
-            move, last = self._moved(*before), self._move
-            if last < _NEAR:
-                self._rough &= move < last
-                self._brisk &= move < _BRISK * last
-            self._move, self.undamped = move, self._brisk and move < _NEAR
-            self._catch_up(self._rough and move > _SETTLED)
+            move, (earlier, last) = self._moved(*before), self._moves
+            self._brisk = move < (_BRISK if earlier < _NEAR else 1.0) * earlier
+            self._moves, self.residual = (last, move), move if self.undamped else 0.0
+            self._catch_up(self._rough and self._brisk and move > _SETTLED)
 
     def _moved(self, mean: Array, var: Array) -> float:
         gaps = (self._mean - mean) / np.sqrt(var), np.sqrt(self._var / var) - 1

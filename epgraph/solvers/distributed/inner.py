@@ -28,6 +28,9 @@ from epgraph.structure.parts import Parts
 from epgraph.structure.refusals import require_factors
 
 _MOST_SWEEPS = 30  # for one request; the next starts where this one stopped
+_BARELY = (
+    10  # times `tol`: a move of the prior whose square, the error in the evidence, is negligible
+)
 
 
 class _PriorSite(VectorSites):
@@ -66,7 +69,8 @@ class InnerEP:
         self._site.prior = prior = GaussianMoments.of(mean[None], cov[None])
         run = self._on_kept_backbone() or self._rebuilt(mean, cov)
         # The evidence is stationary in the sites, so settled ones serve a prior that barely moved.
-        if not (evidence and last and not self.unsettled and family.distance(prior, last)[0] < tol):
+        settled = evidence and last and not self.unsettled
+        if not (settled and family.distance(prior, last)[0] < _BARELY * tol):
             run.iterate(max(tol, slack), _MOST_SWEEPS, False, "EP", warn=False)
             residual = min(run.residuals)
             self.unsettled = 0.0 if residual < tol else residual
