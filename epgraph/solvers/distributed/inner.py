@@ -69,8 +69,8 @@ class InnerEP:
         self._site.prior = prior = GaussianMoments.of(mean[None], cov[None])
         run = self._on_kept_backbone() or self._rebuilt(mean, cov)
         # The evidence is stationary in the sites, so settled ones serve a prior that barely moved.
-        settled = evidence and last and not self.unsettled
-        if not (settled and family.distance(prior, last)[0] < _BARELY * tol):
+        moved = np.inf if last is None else family.distance(prior, last)[0]
+        if not evidence or self.unsettled or not moved < _BARELY * tol:
             run.iterate(max(tol, slack), _MOST_SWEEPS, False, "EP", warn=False)
             residual = min(run.residuals)
             self.unsettled = 0.0 if residual < tol else residual

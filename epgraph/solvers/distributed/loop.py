@@ -158,9 +158,8 @@ class ShardLoop(Loop):
             return super().update_all()
         mismatch = 0.0
         for stage in self.backbone.stages("parallel"):
-            mismatch = self.update_stage(
-                [patch for patch in stage if patch.group not in self._remote]
-            )
+            if local := [patch for patch in stage if patch.group not in self._remote]:
+                mismatch = self.update_stage(local)
             here = {patch.group for patch in stage}
             unheard = {number for number, (k, _) in enumerate(self._shards) if k in here}
             while unheard:
