@@ -145,8 +145,9 @@ def test_particles_on_a_stiff_grid():
     post = warned(g, solver, r"loops make the beliefs overconfident.*use EP\(\)")
     assert post.diagnostics.loop_error == pytest.approx(error(post, truth), abs=0.05)
     assert error(ep.infer(g, EP()), truth) < 1e-6
-    from_ep = warned(g, PBP(100, "ep", seed=seeded()), "use EP")
-    assert not any("messages=" in text for text in from_ep.warnings)  # the proposal's own warning
+    with quietly():  # proposals from EP are too narrow here, so it also warns of its noise
+        said = " ".join(ep.infer(g, PBP(100, "ep", seed=seeded())).warnings)
+    assert "use EP()" in said and "messages=" not in said  # the latter is its proposal's remedy
 
 
 def test_vector_nodes_on_a_loop():
