@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from epgraph.runtime.allocator import release_memory, reusing_memory
 from epgraph.runtime.forks import fork_safe_lock
 from epgraph.runtime.progress import running
 
@@ -55,7 +56,7 @@ def visit(
         for old in list(_runs)[:-_RUNS_KEPT]:
             del _runs[old]
     try:
-        with running("", False):  # the driver shows the progress
+        with running("", False), reusing_memory():  # the driver shows the progress
             if number not in residents:
                 if make is None:
                     return Outcome(absent=True)
@@ -71,6 +72,7 @@ def visit(
 def forget(run: str) -> None:
     with _lock:
         _runs.pop(run, None)
+    release_memory()
 
 
 def dask_items(part: Any) -> list[Any]:
