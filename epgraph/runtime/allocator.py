@@ -30,8 +30,8 @@ def reusing_memory() -> Iterator[None]:
     """Within this, freed memory is kept as an ordinary process would keep it."""
     libc, asked = _pinned_glibc(), {}
     for option, variable, generous in _THRESHOLDS if libc else ():
-        value = os.environ.get(variable, "")
-        asked[option] = int(value) if value.isdigit() else _DEFAULT
+        given = os.environ.get(variable, "")
+        asked[option] = int(given) if given.isdigit() else _DEFAULT
         libc.mallopt(option, max(generous, asked[option]))
     try:
         yield
