@@ -35,12 +35,8 @@ _inlined_secant = inlined(_secant)
 
 
 @short_row_kernel
-def secant_steps(residuals: Array, last: Array, steps: Array, ceiling: float) -> float:
-    """Update a step for each column of `residuals`, and put those in place of `last`.
-
-    Returns the sum of their products with `last`.
-    """
-    total = 0.0
+def secant_steps(residuals: Array, last: Array, steps: Array, ceiling: float) -> None:
+    """Update a step for each column of `residuals`, and put those in place of `last`."""
     for site in range(len(steps)):
         along, length = 0.0, 1e-26  # a last residual under 1e-13 sds is rounding, and has no ρ
         for k in range(len(residuals)):
@@ -50,8 +46,6 @@ def secant_steps(residuals: Array, last: Array, steps: Array, ceiling: float) ->
             last[k, site] = residual
         step = steps[site] * _inlined_secant(along, length)
         steps[site] = min(max(step, _SHORTEST_SITE_STEP), ceiling)
-        total += along
-    return total
 
 
 class Secant:

@@ -28,16 +28,18 @@ class ScalarSites(GaussianSites):
         self.factor = factor
         self.view = factor.view
         self.count, self.has_density = factor.count, factor.has_log_density
-        if self.count >= _CROWD * sum(variable.size for variable in self.view.variables):
-            marks = factor.landmarks()[:1] if factor.as_bounds() is None else []
-            self.is_crowded = any(np.isfinite(location + width).all() for location, width in marks)
+        self.is_crowded = self.count >= _CROWD * sum(v.size for v in self.view.variables)
 
     def first_sites(self, proper: bool = False) -> GaussianNatural:
         guess = self.factor.first_site() or (0.0, 0.0)
         mean, precision = (np.array(np.broadcast_to(part, self.count), float) for part in guess)
-        if self.is_crowded:
-            (location, width), flat = self.factor.landmarks()[0], precision <= 0
-            mean, precision = np.where(flat, location, mean), np.where(flat, width**-2.0, precision)
+        if self.is_crowded and self.factor.as_bounds() is None:
+            for location, width in self.factor.landmarks()[:1]:
+                flat = (precision <= 0) & np.isfinite(location + width)
+                mean, precision = (
+                    np.where(flat, location, mean),
+                    np.where(flat, width**-2.0, precision),
+                )
         if proper:
             precision[precision <= 0] = 1.0
         return GaussianNatural(precision, precision * mean)

@@ -4,7 +4,6 @@ A site whose mismatch changes sign takes a shorter, secant step, and the others 
 `ceiling` that they share.
 """
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Patch
 from epgraph.numerics.fixed_point import secant_steps
+from epgraph.runtime.forks import fork_safe_lock
 
-_ALLOCATING = threading.Lock()
+_ALLOCATING = fork_safe_lock()
 
 
 class Damping:
@@ -26,8 +26,6 @@ class Damping:
             g if g is None else np.array(g) for g in state.get("gaps", [None] * len(counts))
         ]
         self.ceiling: float = state.get("stall", [1.0])[0]
-        self.alignment = 0.0
-        """The running sum of each mismatch times the one before: negative if they swing."""
 
     def next_steps(self, patch: Patch, gaps: Array) -> Array:
         """The steps to take, given the sites' standardised mismatches."""
@@ -36,10 +34,8 @@ class Damping:
             if self.gaps[k] is None:
                 self.gaps[k] = np.zeros((len(gaps), len(self.steps[k])), np.float32)
         last, steps = self.gaps[k][:, index].copy(), self.steps[k][index].copy()
-        along = secant_steps(np.require(gaps, float, ["C", "W"]), last, steps, self.ceiling)
+        secant_steps(np.require(gaps, float, ["C", "W"]), last, steps, self.ceiling)
         self.gaps[k][:, index], self.steps[k][index] = last, steps
-        with _ALLOCATING:
-            self.alignment += along
         return steps
 
     def state(self) -> dict[str, Any]:

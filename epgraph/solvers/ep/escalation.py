@@ -11,6 +11,7 @@ convex problem, and each time that it is solved and the marginals are renewed, E
 falls (Heskes and Zoeter, 2002). It has EP's own fixed points, but is slow.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -35,21 +36,25 @@ class Escalation:
 
     best: float = np.inf
     waited: int = 0
-    troubled: bool = False
-    """Whether the run swung or skipped sites while it waited. If not, it is on a long way."""
+    travelled: float = 0.0
+    """How far the marginals were, when last looked at, from where they last made progress."""
     taken: list[tuple[int, Measure]] = field(default_factory=list)
     """Each measure, with the sweep after which it was taken."""
 
-    def stalled(self, residual: float, troubled: bool, double_loop: bool) -> bool:
+    def stalled(self, residual: float, travelled: Callable[[], float], double_loop: bool) -> bool:
         """Take a sweep's residual. True if it is time for the next measure."""
         if residual < _PROGRESS * self.best:
-            self.best, self.waited, self.troubled = residual, 0, False
+            self.best, self.waited, self.travelled = residual, 0, 0.0
             return False
-        self.waited, self.troubled = self.waited + 1, self.troubled or troubled
-        if self.waited < (_PATIENCE_OF_DOUBLE_LOOP if double_loop else _PATIENCE):
+        self.waited += 1
+        if self.waited % (_PATIENCE_OF_DOUBLE_LOOP if double_loop else _PATIENCE):
             return False
-        stalled, self.best, self.waited, self.troubled = self.troubled, residual, 0, False
-        return stalled
+        # A run that gets ever further from where it was is on a long way, and not going round.
+        before, self.travelled = self.travelled, travelled()
+        if _PROGRESS * self.travelled > max(before, 2 * residual):
+            return False
+        self.best, self.waited, self.travelled = residual, 0, 0.0
+        return True
 
     def untried(self, improper: bool) -> list[Measure]:
         """The measures that are left, in the order that suits the trouble."""

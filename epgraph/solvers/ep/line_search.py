@@ -24,7 +24,8 @@ from epgraph.sites.base import GaussianSites
 
 # A step shorter than this many sds in each direction that the sites decide is left to the rule.
 _FAR = 3.0
-_MOST_TRIALS = 40  # of halving or doubling, which spans 24 orders of magnitude
+_MOST_HALVINGS = 60  # a step from where a likelihood is nearly linear can be very long
+_MOST_DOUBLINGS = 4  # further out, the sites that give such means make poor cavities
 _WORTHWHILE = 0.1  # of the step's own gain: less does not pay for another factorisation
 
 
@@ -77,12 +78,17 @@ class _Line:
         return GaussianNatural(precision, first + t * (last - first) + _times(precision, centre))
 
 
-def searched(moves: list[Move]) -> list[GaussianNatural] | None:
-    """Better sites than the new ones, if the step was long, and too long or much too short."""
+def reach(moves: list[Move]) -> float:
+    """The squared length of a step, as a multiple of that which may be taken on trust."""
     lines = in_parallel(_Line, moves)
     directions = max(1.0, sum(line.directions() for line in lines))
-    if not sum(line.squared_length() for line in lines) > _FAR**2 * directions:
-        return None
+    return sum(line.squared_length() for line in lines) / (_FAR**2 * directions)
+
+
+def searched(moves: list[Move]) -> tuple[float, list[GaussianNatural]] | None:
+    """A better step and its sites, if this one was too long or much too short."""
+    lines = in_parallel(_Line, moves)
+    directions = max(1.0, sum(line.directions() for line in lines))
 
     def value(t: float) -> float:
         with np.errstate(all="ignore"):
@@ -92,9 +98,9 @@ def searched(moves: list[Move]) -> list[GaussianNatural] | None:
     at_start, whole = value(0.0), value(1.0)
     if at_start == -np.inf:  # a hard edge is in the way, and moments alone can find the way round
         return None
-    best, highest = 1.0, whole
-    for ratio in (2.0, 0.5) if whole > at_start else (0.5,):
-        for _ in range(_MOST_TRIALS):
+    best, highest, crowded = 1.0, whole, all(move.group.is_crowded for move in moves)
+    for ratio in (2.0, 0.5) if crowded and whole > at_start else (0.5,):
+        for _ in range(_MOST_DOUBLINGS if ratio > 1 else _MOST_HALVINGS):
             trial = value(best * ratio)
             if trial <= highest and highest > at_start:
                 break
@@ -104,7 +110,7 @@ def searched(moves: list[Move]) -> list[GaussianNatural] | None:
     gain = max(_WORTHWHILE * (whole - at_start), directions)
     if not highest > max(at_start, whole + gain):
         return None
-    return in_parallel(lambda line: line.sites(best), lines)
+    return best, in_parallel(lambda line: line.sites(best), lines)
 
 
 def _times(precision: Array, values: Array) -> Array:

@@ -12,6 +12,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -75,27 +76,39 @@ class Loop:
         """The last residual, over the sites that had a proper cavity."""
         self._residuals, self._worst_mismatch, self._unmatched = [np.inf, np.inf], 0.0, False
         self._marginals: list[Parameters] | None = None
+        self._milestone: list[Parameters] | None = None
+        """The marginals when the residual last fell."""
         self._held: list[Parameters] | None = None
         """In a double loop, the marginals from which the cavities are made."""
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
-        self._worst_mismatch, self._unmatched, self.damping.alignment = 0.0, False, 0.0
-        lag = self._lag()
+        self._worst_mismatch, self._unmatched = 0.0, False
+        lag = self._distance_from(self._held)
         self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual, lag)
         residual = np.inf if self._unmatched else self.distance
         self.sweeps, self._residuals = self.sweeps + 1, [self._residuals[1], residual]
-        if self._held and self._worst_mismatch < _INNER_SHARE * self._lag():
+        if self._held and self._worst_mismatch < _INNER_SHARE * self._distance_from(self._held):
             self._held = self._marginals
-        troubled = self._unmatched or self.damping.alignment < 0
-        adapts = self.rule is None and not self.noisy and residual > _ROUNDING
-        if adapts and self.escalation.stalled(residual, troubled, self._held is not None):
-            self._escalate(residual)
+        if self.rule is None and not self.noisy and residual > _ROUNDING:
+            travelled = partial(self._distance_from, self._milestone)
+            if self.escalation.stalled(residual, travelled, self._held is not None):
+                self._escalate(residual)
+            self._milestone = self._milestone if self.escalation.waited else self._marginals
         return residual
 
-    def _lag(self) -> float:
-        """How far the marginals are from those that a double loop holds."""
-        return self._gap(self._held, self._marginals) if self._held and self._marginals else 0.0
+    def _distance_from(self, earlier: list[Parameters] | None) -> float:
+        """The largest gap between the marginals of then and of now, in the sds of now."""
+        groups, now = self.backbone.groups, self._marginals
+        if earlier is None or now is None:
+            return 0.0
+
+        def gap(piece: tuple[int, slice]) -> float:
+            k, rows = piece
+            return float(groups[k].family.distance(earlier[k][rows], now[k][rows]).max())
+
+        pieces = [(k, rows) for k in range(len(groups)) for rows in chunks(len(now[k]), _PIECE)]
+        return float(np.nan_to_num(np.max([0.0, *in_parallel(gap, pieces)]), nan=np.inf))
 
     def _escalate(self, residual: float) -> None:
         serious = residual > _HARMLESS and residual > self.backbone.residual and self.escalates
@@ -143,6 +156,8 @@ class Loop:
         """Step 2: the sites, and their cavities."""
         site = self.backbone.sites[patch.group][patch.index].copy()
         whole = self.backbone.groups[patch.group].family.to_natural(marginal)
+        if self.control.extrapolated and not self.backbone.groups[patch.group].fixed:
+            return site, whole
         return site, whole - (site if self.power == 1 else self.power * site)
 
     def tilt(self, patch: Patch, marginal: Parameters) -> tuple[Parameters, Parameters, Tilted]:
@@ -245,22 +260,8 @@ class Loop:
     def largest_move(self) -> float:
         """How far any site's marginal has moved since this was last asked."""
         groups, before = self.backbone.groups, self._marginals
-        self._marginals = now = [
-            self.backbone.marginal(Patch(k)).frozen() for k in range(len(groups))
-        ]
-        if before is None:
-            return np.inf if groups else 0.0
-        return self._gap(before, now)
-
-    def _gap(self, before: list[Parameters], now: list[Parameters]) -> float:
-        groups = self.backbone.groups
-
-        def move(piece: tuple[int, slice]) -> float:
-            k, rows = piece
-            return float(groups[k].family.distance(before[k][rows], now[k][rows]).max())
-
-        pieces = [(k, rows) for k in range(len(groups)) for rows in chunks(len(now[k]), _PIECE)]
-        return float(np.nan_to_num(np.max([0.0, *in_parallel(move, pieces)]), nan=np.inf))
+        self._marginals = [self.backbone.marginal(Patch(k)).frozen() for k in range(len(groups))]
+        return np.inf if before is None and groups else self._distance_from(before)
 
     def over_pieces(
         self, stage: list[Patch], work: Callable[[Patch, Parameters], Result]
@@ -310,7 +311,7 @@ class Loop:
             "residuals": self._residuals,
             "control": self.control.state(),
             "escalation": asdict(self.escalation),
-            "held": self._held and [marginal.parts for marginal in self._held],
+            "marginals": [m and [one.parts for one in m] for m in (self._milestone, self._held)],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -321,9 +322,11 @@ class Loop:
         self._residuals = list(state["residuals"])
         self.control = StepControl(self.backbone, state["control"])
         self.escalation = Escalation(**copy.deepcopy(state["escalation"]))
-        if state["held"] and self._marginals:
-            pairs = zip(self._marginals, state["held"], strict=True)
-            self._held = [type(marginal)(*parts) for marginal, parts in pairs]
+        kinds = [type(marginal) for marginal in self._marginals or ()]
+        self._milestone, self._held = (
+            saved and [kind(*parts) for kind, parts in zip(kinds, saved, strict=True)]
+            for saved in state["marginals"]
+        )
 
     def details(self) -> dict[str, Any]:
         """What else the diagnostics should show."""

@@ -17,11 +17,13 @@ from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.numerics.fixed_point import anderson_weights
 from epgraph.sites.base import GaussianSites
 from epgraph.solvers.ep.damping import Damping
-from epgraph.solvers.ep.line_search import Move, searched
+from epgraph.solvers.ep.line_search import Move, reach, searched
 from epgraph.solvers.ep.proposal import Proposal
 
 _FAR = 1.0  # sds; after a sweep that moved less, the next needs no line search
-_NEAR = 0.2  # sds; within it a sweep is nearly linear
+# While the mean is this many sds beyond a hard edge, a sweep may only double the precisions.
+_CONFLICT, _NARROWING = 2.0, 2.0
+_NEAR = 0.3  # sds; within it a sweep is nearly linear
 _SLOW = 0.25  # of the last residual; a run that gains more in a sweep needs no help
 _MEMORY = 8  # sweeps that are mixed
 _MOST_REMEMBERED = 2**22  # numbers in one sweep's sites, which bounds that memory by a GB
@@ -29,8 +31,8 @@ _MOST_REMEMBERED = 2**22  # numbers in one sweep's sites, which bounds that memo
 _TRUSTED, _GROWTH = 0.5, 2.0
 _RETREATS = 8  # each at least halves the update
 # Newton's method needs about four steps that widen the posterior by a tenth. A run that takes more
-# has separable data, and its answer lies near the prior.
-_WIDER, _MOST_WIDENINGS = 0.1, 5
+# in its first ten has separable data, and its answer lies near the prior.
+_WIDER, _MOST_WIDENINGS, _WATCHED = 0.1, 5, 10
 
 Record = list[tuple[tuple[Array, ...], tuple[Array, ...], Array]]
 """For each patch of a sweep: its sites, their undamped update, and their mismatches."""
@@ -45,7 +47,9 @@ class StepControl:
         self.history: list[Record] = list(state.get("history", ()))
         self.changes: list[float] = list(state.get("changes", ()))
         """The largest change of a log sd in each sweep."""
-        self.widenings: int = state.get("widenings", 0)
+        self.widenings: list[bool] = list(state.get("widenings", ()))
+        self.extrapolated: bool = state.get("extrapolated", False)
+        """Whether the sites' gradients are right only in sum, and so must stay in the cavities."""
         self.counts: dict[str, int] = dict(state.get("counts", {}))
 
     def state(self) -> dict[str, Any]:
@@ -73,10 +77,14 @@ class StepControl:
         elif self.history or last > _SLOW * before:
             proposals = self._mixed(proposals, damping)
         commit(proposals)
+        self.extrapolated = False
         free = [p for p in proposals if not backbone.groups[p.patch.group].fixed]
-        if not free or (last > _FAR and self._search_line(free)) or not memoryless:
+        if not free:
+            return
+        if last > _FAR and self._search_line(free):
             self.changes = []
-        else:
+            self._forget(free, damping)
+        elif memoryless and not self._stop_collapse(free):
             self._keep_within_trust(free, damping)
         if memoryless and last > _NEAR:
             self._watch_for_separation(free, damping)
@@ -107,9 +115,36 @@ class StepControl:
         self.counts[what] = self.counts.get(what, 0) + 1
 
     def _search_line(self, proposals: list[Proposal]) -> bool:
+        """Whether the update moved the means far, and was changed for that."""
         moves = self._moves(proposals)
-        sites = searched(moves) if all(move.group.has_density for move in moves) else None
-        return sites is not None and self._take(proposals, sites, "line searches")
+        if not reach(moves) > 1:
+            return False
+        found = searched(moves) if all(move.group.has_density for move in moves) else None
+        if found is None or not self._take(proposals, found[1], "line searches"):
+            return False
+        self.extrapolated = found[0] > 1
+        return True
+
+    def _stop_collapse(self, proposals: list[Proposal]) -> bool:
+        """A hard edge that the mean lies far beyond makes a very sharp site. Many of those, all
+        at once, would leave no room for the mean to move in."""
+        edges = [
+            p for p in proposals if self._group(p).is_crowded and self._group(p).factor.as_bounds()
+        ]
+        if not any(p.mismatch > _CONFLICT for p in edges):
+            return False
+        moves = self._moves(edges)
+        narrowing = float(np.median(np.concatenate([m.before.var / m.after.var for m in moves])))
+        excess = narrowing / _NARROWING
+        self.changes = []
+        return excess > 1 and self._take(edges, [m.new / excess for m in moves], "softened edges")
+
+    def _group(self, proposal: Proposal) -> Any:
+        return self.backbone.groups[proposal.patch.group]
+
+    def _forget(self, proposals: list[Proposal], damping: Damping) -> None:
+        for (k, index), *_ in proposals:
+            damping.steps[k][index], damping.gaps[k][:, index] = 1.0, 0.0
 
     def _keep_within_trust(self, proposals: list[Proposal], damping: Damping) -> None:
         mixing = len(self.history) > 1
@@ -159,7 +194,7 @@ class StepControl:
 
         mixed = []
         for piece, (proposal, step) in enumerate(zip(proposals, steps, strict=True)):
-            new, family = mix(piece, 0) + step * mix(piece, 1), self._family(proposal)
+            new, family = mix(piece, 0) + step * mix(piece, 1), self._group(proposal).family
             spoilt = family.is_negative(new) & ~family.is_negative(proposal.new)
             if new.precision.ndim == 1:  # it keeps its gradient, and loses its curvature
                 excess = np.where(spoilt, new.precision, 0.0)
@@ -168,29 +203,23 @@ class StepControl:
             mixed.append(proposal._replace(new=proposal.new.where(spoilt | proposal.skipped, new)))
         return mixed
 
-    def _family(self, proposal: Proposal) -> Any:
-        return self.backbone.groups[proposal.patch.group].family
-
     def _watch_for_separation(self, proposals: list[Proposal], damping: Damping) -> None:
         """From sites at the data, the sds would grow towards the prior's a little each sweep."""
         moves = [move for move in self._moves(proposals) if move.group.is_crowded]
-        if not moves or self.widenings >= _MOST_WIDENINGS:
+        if not moves or sum(self.widenings) == _MOST_WIDENINGS or len(self.widenings) == _WATCHED:
             return
         shares = [_shares(move.new, move.after) for move in moves]
         growth = sum(
             share @ np.log(move.after.var / move.before.var)
             for share, move in zip(shares, moves, strict=True)
         )
-        self.widenings += bool(growth > 2 * _WIDER * sum(map(np.sum, shares)))
-        if self.widenings < _MOST_WIDENINGS:
+        self.widenings = [*self.widenings, bool(growth > 2 * _WIDER * sum(map(np.sum, shares)))]
+        if sum(self.widenings) < _MOST_WIDENINGS:
             return
-        crowded = [
-            p for p in proposals if cast(Any, self.backbone.groups[p.patch.group]).is_crowded
-        ]
+        crowded = [p for p in proposals if self._group(p).is_crowded]
         if self._take(crowded, [0.0 * move.new for move in moves], "restarts from the prior"):
-            self.changes, self.history = [], []
-            for (k, index), *_ in crowded:
-                damping.steps[k][index], damping.gaps[k][:, index] = 1.0, 0.0
+            self.changes, self.history, self.extrapolated = [], [], False
+            self._forget(crowded, damping)
 
 
 def _variances(marginal: GaussianMoments) -> Array:
