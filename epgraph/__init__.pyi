@@ -20,6 +20,7 @@ from .graph import View as View
 from .graph import concatenate as concatenate
 from .io.results import load as load
 from .posterior import Posterior as Posterior
+from .solvers.checking.verdict import check as check
 from .solvers.comparison import compare as compare
 from .solvers.inference import infer as infer
 from .solvers.learning import Fit as Fit

@@ -10,9 +10,10 @@ from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
 
-from epgraph.arrays import Index
+from epgraph.arrays import Array, Index
 from epgraph.errors import Improper, ModelError
 from epgraph.families.family import MeanT, NaturalT
+from epgraph.families.gaussian import GaussianMoments
 from epgraph.posterior import Belief
 from epgraph.sites.base import GaussianSites, SiteGroup
 
@@ -71,6 +72,25 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
                 self.refresh([group.first_sites(proper=True) for group in self.groups])
             except Improper as failure:
                 raise unconstrained(failure) from None
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether the sites alone decide the marginals, with no iteration of its own."""
+        return self.starts_with_marginals and not self.residual
+
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        """Pin the sites' views to their values at `point`, which has every variable.
+
+        Together the pins have `hold` times the present precision. The next sweeps replace them.
+        """
+        sites, unknowns = list(self.sites), sum(values.size for values in point.values())
+        for k, group in enumerate(self.groups):
+            if isinstance(group, GaussianSites) and not group.fixed:
+                marginal = cast(GaussianMoments, self.marginal(Patch(k)))
+                mean = group.view.evaluate(point).reshape(marginal.mean.shape)
+                pins = group.family.to_natural(GaussianMoments.of(mean, marginal.var / hold))
+                sites[k] = cast(NaturalT, pins * min(1.0, unknowns / group.count))
+        self.refresh(sites)
 
     @abstractmethod
     def refresh(self, sites: list[NaturalT]) -> None:

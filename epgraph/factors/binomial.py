@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, ndtri
 
-from epgraph.arrays import Array, Values, namespace
+from epgraph.arrays import LOG_2PI, Array, Values, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
@@ -90,6 +90,16 @@ class Binomial(LogConcave):
             return None
         probit, failures = self.link == "probit", self.trials - self.y
         return Energy("probit" if probit else "logistic", self.view, self.y, failures)
+
+    def rough_site(self) -> tuple[Array, Array]:
+        """The first step of iteratively reweighted least squares."""
+        rate = (self.y + 0.5) / (self.trials + 1)
+        centre, slope = logit(rate), rate * (1 - rate)
+        if self.link == "probit":
+            centre = ndtri(rate)
+            slope = np.exp(-0.5 * (centre**2 + LOG_2PI))
+        working = centre + (self.y / self.trials - rate) / slope
+        return working, self.trials * slope**2 / (rate * (1 - rate))
 
     def landmarks(self) -> Landmarks:
         rate = (self.y + 0.5) / (self.trials + 1)

@@ -19,6 +19,7 @@ _LARGEST_LOG_RATE = 300.0  # its square is still finite
 class LogConcave(Likelihood):
     """A likelihood exp(constant + a·u − b·g(u)), with u = x + offset and g exp or softplus."""
 
+    is_log_concave = True
     _link: Link = "softplus"
 
     @abstractmethod

@@ -16,7 +16,7 @@ class Interval(Likelihood):
 
     low: Array
     high: Array
-    is_smooth = False
+    is_smooth, is_log_concave = False, True
 
     def __init__(self, view: View, low: Any = -np.inf, high: Any = np.inf) -> None:
         self._attach((view,))
@@ -39,6 +39,9 @@ class Interval(Likelihood):
 
     def powered_moments(self, mean: Array, var: Array, power: float) -> Moments:
         return self.moments(mean, var)
+
+    def rough_site(self) -> None:
+        """An edge says nothing of where the view lies inside it."""
 
     def as_bounds(self) -> tuple[Array, Array]:
         return self.low, self.high

@@ -17,7 +17,7 @@ class Laplace(Likelihood):
 
     y: Array
     scale: Array
-    is_smooth = False
+    is_smooth, is_log_concave = False, True
 
     def __init__(self, view: View, y: Any, scale: Any) -> None:
         if isinstance(y, View):

@@ -125,6 +125,13 @@ class Likelihood(Integrand):
         """The mean and precision of a rough Gaussian approximation to start from, if any."""
         return None
 
+    def rough_site(self) -> tuple[Array | float, Array | float] | None:
+        """The same, where the data far outnumber the unknowns and a flat start would overshoot."""
+        for location, width in self.landmarks()[:1]:
+            if np.isfinite(location + width).all():
+                return location, width**-2.0
+        return None
+
     # The batch.
 
     @property

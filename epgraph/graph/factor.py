@@ -41,7 +41,9 @@ class Factor:
     """For a batch of several factors, the places of them all."""
     is_smooth: ClassVar[bool] = True
     """False if the density has a corner or an edge, where it has no curvature."""
-    _closed_forms: ClassVar[tuple[str, ...]] = ("gaussian",)
+    is_log_concave: ClassVar[bool] = False
+    """True if that is known, so that the factor cannot give the posterior a second mode."""
+    _closed_forms: ClassVar[tuple[str, ...]] = ("gaussian", "is_log_concave")
     """With the `as_` methods, what this class can do by itself if a subclass's density is new."""
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -33,13 +33,9 @@ class ScalarSites(GaussianSites):
     def first_sites(self, proper: bool = False) -> GaussianNatural:
         guess = self.factor.first_site() or (0.0, 0.0)
         mean, precision = (np.array(np.broadcast_to(part, self.count), float) for part in guess)
-        if self.is_crowded and self.factor.as_bounds() is None:
-            for location, width in self.factor.landmarks()[:1]:
-                flat = (precision <= 0) & np.isfinite(location + width)
-                mean, precision = (
-                    np.where(flat, location, mean),
-                    np.where(flat, width**-2.0, precision),
-                )
+        if self.is_crowded and (rough := self.factor.rough_site()):
+            flat = precision <= 0
+            mean, precision = np.where(flat, rough[0], mean), np.where(flat, rough[1], precision)
         if proper:
             precision[precision <= 0] = 1.0
         return GaussianNatural(precision, precision * mean)

@@ -43,9 +43,9 @@ BASES = {
 # The members of `epgraph.extend` that a plug-in may rely on. The API page lists the same.
 EXTEND = {
     "Backbone": "name groups holds_dynamics residual stationary begin refresh stages marginal "
-    "update log_normaliser belief filtered_belief state details",
+    "update log_normaliser belief filtered_belief state details doubts",
     "Belief": "marginal sample to_arrays from_arrays",
-    "Factor": "views label is_smooth log_density gaussian as_transition",
+    "Factor": "views label is_smooth is_log_concave log_density gaussian as_transition",
     "GaussianTerm": "factor residual noise information_form",
     "Layout": "matrix split describe",
     "Parts": "of variables processes layout terms transitions all_terms others groups",

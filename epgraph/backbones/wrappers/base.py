@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.families.family import MeanT, NaturalT
 from epgraph.posterior import Belief
@@ -35,6 +36,9 @@ class Wrapper(Backbone[NaturalT, MeanT]):
     starts_with_marginals = _from_inner()
     threaded_blas = _from_inner()
     lost_digits = _from_inner()
+
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        self.inner.move_to(point, hold)
 
     def refresh(self, sites: list[NaturalT]) -> None:
         self.inner.refresh(sites)

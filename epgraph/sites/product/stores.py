@@ -8,6 +8,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import Improper
 from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
+from epgraph.families.scalar import constrained, unconstrained
 from epgraph.graph import Layout, Variable
 
 
@@ -32,6 +33,19 @@ class Store:
         if isinstance(self.family, Categorical):
             return self.family.flat(1)
         return Parameters(*np.array(self.family.typical(), float)[:, None])
+
+    def pins(self, point: dict[str, Array], hold: float) -> Any:
+        """For each entry, a message at its value in `point`, `hold` times as precise as it is."""
+        family, now = self.family, self.total
+        values = np.concatenate([*(point[name].ravel() for name in self.layout.slices), [0.5]])
+        if isinstance(family, Gaussian):
+            return GaussianNatural(hold * now.precision, hold * now.precision * values)
+        if isinstance(family, Categorical):
+            return Parameters(np.log(hold) * (values[:, None] == np.arange(family.states)))
+        spread = np.minimum(family.bulk(now)[1], 1.0) / np.sqrt(hold)
+        around = unconstrained(values, family.domain) + np.array([[-1.0], [1.0]]) * spread
+        statistics = family.statistics(constrained(around, family.domain)[0])
+        return family.to_natural(Parameters(*(values.mean(axis=0) for values in statistics)))
 
     def add(self, nodes: Array, natural: Any) -> None:
         """Multiply in one message for each of `nodes`, which may repeat."""

@@ -68,10 +68,11 @@ class InnerEP:
         last = getattr(self._site, "prior", None)
         self._site.prior = prior = GaussianMoments.of(mean[None], cov[None])
         run = self._on_kept_backbone() or self._rebuilt(mean, cov)
+        run.loop.escalates = False  # moments at another power would not be the shard's
         # The evidence is stationary in the sites, so settled ones serve a prior that barely moved.
         moved = np.inf if last is None else family.distance(prior, last)[0]
         if not evidence or self.unsettled or not moved < _BARELY * tol:
-            run.iterate(max(tol, slack), _MOST_SWEEPS, False, "EP", warn=False)
+            run.iterate(max(tol, slack), _MOST_SWEEPS, False, "EP")
             residual = min(run.residuals)
             self.unsettled = 0.0 if residual < tol else residual
         log_z = run.loop.evidence()[0] if evidence else None

@@ -1,17 +1,21 @@
 """What every solver that runs the loop to a fixed point has in common."""
 
+import contextlib
 import time
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from epgraph.arrays import require_count
 from epgraph.backbones.base import Backbone
 from epgraph.backbones.choose import GAUSSIAN_BACKBONES
-from epgraph.errors import AccuracyWarning, ModelError, warn
+from epgraph.errors import AccuracyWarning, ModelError, listening, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
+from epgraph.solvers.checking.routine import check_run
 from epgraph.solvers.ep.loop import Loop
+from epgraph.solvers.ep.modes import best_of_several, may_have_modes
 from epgraph.solvers.ep.run import Run
+from epgraph.structure.values import Values
 
 # The dense backbone never squares the condition number, so a small graph that rounding hurts
 # goes there instead.
@@ -28,6 +32,8 @@ class LoopSolver(ABC):
     progress: bool | str
     backbone: str | type[Backbone]
     checkpoint: Any = None
+    remedy: ClassVar[str] = "use HMC"
+    """For an answer that is poor."""
 
     def _check_settings(self) -> None:
         if not (isinstance(self.backbone, type) and issubclass(self.backbone, Backbone)):
@@ -53,20 +59,32 @@ class LoopSolver(ABC):
         """The answer that this solver gives at the end of a run."""
         return run.backbone.belief()
 
-    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+    def solve(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Posterior:
         """The posterior of `graph`, resuming from `start` if given."""
-        run = self.begin(graph, start)
-        run.checkpoint = self.checkpoint
-        try:
-            run.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
-            posterior = self.finish(run)
-        finally:
-            run.loop.close()
+        with listening() as heard:
+            run = self.begin(graph, start)
+            run.checkpoint = self.checkpoint
+            with contextlib.closing(run.loop):
+                run = self.iterate(run, explore=start is None)
+                run.report(self.tol, type(self).__name__)
+                posterior = self.finish(run)
+        posterior.warnings = list(dict.fromkeys(heard))
         if self.checkpoint is not None:
             posterior.save(self.checkpoint)
         return posterior
 
-    def begin(self, graph: FactorGraph, start: Posterior | None = None) -> Run:
+    def iterate(self, run: Run, explore: bool) -> Run:
+        """The run that has the answer. With `explore`, that may come from another start."""
+        run.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
+        if not (explore and run.loop.rule is None and may_have_modes(run)):
+            return run
+        if not (run.converged or run.loop.escalation.taken):  # it has only been cut short
+            return run
+        if (best := best_of_several(run, self.tol)) is not run:
+            best.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
+        return best
+
+    def begin(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Run:
         """A run that is ready for its first sweep."""
         started = time.perf_counter()
         backbone = self.make_backbone(graph, self.backbone)
@@ -85,7 +103,14 @@ class LoopSolver(ABC):
         return run
 
     def finish(self, run: Run) -> Posterior:
-        """The result of a run that has done its sweeps."""
+        """The `result`, after a check of it."""
+        posterior = self.result(run)
+        if run.converged:
+            check_run(run, posterior, self.remedy)
+        return posterior
+
+    def result(self, run: Run) -> Posterior:
+        """The posterior of a run that has done its sweeps."""
         lost = run.backbone.lost_digits
         if lost > _DIGITS_BEFORE_WARNING:
             warn(

@@ -83,7 +83,8 @@ class Stepper:
         )
         run.begin(None)
         run.iterate(solver.tol, solver.max_sweeps, False, "a filtering step")
-        return solver.finish(run)
+        run.report(solver.tol, "a filtering step")
+        return solver.result(run)
 
     def forward(self) -> Iterator[tuple[list[Part], list[Array], Posterior]]:
         """For each slice: its prior, which members of each part are in it, and their fit."""

@@ -84,20 +84,20 @@ class Loop:
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
         self._worst_mismatch, self._unmatched = 0.0, False
-        lag = self._distance_from(self._held)
+        lag = self.distance_from(self._held)
         self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual, lag)
         residual = np.inf if self._unmatched else self.distance
         self.sweeps, self._residuals = self.sweeps + 1, [self._residuals[1], residual]
-        if self._held and self._worst_mismatch < _INNER_SHARE * self._distance_from(self._held):
+        if self._held and self._worst_mismatch < _INNER_SHARE * self.distance_from(self._held):
             self._held = self._marginals
         if self.rule is None and not self.noisy and residual > _ROUNDING:
-            travelled = partial(self._distance_from, self._milestone)
+            travelled = partial(self.distance_from, self._milestone)
             if self.escalation.stalled(residual, travelled, self._held is not None):
                 self._escalate(residual)
             self._milestone = self._milestone if self.escalation.waited else self._marginals
         return residual
 
-    def _distance_from(self, earlier: list[Parameters] | None) -> float:
+    def distance_from(self, earlier: list[Parameters] | None) -> float:
         """The largest gap between the marginals of then and of now, in the sds of now."""
         groups, now = self.backbone.groups, self._marginals
         if earlier is None or now is None:
@@ -257,11 +257,15 @@ class Loop:
             group = self.backbone.groups[patch.group]
             self.repairs.update(group.labels(indices(patch, group.count)[which]))
 
+    def marginals(self) -> list[Parameters]:
+        """Every group's, as they are now."""
+        return [self.backbone.marginal(Patch(k)).frozen() for k in range(len(self.backbone.groups))]
+
     def largest_move(self) -> float:
         """How far any site's marginal has moved since this was last asked."""
         groups, before = self.backbone.groups, self._marginals
-        self._marginals = [self.backbone.marginal(Patch(k)).frozen() for k in range(len(groups))]
-        return np.inf if before is None and groups else self._distance_from(before)
+        self._marginals = self.marginals()
+        return np.inf if before is None and groups else self.distance_from(before)
 
     def over_pieces(
         self, stage: list[Patch], work: Callable[[Patch, Parameters], Result]

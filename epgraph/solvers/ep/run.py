@@ -1,6 +1,8 @@
 """A whole run of the loop: where it starts, when it stops, and what it returns."""
 
+import copy
 import time
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,14 +11,16 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, State
 from epgraph.compiling.kernels import single_threaded_blas
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.families import Parameters
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.stopping import require_same_graph, sweep_until, warn_unconverged
+from epgraph.structure.values import Values, checked_values
 
+_HOLD = 1e4  # of the precision at the usual start: values are then held to a hundredth of its sd
 _SWEEPING_PER_SAVING = 10  # so that checkpoints take a tenth of a run at most
 
 Snapshot = tuple[list[Parameters], State]
@@ -32,18 +36,31 @@ class Run:
         self.converged = False
         self.checkpoint: Any = None
         """The path to keep saving the run to, if any."""
+        self.details: dict[str, Any] = {}
+        """For the diagnostics, beside those of the backbone and the loop."""
         self._started = self._checkpoint_due = started
         self._last: Snapshot | None = None
 
-    def begin(self, start: Posterior | None) -> None:
-        """From scratch, or from where an earlier run on a graph of this structure stopped."""
+    def another(self) -> "Run":
+        """A run that has not begun, on the same backbone."""
+        loop = copy.copy(self.loop)
+        loop.start_afresh()
+        return Run(self.graph, loop, self._started)
+
+    def begin(self, start: Posterior | Values | None) -> None:
+        """From scratch, from values, or from where a run on a graph of this structure stopped."""
+        if isinstance(start, Mapping):
+            self._begin_at(checked_values(self.graph.variables, start, "start"))
+            return
         if start is None:
             self.backbone.begin()
             if self.backbone.starts_with_marginals:
                 self.loop.largest_move()
             return
         if not isinstance(start, Posterior) or "groups" not in start.state:
-            raise ModelError("start= takes a posterior from a solver with sites, such as EP")
+            raise ModelError(
+                "start= takes values by name, or a posterior from a solver with sites, such as EP"
+            )
         state, groups = start.state, self.backbone.groups
         require_same_graph(start, self.graph)
         records = [record for record in state["groups"] if "remote" not in record]
@@ -64,16 +81,37 @@ class Run:
         same = start.diagnostics.backbone == self.backbone.name
         self.backbone.begin(sites, state["backbone"] if same else None)
         self.loop.largest_move()
+        asked, reached = state.get("power", (None, None))
+        if asked == self.loop.asked_power and self.loop.escalates:
+            self.loop.power = reached
         # A run that had converged is a warm start; one that had not goes on where it left off.
         if state["loop"] and in_step:
             self.loop.restore(state["loop"])
             self.residuals = list(start.diagnostics.residuals)
 
-    def iterate(
-        self, tol: float, max_sweeps: int, progress: bool | str, what: str, *, warn: bool = True
-    ) -> None:
+    def _begin_at(self, given: dict[str, Array]) -> None:
+        for name in self.graph.processes:
+            raise ModelError(
+                f"start= takes no values beside the process '{name}': give a posterior"
+            )
+        self.begin(None)
+        if not self.backbone.starts_with_marginals:
+            self.loop.sweep()
+            self.loop.start_afresh()
+        belief, point = self.backbone.belief(), {}
+        for name, variable in self.graph.variables.items():
+            values = given.get(name, np.full(variable.shape, np.nan))
+            gaps = np.isnan(values)
+            point[name] = (
+                np.where(gaps, belief.marginal(variable).mean, values) if gaps.any() else values
+            )
+        self.backbone.move_to(point, _HOLD)
+        if self.backbone.starts_with_marginals:
+            self.loop.largest_move()
+
+    def iterate(self, tol: float, max_sweeps: int, progress: bool | str, what: str) -> None:
         """Sweep until the residual is below `tol`; failing that, go back to the best state."""
-        best, best_residual, self.converged = None, np.inf, False
+        best, best_residual, self.converged, power = None, np.inf, False, self.loop.power
         blas = nullcontext() if self.backbone.threaded_blas else single_threaded_blas()
         with blas:
             for residual in sweep_until(
@@ -83,7 +121,9 @@ class Run:
                 self.converged = residual < tol
                 if self.converged:
                     break
-                if self.loop.distance <= best_residual and not self.loop.noisy:
+                if self.loop.power != power:  # the earlier states answer another question
+                    best, best_residual, power = None, np.inf, self.loop.power
+                elif self.loop.distance <= best_residual and not self.loop.noisy:
                     best, best_residual = self._snapshot(), self.loop.distance
                 self._save_checkpoint()
         if (average := self.loop.average()) is not None:
@@ -91,8 +131,20 @@ class Run:
             best_residual = self.residuals[-1]
         elif best is not None and best_residual < self.loop.distance and not self.converged:
             self._fall_back_on(best)
-        if warn and not self.converged:
-            warn_unconverged(what, max_sweeps, *self._explain(best_residual, tol))
+        self._best_residual = min(best_residual, self.loop.distance)
+
+    def report(self, tol: float, what: str) -> None:
+        """Warn if the run has not ended where it was asked to."""
+        loop = self.loop
+        if not self.converged:
+            warn_unconverged(what, loop.sweeps, *self._explain(self._best_residual, tol))
+        elif loop.power != loop.asked_power:
+            warn(
+                f"{what} found no fixed point at power={loop.asked_power:g}, and converged with "
+                f"fractional updates, at power={loop.power:g}. Its sds may be somewhat too small: "
+                f"see what check says, and ask for power={loop.power:g} to accept it",
+                AccuracyWarning,
+            )
 
     def _fall_back_on(self, state: Snapshot) -> None:
         self._last = self._snapshot()
@@ -110,7 +162,12 @@ class Run:
     def _explain(self, best_residual: float, tol: float) -> tuple[str, str]:
         """How far a run that did not converge got, and what to do."""
         repairs = sum(self.loop.repairs.values())
-        advice = "try a tighter prior, or EP(power=0.5)" if repairs else "raise max_sweeps"
+        tried = ", ".join(dict.fromkeys(measure for _, measure in self.loop.escalation.taken))
+        advice = "go on with start=, or raise max_sweeps"
+        if self.loop.rule is not None:
+            advice = "leave out rule=, so that the run can adapt its steps; or raise max_sweeps"
+        elif tried:
+            advice = f"it has tried {tried}: narrow the priors, give start= values, or use HMC"
         return (
             f"its best state is {best_residual:.2g} sd from a fixed point (tol={tol:g})"
             + (", apart from sites with improper cavities" if np.isinf(self.residuals[-1]) else "")
@@ -133,6 +190,7 @@ class Run:
             "groups": site_records(backbone, log_zs) + backbone.remote_records(),
             "last": self._last and [site.parts for site in self._last[0]],
             "backbone": self._last[1] if self._last else backbone.state(),
+            "power": (loop.asked_power, loop.power),
             "loop": None if self.converged else loop.state(),
         }
         diagnostics = Diagnostics(
@@ -140,7 +198,7 @@ class Run:
             loop.sweeps,
             self.residuals,
             dict(+repairs),
-            details=backbone.details() | loop.details(),
+            details=backbone.details() | loop.details() | self.details,
         )
         diagnostics.seconds = time.perf_counter() - self._started
         return Posterior(

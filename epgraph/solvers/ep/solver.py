@@ -11,7 +11,7 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.options import Cumulants, Options
 from epgraph.backbones.sliced.structures import Banded, Chordal
-from epgraph.errors import AccuracyWarning, ModelError, warn
+from epgraph.errors import ModelError
 from epgraph.families.product import Joined
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
@@ -39,7 +39,8 @@ class EP(LoopSolver):
             `Banded` restrict the messages between time slices; without slices, "diag" is fully
             factorised EP. "auto" takes "full" where that is affordable.
         closure: for nonlinear dynamics, "gaussian", "linearised" or `Cumulants(order)`.
-        power: the share of a site that each update takes out and puts back. Below 1 is more stable.
+        power: the share of a site that each update takes out and puts back. A run that has no
+            fixed point at it goes on to a lower one, and warns.
         tol: in posterior standard deviations. It bounds both the undamped mismatch between any
             factor's moments and its marginal, and the move of any marginal in the last sweep.
         max_sweeps: after these the best state is returned, with a `ConvergenceWarning`.
@@ -100,10 +101,7 @@ class EP(LoopSolver):
         return with_inclusion(run.backbone.belief(), run.backbone)
 
     def finish(self, run: Run) -> Posterior:
-        doubts = run.backbone.doubts() if run.converged else []
         posterior = super().finish(run)
-        for doubt in doubts:
-            warn(doubt, AccuracyWarning)
         distance = check_shapes(run.loop) if run.converged else None
         if distance is not None:
             posterior.diagnostics.details["non_gaussianity"] = distance

@@ -5,13 +5,14 @@ the variances from swinging. Near it, many like sites leave a few slow modes, wh
 method removes. None of them moves a fixed point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Patch
+from epgraph.backbones.gaussian.base import site_gradient
 from epgraph.errors import Improper
 from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.numerics.fixed_point import anderson_weights
@@ -34,12 +35,12 @@ _RETREATS = 8  # each at least halves the update
 # in its first ten has separable data, and its answer lies near the prior.
 _WIDER, _MOST_WIDENINGS, _WATCHED = 0.1, 5, 10
 
-Record = list[tuple[tuple[Array, ...], tuple[Array, ...], Array]]
-"""For each patch of a sweep: its sites, their undamped update, and their mismatches."""
+Record = list[tuple[tuple[Array, ...], tuple[Array, ...]]]
+"""For each patch of a sweep: its sites, and their undamped update."""
 
 
 class StepControl:
-    """`commit` is the loop's own way of giving proposals to the backbone."""
+    """What the last sweeps of a run have shown, and what follows for the next."""
 
     def __init__(self, backbone: Backbone, state: dict[str, Any] | None = None) -> None:
         state = state or {}
@@ -56,10 +57,11 @@ class StepControl:
         return {name: value for name, value in vars(self).items() if name != "backbone"}
 
     def applies(self, stage: list[Patch]) -> bool:
-        """Whether this stage updates whole groups of Gaussian sites, which have densities."""
+        """Whether this stage updates whole groups of Gaussian sites, in a graph without shards."""
         groups = [self.backbone.groups[k] for k, _ in stage]
         whole = all(isinstance(index, slice) and index == slice(None) for _, index in stage)
-        return whole and all(isinstance(g, GaussianSites) and not g.delegated for g in groups)
+        local = not any(group.delegated for group in self.backbone.groups)
+        return whole and local and all(isinstance(group, GaussianSites) for group in groups)
 
     def step(
         self,
@@ -68,10 +70,10 @@ class StepControl:
         damping: Damping,
         commit: Callable[[list[Proposal]], None],
     ) -> None:
-        """Update the backbone. `residuals` are those of the two sweeps before."""
+        """Update the backbone. `residuals` are those of the two sweeps before, and `commit` is the
+        loop's own way of giving proposals to the backbone."""
         backbone, (before, last) = self.backbone, residuals
-        # Otherwise it has an iteration of its own, and the sites do not decide the marginals.
-        memoryless = backbone.starts_with_marginals and not backbone.residual
+        memoryless = backbone.is_memoryless and not backbone.undamped
         if not (memoryless and last < _NEAR):
             self.history = []
         elif self.history or last > _SLOW * before:
@@ -168,40 +170,45 @@ class StepControl:
         self.changes = [*self.changes[-1:], change]
 
     def _mixed(self, proposals: list[Proposal], damping: Damping) -> list[Proposal]:
-        """The damped update from that mix of recent sites whose mismatches cancel best."""
-        if sum(part.size for p in proposals for part in p.old.parts) > _MOST_REMEMBERED:
+        """The damped update from that mix of recent sites whose updates cancel best."""
+        if not 0 < sum(part.size for p in proposals for part in p.old.parts) <= _MOST_REMEMBERED:
             return proposals
         steps = [damping.steps[k][index] for (k, index), *_ in proposals]
-        record: Record = [
-            (old.parts, ((new - old) / step).parts, damping.gaps[k][:, index].copy())
-            for ((k, index), _, old, new, *_), step in zip(proposals, steps, strict=True)
-        ]
+        pairs = zip(proposals, steps, strict=True)
+        record = [(p.old.parts, ((p.new - p.old) / step).parts) for p, step in pairs]
         self.history = [*self.history[-_MEMORY:], record]
         if len(self.history) == 1:
             return proposals
-        # A weak site has a small mismatch, but many of them together move the posterior.
-        scales = [_shares(p.old, p.marginal) + 1 / len(p.old) for p in proposals]
-        gaps = [
-            np.concatenate([(own[2] * s**-0.5).ravel() for own, s in zip(row, scales, strict=True)])
-            for row in self.history
-        ]
-        weights = anderson_weights(np.array(gaps))
-        self._count("accelerated sweeps")
+
+        def in_sds(changes: Iterable[tuple[Array, ...]]) -> Array:
+            return np.concatenate(list(map(_standardised, proposals, changes)))
+
+        updates = np.array([in_sds(update for _, update in row) for row in self.history])
+        weights = anderson_weights(updates)
 
         def mix(piece: int, field: int) -> GaussianNatural:
             columns = zip(*(row[piece][field] for row in self.history), strict=True)
             return GaussianNatural(*(np.tensordot(weights, part, 1) for part in columns))
 
-        mixed = []
-        for piece, (proposal, step) in enumerate(zip(proposals, steps, strict=True)):
-            new, family = mix(piece, 0) + step * mix(piece, 1), self._group(proposal).family
-            spoilt = family.is_negative(new) & ~family.is_negative(proposal.new)
-            if new.precision.ndim == 1:  # it keeps its gradient, and loses its curvature
-                excess = np.where(spoilt, new.precision, 0.0)
-                new = new - GaussianNatural(excess, excess * proposal.marginal.parts[0])
-                spoilt = np.zeros_like(spoilt)
-            mixed.append(proposal._replace(new=proposal.new.where(spoilt | proposal.skipped, new)))
+        mixed = [
+            p._replace(new=self._as_positive_as(p, mix(k, 0) + steps[k] * mix(k, 1)))
+            for k, p in enumerate(proposals)
+        ]
+        if not in_sds((p.new - p.old).parts for p in mixed) @ updates[-1] > 0:
+            self.history = [record]  # it leads against the flow, to a fixed point that repels
+            return proposals
+        self._count("accelerated sweeps")
         return mixed
+
+    def _as_positive_as(self, plain: Proposal, new: GaussianNatural) -> Any:
+        """`new`, without a negative site where the plain update has none."""
+        family = self._group(plain).family
+        spoilt = family.is_negative(new) & ~family.is_negative(plain.new)
+        if new.precision.ndim > 1:
+            return plain.new.where(spoilt | plain.skipped, new)
+        excess = np.where(spoilt, new.precision, 0.0)  # it goes, and the gradient stays
+        new = new - GaussianNatural(excess, excess * cast(GaussianMoments, plain.marginal).mean)
+        return plain.new.where(plain.skipped, new)
 
     def _watch_for_separation(self, proposals: list[Proposal], damping: Damping) -> None:
         """From sites at the data, the sds would grow towards the prior's a little each sweep."""
@@ -229,3 +236,14 @@ def _variances(marginal: GaussianMoments) -> Array:
 def _shares(sites: Any, marginal: Any) -> Array:
     """How much of its marginal's precision each site makes up."""
     return np.abs((sites.precision * marginal.var).reshape(len(sites), -1).sum(axis=1))
+
+
+def _standardised(proposal: Proposal, change: tuple[Array, ...]) -> Array:
+    """A change of these sites, as the shifts of means and sds that it would cause by itself."""
+    marginal, sites = cast(GaussianMoments, proposal.marginal), GaussianNatural(*change)
+    sd = np.sqrt(_variances(marginal)).reshape(len(sites), -1)
+    gradient = site_gradient(sites, marginal.mean.ravel()).reshape(sd.shape) * sd
+    curvature = sites.precision.reshape(*sd.shape, -1) * sd[:, :, None] * sd[:, None, :]
+    # A weak site's change is small, but many of them together move the posterior.
+    weight = (_shares(proposal.old, marginal) + 1 / len(sites)) ** -0.5
+    return (np.hstack([gradient, 0.5**0.5 * curvature.reshape(len(sd), -1)]).T * weight).ravel()

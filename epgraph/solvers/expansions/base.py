@@ -10,6 +10,8 @@ from epgraph.solvers.ep.solver import EP
 
 
 class ExpandingSolver(LoopSolver):
+    remedy = "use EP, or HMC"
+
     def first_guess(self, graph: FactorGraph) -> Posterior | None:
         """EP's answer for a nonlinear chain, where an expansion at a prediction may overshoot."""
         if any(variable.domain != "real" for variable in graph.variables.values()):

@@ -10,7 +10,7 @@ from epgraph.backbones.base import Backbone
 from epgraph.backbones.choose import choose_backbone
 from epgraph.backbones.options import Options
 from epgraph.graph import FactorGraph
-from epgraph.posterior import Belief
+from epgraph.posterior import Belief, Posterior
 from epgraph.solvers.ep.base import require_choice
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.expansions.base import ExpandingSolver
@@ -63,6 +63,10 @@ class LaplaceApproximation(ExpandingSolver):
 
     def make_loop(self, backbone: Backbone) -> ExpandingLoop:
         return ExpandingLoop(backbone, at_mean, bound=False)
+
+    def finish(self, run: Run) -> Posterior:
+        """The checks are of the Gaussian, which corrected marginals leave behind."""
+        return super().finish(run) if self.marginals == "gaussian" else self.result(run)
 
     def make_belief(self, run: Run) -> Belief:
         if self.marginals == "gaussian" or not run.backbone.groups:

@@ -156,11 +156,11 @@ def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run 
     run = solver.begin(graph, start)
     name = type(solver).__name__
     run.iterate(solver.tol, solver.max_sweeps, False, name)
+    run.report(solver.tol, name)
     if run.converged and not _is_stationary(run):
-        with quietly():
-            run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
+        run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
     with quietly():  # a solver's own checks of its answer wait for the last one
-        return LoopSolver.finish(solver, run), run
+        return solver.result(run), run
 
 
 def _is_stationary(run: Run) -> bool:
@@ -170,8 +170,8 @@ def _is_stationary(run: Run) -> bool:
 def _log_evidence(posterior: Posterior) -> float:
     if posterior.log_evidence is None or not np.isfinite(posterior.log_evidence):
         raise ModelError(
-            "learning needs the log evidence, and this solver gave none: use EP(), with "
-            "power=0.5 if its cavities were improper, or start from other values"
+            "learning needs the log evidence, and this solver gave none: use EP(), or "
+            "start from other values"
         )
     return posterior.log_evidence
 

@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgraph.arrays import Array, as_float
+from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Layout
 from epgraph.solvers.mcmc.coordinates import Entrywise
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.preconditioning import Whitening
+from epgraph.structure.values import checked_values
 
 _ATTEMPTS = 200  # each costs one gradient, so even a small region of finite density is found
 _SPREADS = (0.5, 1.0, 0.1, 2.0)  # sds about the centre, in turn: the region may be near or far
@@ -20,13 +21,8 @@ _SPREADS = (0.5, 1.0, 0.1, 2.0)  # sds about the centre, in turn: the region may
 def given_start(layout: Layout, initial: Mapping[str, ArrayLike] | None) -> Array:
     """The stacked variables from values by name; NaN where none is given."""
     values = np.full(layout.size, np.nan)
-    shapes = {variable.name: variable.shape for variable in layout.variables}
-    for name, value in (initial or {}).items():
-        if name not in shapes:
-            raise ModelError(f"initial= names '{name}', which is not a variable of the graph")
-        value = as_float(value, f"initial['{name}']")
-        if value.shape not in ((), shapes[name]):
-            raise ModelError(f"initial['{name}'] has shape {value.shape}, not {shapes[name]}")
+    variables = {variable.name: variable for variable in layout.variables}
+    for name, value in checked_values(variables, initial or {}, "initial").items():
         values[layout.slices[name]] = value.reshape(-1)
     return values
 

@@ -65,7 +65,7 @@ class _ParticleSolver:
     def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         name, began = type(self).__name__, time.perf_counter()
         if start is not None:
-            raise ModelError(f"{name} cannot resume from an earlier posterior: leave out start=")
+            raise ModelError(f"{name} starts from the prior, and cannot resume: leave out start=")
         model = ChainModel(graph, name, self.step)
         self._admit(model)
         require_memory(

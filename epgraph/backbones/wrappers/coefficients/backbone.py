@@ -60,6 +60,7 @@ class CoefficientsBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         self.dynamics, own, rest = split_coefficients(parts)
         dynamics, self._doubts = self.dynamics, too_narrow(own.variables, parts)
         self._regression = regression = Regression(dynamics, own.layout)
+        self._names = list(own.layout.slices)
         model = CoefficientModel(own.layout, regression, own.terms, own.groups)
         self._coefficients = (ExactRows if ExactRows.suits(model) else CoupledCoefficients)(model)
         has_spikes = count_indicators(own.layout, own.groups).any()
@@ -125,6 +126,11 @@ class CoefficientsBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         if sites is not None:
             self._tell_coefficients(sites[self._first_own :])
             self._conclude()
+
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        self.inner.move_to(point, hold)
+        mean = self._regression.matrix @ np.concatenate([point[n].ravel() for n in self._names])
+        self._next = {"weights": (mean, 0 * self._used.covariance), "momentum": None, "rounds": 0}
 
     # One sweep.
 

@@ -74,6 +74,15 @@ class LinearisedBackbone(Wrapper[GaussianNatural, GaussianMoments]):
             # The prior alone may blow up, so the first sweep is a filter that makes the sites.
             self.inner.sites = [group.family.flat(group.count) for group in self.groups]
 
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        space, covs = self.inner.space, self.inner.smoothed.covs / hold
+        self.inner.move_to(point, hold)
+        states = space.transition.states.evaluate(point).reshape(len(covs), -1)
+        statics = [
+            np.tile(point[name].ravel(), (len(covs), 1)) for name in space.slicing.statics.slices
+        ]
+        self._solve_at((np.hstack([states, *statics]), covs))
+
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
         filtering = self._point is None or schedule == "filter"
         yield from self.inner.stages("filter" if filtering else schedule)

@@ -120,6 +120,18 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         except Improper as failure:
             raise ModelError(f"nothing constrains {failure}: give it a proper prior") from None
 
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        if self.inner:
+            self.inner.move_to(point, hold)
+            self._follow_inner()
+        pins = {store: store.pins(point, hold) for store in self.stores}
+        for k, group in self._ported.items():
+            for store, nodes, message in (
+                () if group.fixed else self._messages(Patch(k), self.sites[k])
+            ):
+                message[:] = pins[store][nodes] / np.bincount(nodes)[nodes]
+        self._total_up()
+
     def _gaussian(self, group: int, natural: Any) -> Parameters:
         """The inner backbone's share of a group's sites."""
         return natural.split()[0] if group in self._ported else natural

@@ -74,6 +74,7 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
                     raise ModelError(f"{view!r} is both a variance and a precision")
         conjugate = all(prior.as_conjugate() for prior, _ in scales.priors) and (powers >= 0).all()
         powers[powers == 0] = 1.0
+        self._names, self._powers = list(scales.layout.slices), powers
         self._posterior = GammaScales(scales) if conjugate else TabulatedScales(scales, powers)
         messages = [*scales.rest.messages, *(sites for sites, _ in self._sites)]
         self._rest, self._used = replace(scales.rest, messages=messages), np.ones(self._size)
@@ -122,6 +123,11 @@ class ScalesBackbone(Wrapper[GaussianNatural, GaussianMoments]):
         self.inner.begin(sites and exact, kept.get("inner"))
         if sites is not None:
             self._conclude()
+
+    def move_to(self, point: dict[str, Array], hold: float) -> None:
+        self.inner.move_to(point, hold)
+        precisions = np.concatenate([point[name].ravel() for name in self._names]) ** self._powers
+        self._next = precisions, Nesterov.at_rest(np.log(precisions))
 
     def stages(self, schedule: str) -> Iterator[list[Patch]]:
         if self._next:

@@ -9,7 +9,7 @@ and at a constant rate its velocity is drawn afresh. Its positions at even times
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ from epgraph.solvers.mcmc.diagnostics import assess
 from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior, stacked_moments
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.refusals import refusal, require_density
+from epgraph.structure.values import Values, checked_values
 
 _WARM_UP = 0.1  # of the events; few are needed, since the particle starts near a mode
 _TOLERATED_VIOLATIONS = 0.01  # of the bounces: each violated bound may have missed one
@@ -77,7 +78,10 @@ class BouncyParticle:
         if not 0 < self.refresh < np.inf:
             raise ModelError(f"BouncyParticle: refresh must be positive, not {self.refresh!r}")
 
-    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+    def solve(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Posterior:
+        if isinstance(start, Mapping):
+            given = checked_values(graph.variables, start, "start")
+            return replace(self, initial={**(self.initial or {}), **given}).solve(graph)
         require_jax()
         with solving(self):
             return self._solve(graph, start)

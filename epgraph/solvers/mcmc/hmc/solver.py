@@ -6,7 +6,7 @@ number of leapfrog steps, as Teng, Nathoo and Johnson (2017) run on log-Gaussian
 
 import time
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
 from epgraph.solvers.mcmc.start import given_start, starting_point
+from epgraph.structure.values import Values, checked_values
 
 _WHITENINGS = ("auto", "prior", "ep")
 _TOLERATED_DIVERGENCES = 0.001  # of the transitions: a long, healthy run has a stray one or two
@@ -65,7 +66,10 @@ class HMC:
         if not 0 < self.target_accept < 1:
             raise ModelError(f"HMC: target_accept must be in (0, 1), not {self.target_accept!r}")
 
-    def solve(self, graph: FactorGraph, start: Posterior | None = None) -> Posterior:
+    def solve(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Posterior:
+        if isinstance(start, Mapping):
+            given = checked_values(graph.variables, start, "start")
+            return replace(self, initial={**(self.initial or {}), **given}).solve(graph)
         require_jax()
         with solving(self):
             return self._solve(graph, start)

@@ -1,0 +1,147 @@
+"""Several starts, where factors are not log-concave and EP may have several fixed points.
+
+Each fixed point's evidence estimates the mass of the mode that it has found. The best is kept, and
+the others are warned of if they would move its moments. The starts are the centre of the prior, the
+first answer's mirror image in it, and draws from the prior.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError, quietly, warn
+from epgraph.families import Parameters
+from epgraph.posterior import Belief
+from epgraph.solvers.ep.run import Run
+
+_MOST_UNKNOWNS, _MOST_SITES = 200, 5000  # beyond, a few draws say little, and each is costly
+_DRAWS = 3  # each is also mirrored
+_MOST_SWEEPS = 60  # from each start
+_HOLD = 4.0  # a start is held with this multiple of the first answer's precision
+_SAME = 0.3  # sds from a known fixed point, at which a start has found nothing new
+_APART = 2.0  # sds; a nearer fixed point describes the same mode
+_MATTERS = 0.25  # share of the mass × squared distance: it widens an sd by over a tenth
+_ROUGH = 0.02  # sds; the evidence is stationary, so it is right to much less
+
+Point = dict[str, Array]
+
+
+class _Mode(NamedTuple):
+    run: Run
+    sites: list[Parameters]
+    marginals: list[Parameters]
+    belief: Belief
+    log_evidence: float
+
+
+def may_have_modes(run: Run) -> bool:
+    """Whether other starts could end elsewhere, and are cheap."""
+    backbone, variables = run.backbone, run.graph.variables.values()
+    free = [group for group in backbone.groups if not group.fixed]
+    return (
+        backbone.is_memoryless
+        and not any(group.delegated for group in free)
+        and not all(group.factor.is_log_concave for group in free)
+        and any(isinstance(variable.domain, str) for variable in variables)
+        and 1 < sum(group.count for group in free) <= _MOST_SITES
+        and sum(variable.size for variable in variables) <= _MOST_UNKNOWNS
+    )
+
+
+def best_of_several(first: Run, tol: float) -> Run:
+    """A run that is at the best fixed point found, or near it. It shares `first`'s backbone."""
+    backbone, modes = first.backbone, [_found(first)]
+    with quietly():
+        starts = list(_starts(first, modes[0].belief))
+        for start in starts:
+            with contextlib.suppress(ModelError, InferenceError, Improper):
+                modes += _explore(first, start, modes, max(tol, _ROUGH))
+    best = max(modes, key=lambda mode: mode.log_evidence)
+    if best is not modes[0] and _is_near(best, modes[:1], 1.0) and first.converged:
+        best = modes[0]
+    backbone.begin(best.sites)
+    best.run.loop.largest_move()
+    best.run.details |= {"starts": 1 + len(starts), "fixed_points": len(modes)}
+    _warn_of_others(best, [mode for mode in modes if mode is not best])
+    return best.run
+
+
+def _found(run: Run) -> _Mode:
+    log_evidence = run.loop.evidence()[0] if run.converged else None
+    sites = [site.copy() for site in run.backbone.sites]
+    known = -np.inf if log_evidence is None else log_evidence
+    return _Mode(run, sites, run.loop.marginals(), run.backbone.belief(), known)
+
+
+def _starts(run: Run, fit: Belief) -> Iterator[Point]:
+    backbone, variables = run.backbone, run.graph.variables
+    try:
+        backbone.begin([g.first_sites() * float(g.fixed) for g in backbone.groups])
+    except ModelError:
+        return
+    prior = backbone.belief()
+    centre = {name: np.asarray(prior.marginal(v).mean) for name, v in variables.items()}
+    draws = prior.sample(_DRAWS, np.random.default_rng(0))
+
+    def mirrored(point: Point) -> Point:
+        real = (name for name, variable in variables.items() if variable.domain == "real")
+        return point | {name: 2 * centre[name] - point[name] for name in real}
+
+    yield centre
+    yield mirrored({name: np.asarray(fit.marginal(v).mean) for name, v in variables.items()})
+    for k in range(_DRAWS):
+        yield (point := {name: values[k] for name, values in draws.items()})
+        yield mirrored(point)
+
+
+def _explore(first: Run, start: Point, known: list[_Mode], tol: float) -> list[_Mode]:
+    """The new fixed point that this start leads to, if any."""
+    run = first.another()
+    run.backbone.begin([site.copy() for site in known[0].sites])
+    run.backbone.move_to(start, _HOLD)
+    run.loop.largest_move()
+    settled = [mode for mode in known if mode.run.converged]
+    for _ in range(_MOST_SWEEPS):
+        run.residuals.append(run.loop.sweep())
+        if any(run.loop.distance_from(mode.marginals) < _SAME for mode in settled):
+            break
+        if run.residuals[-1] < tol:
+            run.converged = True
+            return [_found(run)]
+    return []
+
+
+def _is_near(mode: _Mode, others: list[_Mode], sds: float) -> bool:
+    return any(_gap(mode, other)[0] < sds for other in others)
+
+
+def _gap(mode: _Mode, other: _Mode) -> tuple[float, str]:
+    """The largest gap between their means, in the first one's sds; and where `other` lies."""
+    largest, where = 0.0, ""
+    for name, variable in mode.run.graph.variables.items():
+        own, its = mode.belief.marginal(variable), np.ravel(other.belief.marginal(variable).mean)
+        gaps = np.abs(its - np.ravel(own.mean)) / np.maximum(np.ravel(own.sd), 1e-300)
+        if isinstance(variable.domain, str) and gaps.max() > largest:
+            k = int(gaps.argmax())
+            entry = f"{name}{list(map(int, np.unravel_index(k, variable.shape))) or ''}"
+            largest, where = gaps[k], f"{entry} = {its[k]:.4g}, not {np.ravel(own.mean)[k]:.4g}"
+    return largest, where
+
+
+def _warn_of_others(best: _Mode, others: list[_Mode]) -> None:
+    apart = [mode for mode in others if not _is_near(best, [mode], _APART)]
+    if not apart or best.log_evidence == -np.inf:
+        return
+    odds = np.exp([mode.log_evidence - best.log_evidence for mode in apart])
+    shares, gaps = odds / (1 + odds.sum()), [_gap(best, mode) for mode in apart]
+    effects = shares * np.array([gap for gap, _ in gaps]) ** 2
+    if effects.sum() > _MATTERS:
+        warn(
+            f"the posterior has several modes, and this is only the best: another, with "
+            f"{gaps[effects.argmax()][1]}, holds about {100 * shares[effects.argmax()]:.2g}% of "
+            "the mass. Fit it with start={name: value}, or rule it out with a prior",
+            AccuracyWarning,
+        )
