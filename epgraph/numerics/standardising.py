@@ -1,6 +1,8 @@
 """A user's log factor, ready for quadrature: in a Gaussian's standard units, and free of NaN."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -14,6 +16,20 @@ Landmarks = list[tuple[Array | float, Array | float]]
 NAN_MATTERS_WITHIN = 8.0
 """Standard deviations. The Gaussian has 1e-15 of its mass beyond, where NaN counts as overflow."""
 _UNKNOWN_WIDTH = 1e-4  # sds; the scan round a landmark widens from here to over one sd
+_ON_THE_WAY = ContextVar("on_the_way", default=False)
+
+
+@contextmanager
+def on_the_way() -> Iterator[None]:
+    """Meanwhile NaN counts as overflow, unless there is nothing else.
+
+    Early cavities can be far wider than the posterior. The last ones are checked in earnest.
+    """
+    token = _ON_THE_WAY.set(True)
+    try:
+        yield
+    finally:
+        _ON_THE_WAY.reset(token)
 
 
 def standardised(
@@ -56,7 +72,10 @@ def checked(
     """
     if (defined := values < np.inf).all():
         return values
-    for row, column in np.argwhere(np.isnan(values) & (np.abs(sds_away) < NAN_MATTERS_WITHIN))[:1]:
+    matters = np.isnan(values) & (np.abs(sds_away) < NAN_MATTERS_WITHIN)
+    if _ON_THE_WAY.get():
+        matters &= np.isnan(values).all(axis=0) & (len(values) > 1)
+    for row, column in np.argwhere(matters)[:1]:
         point = (np.broadcast_to(argument, values.shape)[row, column] for argument in arguments)
         raise ModelError(
             f"{describe(problems[column])} returns NaN at {', '.join(f'{x:g}' for x in point)}; "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import Array, Index
+from epgraph.arrays import Array, Index, variances
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import InferenceError, ModelError
@@ -134,7 +134,8 @@ class VectorSites(GaussianSites):
         self, members: Array, base: GaussianMoments, marginal: GaussianMoments, power: float
     ) -> VectorMoments:
         def log_factor(points: Array, which: Array) -> Array:
-            return power * self.checked_log_factor(points, members[which])
+            gaps = (points - marginal.mean[which]) / np.sqrt(variances(marginal.cov[which]))
+            return power * self.checked_log_factor(points, members[which], np.abs(gaps).max(axis=2))
 
         if self.width > 1:
             guess = marginal.mean, marginal.cov
@@ -150,10 +151,14 @@ class VectorSites(GaussianSites):
         log_z[np.isneginf(log_z)] = np.nan
         return log_z, (mean + sd * shift)[:, None], (sd**2 * var)[:, None, None]
 
-    def checked_log_factor(self, points: Array, members: Array) -> Array:
+    def checked_log_factor(
+        self, points: Array, members: Array, sds_away: Array | float = 0.0
+    ) -> Array:
         """The log factor at `points`, shaped (any, members, width). NaN is an error."""
         values = self.log_factor(points, members)
-        return checked(values, list(np.moveaxis(points, 2, 0)), members, self.factor.describe)
+        return checked(
+            values, list(np.moveaxis(points, 2, 0)), members, self.factor.describe, sds_away
+        )
 
     def log_factor(self, points: Array, index: Index) -> Array:
         parts = zip(np.split(points, self._splits[:-1], axis=2), self.shapes, strict=True)

@@ -114,6 +114,7 @@ class NumericalSites(ProductSites):
         """The weighted points of that integral, on the unconstrained scale."""
         entries, first = self.arguments.entries, self.gaussians
         whiten = np.linalg.inv(np.linalg.cholesky(real.cov)) if first else None
+        centre, cov, landmarks = self._guide(members, real, marginals)
 
         def log_density(points: Array, which: Array) -> Array:
             at, total = members[which], np.zeros(points.shape[:2])
@@ -132,6 +133,8 @@ class NumericalSites(ProductSites):
                 x, log_jacobian = constrained(points[:, :, axis], family.domain)
                 values[entries[k].position] = entries[k].value(at, x)
                 total += family.log_kernel(cavities[k][which], x) + log_jacobian
+                gap = np.abs(points[:, :, axis] - centre[which, axis])
+                sds_away = np.maximum(sds_away, gap / np.sqrt(cov[which, axis, axis]))
                 sds_away[np.abs(points[:, :, axis]) >= _LOG_RANGE] = np.inf
             cavity = real and (real.mean[which], real.cov[which])
             log_factor = self.log_factor(at, values, cavity, power)
@@ -140,7 +143,7 @@ class NumericalSites(ProductSites):
             return np.where(total < np.inf, total, -np.inf)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            return integration.weighted_points(log_density, *self._guide(members, real, marginals))
+            return integration.weighted_points(log_density, centre, cov, landmarks)
 
     def _guide(
         self, members: Array, real: Any, marginals: list[Any]

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 from epgraph.arrays import require_count
 from epgraph.backbones.base import Backbone
 from epgraph.backbones.choose import GAUSSIAN_BACKBONES
-from epgraph.errors import AccuracyWarning, ModelError, listening, warn
+from epgraph.errors import AccuracyWarning, InferenceError, ModelError, listening, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief, Posterior
 from epgraph.solvers.checking.routine import check_run
 from epgraph.solvers.ep.loop import Loop
-from epgraph.solvers.ep.modes import best_of_several, may_have_modes
+from epgraph.solvers.ep.modes import best_of_several, may_have_modes, plain_values
 from epgraph.solvers.ep.run import Run
 from epgraph.structure.values import Values
 
@@ -75,13 +75,24 @@ class LoopSolver(ABC):
 
     def iterate(self, run: Run, explore: bool) -> Run:
         """The run that has the answer. With `explore`, that may come from another start."""
-        run.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
-        if not (explore and run.loop.rule is None and may_have_modes(run)):
+        settings = self.tol, self.max_sweeps, self.progress, type(self).__name__
+        explore = explore and run.loop.rule is None
+        try:
+            run.iterate(*settings)
+        except InferenceError:
+            # Under wide priors the first cavities may be too wide to integrate over.
+            if explore and may_have_modes(run):
+                with contextlib.suppress(ModelError, InferenceError):
+                    (run := run.another()).begin(plain_values(run.graph))
+                    run.iterate(*settings)
+                    return run
+            raise
+        if not (explore and may_have_modes(run)):
             return run
         if not (run.converged or run.loop.escalation.taken):  # it has only been cut short
             return run
         if (best := best_of_several(run, self.tol)) is not run:
-            best.iterate(self.tol, self.max_sweeps, self.progress, type(self).__name__)
+            best.iterate(*settings)
         return best
 
     def begin(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Run:

@@ -22,6 +22,7 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.compiling.kernels import chunks, in_parallel
 from epgraph.errors import Improper, ModelError
 from epgraph.families import Parameters
+from epgraph.numerics.standardising import on_the_way
 from epgraph.sites.base import FLAT, SiteGroup, Tilted
 from epgraph.solvers.ep.damping import Damping
 from epgraph.solvers.ep.escalation import Escalation, Measure
@@ -35,7 +36,6 @@ _HALVINGS = 20  # a millionth of an update is as good as none
 _HALVINGS_FOR_CAVITIES = 4  # after these, other sites are skipped rather than this one stalled
 _ROUNDING = 1e-9  # sds; a run that stalls below this has nothing left to repair
 _HARMLESS = 1e-4  # sds; a stall below this, as on quadrature's error, is worth no other method
-_INNER_SHARE = 0.3  # of the held marginals' own error: where the double loop's inner one stops
 
 
 Result = TypeVar("Result")
@@ -85,10 +85,13 @@ class Loop:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
         self._worst_mismatch, self._unmatched = 0.0, False
         lag = self.distance_from(self._held)
-        self.distance = max(self.update_all(), self.largest_move(), self.backbone.residual, lag)
+        with on_the_way():
+            mismatch = self.update_all()
+        self.distance = max(mismatch, self.largest_move(), self.backbone.residual, lag)
         residual = np.inf if self._unmatched else self.distance
         self.sweeps, self._residuals = self.sweeps + 1, [self._residuals[1], residual]
-        if self._held and self._worst_mismatch < _INNER_SHARE * self.distance_from(self._held):
+        # The inner loop need only be more accurate than the marginals that it holds.
+        if self._held and self._worst_mismatch < self.distance_from(self._held):
             self._held = self._marginals
         if self.rule is None and not self.noisy and residual > _ROUNDING:
             travelled = partial(self.distance_from, self._milestone)

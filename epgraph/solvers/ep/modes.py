@@ -14,12 +14,13 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError, quietly, warn
 from epgraph.families import Parameters
+from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
 from epgraph.solvers.ep.run import Run
 
 _MOST_UNKNOWNS, _MOST_SITES = 200, 5000  # beyond, a few draws say little, and each is costly
 _DRAWS = 3  # each is also mirrored
-_MOST_SWEEPS = 60  # from each start
+_EXTRA_SWEEPS = 40  # that a start gets to leave its pins; and at most as many again
 _HOLD = 4.0  # a start is held with this multiple of the first answer's precision
 _SAME = 0.3  # sds from a known fixed point, at which a start has found nothing new
 _APART = 2.0  # sds; a nearer fixed point describes the same mode
@@ -49,6 +50,12 @@ def may_have_modes(run: Run) -> bool:
         and 1 < sum(group.count for group in free) <= _MOST_SITES
         and sum(variable.size for variable in variables) <= _MOST_UNKNOWNS
     )
+
+
+def plain_values(graph: FactorGraph) -> dict[str, float]:
+    """A start at the origin of the log and logit scales, where little overflows."""
+    origins: dict[str | int, float] = {"positive": 1.0, "unit": 0.5}
+    return {name: origins[v.domain] for name, v in graph.variables.items() if v.domain in origins}
 
 
 def best_of_several(first: Run, tol: float) -> Run:
@@ -104,7 +111,7 @@ def _explore(first: Run, start: Point, known: list[_Mode], tol: float) -> list[_
     run.backbone.move_to(start, _HOLD)
     run.loop.largest_move()
     settled = [mode for mode in known if mode.run.converged]
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_EXTRA_SWEEPS + min(first.loop.sweeps, _EXTRA_SWEEPS)):
         run.residuals.append(run.loop.sweep())
         if any(run.loop.distance_from(mode.marginals) < _SAME for mode in settled):
             break

@@ -167,7 +167,7 @@ class Run:
         if self.loop.rule is not None:
             advice = "leave out rule=, so that the run can adapt its steps; or raise max_sweeps"
         elif tried:
-            advice = f"it has tried {tried}: narrow the priors, give start= values, or use HMC"
+            advice = f"it has tried {tried}: {advice}; or narrow the priors, or use HMC"
         return (
             f"its best state is {best_residual:.2g} sd from a fixed point (tol={tol:g})"
             + (", apart from sites with improper cavities" if np.isinf(self.residuals[-1]) else "")
