@@ -68,6 +68,17 @@ class Case(NamedTuple):
             rate = rate * rng.gamma(DISPERSION, 1 / DISPERSION, n)
         return rng.poisson(rate) if counts else rng.binomial(trials, rate)
 
+    def log_density(self):
+        """The posterior's, up to a constant, as a function of rows of weights."""
+        X, y = self.data()
+
+        def log_density(w):
+            with np.errstate(all="ignore"):
+                logs = _LOG_LIKELIHOODS[self.likelihood](w @ X.T, y)
+            return logs.sum(axis=1) - 0.5 * (w**2).sum(axis=1) / self.prior_sd**2
+
+        return log_density
+
     def graph(self):
         X, y = self.data()
         g = ep.FactorGraph()
@@ -94,6 +105,20 @@ _FACTORS = {
     "interval": lambda u, y: f.Interval(u, *y),
     "normal": lambda u, y: f.Normal(u, y, sd=1.0),
     "own logit": lambda u, y: f.Potential(_own_logit, u, data=(y,)),
+}
+_LOG_LIKELIHOODS = {
+    "logit": lambda u, y: special.log_expit((2 * y - 1) * u),
+    "probit": lambda u, y: special.log_ndtr((2 * y - 1) * u),
+    "binomial logit": lambda u, y: TRIALS * special.log_expit(-u) + y * u,
+    "binomial probit": lambda u, y: y * special.log_ndtr(u) + (TRIALS - y) * special.log_ndtr(-u),
+    "Poisson": lambda u, y: y * u - np.exp(u),
+    "negative binomial": lambda u, y: (
+        y * u - (y + DISPERSION) * np.logaddexp(u, np.log(DISPERSION))
+    ),
+    "Laplace": lambda u, y: -np.abs(u - y),
+    "interval": lambda u, y: np.log((y[0] < u) & (u < y[1]), dtype=float),
+    "normal": lambda u, y: -0.5 * (u - y) ** 2,
+    "own logit": lambda u, y: special.log_expit((2 * y - 1) * u),
 }
 
 

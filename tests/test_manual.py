@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 import epgraph as ep
 from tests.engine.oracle import probit_classifier, textbook_ep
@@ -271,15 +271,15 @@ def test_structure_learning(run, capsys):
 
 
 def test_troubleshooting(run):
-    e = run()("MeshBP")
-
-    def density(x):
-        return stats.norm.pdf(x, 0, 10**0.5) * stats.t.pdf(x, 4, [[-3], [3]], 0.5).prod(axis=0)
-
-    assert not e.post.converged and e.post.diagnostics.repairs
-    grid, points = np.linspace(-10, 10, 2001), np.array([-3.0, 0.0, 3.0])
-    exact = density(points) / integrate.trapezoid(density(grid), grid)
-    assert_allclose(e.exact[e.x].pdf(points), exact, rtol=1e-3)
+    after, x = run(), np.linspace(-60, 0, 6001)
+    e, p = after("ep.check"), special.softmax(400 * special.log_expit(-x) - x**2 / 200)
+    sd = np.sqrt(p @ x**2 - (p @ x) ** 2)
+    assert not e.verdict.reliable and e.post[e.log_odds].sd < 0.75 * sd
+    assert e.better[e.log_odds].sd == pytest.approx(sd, rel=0.2)
+    e = after("start=")
+    assert "several modes" in e.best.warnings[0]
+    assert (e.best[e.x].mean, e.other[e.x].mean) == pytest.approx((2, -2), abs=0.02)
+    assert e.best.log_evidence - e.other.log_evidence == pytest.approx(4 / 9, abs=0.01)
 
 
 def test_extending(run):

@@ -16,6 +16,7 @@ from epgraph.families.family import MeanT, NaturalT
 from epgraph.families.gaussian import GaussianMoments
 from epgraph.posterior import Belief
 from epgraph.sites.base import GaussianSites, SiteGroup
+from epgraph.structure.parts import Parts
 
 
 class Patch(NamedTuple):
@@ -61,6 +62,8 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
     """An estimate of the decimal digits that rounding took from the last factorisation."""
     dense_bytes: float = np.inf
     """The memory that the dense backbone would take, if it can stand in and lose fewer digits."""
+    graph_parts: Parts | None = None
+    """On the outermost backbone: the whole graph as it was read, with what its batches traced."""
 
     def begin(self, sites: list[NaturalT] | None = None, state: State | None = None) -> None:
         """Get ready for the first sweep: from these `sites` and `state`, or from scratch."""

@@ -34,7 +34,9 @@ _LONG_ROWS = 8  # so many can be rank-one terms of a sparse matrix, at a solve e
 
 def choose_backbone(graph: FactorGraph, options: Options) -> Backbone:
     """The backbone for a graph, with a warning for each option that it has no use for."""
-    backbone = assemble(Parts.of(graph), options)
+    parts = Parts.of(graph)
+    backbone = assemble(parts, options)
+    backbone.graph_parts = parts
     options.warn_of_unused()
     return backbone
 

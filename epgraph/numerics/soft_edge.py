@@ -29,8 +29,9 @@ _MOST_SHAPES = 64  # values of b, each of which costs a pass over the grid
 @functools.lru_cache(maxsize=1024)
 def _threshold(link: Link, b: float) -> tuple[float, ...]:
     """The mean and variance of T, and c₃ to c₆."""
-    g = {"exp": np.exp, "softplus": lambda x: np.logaddexp(0, x), "probit": lambda x: -log_ndtr(-x)}
-    mass, middles = -np.diff(np.exp(-b * g[link](_GRID))), (_GRID[1:] + _GRID[:-1]) / 2
+    g = -log_ndtr(-_GRID) if link == "probit" else np.logaddexp(0, _GRID)
+    g = np.exp(_GRID) if link == "exp" else g
+    mass, middles = -np.diff(np.exp(-b * g)), (_GRID[1:] + _GRID[:-1]) / 2
     if not abs(mass.sum() - 1) < 1e-10:
         return 0.0, np.inf, 0.0, 0.0, 0.0, 0.0
     mean = mass @ middles

@@ -77,7 +77,7 @@ REASONS = {
 WARNS, LOOPS = "—", "narrow"
 NOTES = {
     WARNS: "There are no slices to restrict, so the option is warned of, and the result is EP's.",
-    LOOPS: "It runs, but every step closes a loop through the intercept, so its sds are too small, and it warns.",
+    LOOPS: "Each step closes a loop through the intercept, so its sds are too small. It warns.",
 }
 #                                     EP  diag ADF Lap Var HMC Bouncy filter smoother EPBP
 TABLE = {

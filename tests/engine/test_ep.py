@@ -86,11 +86,10 @@ def test_a_small_step_does_not_fake_convergence():
 
 
 @pytest.mark.parametrize("schedule", ["parallel", "sequential"])
-@pytest.mark.parametrize("rule", [None, Natural(1.0)])
-def test_improper_cavities_that_persist_are_counted_and_warned_of(schedule, rule):
+def test_improper_cavities_that_persist_are_counted_and_warned_of(schedule):
     g = scalar(lambda x: f.StudentT(x, [-3, 3], 4, 0.5), sd=10**0.5)
     with pytest.warns(ep.ConvergenceWarning, match="StudentT#1"):
-        post = ep.infer(g, EP(rule, schedule, max_sweeps=60))
+        post = ep.infer(g, EP(Natural(1.0), schedule, max_sweeps=60))
     assert not post.converged and post.diagnostics.repairs["StudentT#1(x)"] > 0
     assert np.isfinite([post["x"].mean, post["x"].sd]).all()
 

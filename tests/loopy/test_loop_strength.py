@@ -95,7 +95,8 @@ def test_states_and_a_real_entry_in_one_loop():
     x, z = g.variable("x"), g.variable("z", domain=2)
     g.add(Normal(x, 0.0, sd=1.0))
     g.add(Potential(lambda x, z, c: c * x * (2 * z - 1), x, z, data=(np.full(6, 0.22),)))
-    post = warned(g, DIAGONAL, "loops")
+    with pytest.warns(AccuracyWarning, match="several modes"):
+        post = warned(g, DIAGONAL, "loops")
     assert 1 - post["x"].sd / np.hypot(1, 1.32) > 0.25
 
 

@@ -56,6 +56,8 @@ def largest_error(backbone: Backbone) -> Error | None:
     free = [k for k, group in enumerate(backbone.groups) if not group.fixed]
     if not free or not all(isinstance(backbone.groups[k], ScalarSites) for k in free):
         return None
+    if any(backbone.groups[k].factor.as_spike_and_slab() for k in free):
+        return None  # a point mass has no density for a ratio to its site
     if (covariances := _covariances(backbone, free)) is None:
         return None
     groups = [_read(backbone, k) for k in free]
@@ -98,7 +100,8 @@ def _covariances(backbone: Backbone, free: list[int]) -> Callable[..., list[Arra
         return None
 
     def covariances(weights: list[Array]) -> list[Array]:
-        solved = belief.solve(sum((w.T @ m).T for m, w in zip(matrices, weights, strict=True)))
+        sums = [(w.T @ m).T for m, w in zip(matrices, weights, strict=True)]
+        solved = belief.solve(np.sum(sums, axis=0))
         return [matrix @ solved for matrix in matrices]
 
     return covariances

@@ -38,11 +38,11 @@ def _reason(run: Run, posterior: Posterior) -> str | None:
     log_concave = all(isinstance(g, GaussianSites) and g.factor.is_log_concave for g in free)
     if log_concave and (error is None or error.size < _SUSPECT):
         return None
-    if not run.graph.processes and (sampled := by_sampling(posterior, ROUTINE)):
+    if sampled := by_sampling(posterior, ROUTINE, run.backbone.graph_parts):
         reason, settled, _ = sampled
         if reason or settled:
             return reason
     if error and error.size > _POOR:
-        cause = f"many entries of {error.where} act together, so that the posterior is not Gaussian"
-        return f"{cause}, and along them {describe(error.shift, error.ratio)}"
+        cause = "many factors say the same thing, so that the posterior is not Gaussian"
+        return f"{cause}, and along {error.where} {describe(error.shift, error.ratio)}"
     return None

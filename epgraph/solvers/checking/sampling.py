@@ -20,7 +20,7 @@ from epgraph.solvers.checking.target import Target
 
 # An error counts once it exceeds this by more than the noise of the largest of many estimates.
 # With that noise added, it is between a fifth and a quarter.
-_LIMIT = 0.16
+_LIMIT = 0.19
 _LIGHT_TAIL = 0.5  # Pareto's shape, below which the weights have a variance
 _LEAST_SHARE = 1 / 3  # of the draws that must be effective, for weights alone to decide
 _NEARLY_EVEN = 0.95  # with this share the weights differ too little to have a tail

@@ -85,7 +85,9 @@ def check(posterior: Posterior) -> Verdict:
     return Verdict(reasons, [*tests, method + " that had not settled" * (not settled)])
 
 
-def by_sampling(posterior: Posterior, effort: Effort) -> tuple[str | None, bool, str] | None:
+def by_sampling(
+    posterior: Posterior, effort: Effort, parts: Parts | None = None
+) -> tuple[str | None, bool, str] | None:
     """What is wrong, if anything; whether that is certain; and the method. None if none suits."""
     graph = posterior.graph
     variables = graph.variables.values()
@@ -98,7 +100,7 @@ def by_sampling(posterior: Posterior, effort: Effort) -> tuple[str | None, bool,
         return None
     draws = int(np.clip(_MOST_VALUES / (50 * entries + 1), ROUTINE.draws, effort.draws))
     rounds = int(np.clip(_MOST_VALUES / (8 * draws * entries + 1), 2, effort.rounds))
-    parts = Parts.of(graph)
+    parts = parts or Parts.of(graph)
     if not effort.dynamics and any(chain.f or chain.unknown for chain in parts.transitions):
         return None
     try:

@@ -86,7 +86,9 @@ class ShardLoop(Loop):
         """A shard that has not replied keeps its cavity, with a log Z of NaN."""
         numbers, requests = [self._numbers[k, member] for member in members], {}
         evidence = self._for_evidence or (self.record is not None and not self._sampled[k])
-        final = evidence or self.schedule == "filter"
+        # A rough first reply would spoil sites that came from an earlier run.
+        resumed = not self.sweeps and self.backbone.sites[k][members].parts[0].any()
+        final = evidence or resumed or self.schedule == "filter"
         for row, number in enumerate(numbers):
             cavity, guess = ((part.mean[row], part.cov[row]) for part in (base, marginal))
             distance = min(self.distance, self._latest[number])

@@ -107,6 +107,7 @@ def _starts(run: Run, fit: Belief) -> Iterator[Point]:
 def _explore(first: Run, start: Point, known: list[_Mode], tol: float) -> list[_Mode]:
     """The new fixed point that this start leads to, if any."""
     run = first.another()
+    run.loop.schedule = "auto"  # the fixed points are the same, and it is the fastest
     run.backbone.begin([site.copy() for site in known[0].sites])
     run.backbone.move_to(start, _HOLD)
     run.loop.largest_move()

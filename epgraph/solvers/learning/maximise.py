@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import ConvergenceWarning, InferenceError, warn
+from epgraph.errors import ConvergenceWarning, InferenceError, listening, warn
 from epgraph.graph import FactorGraph
 from epgraph.solvers.ep.progress import Progress
 from epgraph.solvers.ep.solver import EP
@@ -65,7 +65,8 @@ def learn(
     first = np.where(parameters.is_log, 1.0, np.maximum(np.abs(parameters.start), 1.0))
     first = np.where(np.isnan(parameters.scales), first, parameters.scales)
     problem = Problem(build, parameters, EP() if solver is None else solver, first)
-    with Progress(getattr(problem.solver, "progress", "auto"), "learn", TOLERANCE) as bar:
+    progress = getattr(problem.solver, "progress", "auto")
+    with listening() as heard, Progress(progress, "learn", TOLERANCE) as bar:
         optimum, steps = _maximise(Evidence(problem, parameters.start / first), bar.show)
 
         best = optimum.point
@@ -80,7 +81,7 @@ def learn(
             warn(message, ConvergenceWarning)
         if integrate:
             posterior = integrated(best, optimum.curvature)
-    posterior.by_name = True
+    posterior.by_name, posterior.warnings = True, list(dict.fromkeys(heard))
 
     lost = optimum.blocked | optimum.curvature.unidentified
     covariance = optimum.curvature.covariance * np.outer(best.problem.scales, best.problem.scales)
