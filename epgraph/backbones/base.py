@@ -17,6 +17,7 @@ from epgraph.families.gaussian import GaussianMoments
 from epgraph.posterior import Belief
 from epgraph.sites.base import GaussianSites, SiteGroup
 from epgraph.structure.parts import Parts
+from epgraph.structure.values import value_at
 
 
 class Patch(NamedTuple):
@@ -90,7 +91,7 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
         for k, group in enumerate(self.groups):
             if isinstance(group, GaussianSites) and not group.fixed:
                 marginal = cast(GaussianMoments, self.marginal(Patch(k)))
-                mean = group.view.evaluate(point).reshape(marginal.mean.shape)
+                mean = value_at(group.view, point).reshape(marginal.mean.shape)
                 pins = group.family.to_natural(GaussianMoments.of(mean, marginal.var / hold))
                 sites[k] = cast(NaturalT, pins * min(1.0, unknowns / group.count))
         self.refresh(sites)

@@ -7,27 +7,53 @@ import numpy as np
 
 from epgraph.arrays import Array, as_float, require
 from epgraph.errors import ModelError
-from epgraph.graph import Variable
+from epgraph.graph import Variable, View
+from epgraph.graph.process import Process, Snapshot
 
 Values = Mapping[str, Any]
 """A number or an array for each of some variables, by name."""
 
+_LARGEST = 1e100  # so that squares, even in small units, are finite
 
-def checked_values(variables: Mapping[str, Variable], given: Values, what: str) -> dict[str, Array]:
-    """Each value in its variable's shape, and inside its domain. NaN leaves an entry out."""
+
+def checked_values(
+    variables: Mapping[str, Variable | Process], given: Values, what: str
+) -> dict[str, Array]:
+    """Each value in its variable's shape, and inside its domain. NaN leaves an entry out.
+
+    A process has a row for each time of its `grid`, or one state for them all.
+    """
     checked = {}
     for name, value in given.items():
         if name not in variables:
             raise ModelError(f"{what}= names {name!r}, which is not a variable of the graph")
         variable, label = variables[name], f"{what}['{name}']"
         value = as_float(value, label, nan=True)
-        if value.shape not in ((), variable.shape):
-            raise ModelError(f"{label} has shape {value.shape}, not {variable.shape}")
+        shape = value_shape(variable)
+        if value.shape not in ((), shape, shape[1:] if isinstance(variable, Process) else ()):
+            raise ModelError(f"{label} has shape {value.shape}, not {shape}")
+        require(~(np.abs(value) > _LARGEST), value, f"{label} must be within ±{_LARGEST:g}")
         if isinstance(variable.domain, int):
             inside = np.isin(value, np.arange(variable.domain))
         else:
             high = 1.0 if variable.domain == "unit" else np.inf
             inside = (variable.domain == "real") | ((value > 0) & (value < high))
         require(inside | np.isnan(value), value, f"{label} must be in domain {variable.domain!r}")
-        checked[name] = np.broadcast_to(value, variable.shape)
+        checked[name] = np.broadcast_to(value, shape)
     return checked
+
+
+def value_shape(unknown: Variable | Process) -> tuple[int, ...]:
+    return (len(unknown.grid), unknown.dim) if isinstance(unknown, Process) else unknown.shape
+
+
+def value_at(view: View, point: Mapping[str, Array]) -> Array:
+    """The flat view, at values such as `checked_values` gives."""
+    total = view.offset
+    for variable, matrix in view.terms.items():
+        value = point[variable.name]
+        if isinstance(variable, Snapshot):
+            grid = variable.process.grid
+            value = np.column_stack([np.interp(variable.times, grid, path) for path in value.T])
+        total = total + matrix @ value.reshape(-1)
+    return total

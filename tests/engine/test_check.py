@@ -86,3 +86,28 @@ def test_the_tail_of_pareto_weights_has_their_shape(shape):
     weights = stats.genpareto.ppf((np.arange(4000) + 0.5) / 4000, shape)
     smoothed, found = pareto_smoothed(np.log(weights))
     assert found == pytest.approx(shape, abs=0.03) and smoothed.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("apart", [0.1, 3.0])
+def test_spikes_that_compete_are_warned_of_by_their_true_error(apart):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(15, 2)) @ [[1.0, 1.0], [0.0, apart]]
+    y = 2 * X[:, 0] + 0.5 * rng.normal(size=15)
+    g = ep.FactorGraph()
+    w = g.variable("w", 2)
+    g.add(f.SpikeAndSlab(w, 0.2, 4.0))
+    g.add(f.Normal(X @ w, y, sd=0.5))
+    weights, means, squares = [], [], []
+    for included in np.ndindex(2, 2):
+        prior = 4.0 * np.diag(included)
+        cov = X @ prior @ X.T + 0.25 * np.eye(15)
+        gain = prior @ X.T @ np.linalg.inv(cov)
+        weights.append(stats.multivariate_normal.pdf(y, cov=cov) * 0.25 ** sum(included))
+        means.append(gain @ y)
+        squares.append((gain @ y) ** 2 + np.diag(prior - gain @ X @ prior))
+    mean, square = (np.average(moment, 0, weights) for moment in (means, squares))
+    with warnings.catch_warnings(action="ignore"):
+        post = ep.infer(g)
+    error = study_check.error(post, {"w": (mean, np.sqrt(square - mean**2))})
+    assert (error > study_check.POOR) == (apart < 1) == bool(post.warnings)
+    assert all(f"off by about {error:.2f} sd" in said for said in post.warnings)

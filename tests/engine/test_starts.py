@@ -80,6 +80,7 @@ def test_every_backbone_takes_values_and_ends_where_it_would_have(model):
     ("start", "complaint"),
     [
         ({"y": 1.0}, "names 'y'"),
+        ({"x": 1e300}, "must be within"),
         ({"x": [1.0, 2.0]}, r"start\['x'\] has shape \(2,\)"),
         ({"tau": -1.0}, r"start\['tau'\] must be in domain 'positive'"),
     ],
@@ -113,3 +114,64 @@ def test_overflow_where_there_is_no_mass_is_no_error(data):
     mean, sd = on_a_grid(log_density, [(-6.5, -1), (-2.5, 0.7), (0.5, 1.4)], 61)
     post = ep.infer(g)
     assert np.abs((np.r_[post["w"].mean, post["shape"].mean] - mean) / sd).max() < 0.25
+
+
+def signless(dynamics):
+    """Only the square of the state is seen."""
+    g = ep.FactorGraph()
+    if dynamics == "diffusion":
+        x = g.process("x", 1, 0, 3)
+        g.add(f.Diffusion(x, lambda t, x: -0.05 * x, 0.05))
+        first, seen = x.at(0), x.at([1, 2, 3])[:, 0]
+    else:
+        seen = g.variable("x", 3)
+        g.add(f.NonlinearDynamics(seen, lambda t, x: 0.95 * x, 0.05))
+        first = seen[0]
+    g.add(f.Normal(first, 0.0, sd=3.0))
+    g.add(f.Potential(lambda x, y: -2 * (x**2 - y) ** 2, seen, data=(np.full(3, 5.0),)))
+    return g, seen
+
+
+@pytest.mark.parametrize("dynamics", ["chain", "diffusion"])
+def test_nonlinear_dynamics_have_their_modes_found_and_chosen(dynamics):
+    g, seen = signless(dynamics)
+    with pytest.warns(ep.AccuracyWarning, match="several modes.*50% of the mass"):
+        ep.infer(g)
+    for sign in -1, 1:
+        assert_allclose(ep.infer(g, start={"x": 2.0 * sign})[seen].mean, sign * 5**0.5, atol=0.05)
+
+
+def two_camps():
+    g = ep.FactorGraph()
+    x = g.variable("x")
+    g.add(f.Normal(x, 0.0, sd=5.0))
+    g.add(f.StudentT(x, [-4.0] * 5 + [4.0] * 5, 4, 0.2))
+    return g
+
+
+def test_no_values_are_no_start():
+    with pytest.warns(ep.AccuracyWarning, match="several modes"):
+        assert ep.infer(two_camps(), start={}).converged
+
+
+def test_a_sampler_that_stays_in_one_mode_says_so():
+    with pytest.warns(ep.AccuracyWarning, match="HMC stayed in one of several modes"):
+        ep.infer(two_camps(), ep.solvers.HMC(200, chains=1))
+
+
+def test_quadrature_finds_a_peak_that_a_subclass_adds():
+    class TwoRates(f.Poisson):
+        def log_density(self, x):
+            return np.logaddexp(super().log_density(x), super().log_density(x + 3))
+
+    g = ep.FactorGraph()
+    x = g.variable("x")
+    g.add(f.Normal(x, 0.0, sd=5.0))
+    g.add(TwoRates(x, 100.0))
+
+    def log_density(x):
+        return np.logaddexp(*(100 * u - np.exp(u) for u in (x, x + 3))) - x**2 / 50
+
+    with pytest.warns(ep.AccuracyWarning, match="far from Gaussian"):
+        post = ep.infer(g)
+    assert_allclose([[post[x].mean], [post[x].sd]], on_a_grid(log_density, [(-5, 10)]), rtol=1e-5)

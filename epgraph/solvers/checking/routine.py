@@ -8,6 +8,7 @@ from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly,
 from epgraph.posterior import Posterior
 from epgraph.sites.base import GaussianSites
 from epgraph.solvers.checking.corrections import largest_error
+from epgraph.solvers.checking.spikes import competing_spikes
 from epgraph.solvers.checking.verdict import ROUTINE, by_sampling, describe
 from epgraph.solvers.ep.run import Run
 
@@ -17,7 +18,7 @@ _SUSPECT, _POOR = 0.08, 0.2
 
 def check_run(run: Run, posterior: Posterior, remedy: str) -> None:
     """Warn of each reason to think the answer poor."""
-    for doubt in (doubts := run.backbone.doubts()):
+    for doubt in (doubts := run.backbone.doubts() + competing_spikes(run.backbone)):
         warn(doubt, AccuracyWarning)
     posterior.diagnostics.details |= run.backbone.details()
     if not doubts and (reason := _reason(run, posterior)):
@@ -43,6 +44,7 @@ def _reason(run: Run, posterior: Posterior) -> str | None:
         if reason or settled:
             return reason
     if error and error.size > _POOR:
-        cause = "many factors say the same thing, so that the posterior is not Gaussian"
-        return f"{cause}, and along {error.where} {describe(error.shift, error.ratio)}"
+        cause = "factors act together, so that the posterior is not Gaussian"
+        size = describe(error.shift, error.ratio) if error.size < 1 else "the corrections are large"
+        return f"{cause}, and along {error.where} {size}"
     return None

@@ -112,10 +112,11 @@ def by_sampling(
             found = sampled_error(target, mean, sd, draws, rounds)
     except (ModelError, InferenceError):
         return None
-    reason = (
-        f"{_MISFIT}, and by {found.method}, at "
-        f"{target.layout.describe(found.entry)} {describe(found.shift, found.ratio)}"
-    )
+    entry = target.layout.describe(found.entry)
+    finding = f"by {found.method}, at {entry} {describe(found.shift, found.ratio)}"
+    if not found.settled:  # then their figures mean little
+        finding = f"{found.method} that start from it drift away, most at {entry}"
+    reason = f"{_MISFIT}, and {finding}"
     return reason if found.excess > 1 else None, found.settled, found.method
 
 

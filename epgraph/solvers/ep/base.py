@@ -3,6 +3,7 @@
 import contextlib
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from epgraph.arrays import require_count
@@ -61,11 +62,12 @@ class LoopSolver(ABC):
 
     def solve(self, graph: FactorGraph, start: Posterior | Values | None = None) -> Posterior:
         """The posterior of `graph`, resuming from `start` if given."""
+        start = None if isinstance(start, Mapping) and not start else start
         with listening() as heard:
             run = self.begin(graph, start)
             run.checkpoint = self.checkpoint
             with contextlib.closing(run.loop):
-                run = self.iterate(run, explore=start is None)
+                run = self.iterate(run, start)
                 run.report(self.tol, type(self).__name__)
                 posterior = self.finish(run)
         posterior.warnings = list(dict.fromkeys(heard))
@@ -73,10 +75,10 @@ class LoopSolver(ABC):
             posterior.save(self.checkpoint)
         return posterior
 
-    def iterate(self, run: Run, explore: bool) -> Run:
-        """The run that has the answer. With `explore`, that may come from another start."""
+    def iterate(self, run: Run, start: Posterior | Values | None) -> Run:
+        """The run that has the answer, which may come from another start than the first."""
         settings = self.tol, self.max_sweeps, self.progress, type(self).__name__
-        explore = explore and run.loop.rule is None
+        explore = start is None and run.loop.rule is None
         try:
             run.iterate(*settings)
         except InferenceError:
@@ -87,7 +89,9 @@ class LoopSolver(ABC):
                     run.iterate(*settings)
                     return run
             raise
-        if not (explore and may_have_modes(run)):
+        # Values choose a mode; but if they lead to none, they are no better than other starts.
+        lost = isinstance(start, Mapping) and not run.converged and run.loop.rule is None
+        if not ((explore or lost) and may_have_modes(run)):
             return run
         if not (run.converged or run.loop.escalation.taken):  # it has only been cut short
             return run

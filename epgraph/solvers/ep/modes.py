@@ -2,7 +2,8 @@
 
 Each fixed point's evidence estimates the mass of the mode that it has found. The best is kept, and
 the others are warned of if they would move its moments. The starts are the centre of the prior, the
-first answer's mirror image in it, and draws from the prior.
+first answer's mirror image in it, draws from the prior, and the other peaks of factors that have
+several. A backbone with an iteration of its own is costly, and gets only the last.
 """
 
 import contextlib
@@ -12,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.backbones.base import Patch, State
 from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError, quietly, warn
-from epgraph.families import Parameters
+from epgraph.families import GaussianNatural, Parameters
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
+from epgraph.sites.scalar import ScalarSites
 from epgraph.solvers.ep.run import Run
+from epgraph.structure.values import value_shape
 
 _MOST_UNKNOWNS, _MOST_SITES = 200, 5000  # beyond, a few draws say little, and each is costly
 _DRAWS = 3  # each is also mirrored
@@ -25,7 +29,10 @@ _HOLD = 4.0  # a start is held with this multiple of the first answer's precisio
 _SAME = 0.3  # sds from a known fixed point, at which a start has found nothing new
 _APART = 2.0  # sds; a nearer fixed point describes the same mode
 _MATTERS = 0.25  # share of the mass × squared distance: it widens an sd by over a tenth
+_HEAVY = 0.05  # of the best mode's mass, from which another is listed in the diagnostics
 _ROUGH = 0.02  # sds; the evidence is stationary, so it is right to much less
+_SCAN = np.sinh(np.linspace(-8, 8, 161))[:, None]  # sds from a marginal's mean, out to 1,500
+_VALLEY = 1.0  # nats that a factor must rise again by, to have another peak
 
 Point = dict[str, Array]
 
@@ -33,6 +40,7 @@ Point = dict[str, Array]
 class _Mode(NamedTuple):
     run: Run
     sites: list[Parameters]
+    state: State
     marginals: list[Parameters]
     belief: Belief
     log_evidence: float
@@ -43,10 +51,9 @@ def may_have_modes(run: Run) -> bool:
     backbone, variables = run.backbone, run.graph.variables.values()
     free = [group for group in backbone.groups if not group.fixed]
     return (
-        backbone.is_memoryless
-        and not any(group.delegated for group in free)
+        not any(group.delegated for group in free)
         and not all(group.factor.is_log_concave for group in free)
-        and any(isinstance(variable.domain, str) for variable in variables)
+        and bool(run.graph.processes or not all(isinstance(v.domain, int) for v in variables))
         and 1 < sum(group.count for group in free) <= _MOST_SITES
         and sum(variable.size for variable in variables) <= _MOST_UNKNOWNS
     )
@@ -62,16 +69,21 @@ def best_of_several(first: Run, tol: float) -> Run:
     """A run that is at the best fixed point found, or near it. It shares `first`'s backbone."""
     backbone, modes = first.backbone, [_found(first)]
     with quietly():
-        starts = list(_starts(first, modes[0].belief))
+        starts: list[Point | list[Parameters]] = [*_at_other_peaks(first)]
+        starts += _starts(first, modes[0].belief) if backbone.is_memoryless else ()
+        if not starts:
+            return first
         for start in starts:
             with contextlib.suppress(ModelError, InferenceError, Improper):
                 modes += _explore(first, start, modes, max(tol, _ROUGH))
     best = max(modes, key=lambda mode: mode.log_evidence)
-    if best is not modes[0] and _is_near(best, modes[:1], 1.0) and first.converged:
+    if first.converged and _are_near(best, modes[0], 1.0):
         best = modes[0]
-    backbone.begin(best.sites)
+    backbone.begin(best.sites, best.state or None)
     best.run.loop.largest_move()
     best.run.details |= {"starts": 1 + len(starts), "fixed_points": len(modes)}
+    heavy = (mode for mode in modes if mode.log_evidence > best.log_evidence + np.log(_HEAVY))
+    best.run.details["modes"] = [_means(mode.run.graph, mode.belief) for mode in heavy]
     _warn_of_others(best, [mode for mode in modes if mode is not best])
     return best.run
 
@@ -80,7 +92,43 @@ def _found(run: Run) -> _Mode:
     log_evidence = run.loop.evidence()[0] if run.converged else None
     sites = [site.copy() for site in run.backbone.sites]
     known = -np.inf if log_evidence is None else log_evidence
-    return _Mode(run, sites, run.loop.marginals(), run.backbone.belief(), known)
+    return _Mode(
+        run, sites, run.backbone.state(), run.loop.marginals(), run.backbone.belief(), known
+    )
+
+
+def _means(graph: FactorGraph, belief: Belief) -> Point:
+    return {name: np.asarray(belief.marginal(v).mean) for name, v in graph.variables.items()}
+
+
+def _at_other_peaks(run: Run) -> Iterator[list[Parameters]]:
+    """The sites, with each moved to the highest peak of its factor that lies beyond a valley."""
+    backbone, moved = run.backbone, False
+    sites = [site.copy() for site in backbone.sites]
+    for k, group in enumerate(backbone.groups):
+        if (
+            not isinstance(group, ScalarSites)
+            or group.factor.is_log_concave
+            or not group.has_density
+        ):
+            continue
+        marginal = backbone.marginal(Patch(k))
+        points = marginal.mean + np.sqrt(marginal.var) * _SCAN
+        logs = np.nan_to_num(group.log_factor(points, slice(None)), nan=-np.inf, posinf=-np.inf)
+        middle, rises = len(logs) // 2, np.zeros(logs.shape)
+        for outward in slice(middle, None), slice(middle, None, -1):
+            fallen = np.maximum.accumulate(logs[outward]) - logs[outward] > _VALLEY
+            lowest = np.minimum.accumulate(np.where(fallen, logs[outward], np.inf))
+            rises[outward] = logs[outward] - lowest
+        peaks = np.where(rises > _VALLEY, logs, -np.inf)
+        some = np.flatnonzero(peaks.max(axis=0) > -np.inf)
+        precision = 1 / marginal.var[some]
+        sites[k][some] = GaussianNatural(
+            precision, precision * points[peaks.argmax(axis=0)[some], some]
+        )
+        moved |= bool(len(some))
+    if moved:
+        yield sites
 
 
 def _starts(run: Run, fit: Belief) -> Iterator[Point]:
@@ -90,7 +138,7 @@ def _starts(run: Run, fit: Belief) -> Iterator[Point]:
     except ModelError:
         return
     prior = backbone.belief()
-    centre = {name: np.asarray(prior.marginal(v).mean) for name, v in variables.items()}
+    centre = _means(run.graph, prior)
     draws = prior.sample(_DRAWS, np.random.default_rng(0))
 
     def mirrored(point: Point) -> Point:
@@ -98,18 +146,23 @@ def _starts(run: Run, fit: Belief) -> Iterator[Point]:
         return point | {name: 2 * centre[name] - point[name] for name in real}
 
     yield centre
-    yield mirrored({name: np.asarray(fit.marginal(v).mean) for name, v in variables.items()})
+    yield mirrored(_means(run.graph, fit))
     for k in range(_DRAWS):
         yield (point := {name: values[k] for name, values in draws.items()})
         yield mirrored(point)
 
 
-def _explore(first: Run, start: Point, known: list[_Mode], tol: float) -> list[_Mode]:
+def _explore(
+    first: Run, start: Point | list[Parameters], known: list[_Mode], tol: float
+) -> list[_Mode]:
     """The new fixed point that this start leads to, if any."""
     run = first.another()
     run.loop.schedule = "auto"  # the fixed points are the same, and it is the fastest
-    run.backbone.begin([site.copy() for site in known[0].sites])
-    run.backbone.move_to(start, _HOLD)
+    if isinstance(start, dict):
+        run.backbone.begin([site.copy() for site in known[0].sites])
+        run.backbone.move_to(start, _HOLD)
+    else:
+        run.backbone.begin(start)
     run.loop.largest_move()
     settled = [mode for mode in known if mode.run.converged]
     for _ in range(_EXTRA_SWEEPS + min(first.loop.sweeps, _EXTRA_SWEEPS)):
@@ -122,25 +175,25 @@ def _explore(first: Run, start: Point, known: list[_Mode], tol: float) -> list[_
     return []
 
 
-def _is_near(mode: _Mode, others: list[_Mode], sds: float) -> bool:
-    return any(_gap(mode, other)[0] < sds for other in others)
+def _are_near(mode: _Mode, other: _Mode, sds: float) -> bool:
+    return max(_gap(mode, other)[0], _gap(other, mode)[0]) < sds
 
 
 def _gap(mode: _Mode, other: _Mode) -> tuple[float, str]:
     """The largest gap between their means, in the first one's sds; and where `other` lies."""
     largest, where = 0.0, ""
-    for name, variable in mode.run.graph.variables.items():
+    for name, variable in (mode.run.graph.variables | mode.run.graph.processes).items():
         own, its = mode.belief.marginal(variable), np.ravel(other.belief.marginal(variable).mean)
         gaps = np.abs(its - np.ravel(own.mean)) / np.maximum(np.ravel(own.sd), 1e-300)
-        if isinstance(variable.domain, str) and gaps.max() > largest:
+        if not isinstance(variable.domain, int) and gaps.max() > largest:
             k = int(gaps.argmax())
-            entry = f"{name}{list(map(int, np.unravel_index(k, variable.shape))) or ''}"
+            entry = f"{name}{list(map(int, np.unravel_index(k, value_shape(variable)))) or ''}"
             largest, where = gaps[k], f"{entry} = {its[k]:.4g}, not {np.ravel(own.mean)[k]:.4g}"
     return largest, where
 
 
 def _warn_of_others(best: _Mode, others: list[_Mode]) -> None:
-    apart = [mode for mode in others if not _is_near(best, [mode], _APART)]
+    apart = [mode for mode in others if not _are_near(best, mode, _APART)]
     if not apart or best.log_evidence == -np.inf:
         return
     odds = np.exp([mode.log_evidence - best.log_evidence for mode in apart])

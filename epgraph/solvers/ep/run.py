@@ -18,7 +18,7 @@ from epgraph.posterior import Belief, Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.stopping import require_same_graph, sweep_until, warn_unconverged
-from epgraph.structure.values import Values, checked_values
+from epgraph.structure.values import Values, checked_values, value_shape
 
 _HOLD = 1e4  # of the precision at the usual start: values are then held to a hundredth of its sd
 _SWEEPING_PER_SAVING = 10  # so that checkpoints take a tenth of a run at most
@@ -50,7 +50,9 @@ class Run:
     def begin(self, start: Posterior | Values | None) -> None:
         """From scratch, from values, or from where a run on a graph of this structure stopped."""
         if isinstance(start, Mapping):
-            self._begin_at(checked_values(self.graph.variables, start, "start"))
+            self._begin_at(
+                checked_values(self.graph.variables | self.graph.processes, start, "start")
+            )
             return
         if start is None:
             self.backbone.begin()
@@ -90,17 +92,13 @@ class Run:
             self.residuals = list(start.diagnostics.residuals)
 
     def _begin_at(self, given: dict[str, Array]) -> None:
-        for name in self.graph.processes:
-            raise ModelError(
-                f"start= takes no values beside the process '{name}': give a posterior"
-            )
         self.begin(None)
         if not self.backbone.starts_with_marginals:
             self.loop.sweep()
             self.loop.start_afresh()
         belief, point = self.backbone.belief(), {}
-        for name, variable in self.graph.variables.items():
-            values = given.get(name, np.full(variable.shape, np.nan))
+        for name, variable in (self.graph.variables | self.graph.processes).items():
+            values = given.get(name, np.full(value_shape(variable), np.nan))
             gaps = np.isnan(values)
             point[name] = (
                 np.where(gaps, belief.marginal(variable).mean, values) if gaps.any() else values

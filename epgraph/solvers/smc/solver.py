@@ -67,6 +67,8 @@ class _ParticleSolver:
         if start is not None:
             raise ModelError(f"{name} starts from the prior, and cannot resume: leave out start=")
         model = ChainModel(graph, name, self.step)
+        if self.step is not None and not graph.processes:
+            warn(f"{name}: step={self.step!r} has no effect, as it is for a process")
         self._admit(model)
         require_memory(
             24.0 * self.particles * model.steps * (model.dim + 1),  # filter, smoother and paths

@@ -30,6 +30,7 @@ from epgraph.solvers.mcmc.bouncy.flight import BLOCK, CompiledFlight, Flight, Fl
 from epgraph.solvers.mcmc.bouncy.motion import TIMINGS, events_in
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
+from epgraph.solvers.mcmc.missed_modes import warn_of_missed_modes
 from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior, stacked_moments
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.refusals import refusal, require_density
@@ -84,7 +85,10 @@ class BouncyParticle:
             return replace(self, initial={**(self.initial or {}), **given}).solve(graph)
         require_jax()
         with solving(self):
-            return self._solve(graph, start)
+            posterior = self._solve(graph, start)
+            if start is None and not self.initial:  # or else the user has chosen a mode
+                warn_of_missed_modes("BouncyParticle", posterior)
+            return posterior
 
     def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         began = time.perf_counter()

@@ -23,6 +23,7 @@ from epgraph.solvers.ep.progress import require_progress, solving
 from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
+from epgraph.solvers.mcmc.missed_modes import warn_of_missed_modes
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.values import Values, checked_values
 
@@ -72,7 +73,10 @@ class HMC:
             return replace(self, initial={**(self.initial or {}), **given}).solve(graph)
         require_jax()
         with solving(self):
-            return self._solve(graph, start)
+            posterior = self._solve(graph, start)
+            if start is None and not self.initial:  # or else the user has chosen a mode
+                warn_of_missed_modes("HMC", posterior)
+            return posterior
 
     def _solve(self, graph: FactorGraph, start: Posterior | None) -> Posterior:
         from epgraph.solvers.mcmc.hmc.chain import STATISTICS, Kernel

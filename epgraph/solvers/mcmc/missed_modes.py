@@ -1,0 +1,41 @@
+"""Chains that stay in one mode look mixed. On a small graph, EP's several starts can tell."""
+
+import contextlib
+
+import numpy as np
+
+from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly, warn
+from epgraph.factors.likelihood import Likelihood
+from epgraph.posterior import Posterior
+from epgraph.solvers.mcmc.preconditioning import ROUGH_EP
+
+_MOST_UNKNOWNS = 50  # beyond, EP's starts would be a noticeable part of a short run
+_UNVISITED = 6.0  # of the draws' sds
+
+
+def warn_of_missed_modes(solver: str, posterior: Posterior) -> None:
+    """Warn if EP finds real mass far from all the draws."""
+    graph = posterior.graph
+    variables = graph.variables.values()
+    if sum(v.size for v in variables) > _MOST_UNKNOWNS or any(
+        v.domain != "real" for v in variables
+    ):
+        return
+    others = [
+        factor for factor in graph.factors if not (factor.is_log_concave or factor.gaussian())
+    ]
+    if not others or not all(isinstance(factor, Likelihood) for factor in others):
+        return
+    modes = []
+    with quietly(), contextlib.suppress(ModelError, InferenceError):
+        modes = ROUGH_EP.solve(graph).diagnostics.details.get("modes", [])
+    for mode in modes:
+        for name, value in mode.items():
+            if (np.abs(value - posterior[name].mean) > _UNVISITED * posterior[name].sd).any():
+                warn(
+                    f"{solver} stayed in one of several modes, and EP finds real mass at other "
+                    f"values of '{name}': sample each mode from a start= of its own, weighing them "
+                    "by EP's log_evidence from there; or rule the others out with a prior",
+                    AccuracyWarning,
+                )
+                return
