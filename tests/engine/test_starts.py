@@ -156,7 +156,7 @@ def test_no_values_are_no_start():
 
 def test_a_sampler_that_stays_in_one_mode_says_so():
     with pytest.warns(ep.AccuracyWarning, match="HMC stayed in one of several modes"):
-        ep.infer(two_camps(), ep.solvers.HMC(200, chains=1))
+        ep.infer(two_camps(), ep.solvers.HMC(2000, chains=1))
 
 
 def test_quadrature_finds_a_peak_that_a_subclass_adds():

@@ -70,7 +70,7 @@ def sampled_error(target: Target, mean: Array, sd: Array, draws: int, rounds: in
         heights.append(chains.log_p.mean())
         x = np.vstack(kept[done // 2 :] if memory < _FORGOTTEN else kept[-1:])
         estimate = _compared(x, np.full(len(x), 1 / len(x)), mean, sd, "short Markov chains")
-        if memory < _FORGOTTEN and not _DOUBTFUL[0] < estimate.excess < _DOUBTFUL[1]:
+        if memory < _FORGOTTEN and estimate.excess < _DOUBTFUL[0]:  # an error may yet fade
             break
     # In a funnel the chains forget their own places, and yet all creep along it together.
     creep = abs(heights[-1] - heights[len(heights) // 2]) / chains.log_p.std() * np.sqrt(len(y) / 2)

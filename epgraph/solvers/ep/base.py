@@ -22,6 +22,7 @@ from epgraph.structure.values import Values
 # goes there instead.
 _DIGITS_BEFORE_DENSE = 6.0
 _DENSE_BYTES = 4e8  # a few seconds of dense algebra
+_FAIR_TRY = 50  # sweeps; a run with fewer has only been cut short, and may be resumed
 _DIGITS_BEFORE_WARNING = 12.0  # the four that are left are about the default tolerance
 
 
@@ -93,7 +94,7 @@ class LoopSolver(ABC):
         lost = isinstance(start, Mapping) and not run.converged and run.loop.rule is None
         if not ((explore or lost) and may_have_modes(run)):
             return run
-        if not (run.converged or run.loop.escalation.taken):  # it has only been cut short
+        if not run.converged and run.loop.sweeps < _FAIR_TRY:
             return run
         if (best := best_of_several(run, self.tol)) is not run:
             best.iterate(*settings)
