@@ -27,7 +27,6 @@ _NEARLY_EVEN = 0.95  # with this share the weights differ too little to have a t
 _MOVES = 8  # between two fits of the Student-t
 _ACCEPTANCE = 0.35
 _FORGOTTEN = 0.05  # of their first correlation, that the chains' slowest coordinate may keep
-_CREEP = 4.0  # standard errors, of the chains' mean log density over their second half
 _DOUBTFUL = 0.3, 1.5  # of the limit: an error between these is measured further
 
 
@@ -63,18 +62,14 @@ def sampled_error(target: Target, mean: Array, sd: Array, draws: int, rounds: in
             return estimate
     picks = resample(_flattened(log_weights), len(y), rng)
     chains, memory, kept = _Chains(target, y[picks], log_p[picks]), 1.0, []
-    heights = [chains.log_p.mean()]
     for done in counted(range(1, rounds + 1), "rounds of a check"):
         memory *= chains.advance(rng)
         kept.append(target.values(chains.y))
-        heights.append(chains.log_p.mean())
         x = np.vstack(kept[done // 2 :] if memory < _FORGOTTEN else kept[-1:])
         estimate = _compared(x, np.full(len(x), 1 / len(x)), mean, sd, "short Markov chains")
-        if memory < _FORGOTTEN and estimate.excess < _DOUBTFUL[0]:  # an error may yet fade
+        if memory < _FORGOTTEN and not _DOUBTFUL[0] < estimate.excess < _DOUBTFUL[1]:
             break
-    # In a funnel the chains forget their own places, and yet all creep along it together.
-    creep = abs(heights[-1] - heights[len(heights) // 2]) / chains.log_p.std() * np.sqrt(len(y) / 2)
-    return estimate._replace(settled=memory < _FORGOTTEN and creep < _CREEP)
+    return estimate._replace(settled=memory < _FORGOTTEN)
 
 
 def _flattened(log_weights: Array) -> Array:

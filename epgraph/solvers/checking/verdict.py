@@ -114,7 +114,10 @@ def by_sampling(
         return None
     entry = target.layout.describe(found.entry)
     finding = f"by {found.method}, at {entry} {describe(found.shift, found.ratio)}"
-    if not found.settled:  # then their figures mean little
+    # A scale makes a funnel, whose neck the chains do not reach even when they seem settled.
+    if not found.settled or (
+        "chains" in found.method and any(v.domain != "real" for v in variables)
+    ):
         finding = f"{found.method} that start from it drift away, most at {entry}"
     reason = f"{_MISFIT}, and {finding}"
     return reason if found.excess > 1 else None, found.settled, found.method

@@ -7,7 +7,7 @@ import numpy as np
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly, warn
 from epgraph.factors.likelihood import Likelihood
 from epgraph.posterior import Posterior
-from epgraph.solvers.mcmc.preconditioning import ROUGH_EP
+from epgraph.solvers.ep.solver import EP
 
 _MOST_UNKNOWNS = 50  # beyond, EP's starts would be a noticeable part of a short run
 _UNVISITED = 6.0  # of the draws' sds
@@ -28,7 +28,7 @@ def warn_of_missed_modes(solver: str, posterior: Posterior) -> None:
         return
     modes = []
     with quietly(), contextlib.suppress(ModelError, InferenceError):
-        modes = ROUGH_EP.solve(graph).diagnostics.details.get("modes", [])
+        modes = EP(tol=0.05, progress=False).solve(graph).diagnostics.details.get("modes", [])
     for mode in modes:
         for name, value in mode.items():
             if (np.abs(value - posterior[name].mean) > _UNVISITED * posterior[name].sd).any():

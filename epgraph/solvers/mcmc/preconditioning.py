@@ -33,7 +33,7 @@ _RIDGE = 1e-10  # an eigenvalue below this, of a matrix with a unit diagonal, ma
 _MOST_PRODUCTS = 1e8  # a term whose sparse precision takes more to form is left to the warm-up
 _MOST_CANCELLATION = 1e4  # in an sd; its square costs a variance half of its digits
 _CG_STEPS = 500  # the centre need not be exact, so an ill-conditioned solve is cut short
-ROUGH_EP = EP(tol=0.05, max_sweeps=30, progress=False)  # scales need only a digit or two
+_ROUGH_EP = EP(tol=0.05, max_sweeps=30, progress=False)  # scales need only a digit or two
 
 
 class Whitening(NamedTuple):
@@ -151,7 +151,7 @@ def choose(
     plain = all(isinstance(f, Likelihood) or f in density.gaussian_terms for f in density.factors)
     if how == "auto" and plain and is_small(density):
         with quietly(), contextlib.suppress(ModelError, InferenceError):
-            fit = ROUGH_EP.solve(graph)
+            fit = _ROUGH_EP.solve(graph)
             if fit.converged:
                 return by_fit(density, fit), "ep"
     return by_prior(density), "prior"
