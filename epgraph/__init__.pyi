@@ -1,3 +1,4 @@
+from . import effects as effects
 from . import extend as extend
 from . import factors as factors
 from . import families as families
@@ -14,6 +15,7 @@ from .errors import DataWarning as DataWarning
 from .errors import InferenceError as InferenceError
 from .errors import ModelError as ModelError
 from .factors.check import check_factor as check_factor
+from .graph.applied import apply as apply
 from .graph import FactorGraph as FactorGraph
 from .graph import Variable as Variable
 from .graph import View as View

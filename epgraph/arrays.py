@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
-from epgraph.errors import DataError, ModelError
+from epgraph.errors import DataError, ModelError, NeedsValue
 
 if TYPE_CHECKING:
     import jax
@@ -32,6 +32,8 @@ def as_float(value: Any, what: str, *, nan: bool = False, inf: bool = False) -> 
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         array = np.array(value, dtype=np.float64, order="C")
+    except NeedsValue:
+        raise
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be an array of real numbers ({error})") from None
     if not np.isfinite(array).all():

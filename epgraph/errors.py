@@ -22,6 +22,12 @@ class DataError(ValueError):
     """A value, row or file is not valid data for its purpose."""
 
 
+class NeedsValue(ModelError, TypeError):
+    """An unknown stands where only numbers can. A factor then waits for its value."""
+
+    culprit: object = None
+
+
 class InferenceError(RuntimeError):
     """The computation broke down, and has no result worth returning."""
 

@@ -24,3 +24,7 @@ from .spike_and_slab import SpikeAndSlab as SpikeAndSlab
 from .stationary_field import StationaryField as StationaryField
 from .student_t import StudentT as StudentT
 from .table import Table as Table
+from .ordinal import Ordinal as Ordinal
+from .prior import Prior as Prior
+from .weibull import Weibull as Weibull
+from .zero_inflated import ZeroInflated as ZeroInflated

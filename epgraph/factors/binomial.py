@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from epgraph.arrays import LOG_2PI, Array, Values, namespace
 from epgraph.errors import ModelError
@@ -31,8 +31,11 @@ class Binomial(LogConcave):
         if link not in _LINKS:
             raise ModelError(f"{self.label}: link must be one of {_LINKS}, not {link!r}")
         domain = "unit" if link == "identity" else "real"
-        if any(variable.domain != domain for variable in view.variables):
-            raise ModelError(f"{self.label}: link={link!r} needs variables of domain {domain!r}")
+        for variable in view.variables if isinstance(view, View) else ():
+            if variable.is_discrete or variable.lies_in("unit") != (link == "identity"):
+                raise ModelError(
+                    f"{self.label}: link={link!r} needs variables of domain {domain!r}"
+                )
         self.link, self._link = link, "probit" if link == "probit" else "softplus"
         trials = self.trials
         self._require("trials", (trials >= 0) & (trials == np.round(trials)), "be a whole number")
@@ -79,6 +82,10 @@ class Binomial(LogConcave):
         constant, y, n, _ = self._coefficients()
         log_z, centre, spread = probit_moments(mean, var, power * y, power * (n - y))
         return log_z + power * constant, centre, spread
+
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        chance = {"logit": expit, "probit": ndtr, "identity": np.asarray}[self.link](x)
+        return rng.binomial(self.trials.astype(int), chance)
 
     def as_conjugate(self) -> Conjugate | None:
         if self.link != "identity":

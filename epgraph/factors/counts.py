@@ -1,18 +1,20 @@
-"""Counts with a log link."""
+"""Counts, with a log or an identity link."""
 
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from epgraph.arrays import Array, Values, namespace
-from epgraph.factors.forms import Energy
+from epgraph.errors import ModelError, warn
+from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
-from epgraph.graph import View
+from epgraph.graph import Variable, View
 from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
 from epgraph.numerics.soft_edge import Link, edge_moments
 
+_LEAST_MEAN = 1e-300  # so that a mean of zero has a log
 _LARGEST_LOG_RATE = 300.0  # its square is still finite
 
 
@@ -78,34 +80,80 @@ class _Counts(LogConcave):
     y: Array
     exposure: Array
 
-    def _check_counts(self) -> None:
+    def _check_counts(self, link: str | None) -> None:
         self._require("y", self.y >= 0, "be a count, never negative")
         self._require("exposure", self.exposure >= 0, "not be negative or NaN")
-        self._require("y", (self.y == 0) | (self.exposure > 0), "be 0 where the exposure is 0")
+        self._require("y", (self.y <= 0) | (self.exposure > 0), "be 0 where the exposure is 0")
+        if link not in (None, "log", "identity"):
+            raise ModelError(f"{self.label}: link must be 'log' or 'identity', not {link!r}")
+        self.link = link or "log"
+        variables = self.view.variables if isinstance(self.view, View) else ()
+        if link is None and variables and all(map(_is_an_amount, variables)):
+            warn(
+                f"{self.label} takes its view as the log of the mean, but '{variables[0].name}' "
+                "looks like a mean itself: give link='identity', or link='log' if you meant that"
+            )
 
     def observed(self) -> Array:
         return super().observed() & (self.exposure > 0)
 
+    def _moments(self, mean: Array, var: Array, power: float) -> Moments:
+        return (super()._moments if self.link == "log" else self.quadrature)(mean, var, power)
+
+    def log_density(self, x: Values) -> Values:
+        if self.link == "log":
+            return self._given_log(x)
+        xp, _ = namespace(x, self.y)
+        logs = self._given_log(xp.log(xp.maximum(x, _LEAST_MEAN)))
+        return xp.where(x >= 0, logs, -xp.inf)
+
+    @abstractmethod
+    def _given_log(self, x: Values) -> Values: ...
+
+    def _mean(self, x: Array) -> Array:
+        return self.exposure * (np.exp(x) if self.link == "log" else x)
+
     def landmarks(self) -> Landmarks:
         count = np.maximum(self.y, 0.5)
-        return [(np.log(count / self.exposure), count**-0.5)]
+        if self.link == "log":
+            return [(np.log(count / self.exposure), count**-0.5)]
+        return [(count / self.exposure, count**0.5 / self.exposure), (0.0, 0.1 / self.exposure)]
+
+    def _first_site(self, information: Array) -> tuple[Array | float, Array]:
+        """From the information about the log of the mean."""
+        centre = self.landmarks()[0][0]
+        return centre, information if self.link == "log" else information / centre**2
+
+
+def _is_an_amount(variable: Variable) -> bool:
+    """Whether it is positive, or a network's species."""
+    process = getattr(variable, "process", None)
+    return variable.domain == "positive" or bool(process and process.labels)
 
 
 class Poisson(_Counts):
-    """Counts `y` at rate exposure · exp(view). `y` may be fractional, as basis weights are."""
+    """Counts `y` at rate exposure · exp(view), or exposure · view if `link` is "identity".
+
+    `y` may be fractional, as basis weights are.
+    """
 
     _link = "exp"
 
-    def __init__(self, view: View, y: Any, exposure: Any = 1.0) -> None:
+    def __init__(self, view: View, y: Any, exposure: Any = 1.0, *, link: str | None = None) -> None:
         super().__init__(view, y=y, exposure=exposure)
-        self._check_counts()
+        self._check_counts(link)
 
-    def log_density(self, x: Values) -> Values:
+    def _given_log(self, x: Values) -> Values:
         xp, special = namespace(x, self.y)
         constant = special.xlogy(self.y, self.exposure) - special.gammaln(self.y + 1)
         return constant + self.y * x - self.exposure * xp.exp(x)
 
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(self._mean(x))
+
     def averaged(self, mean: Array, var: Array) -> tuple[Array, Array, Array]:
+        if self.link != "log":
+            return super().averaged(mean, var)
         constant, y, _, offset = self._coefficients()
         rate = np.exp(np.minimum(mean + offset + var / 2, _LARGEST_LOG_RATE))
         return constant + y * (mean + offset) - rate, y - rate, rate
@@ -115,37 +163,59 @@ class Poisson(_Counts):
         constant[seen] = -gammaln(self.y[seen] + 1)
         return constant, self.y, 1.0, np.log(self.exposure)
 
-    def as_energy(self) -> Energy:
-        return Energy("poisson", self.view + np.log(self.exposure), self.y)
+    def as_conjugate(self) -> Conjugate | None:
+        if self.link == "log":
+            return None
+        constant = xlogy(self.y, self.exposure) - gammaln(self.y + 1)
+        return Conjugate(self.view, self.y + 1, self.exposure, constant)
+
+    def as_energy(self) -> Energy | None:
+        return (
+            Energy("poisson", self.view + np.log(self.exposure), self.y)
+            if self.link == "log"
+            else None
+        )
 
     def first_site(self) -> tuple[Array | float, Array]:
-        return self.landmarks()[0][0], self.y
+        return self._first_site(self.y)
 
 
 class NegativeBinomial(_Counts):
-    """Counts `y` with mean μ = exposure · exp(view) and variance μ + μ² / dispersion."""
+    """Counts `y` with mean μ and variance μ + μ² / dispersion.
+
+    μ is exposure · exp(view), or exposure · view if `link` is "identity".
+    """
 
     dispersion: Array
 
-    def __init__(self, view: View, y: Any, dispersion: Any, exposure: Any = 1.0) -> None:
+    def __init__(
+        self, view: View, y: Any, dispersion: Any, exposure: Any = 1.0, *, link: str | None = None
+    ) -> None:
         super().__init__(view, y=y, dispersion=dispersion, exposure=exposure)
-        self._check_counts()
+        self._check_counts(link)
         self._require("dispersion", self.dispersion > 0, "be positive")
+        if self.link != "log":
+            vars(self)["is_log_concave"] = False
 
     def _coefficients(self) -> tuple[Any, Any, Any, Any]:
         y, r = self.y, self.dispersion
-        xp, special = namespace(y)
+        xp, special = namespace(y, r)
         constant = -special.betaln(r, y + 1) - xp.log(y + r)
         return constant, y, y + r, xp.log(self.exposure / r)
 
-    def log_density(self, x: Values) -> Values:
+    def _given_log(self, x: Values) -> Values:
         xp, _ = namespace(x, self.y)
         constant, y, _, offset = self._coefficients()
         u = x + offset
         return constant - y * xp.logaddexp(0.0, -u) - self.dispersion * xp.logaddexp(0.0, u)
 
-    def first_site(self) -> tuple[Array | float, Array]:
-        return self.landmarks()[0][0], self.y * self.dispersion / (self.y + self.dispersion)
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(rng.gamma(self.dispersion, self._mean(x) / self.dispersion))
 
-    def as_energy(self) -> Energy:
+    def first_site(self) -> tuple[Array | float, Array]:
+        return self._first_site(self.y * self.dispersion / (self.y + self.dispersion))
+
+    def as_energy(self) -> Energy | None:
+        if self.link != "log":
+            return None
         return Energy("logistic", self.view + self._coefficients()[3], self.y, self.dispersion)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from epgraph.arrays import Array, Values, as_float, namespace, require
+from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.graph import View, concatenate
@@ -21,10 +21,8 @@ class Interval(Likelihood):
     def __init__(self, view: View, low: Any = -np.inf, high: Any = np.inf) -> None:
         self._attach((view,))
         bounds = {"low": -np.inf if low is None else low, "high": np.inf if high is None else high}
-        self._set_data(
-            {k: as_float(v, f"{self.label}: {k}", nan=True, inf=True) for k, v in bounds.items()}
-        )
-        require(~(self.low >= self.high), self.low, f"{self.label}: low must be below high")
+        self._set_data({name: self._datum(name, end, inf=True) for name, end in bounds.items()})
+        self._require("low", ~(self.low >= self.high), "be below high")
 
     def observed(self) -> Array:
         return super().observed() & (np.isfinite(self.low) | np.isfinite(self.high))

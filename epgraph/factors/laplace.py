@@ -8,7 +8,7 @@ from scipy.special import erf, erfcx
 from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
-from epgraph.graph import View
+from epgraph.graph import Unknown, View
 from epgraph.numerics.truncated import truncated_moments
 
 
@@ -20,7 +20,7 @@ class Laplace(Likelihood):
     is_smooth, is_log_concave = False, True
 
     def __init__(self, view: View, y: Any, scale: Any) -> None:
-        if isinstance(y, View):
+        if isinstance(y, Unknown):
             view, y = view - y, 0.0
         super().__init__(view, y=y, scale=scale)
         self._require("scale", self.scale > 0, "be positive")
@@ -47,6 +47,9 @@ class Laplace(Likelihood):
         at_corner = np.exp(-0.5 * gap**2 / var) * np.sqrt(2 / (np.pi * var))
         value = -(gap * sign + var * at_corner) / self.scale - np.log(2 * self.scale)
         return value, -sign / self.scale, at_corner / self.scale
+
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        return rng.laplace(x, self.scale)
 
     def as_energy(self) -> Energy:
         return Energy("absolute", (self.view - self.y) / self.scale)

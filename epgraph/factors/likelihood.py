@@ -11,10 +11,13 @@ A new likelihood is a subclass that passes its data up by name, and writes one m
 
 Its moments then come from quadrature. Writing `moments` instead, or as well, gives them in closed
 form.
+
+Views and data may be any unknowns. The constructor then runs on expressions, and the result is
+wrapped as a `DeferredLikelihood`, so no other method ever meets one.
 """
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,10 +25,11 @@ import numpy as np
 from epgraph.arrays import Array, Index, as_float, require
 from epgraph.compiling.kernels import chunks
 from epgraph.compiling.tracing import answers_in_jax, float64_if_loaded
-from epgraph.errors import InferenceError, ModelError
+from epgraph.errors import InferenceError, ModelError, NeedsValue
 from epgraph.factors.equivalence import equivalence_key
 from epgraph.factors.integrand import Integrand, Traces
 from epgraph.graph import Factor, View, concatenate
+from epgraph.graph.unknown import Assignment, Unknown
 from epgraph.numerics.cubature import averaged_expansion
 from epgraph.numerics.quadrature import LogFactor, tilted_moments
 from epgraph.numerics.standardising import Landmarks, standardised
@@ -46,21 +50,44 @@ class Likelihood(Integrand):
     its data is not observed.
     """
 
-    _closed_forms = ("moments", "powered_moments", "averaged", "scalar_log_density")
+    _closed_forms = (
+        "moments",
+        "powered_moments",
+        "averaged",
+        "scalar_log_density",
+        "draw_observations",
+    )
+    _is_defined_by_views = True
+    _conditions: tuple[tuple[Unknown, Any, str], ...] = ()
+    """The checks that wait for values: whether each holds, the datum, and the rule."""
+
+    @classmethod
+    def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
+        from epgraph.factors.symbolic import made_likelihood
+
+        return made_likelihood(cls, args, kwargs)
 
     def __init__(self, view: View, **data: Any) -> None:
         self._attach((view,))
         for name, values in data.items():
             if values is None:  # NumPy would make it NaN, and so switch the whole factor off
                 raise ModelError(f"{self.label}: {name} is None; for 'not observed', write NaN")
-        self._set_data({k: as_float(v, f"{self.label}: {k}", nan=True) for k, v in data.items()})
+        self._set_data({name: self._datum(name, values) for name, values in data.items()})
+
+    def _datum(self, name: str, values: Any, inf: bool = False) -> Any:
+        if isinstance(values, Unknown):
+            return values
+        try:
+            return as_float(values, f"{self.label}: {name}", nan=True, inf=inf)
+        except NeedsValue:
+            return np.stack(values)
 
     def _attach(self, views: Sequence[View]) -> None:
         require_views(self, views)
         self._views = tuple(views)
         self._pending: Index | None = None
 
-    def _set_data(self, data: dict[str, Array]) -> None:
+    def _set_data(self, data: dict[str, Any]) -> None:
         shapes = {f"view {k + 1}": view.shape for k, view in enumerate(self._views)}
         given = {name: values.shape for name, values in data.items()}
         try:
@@ -79,12 +106,35 @@ class Likelihood(Integrand):
         for name, values in data.items():
             if name in _OWN_ATTRIBUTES or hasattr(Likelihood, name):
                 raise ModelError(f"{self.label}: data cannot be named '{name}'")
-            setattr(self, name, np.broadcast_to(values, self.shape))
+            unknown = isinstance(values, Unknown)
+            setattr(
+                self,
+                name,
+                values.broadcast_to(self.shape) if unknown else np.broadcast_to(values, self.shape),
+            )
 
-    def _require(self, name: str, holds: Array, rule: str) -> None:
+    def _require(self, name: str, holds: Any, rule: str, known_as: str = "") -> None:
         """Check a datum wherever `y` is observed."""
-        unobserved = np.isnan(self.data["y"])
-        require(holds | unobserved, self.data[name], f"{self.label}: {name} must {rule}")
+        y, rule = self.data.get("y"), f"{known_as or name} must {rule}"
+        if isinstance(y, np.ndarray) and (unobserved := np.isnan(y)).any():
+            holds = holds | unobserved
+        if isinstance(holds, Unknown):
+            self._conditions += ((holds, self.data[name], rule),)
+        else:
+            require(holds, self.data[name], f"{self.label}: {rule}")
+
+    def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
+        from epgraph.factors.symbolic import conditioned_likelihood
+
+        return conditioned_likelihood(self, values)
+
+    def _take_in_constant_views(self) -> None:
+        """Turn views that have become numbers into data, if the class has a form for that."""
+
+    def log_density_at_each(self, points: Assignment) -> Array:
+        from epgraph.factors.symbolic import ObservedEntries
+
+        return ObservedEntries.of(self, points).log_density_at_each(points)
 
     # What a subclass writes.
 
@@ -124,6 +174,10 @@ class Likelihood(Integrand):
     def first_site(self) -> tuple[Array | float, Array | float] | None:
         """The mean and precision of a rough Gaussian approximation to start from, if any."""
         return None
+
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        """New data for each of these values of the view, for `Posterior.predictive`."""
+        raise ModelError(f"{self.label} cannot simulate data: write its `draw_observations`")
 
     def rough_site(self) -> tuple[Array | float, Array | float] | None:
         """The same, where the data far outnumber the unknowns and a flat start would overshoot."""
@@ -175,7 +229,15 @@ class Likelihood(Integrand):
         return self._traces is not None
 
     def _settings(self) -> dict[str, Any]:
-        own = {*_OWN_ATTRIBUTES, *self._names, "_views", "_pending", "_traces", "_in_jax"}
+        own = {
+            *_OWN_ATTRIBUTES,
+            *self._names,
+            "_views",
+            "_pending",
+            "_traces",
+            "_in_jax",
+            "_conditions",
+        }
         return {name: value for name, value in vars(self).items() if name not in own}
 
     def batch_key(self) -> Hashable:
@@ -303,7 +365,7 @@ class Likelihood(Integrand):
 
 def require_views(factor: Factor, views: Sequence[Any]) -> None:
     """Raise `ModelError` unless a factor was given views, and at least one."""
-    wrong = [type(view).__name__ for view in views if not isinstance(view, View)]
+    wrong = [type(view).__name__ for view in views if not isinstance(view, Unknown)]
     if wrong or not views:
         raise ModelError(
             f"{type(factor).__name__} attaches to a variable or a view of one, "

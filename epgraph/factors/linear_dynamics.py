@@ -9,7 +9,10 @@ from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import Noise
 from epgraph.factors.transition import Transition, as_rows, require_shape
+from epgraph.factors.unknown_noise import traced_log_density, value_of
 from epgraph.graph import Factor, SparseVariable, View
+from epgraph.graph.deferred import Call
+from epgraph.graph.unknown import Assignment
 
 
 class LinearDynamics(Factor):
@@ -17,7 +20,7 @@ class LinearDynamics(Factor):
 
     `A` and the noise are each a number, a diagonal or a matrix, dense or sparse; `noise_cov` may
     be singular. `inputs` has T − 1 rows, or T with the last unused; without `B` it is added as it
-    is. `A`, `B` and `noise_precision` may be variables. The prior on `x[0]` is a factor of its own.
+    is. Any of them may be unknown. The prior on `x[0]` is a factor of its own.
     """
 
     def __init__(
@@ -47,16 +50,18 @@ class LinearDynamics(Factor):
         if (cov is None) == (precision is None):
             raise ModelError(f"{self.label} takes exactly one of noise_cov= and noise_precision=")
         if isinstance(cov, View):
-            raise ModelError(f"{self.label}: for unknown noise, give noise_precision=")
+            cov._refuse()
         if not isinstance(precision, View):
             what = f"{self.label}: noise_{'precision' if cov is None else 'cov'}"
             return Noise(what, self.dim, cov=cov, precision=precision)
         positive = all(variable.domain == "positive" for variable in precision.variables)
-        if not positive or precision.shape not in ((), (1,), (self.dim,)):
+        if precision.shape not in ((), (1,), (self.dim,), (self.dim, self.dim)):
             raise ModelError(
-                f"{self.label}: an unknown noise_precision must be a variable with "
-                f"domain='positive', and shape () or ({self.dim},)"
+                f"{self.label}: noise_precision has shape {precision.shape}, but must be a number, "
+                f"a diagonal or a matrix on {self.dim} states"
             )
+        if not positive or precision.ndim == 2:
+            precision._refuse()
         return precision
 
     def _forcing(self, inputs: Any, B: Any) -> dict[str, Any]:
@@ -80,6 +85,22 @@ class LinearDynamics(Factor):
             B = B.reshape(-1, 1) if inputs.shape[1] == 1 else B.reshape(1, -1)
         require_shape(self, B, "B", (self.dim, inputs.shape[1]))
         return {"B": B, "inputs": inputs} if isinstance(B, View) else {"drive": inputs @ B.T}
+
+    @classmethod
+    def _traced_log_density(cls, call: Call, values: Assignment) -> Any:
+        if cls is not LinearDynamics or any(
+            isinstance(a, SparseVariable) for a in call.arguments.values()
+        ):
+            return None
+        x, A = value_of(call, "x", values), value_of(call, "A", values)
+        x = x.reshape(len(x), -1)
+        residual = x[1:] - (x[:-1] @ A.T if A.ndim == 2 else x[:-1] * A)
+        if call.arguments.get("inputs") is not None:
+            drive = value_of(call, "inputs", values)[: len(residual)].reshape(len(residual), -1)
+            if call.arguments.get("B") is not None:
+                drive = drive @ value_of(call, "B", values).reshape(x.shape[1], -1).T
+            residual -= drive
+        return traced_log_density(residual, call, values, "noise_cov", "noise_precision")
 
     def as_transition(self) -> Transition:
         return self._transition

@@ -9,7 +9,10 @@ from epgraph.arrays import Array, Values, as_float, dense, require_count
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import GaussianTerm, Noise
+from epgraph.factors.unknown_noise import as_multiple, traced_log_density, value_of
 from epgraph.graph import Factor, View
+from epgraph.graph.deferred import Call
+from epgraph.graph.unknown import Assignment, Unknown, unknowns_in
 
 
 class _Correlated(Factor):
@@ -17,6 +20,7 @@ class _Correlated(Factor):
 
     mean: Array
     noise: Noise
+    _is_defined_by_views, _locations = True, ("mean",)
 
     def _attach(self, view: View, mean: Any, matrix: Any) -> int:
         """Keep the view and mean, and return the size of the noise."""
@@ -39,6 +43,28 @@ class _Correlated(Factor):
             ) from None
         by_row = view.ndim > 1 and np.shape(matrix)[:1] == view.shape[-1:]
         return view.shape[-1] if by_row else view.size
+
+    @classmethod
+    def _traced_log_density(cls, call: Call, values: Assignment) -> Any:
+        mean = call.arguments.get("mean", 0.0)
+        if cls not in (MultivariateNormal, GMRF) or (
+            not unknowns_in(mean) and np.isnan(mean).any()
+        ):
+            return None
+        x, mean = value_of(call, "view", values), value_of(call, "mean", values, 0.0)
+        residual = x - (mean.reshape(x.shape) if mean.size == x.size else mean)
+        matrix = call.arguments.get("cov", call.arguments.get("precision"))
+        shape = matrix.shape if isinstance(matrix, Unknown) else np.shape(matrix)
+        size = residual.shape[-1] if shape[:1] == residual.shape[-1:] != () else residual.size
+        rank = call.arguments.get("rank")
+        return traced_log_density(
+            residual.reshape(-1, size), call, values, "cov", "precision", rank
+        )
+
+    def _adopt(self, call: Call, values: Assignment) -> None:
+        if multiple := as_multiple(call, "precision", values, call.arguments.get("rank")):
+            scale, unit = multiple  # so that the determinant needs no factorisation
+            self.noise.log_constant = unit.log_constant + unit.rank / 2 * np.log(scale)
 
     def gaussian(self) -> GaussianTerm:
         residual = (self.views[0] - self.mean).reshape(-1, self.noise.size)

@@ -10,7 +10,7 @@ from epgraph.errors import ModelError
 from epgraph.factors.forms import Conjugate, ScaledTerm
 from epgraph.factors.likelihood import Landmarks, Likelihood, Moments
 from epgraph.factors.noise import GaussianTerm, Noise
-from epgraph.graph import View
+from epgraph.graph import Unknown, View
 
 _WIDEST = 1e150  # of an sd or a precision, so that its square is finite
 
@@ -18,7 +18,7 @@ _WIDEST = 1e150  # of an sd or a precision, so that its square is finite
 class Normal(Likelihood):
     """N(y; view, sd²) for each entry: a prior with mean `y`, or an observation `y`.
 
-    Give `sd` or `precision`. `y` may be a view, and `precision` a positive variable.
+    Give `sd` or `precision`. `y` may be a view.
     """
 
     y: Array
@@ -26,18 +26,17 @@ class Normal(Likelihood):
     """Absent when the precision is a variable, which is then `views[1]`."""
 
     def __init__(self, view: View, y: Any, sd: Any = None, *, precision: Any = None) -> None:
-        if isinstance(precision, View) and not isinstance(view, View):
+        scaled = isinstance(precision, View) and all(
+            v.lies_in("positive") for v in precision.variables
+        )
+        if scaled and isinstance(view, View) and not view.variables:
             view = 0 * precision + view  # a known mean
         self._attach((view,))
         if (sd is None) == (precision is None):
             raise ModelError(f"{self.label} takes exactly one of sd= and precision=")
-        if isinstance(sd, View):
-            raise ModelError(f"{self.label}: for an unknown scale, give precision=, not sd=")
-        if isinstance(y, View):
+        if isinstance(y, Unknown):
             view, y = view - y, 0.0
-        if isinstance(precision, View):
-            if any(variable.domain != "positive" for variable in precision.variables):
-                raise ModelError(f"{self.label}: an unknown precision needs domain='positive'")
+        if scaled:
             self._attach((view, precision))
             self._set_data({"y": as_float(y, f"{self.label}: y", nan=True)})
             return
@@ -50,6 +49,16 @@ class Normal(Likelihood):
             del self.__dict__["sd"]
             with np.errstate(divide="ignore"):
                 self._set_data({"y": self.y, "precision": 1 / scale**2})
+
+    def _take_in_constant_views(self) -> None:
+        if len(self.views) > 1 and not self.views[1].variables:
+            self._views, precision = self.views[:1], self.views[1].given({})
+            self._set_data({"y": self.y, "precision": precision})
+            self._require("precision", precision > 0, "be positive")
+
+    def draw_observations(self, x: Array, *rest: Any) -> Array:
+        *unknown, rng = rest
+        return rng.normal(x, (unknown[0] if unknown else self.precision) ** -0.5)
 
     def _term(self, precision: Array | float) -> GaussianTerm:
         noise = Noise(f"{self.label}: precision", self.count, precision=precision)

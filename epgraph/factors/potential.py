@@ -3,7 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from epgraph.factors.forms import Sharded
 from epgraph.factors.integrand import Integrand, Traces
 from epgraph.factors.likelihood import Likelihood, require_views
 from epgraph.graph import Factor, View, concatenate
+from epgraph.graph.deferred import Call
+from epgraph.graph.unknown import Assignment, Unknown, given
 
 JointMoments = Callable[[Array, Array], tuple[float, Array, Array]]
 """A cavity's mean and covariance -> log Z, and the tilted mean and covariance."""
@@ -34,7 +37,7 @@ class Potential(Likelihood):
     ) -> None:
         self._attach(views)
         self.function = log_density
-        arrays = _checked(self, log_density, data)
+        arrays = _checked(self, log_density, data, unknown=True)
         self._set_data({f"data{k}": array for k, array in enumerate(arrays)})
 
     def batch_key(self) -> Hashable:
@@ -63,6 +66,7 @@ class JointPotential(Integrand):
     """
 
     _closed_forms = ("moments",)
+    _is_defined_by_views = True
     moments: JointMoments | None = None
 
     def __init__(
@@ -92,6 +96,30 @@ class JointPotential(Integrand):
     @property
     def member_data(self) -> tuple[Array, ...]:
         return self.data
+
+    def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
+        views = [view.given(values) for view in self.views]
+        free = [isinstance(view, View) for view in views]
+        if all(free) or not any(free):
+            return super().conditioned_on(values)
+        function = functools.partial(_in_order, self.scalar_log_density(), free)
+        known = [*(v for v in views if not isinstance(v, View)), *(array[0] for array in self.data)]
+        new = JointPotential(function, *compress(views, free), data=known, moments=self.estimator)
+        new.graph, new.position = self.graph, self.position
+        return new
+
+    def log_density_at_each(self, points: Assignment) -> Array:
+        if id(self) not in points.compiled:
+            points.compiled[id(self)] = self, self.merged([self])
+        batch = points.compiled[id(self)][1]
+        return batch.evaluate(*(view.at_each(points) for view in batch.views))
+
+    @classmethod
+    def _traced_log_density(cls, call: Call, values: Assignment) -> Any:
+        if cls is not JointPotential:
+            return None
+        views, data = (given(call.arguments.get(name, ()), values) for name in ("views", "data"))
+        return _scalar_valued(call.arguments["log_density"], cls.__name__)(*views, *data)
 
     def as_shards(self) -> Sharded | None:
         if self.estimator is None:
@@ -176,6 +204,12 @@ class WholeFactor(JointPotential):
         return self._factor.label
 
 
+def _in_order(function: Callable[..., Any], is_free: list[bool], *arguments: Any) -> Any:
+    """`function`, given its free views, then those that are known, then its data."""
+    free, rest = iter(arguments), iter(arguments[sum(is_free) :])
+    return function(*(next(free if own else rest) for own in is_free), *rest)
+
+
 def _on_one_vector(
     function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], vector: View, data: Any
 ) -> JointPotential:
@@ -186,18 +220,26 @@ def _on_one_vector(
     return JointPotential(function, *views, data=data)
 
 
-def _checked(factor: Factor, function: Any, data: Sequence[Any]) -> list[Array]:
+def _checked(
+    factor: Factor, function: Any, data: Sequence[Any], unknown: bool = False
+) -> list[Any]:
     if not callable(function):
         raise ModelError(f"{factor.label}: the first argument must be a function")
     if not isinstance(data, tuple | list):
         raise ModelError(f"{factor.label}: data must be a tuple of arrays, as in data=(y,)")
-    arrays = [as_float(v, f"{factor.label}: data[{k}]", nan=True) for k, v in enumerate(data)]
-    # Integers stay integers, so that they can index.
-    whole = [np.asarray(values).dtype.kind in "iu" for values in data]
-    return [
-        array.astype(np.int64) if is_whole and not np.isnan(array).any() else array
-        for array, is_whole in zip(arrays, whole, strict=True)
-    ]
+
+    def checked(k: int, values: Any) -> Any:
+        if unknown and isinstance(values, Unknown):
+            return values
+        array = as_float(values, f"{factor.label}: data[{k}]", nan=True)
+        # Integers stay integers, so that they can index.
+        return (
+            array.astype(np.int64)
+            if np.asarray(values).dtype.kind in "iu" and not np.isnan(array).any()
+            else array
+        )
+
+    return [checked(k, values) for k, values in enumerate(data)]
 
 
 def _scalar_valued(function: Callable[..., Any], kind: str) -> Callable[..., Any]:

@@ -27,6 +27,8 @@ class Shards(Factor):
         moments: `Cubature()`, `ImportanceSampling(...)` or `MCMC(...)`; None is EP in the shard.
     """
 
+    _is_defined_by_views = True
+
     def __init__(
         self, view: View, build: Callable[[View, Any], Any], parts: Any, moments: Any = None
     ) -> None:

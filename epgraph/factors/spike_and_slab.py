@@ -27,13 +27,11 @@ class SpikeAndSlab(Likelihood):
 
     def __init__(self, x: View, p: Any, variance: Any) -> None:
         self._attach((x,))
-        if x.as_selection() is None or x.variables[0].domain != "real":
+        if not isinstance(x, View) or x.as_selection() is None or x.variables[0].domain != "real":
             raise ModelError(
                 f"{self.label} must be on entries of one real variable: "
                 "declare the sparse quantity as a variable of its own"
             )
-        if isinstance(p, View) or isinstance(variance, View):
-            raise ModelError(f"{self.label}: p and variance must be numbers; ep.learn can fit them")
         p, variance = as_float(p, f"{self.label}: p"), as_float(variance, f"{self.label}: variance")
         require((p > 0) & (p <= 1), p, f"{self.label}: p must be above 0 and at most 1")
         require(variance > 0, variance, f"{self.label}: variance must be positive")

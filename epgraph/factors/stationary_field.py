@@ -40,6 +40,8 @@ class StationaryField(Factor):
     2. With fixed hyperparameters the default is as much as is needed, up to 8.
     """
 
+    _locations = ("mean",)
+
     def __init__(
         self,
         view: View,
@@ -85,7 +87,7 @@ class StationaryField(Factor):
     def _positive(self, value: Any, name: str) -> Any:
         if not isinstance(value, View):
             return self._within(value, name, 0, np.inf)
-        if value.size != 1 or any(variable.domain != "positive" for variable in value.variables):
+        if value.size != 1 or not all(v.lies_in("positive") for v in value.variables):
             raise ModelError(f"{self.label}: an unknown {name} is one number, of domain='positive'")
         return value
 

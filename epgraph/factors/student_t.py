@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from epgraph.arrays import Array, Values, namespace
 from epgraph.factors.forms import Energy
 from epgraph.factors.likelihood import Landmarks, Likelihood
-from epgraph.graph import View
+from epgraph.graph import Unknown, View
 
 
 class StudentT(Likelihood):
@@ -16,16 +18,19 @@ class StudentT(Likelihood):
     scale: Array
 
     def __init__(self, view: View, y: Any, df: Any, scale: Any) -> None:
-        if isinstance(y, View):
+        if isinstance(y, Unknown):
             view, y = view - y, 0.0
         super().__init__(view, y=y, df=df, scale=scale)
         self._require("df", self.df > 0, "be positive")
         self._require("scale", self.scale > 0, "be positive")
 
     def log_density(self, x: Values) -> Values:
-        xp, special = namespace(x, self.y)
+        xp, special = namespace(x, self.y, self.df, self.scale)
         constant = -special.betaln(self.df / 2, 0.5) - xp.log(self.scale * xp.sqrt(self.df))
         return constant - (self.df + 1) / 2 * xp.log1p(((x - self.y) / self.scale) ** 2 / self.df)
+
+    def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
+        return x + self.scale * rng.standard_t(self.df, x.shape)
 
     def as_energy(self) -> Energy:
         residual = (self.view - self.y) / (self.scale * self.df**0.5)

@@ -20,6 +20,8 @@ class Table(Factor):
     those run over the entries. −inf forbids a combination.
     """
 
+    _is_defined_by_views = True
+
     def __init__(self, log_values: Any, *views: View) -> None:
         require_views(self, views)
         self.views = views

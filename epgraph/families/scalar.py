@@ -9,11 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from epgraph.arrays import Array, namespace
+from epgraph.arrays import Array
 from epgraph.families.family import Family, Parameters
-
-# Beyond these, exp and expit no longer give distinct numbers inside the domain.
-_FARTHEST = {"positive": 300.0, "unit": 36.0}
+from epgraph.numerics.transforms import unconstrained
 
 
 class ScalarFamily(Family[Parameters, Parameters]):
@@ -60,34 +58,6 @@ class ScalarFamily(Family[Parameters, Parameters]):
             self.bulk(self.to_natural(member)) for member in (moments, reference)
         )
         return np.stack([(centre - its_centre) / its_spread, spread / its_spread - 1])
-
-
-def transformed(free: Any, domain: str) -> tuple[Any, Any]:
-    """NumPy's or JAX's real numbers mapped into a domain by exp or expit, and the log Jacobian."""
-    xp, functions = namespace(free)
-    if domain == "real":
-        return free, xp.broadcast_to(0.0, free.shape)
-    if domain == "positive":
-        return xp.exp(free), free
-    return functions.expit(free), -abs(free) - 2 * xp.log1p(xp.exp(-abs(free)))
-
-
-def constrained(free: Array, domain: str) -> tuple[Array, Array]:
-    """`transformed`, with no weight on the points that rounding would put on the domain's edge."""
-    if domain == "real":
-        return transformed(free, domain)
-    inside = np.clip(free, -_FARTHEST[domain], _FARTHEST[domain])
-    x, log_jacobian = transformed(inside, domain)
-    return x, np.where(inside == free, log_jacobian, -np.inf)
-
-
-def unconstrained(x: Array, domain: str) -> Array:
-    """The inverse of `constrained`."""
-    if domain == "real":
-        return x
-    with np.errstate(divide="ignore"):
-        free = np.log(x) if domain == "positive" else special.logit(x)
-    return np.clip(free, -_FARTHEST[domain], _FARTHEST[domain])
 
 
 def trigamma(x: Array) -> Array:

@@ -8,7 +8,9 @@ forms that it inherited, and keeps those that it writes itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+import inspect
+from abc import ABCMeta
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from epgraph.errors import ModelError
@@ -22,7 +24,10 @@ if TYPE_CHECKING:
     from epgraph.factors.path_loss import PathLoss
     from epgraph.factors.stationary_field import StationaryField
     from epgraph.factors.transition import Transition
+    from epgraph.graph.deferred import Call
     from epgraph.graph.factor_graph import FactorGraph
+    from epgraph.graph.unknown import Assignment
+    from epgraph.graph.variable import Variable
 
 
 def _of_any_arity(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,7 +35,19 @@ def _of_any_arity(method: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-class Factor:
+class _FactorType(ABCMeta):
+    """Lets a factor class answer a call that has unknowns with a factor that waits for them."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        return cls._made(args, kwargs)  # type: ignore[attr-defined]
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        own = list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+        return inspect.Signature([] if cls.__init__ is object.__init__ else own)  # type: ignore[misc]
+
+
+class Factor(metaclass=_FactorType):
     """One term of the joint density. A subclass sets `views`, and writes `log_density`."""
 
     views: tuple[View, ...] = ()
@@ -45,6 +62,21 @@ class Factor:
     """True if that is known, so that the factor cannot give the posterior a second mode."""
     _closed_forms: ClassVar[tuple[str, ...]] = ("gaussian", "is_log_concave")
     """With the `as_` methods, what this class can do by itself if a subclass's density is new."""
+
+    _call: Call | None = None
+    """How it was made, if `conditioned_on` must make it again."""
+    _is_defined_by_views: ClassVar[bool] = False
+    """Whether replacing its `views` is enough for `conditioned_on`."""
+    _locations: ClassVar[tuple[str, ...]] = ()
+    """The arguments that are subtracted from its view, and so may stay unknown."""
+    is_deferred: ClassVar[bool] = False
+    """Whether it waits for values: an argument is an expression, or a view in place of numbers."""
+
+    @classmethod
+    def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
+        from epgraph.graph.deferred import made
+
+        return made(cls, args, kwargs)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -70,7 +102,11 @@ class Factor:
         """Its name in messages and diagnostics, such as `Poisson#2(x)`."""
         places = self.members or ([] if self.position is None else [self.position])
         number = listed([f"#{place}" for place in places[:7]], 6, len(places)) if places else ""
-        return f"{type(self).__name__}{number}({listed([v.name for v in self.variables], 4)})"
+        return f"{self._kind_name}{number}({listed([v.name for v in self.variables], 4)})"
+
+    @property
+    def _kind_name(self) -> str:
+        return type(self).__name__
 
     @property
     def count(self) -> int:
@@ -92,6 +128,31 @@ class Factor:
     def has_log_density(self) -> bool:
         """Whether `log_density` answers."""
         return type(self).log_density is not Factor.log_density and not self.as_spike_and_slab()
+
+    # Unknown parameters.
+
+    def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
+        """This factor on its other variables, once those in `values` are numbers."""
+        from epgraph.graph.deferred import conditioned
+
+        return conditioned(self, values)
+
+    def variables_to_fix(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
+        """`fixed`, and whichever others must have values before this is on views alone."""
+        return fixed
+
+    def log_density_at_each(self, points: Assignment) -> Array:
+        """A row of terms for each point, which has all its variables; NaN where it is undefined."""
+        from epgraph.graph.deferred import at_each_in_turn
+
+        return at_each_in_turn(self, points)
+
+    @classmethod
+    def _traced_log_density(cls, call: Call, values: Assignment) -> Any:
+        """For a deferred call of this class, at JAX's values. None leaves it to differences."""
+
+    def _adopt(self, call: Call, values: Assignment) -> None:
+        """Take from the deferred call that this came from whatever need not be computed again."""
 
     # Forms. The names are long so that they cannot meet those of a likelihood's data.
 
@@ -119,6 +180,10 @@ class Factor:
     def as_bounds(self) -> tuple[Array, Array] | None:
         """The factor as the indicator that its one view lies between a low and a high bound."""
         return None
+
+    def as_support(self) -> tuple[Array, Array] | None:
+        """The bounds on its one view, outside which the factor is zero."""
+        return self.as_bounds()
 
     def as_table(self) -> Array | None:
         """The factor's log values, with a first axis over a batch and then one for each view."""

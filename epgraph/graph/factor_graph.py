@@ -34,7 +34,8 @@ class FactorGraph:
     ) -> Variable:
         """Declare an array of unknowns.
 
-        `domain` is "real", "positive", "unit" (between 0 and 1), or a number of states.
+        `domain` is "real", "positive", "unit" (between 0 and 1), `(low, high)`, or a number of
+        states; "ordered" or "simplex", along the last axis; or "covariance", on the last two.
         `labels` name the rows, for `x.loc[label]` and `post[name, label]`.
         """
         self.variables[name] = Variable(self, self._new_name(name), shape, domain, labels)
@@ -109,7 +110,7 @@ class FactorGraph:
         counts: Counter[str] = Counter()
         for factor in self.factors:
             names = listed([v.name for v in factor.variables], 4)
-            counts[f"{type(factor).__name__}({names})"] += factor.count
+            counts[f"{factor._kind_name}({names})"] += factor.count
         factors = [kind + (f" × {n:,}" if n != 1 else "") for kind, n in counts.items()]
         return (
             f"FactorGraph\n  variables: {listed(variables, _LISTED)}"

@@ -1,54 +1,79 @@
-"""The NumPy functions that are affine, so that `np.diff(x)` or `np.stack([a, b])` is a view."""
+"""NumPy's functions of unknowns: `np.diff(x)` is a view, and `np.outer(a, b)` an expression."""
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epgraph.arrays import as_float, namespace
 from epgraph.errors import ModelError
+from epgraph.graph.applied import Applied
+from epgraph.graph.expression import Entrywise
 from epgraph.graph.stacking import concatenate
+from epgraph.graph.unknown import Unknown
 from epgraph.graph.view import View
 
 
-def _dot(a: Any, b: Any) -> View:
-    dimensions = [side.ndim if isinstance(side, View) else np.ndim(side) for side in (a, b)]
+def _dot(a: Any, b: Any) -> Any:
+    dimensions = [side.ndim if isinstance(side, Unknown) else np.ndim(side) for side in (a, b)]
     if max(dimensions) > 2:
         raise ModelError("np.dot takes views and arrays of up to two dimensions: use @")
-    if isinstance(a, View):
+    if isinstance(a, Unknown):
         return a @ b if min(dimensions) else a * b
     return b.__rmatmul__(a) if min(dimensions) else b * a
 
 
-def _diff(a: View, n: int = 1, axis: int = -1) -> View:
+def _diff(a: Unknown, n: int = 1, axis: int = -1) -> Any:
     before = (slice(None),) * np.lib.array_utils.normalize_axis_index(axis, a.ndim)
     for _ in range(n):
         a = a[*before, 1:] - a[*before, :-1]
     return a
 
 
-def _rearranged(function: Callable[..., Any], a: View, *args: Any, **options: Any) -> View:
+def _rearranged(function: Callable[..., Any], a: Unknown, *args: Any, **options: Any) -> Any:
     return a.ravel()[function(np.arange(a.size).reshape(a.shape), *args, **options)]
 
 
-def _joined(function: Callable[..., Any], views: Sequence[Any], *args: Any, **options: Any) -> View:
-    views = list(views)
-    some = next(view for view in views if isinstance(view, View))
-    zero = 0 * some.ravel()[0]
-    views = [view if isinstance(view, View) else zero + view for view in views]
+def _joined(function: Callable[..., Any], views: Sequence[Any], *args: Any, **options: Any) -> Any:
+    views = [v if isinstance(v, Unknown) else View.of(as_float(v, "a joined array")) for v in views]
     ends = np.cumsum([view.size for view in views])
     places = [np.arange(e - v.size, e).reshape(v.shape) for v, e in zip(views, ends, strict=True)]
     return concatenate(views)[function(places, *args, **options)]
 
 
+def _cumsum(a: Unknown, axis: int | None = None) -> Any:
+    order = np.moveaxis(a._positions, axis, -1) if axis is not None else a._positions.ravel()
+    sums = (a.ravel()[order] @ np.triu(np.ones((order.shape[-1],) * 2))).ravel()
+    return sums if axis is None else sums[np.argsort(order.ravel()).reshape(a.shape)]
+
+
+def _in_either(name: str, options: dict[str, Any], *args: Any) -> Any:
+    """NumPy's function, or JAX's of that name."""
+    xp = namespace(*(arg for arg in args if hasattr(arg, "shape")))[0]
+    return operator.attrgetter(name)(xp)(*args, **options)
+
+
+def _applied(name: str, *args: Any, **options: Any) -> Any:
+    return Applied(partial(_in_either, name, options), args)
+
+
 _REARRANGING = np.broadcast_to, np.flip, np.ravel, np.repeat, np.reshape, np.roll, np.tile
 _JOINING = np.column_stack, np.concatenate, np.hstack, np.stack, np.vstack
+_APPLIED = "cumprod diag kron max min outer prod sort std trace tril triu var".split()  # noqa: SIM905
+_APPLIED += [f"linalg.{name}" for name in ("cholesky", "det", "inv", "norm", "solve")]
 
-AFFINE: dict[Any, Callable[..., View]] = {
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.dot: _dot,
     np.diff: _diff,
-    np.sum: View.sum,
-    np.mean: View.mean,
+    np.cumsum: _cumsum,
+    np.sum: lambda a, *args, **options: a.sum(*args, **options),
+    np.mean: Unknown.mean,
+    np.where: lambda *operands: Entrywise(np.where, operands),
+    np.clip: lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    **dict.fromkeys((np.all, np.any), Unknown._refuse),
     **{f: partial(_rearranged, f) for f in (*_REARRANGING, np.transpose)},
     **{f: partial(_joined, f) for f in _JOINING},
+    **{operator.attrgetter(name)(np): partial(_applied, name) for name in _APPLIED},
 }

@@ -27,7 +27,7 @@ class Process:
     count is the t that drifts and losses are given, and rates are per unit.
     """
 
-    domain = "real"
+    domain, is_discrete = "real", False
     labels: tuple[str, ...] | None = None
     """The names of the components, which `Reactions` takes from its species."""
 

@@ -1,17 +1,21 @@
 """Joining many views into one, as batching needs."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
+from epgraph.graph.expression import Expression, joined
 from epgraph.graph.variable import Variable
 from epgraph.graph.view import Selection, View, require_one_graph
 
 
-def concatenate(views: Sequence[View]) -> View:
-    """The entries of all `views`, flattened, end to end."""
+def concatenate(views: Sequence[Any]) -> Any:
+    """The entries of all `views`, flattened, end to end. They may be expressions."""
+    if any(isinstance(view, Expression) for view in views):
+        return joined(views)
     if len(views) == 1:
         return views[0].ravel()
     require_one_graph(*views)

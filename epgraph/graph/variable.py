@@ -10,9 +10,8 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix, require_count
 from epgraph.errors import ModelError
+from epgraph.graph.domains import bounds, checked_domain
 from epgraph.graph.view import Selection, View
-
-_DOMAINS = ("real", "positive", "unit")
 
 
 class Variable(Selection):
@@ -23,16 +22,9 @@ class Variable(Selection):
     ) -> None:
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(require_count(n, f"each size in the shape of '{name}'") for n in sizes)
-        if isinstance(domain, str) and domain not in _DOMAINS:
-            raise ModelError(
-                f"the domain of '{name}' must be one of {_DOMAINS} or a number of states, "
-                f"not {domain!r}"
-            )
-        if not isinstance(domain, str):
-            domain = require_count(domain, f"the number of states of '{name}'")
         self.graph = graph
         self.name = name
-        self.domain = domain
+        self.domain = checked_domain(name, domain, self.shape)
         self.variable = self
         self.labels = None if labels is None else tuple(labels)
         """A name for each row, which `loc` looks up."""
@@ -44,6 +36,15 @@ class Variable(Selection):
         """The names of the axes in `Posterior.to_xarray`."""
         self.coords: dict[str, tuple[str, Array]] = {}
         """Coordinates for `Posterior.to_xarray`, as {name: (one of `dims`, values)}."""
+
+    @property
+    def is_discrete(self) -> bool:
+        return isinstance(self.domain, int)
+
+    def lies_in(self, domain: str) -> bool:
+        """Whether it is continuous, and its own domain is within this one."""
+        (low, high), (lowest, highest) = bounds(self.domain), bounds(domain)
+        return not self.is_discrete and lowest <= low and high <= highest
 
     @property
     def loc(self) -> _ByLabel:

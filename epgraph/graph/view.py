@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-import sys
-from collections.abc import Iterator
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from epgraph.arrays import Array, Matrix, as_matrix, dense, namespace
 from epgraph.errors import ModelError
+from epgraph.graph.unknown import Assignment, Unknown
 
 if TYPE_CHECKING:
     from epgraph.graph.variable import Variable
@@ -22,15 +23,11 @@ if TYPE_CHECKING:
 _SPARSE_BELOW = 0.1
 
 
-class View:
+class View(Unknown):
     """An array-valued affine function of variables.
 
     Flattened, it is `sum(matrix @ variable for variable, matrix in terms.items()) + offset`.
     """
-
-    # These make NumPy, pandas and SciPy hand `array + view` and `matrix @ view` over to us.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
 
     def __init__(
         self, terms: dict[Variable, Matrix], offset: Array, shape: tuple[int, ...]
@@ -39,29 +36,13 @@ class View:
         self.offset = offset
         self.shape = shape
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        if dtype is not None and np.dtype(dtype) != object:
-            raise TypeError(f"{self!r} has no value before inference")
-        if sys._getframe(1).f_code.co_name == "dot":  # DataFrame.dot never defers to its operand
-            raise ModelError(f"pandas cannot multiply {self!r}: write table.to_numpy() @ view")
-        box = np.empty((), dtype=object)
-        box[()] = self
-        return box
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        from epgraph.graph.numpy_functions import AFFINE
-
-        return AFFINE.get(function, function.__wrapped__)(*args, **kwargs)
-
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return math.prod(self.shape)
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self.shape)
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        """Numbers as a view of no variable. What is unknown stays as it is."""
+        if isinstance(value, Unknown):
+            return value
+        value = np.asarray(dense(value), float)
+        return cls({}, value.reshape(-1), value.shape)
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -71,18 +52,10 @@ class View:
     def __repr__(self) -> str:
         return f"<view of {', '.join(v.name for v in self.variables)}, shape {self.shape}>"
 
-    def __len__(self) -> int:
-        if not self.shape:
-            raise TypeError(f"{self!r} is a scalar and has no length")
-        return self.shape[0]
-
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator[View]:
-        return (self[row] for row in range(len(self)))
-
-    def evaluate(self, values: dict[str, Any]) -> Any:
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
         """The view's value, given NumPy or JAX arrays for its variables by name."""
         total = self.offset
         for variable, matrix in self.terms.items():
@@ -96,6 +69,23 @@ class View:
                 total = total + xp.zeros(self.size).at[entries.row].add(products)
         return total.reshape(self.shape)
 
+    def given(self, values: Mapping[str, Any]) -> Any:
+        free = [variable for variable in self.variables if variable.name not in values]
+        if not free:
+            return self.evaluate(values)
+        if len(free) == len(self.variables):
+            return self
+        known = {variable: m for variable, m in self.terms.items() if variable.name in values}
+        offset = View(known, self.offset, (self.size,)).evaluate(values)
+        return View({variable: self.terms[variable] for variable in free}, offset, self.shape)
+
+    def at_each(self, points: Assignment) -> Array:
+        count = len(next(iter(points.values())))
+        total = np.broadcast_to(self.offset, (count, self.size))
+        for variable, matrix in self.terms.items():
+            total = total + (matrix @ points[variable.name].reshape(count, -1).T).T
+        return total.reshape((count, *self.shape))
+
     def as_selection(self) -> tuple[Variable, Array] | None:
         """The variable and its flat entries, if this view does no more than pick them."""
         if len(self.terms) != 1 or self.offset.any():
@@ -106,65 +96,17 @@ class View:
             return None
         return variable, matrix.indices.reshape(self.shape)
 
-    # Rearranging: NumPy moves the positions about, and the rows follow.
-
-    @cached_property
-    def _positions(self) -> Array:
-        return np.arange(self.size).reshape(self.shape)
-
     def _rows(self, positions: Array) -> View:
         flat = positions.reshape(-1)
         terms = {variable: matrix[flat] for variable, matrix in self.terms.items()}
         return View(terms, self.offset[flat], positions.shape)
 
-    def __getitem__(self, key: Any) -> View:
-        try:
-            return self._rows(np.asarray(self._positions[key]))
-        except IndexError as error:
-            raise _BadIndex(f"cannot index {self!r}: {error}") from None
-
-    def reshape(self, *shape: Any) -> View:
-        """The same entries in another shape."""
-        try:
-            new = np.broadcast_to(0, self.size).reshape(*shape).shape
-        except ValueError:
-            raise ModelError(f"cannot reshape {self!r} to {shape}") from None
-        return self if new == self.shape else self._reshaped(new)
-
     def _reshaped(self, shape: tuple[int, ...]) -> View:
         return View(self.terms, self.offset, shape)
-
-    def ravel(self) -> View:
-        """The entries in one dimension."""
-        return self.reshape(self.size)
-
-    flatten = ravel
-
-    @property
-    def T(self) -> View:
-        """The transpose."""
-        return self._rows(self._positions.T)
-
-    def broadcast_to(self, shape: tuple[int, ...]) -> View:
-        """The entries repeated as NumPy's broadcasting repeats them."""
-        if math.prod(shape) == self.size and self._common_shape(shape) == shape:
-            return self.reshape(shape)
-        return self._rows(np.broadcast_to(self._positions, shape))
-
-    def _common_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        try:
-            return np.broadcast_shapes(self.shape, shape)
-        except ValueError:
-            raise ModelError(f"{self!r} does not match an operand of shape {shape}") from None
 
     # Arithmetic.
 
     def _constant(self, value: Any) -> Matrix:
-        if isinstance(value, View):
-            raise ModelError(
-                f"the product of {self!r} and {value!r} is not affine: "
-                "give both views to a Potential instead"
-            )
         return as_matrix(value, f"an array combined with {self!r}")
 
     def _broadcast_with(self, value: Any) -> tuple[View, Array]:
@@ -173,7 +115,9 @@ class View:
         view = self.broadcast_to(self._common_shape(constant.shape))
         return view, np.broadcast_to(constant, view.shape).reshape(-1)
 
-    def __add__(self, other: Any) -> View:
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Unknown) and not isinstance(other, View):
+            return Unknown.__add__(self, other)
         if not isinstance(other, View):
             view, constant = self._broadcast_with(other)
             return View(view.terms, view.offset + constant, view.shape)
@@ -185,7 +129,9 @@ class View:
             terms[variable] = terms[variable] + matrix if variable in terms else matrix
         return View(terms, left.offset + right.offset, shape)
 
-    def __mul__(self, other: Any) -> View:
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Unknown) or (sp.issparse(other) and not self.shape):
+            return Unknown.__mul__(self, other)
         # For these classes `*` is the matrix product, so either reading could be a silent mistake.
         if isinstance(other, sp.spmatrix | np.matrix):
             raise ModelError(
@@ -199,18 +145,17 @@ class View:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> View:
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Unknown):
+            return Unknown.__truediv__(self, other)
         with np.errstate(divide="ignore"):
             return self * (1 / dense(self._constant(other)))
-
-    def __pos__(self) -> View:
-        return self
 
     def __neg__(self) -> View:
         return self * -1.0
 
-    def __sub__(self, other: Any) -> View:
-        return self + -(other if isinstance(other, View) else self._constant(other))
+    def __sub__(self, other: Any) -> Any:
+        return self + -(other if isinstance(other, Unknown) else self._constant(other))
 
     def __rsub__(self, other: Any) -> View:
         return -self + other
@@ -233,7 +178,9 @@ class View:
         operator = _along(matrix.reshape(-1, matrix.shape[-1]), before, after)
         return self._mapped(operator, (*before, *matrix.shape[:-1], *after))
 
-    def __matmul__(self, other: Any) -> View:
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Unknown):
+            return Unknown.__matmul__(self, other)
         matrix = self._operator(other, 0, -1)
         operator = _along(matrix.reshape(matrix.shape[0], -1).T, self.shape[:-1], ())
         return self._mapped(operator, (*self.shape[:-1], *matrix.shape[1:]))
@@ -246,11 +193,6 @@ class View:
         operator = sp.csr_array(picking(rows, math.prod(kept)).T)
         shape = kept if keepdims else tuple(n for k, n in enumerate(kept) if k not in axes)
         return self._mapped(operator, shape)
-
-    def mean(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> View:
-        """The average over `axis`, or over all entries."""
-        total = self.sum(axis, keepdims)
-        return total * (total.size / self.size)
 
 
 class Selection(View):
@@ -276,8 +218,12 @@ class Selection(View):
     def as_selection(self) -> tuple[Variable, Array]:
         return self.variable, self.entries
 
-    def evaluate(self, values: dict[str, Any]) -> Any:
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
         return values[self.variable.name].reshape(-1)[self.entries]
+
+    def at_each(self, points: Assignment) -> Array:
+        values = points[self.variable.name]
+        return values.reshape(len(values), -1)[:, self.entries]
 
     def _rows(self, positions: Array) -> View:
         return Selection(self.variable, np.asarray(self.entries.reshape(-1)[positions]))
@@ -293,16 +239,11 @@ class Selection(View):
         return View({self.variable: np.ascontiguousarray(operator)}, np.zeros(len(operator)), shape)
 
 
-class _BadIndex(ModelError, IndexError):
-    """An index outside a view."""
-
-
-def require_one_graph(*views: View) -> None:
+def require_one_graph(*views: Unknown) -> None:
     """Raise `ModelError` if the views' variables come from different graphs."""
-    first, *others = (variable for view in views for variable in view.variables)
-    for variable in others:
-        if variable.graph is not first.graph:
-            raise ModelError(f"'{variable.name}' belongs to another graph than '{first.name}'")
+    for one, other in itertools.pairwise(v for view in views for v in view.variables):
+        if other.graph is not one.graph:
+            raise ModelError(f"'{other.name}' belongs to another graph than '{one.name}'")
 
 
 def picking(columns: Array, width: int) -> Matrix:

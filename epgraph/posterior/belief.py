@@ -8,13 +8,13 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.errors import DataError, ModelError
-from epgraph.graph import FactorGraph
+from epgraph.graph import Expression, FactorGraph
 from epgraph.posterior.marginal import Marginal
 
 HOMES = {
     **{kind: f"posterior.beliefs.{kind}" for kind in ("dense", "diagonal", "sparse", "chain")},
     **{kind: f"posterior.beliefs.{kind}" for kind in ("product", "mixture", "inclusion")},
-    **{kind: f"posterior.beliefs.{kind}" for kind in ("samples", "tabulated")},
+    **{kind: f"posterior.beliefs.{kind}" for kind in ("samples", "tabulated", "integrated")},
     **dict.fromkeys(("family", "states"), "posterior.beliefs.families"),
     **dict.fromkeys(("simplified laplace", "full laplace"), "solvers.expansions.nested_laplace"),
     "augmented chain": "posterior.beliefs.augmented",
@@ -66,6 +66,12 @@ class Belief(ABC):
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         """`n` joint draws of every variable, by name, stacked along a first axis."""
+
+    def of_expression(self, expression: Expression) -> Marginal:
+        """By default from the marginal of its one view, or else from draws."""
+        from epgraph.posterior.expressions import marginal_of
+
+        return marginal_of(self, expression)
 
     def to_arrays(self) -> dict[str, Any]:
         """All that `from_arrays` needs.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,13 +30,17 @@ def signature(graph: FactorGraph) -> str:
     return hashlib.sha256(repr((variables, processes, factors)).encode()).hexdigest()
 
 
-def _record(posterior: Posterior, factor: Factor) -> tuple[dict[str, Any], Array] | None:
-    """The saved group of sites that holds the factor's, and their places in it."""
+def require_own(posterior: Posterior, factor: Factor) -> None:
     if not isinstance(factor, Factor) or factor.graph is None:
         raise ModelError(f"{factor!r} is not a factor of the graph: pass what `add` returned")
     rebuilt = posterior.by_name and signature(factor.graph) == posterior.state.get("signature")
     if factor.graph is not posterior.graph and not rebuilt:
         raise ModelError(f"{factor.label} belongs to another graph than this posterior")
+
+
+def _record(posterior: Posterior, factor: Factor) -> tuple[dict[str, Any], Array] | None:
+    """The saved group of sites that holds the factor's, and their places in it."""
+    require_own(posterior, factor)
     for record in posterior.state.get("groups", ()):
         places = np.flatnonzero(record["source"] == factor.position)
         if len(places):
@@ -134,7 +138,7 @@ def leave_one_out(posterior: Posterior, factor: Factor) -> Array:
     partly = found and isinstance(factor, Likelihood) and len(found[1]) < factor.observed().sum()
     if found and found[0]["log_z"] is not None and not partly:
         record, places = found
-        if not isinstance(factor, Likelihood):
+        if not isinstance(getattr(factor, "symbolic", factor), Likelihood):
             return np.squeeze(record["log_z"][places])
         entries, values = record["entry"][places], record["log_z"][places]
     elif isinstance(factor, Likelihood):
@@ -146,4 +150,4 @@ def leave_one_out(posterior: Posterior, factor: Factor) -> Array:
         raise ModelError(f"{factor.label} has no site in this result, so it cannot be left out")
     log_density = np.full(factor.count, np.nan)
     log_density[entries] = values
-    return log_density.reshape(factor.shape)
+    return log_density.reshape(cast(Likelihood, factor).shape)

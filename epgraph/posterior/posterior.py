@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from epgraph.arrays import Array, require_count
 from epgraph.errors import ModelError, Notice
 from epgraph.factors.likelihood import Likelihood
-from epgraph.graph import Factor, FactorGraph, SparseVariable, Variable, View
+from epgraph.graph import Expression, Factor, FactorGraph, SparseVariable, Unknown, Variable
+from epgraph.graph.factor import listed
 from epgraph.graph.process import Process, Snapshot
 from epgraph.limits import require_memory
 from epgraph.posterior import cavities
@@ -21,7 +22,10 @@ from epgraph.posterior.diagnostics import Diagnostics
 from epgraph.posterior.marginal import Marginal, SparseMarginal
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+
+    from epgraph.posterior.over_nodes import OverNodes
 
 _ROWS_SHOWN = 12  # each row of the summary computes a variable's variances
 
@@ -52,15 +56,17 @@ class Posterior:
         self.by_name = False
         """Whether views of a rebuilt graph are taken too, as they are after `load` and `learn`."""
 
-    def __getitem__(self, key: str | tuple[str, Hashable] | View | Process) -> Marginal:
-        """The marginal of a view, of a variable by name, or of a row by `name, label`."""
+    def __getitem__(self, key: str | tuple[str, Hashable] | Unknown | Process) -> Marginal:
+        """The marginal of a view or expression, a variable by name, or a row by `name, label`."""
         if isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], str):
             key = self.graph[key[0]].loc[key[1]]
         view = self.graph[key] if isinstance(key, str) else key
-        if not isinstance(view, View | Process):
+        if not isinstance(view, Unknown | Process):
             raise ModelError(f"a posterior is indexed by a name or a view, not by {key!r}")
-        for variable in view.variables if isinstance(view, View) else (view,):
+        for variable in view.variables if isinstance(view, Unknown) else (view,):
             self._require_own(variable.process if isinstance(variable, Snapshot) else variable)
+        if isinstance(view, Expression):
+            return self.belief.of_expression(view)
         marginal = self.belief.marginal(view)
         return SparseMarginal(marginal, view) if isinstance(view, SparseVariable) else marginal
 
@@ -88,17 +94,60 @@ class Posterior:
 
     def cavity(self, factor: Likelihood) -> tuple[Array, Array]:
         """The mean and variance of each entry of the factor's view, without that entry's data."""
+        if over := self._over_nodes(factor):
+            return over.cavity()
         return cavities.cavity(self, factor)
 
     def loo(self, factor: Factor) -> Array:
         """Each observation's leave-one-out log density, from its cavity; NaN if not observed."""
+        if over := self._over_nodes(factor):
+            return over.leave_one_out()
         return cavities.leave_one_out(self, factor)
 
     def corrected(self, factor: Likelihood) -> Marginal:
         """The skew-corrected marginal of the factor's view: each entry's cavity × factor."""
         from epgraph.posterior.tilted import TiltedMarginal
 
+        if over := self._over_nodes(factor):
+            return over.corrected()
         return TiltedMarginal(factor, *self.cavity(factor))
+
+    def _over_nodes(self, factor: Factor) -> OverNodes | None:
+        from epgraph.posterior.over_nodes import OverNodes
+
+        return OverNodes(self, factor) if "nodes" in self.state else None
+
+    def summary(
+        self, *names: str, levels: Sequence[float] = (0.025, 0.5, 0.975), **expressions: Unknown
+    ) -> pandas.DataFrame:
+        """A row of mean, sd and quantiles for each entry: of all variables, or of those named.
+
+        A keyword gives a view or an expression its name, as in `summary("mu", variance=tau**2)`.
+        """
+        from epgraph.posterior.reporting import summary
+
+        keys = {name: name for name in names or (() if expressions else self)}
+        return summary(self, {**keys, **expressions}, levels)
+
+    def predictive(self, factor: Factor, n: int = 1000, seed: int | None = None) -> Array:
+        """`n` sets of new data from a likelihood, each at a joint draw, along a first axis.
+
+        The factor need not be in the graph: for new inputs, make one whose `y` is NaN.
+        """
+        from epgraph.posterior.reporting import predictive
+
+        return predictive(self, factor, require_count(n, "n"), seed)
+
+    def to_arviz(
+        self, observed: Mapping[str, Factor] | None = None, n: int = 2000, seed: int | None = 0
+    ) -> xarray.DataTree:
+        """`n` draws in ArviZ's groups, with the pointwise log likelihood of the `observed` factors.
+
+        By default those are the likelihoods whose `y` has several values.
+        """
+        from epgraph.posterior.reporting import to_arviz
+
+        return to_arviz(self, observed, require_count(n, "n"), seed)
 
     def to_xarray(self) -> xarray.Dataset:
         """`<name>_mean` and `<name>_sd` for every variable, with labelled coordinates."""
@@ -116,6 +165,8 @@ class Posterior:
         run = self.diagnostics
         facts = ["converged" if self.converged else "NOT converged"]
         facts += [f"{run.sweeps} sweeps"] * bool(run.sweeps) + [run.backbone] * bool(run.backbone)
+        if integrated := run.details.get("integrated"):
+            facts.append(f"integrated over {listed(integrated, 4)}")
         if self.log_evidence is not None:
             facts.append(f"log evidence {self.log_evidence:.6g}")
         if run.repairs:

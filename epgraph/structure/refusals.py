@@ -15,7 +15,7 @@ def require_density(graph: FactorGraph, solver: str) -> None:
             raise refusal(
                 solver, factor, "it is on a path in continuous time", "EP or ParticleSmoother"
             )
-        if any(not isinstance(variable.domain, str) for variable in factor.variables):
+        if any(variable.is_discrete for variable in factor.variables):
             raise refusal(solver, factor, "it is on a discrete variable", "EP")
         if factor.as_spike_and_slab():
             raise refusal(solver, factor, "its spike has no density", "EP")

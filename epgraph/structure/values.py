@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array, as_float, require
-from epgraph.errors import ModelError
+from epgraph.errors import DataError, ModelError
 from epgraph.graph import Variable, View
+from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.graph.process import Process, Snapshot
 
 Values = Mapping[str, Any]
@@ -35,9 +36,14 @@ def checked_values(
         require(~(np.abs(value) > _LARGEST), value, f"{label} must be within ±{_LARGEST:g}")
         if isinstance(variable.domain, int):
             inside = np.isin(value, np.arange(variable.domain))
+        elif couples_entries(variable.domain) and not np.isnan(value).all():
+            whole = np.broadcast_to(value, shape)
+            if not np.isfinite(transform_of(variable.domain, shape).unconstrain(whole)).all():
+                raise DataError(f"{label} must be whole, and in domain {variable.domain!r}")
+            inside = True
         else:
-            high = 1.0 if variable.domain == "unit" else np.inf
-            inside = (variable.domain == "real") | ((value > 0) & (value < high))
+            low, high = bounds(variable.domain)
+            inside = (value > low) & (value < high)
         require(inside | np.isnan(value), value, f"{label} must be in domain {variable.domain!r}")
         checked[name] = np.broadcast_to(value, shape)
     return checked

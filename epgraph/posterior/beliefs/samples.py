@@ -6,13 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
-from epgraph.arrays import Array, Matrix, as_float
-from epgraph.graph import FactorGraph, Layout, View
+from epgraph.arrays import LOG_2PI, Array, Matrix, as_float
+from epgraph.errors import ModelError
+from epgraph.graph import Expression, FactorGraph, Layout, Unknown, View
+from epgraph.graph.unknown import Assignment
 from epgraph.limits import require_memory
 from epgraph.posterior.belief import Belief
 from epgraph.posterior.marginal import Marginal, as_levels
 
+_SCORES = np.linspace(-3.6, 3.6, 19)  # far enough apart for the noise in a quantile not to show
 _SILVERMAN = 0.9  # his rule: bandwidth = 0.9 sd n^(−1/5), here with the effective number of draws
 
 
@@ -87,6 +91,46 @@ class SampleMarginal(Marginal):
         return result.reshape(given.shape)[()]
 
 
+class SmoothMarginal(SampleMarginal):
+    """For points so many and so even that the slope of their quantiles is a good density."""
+
+    def pdf(self, x: ArrayLike) -> Any:
+        def of_entry(values: Array, weights: Array, points: Array) -> Array:
+            quantiles = SampleMarginal(values[None], weights, ()).quantile(ndtr(_SCORES))
+            return density_from_quantiles(quantiles, _SCORES, points)
+
+        return self._by_entry(of_entry, as_float(x, "x", inf=True))
+
+
+def density_from_quantiles(quantiles: Array, scores: Array, x: Array) -> Array:
+    """With Q(z) the quantile at the normal score z, the density at Q(z) is φ(z) / Q'(z)."""
+    from scipy.interpolate import PchipInterpolator
+
+    distinct = np.append(True, np.diff(quantiles) > 0)
+    if distinct.sum() < 2:
+        return np.where(x == quantiles[0], np.inf, 0.0)
+    quantiles, scores = quantiles[distinct], scores[distinct]
+    curve = PchipInterpolator(scores, quantiles)
+    fine = np.linspace(scores[0], scores[-1], 40 * len(scores))
+    slopes = np.gradient(curve(fine), fine)
+    return np.interp(x, curve(fine), np.exp(-0.5 * (fine**2 + LOG_2PI)) / slopes, 0.0, 0.0)
+
+
+def values_at(unknown: Unknown, draws: dict[str, Array]) -> Array:
+    """A view or an expression at each of some draws, shaped (entries, draws)."""
+    count = len(next(iter(draws.values())))
+    require_memory(
+        32.0 * unknown.size * count, f"{count:,} values of {unknown!r}", "ask for a part"
+    )
+    values = np.asarray(unknown.at_each(Assignment(draws)), float).reshape(count, -1)
+    if np.isnan(values).any():
+        share = np.isnan(values).any(axis=1).mean()
+        raise ModelError(
+            f"{unknown!r} is undefined at {100 * share:.2g}% of the posterior's points"
+        )
+    return values.T
+
+
 def projected(matrix: Matrix, view: View, draws: Array) -> Array:
     """The view at each row of `draws`, shaped (entries, draws)."""
     what = f"{len(draws):,} draws of {view!r}"
@@ -118,6 +162,11 @@ class SampleBelief(Belief):
         weights = np.array(1 / len(self._rows)) if self.weights is None else self.weights
         values = projected(self.layout.matrix(view), view, self._rows)
         return SampleMarginal(values, weights, view.shape)
+
+    def of_expression(self, expression: Expression) -> SampleMarginal:
+        weights = np.array(1 / len(self._rows)) if self.weights is None else self.weights
+        values = values_at(expression, self.layout.split(self._rows))
+        return SampleMarginal(values, weights, expression.shape)
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         return self.layout.split(self._rows[pick(len(self._rows), n, rng, self.weights)])

@@ -8,6 +8,7 @@ from epgraph import families
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.families.scalar import ScalarFamily
+from epgraph.families.stretched import Stretched
 from epgraph.graph import Factor, Variable
 from epgraph.graph.factor_graph import UnknownName
 from epgraph.sites.choose import as_integrand
@@ -20,7 +21,8 @@ from epgraph.sites.product.projection import project, unchanged
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites
 
-_USUAL: dict[str | int, ScalarFamily] = {"positive": families.Gamma(), "unit": families.Beta()}
+_OF_DOMAIN: dict[type, Any] = {int: families.Categorical, tuple: Stretched}
+_USUAL: dict[Any, ScalarFamily] = {"positive": families.Gamma(), "unit": families.Beta()}
 
 
 def make_stores(variables: Mapping[str, Variable], chosen: Mapping[str, Any]) -> dict[str, Store]:
@@ -42,7 +44,7 @@ def make_stores(variables: Mapping[str, Variable], chosen: Mapping[str, Any]) ->
     for name, variable in variables.items():
         alike[chosen.get(name) or _USUAL.get(variable.domain, variable.domain)].append(variable)
     stores = [
-        Store(families.Categorical(key) if isinstance(key, int) else key, own)
+        Store(_OF_DOMAIN.get(type(key), lambda family: family)(key), own)
         for key, own in alike.items()
     ]
     return {name: store for store in stores for name in store.layout.slices}

@@ -16,8 +16,8 @@ from epgraph.factors.integrand import Integrand
 from epgraph.factors.likelihood import Likelihood
 from epgraph.families import Parameters
 from epgraph.families.categorical import Probabilities, log_sum
-from epgraph.families.scalar import constrained, unconstrained
 from epgraph.numerics.standardising import Landmarks, checked
+from epgraph.numerics.transforms import constrained, unconstrained
 from epgraph.sites.product import integration
 from epgraph.sites.product.arguments import Arguments, Entry
 from epgraph.sites.product.base import Integral, ProductSites

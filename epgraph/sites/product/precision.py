@@ -11,7 +11,7 @@ import numpy as np
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.families import Gamma, GaussianNatural
 from epgraph.families.product import Joined
-from epgraph.families.scalar import constrained
+from epgraph.numerics.transforms import constrained
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.integration import Weighted
 from epgraph.sites.product.numerical import NumericalSites

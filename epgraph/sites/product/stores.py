@@ -8,8 +8,8 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import Improper
 from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
-from epgraph.families.scalar import constrained, unconstrained
 from epgraph.graph import Layout, Variable
+from epgraph.numerics.transforms import constrained, unconstrained
 
 
 class Store:
@@ -37,7 +37,8 @@ class Store:
     def pins(self, point: dict[str, Array], hold: float) -> Any:
         """For each entry, a message at its value in `point`, `hold` times as precise as it is."""
         family, now = self.family, self.total
-        values = np.concatenate([*(point[name].ravel() for name in self.layout.slices), [0.5]])
+        spare = point[self.layout.variables[0].name].flat[0]  # any value in the domain
+        values = np.concatenate([*(point[name].ravel() for name in self.layout.slices), [spare]])
         if isinstance(family, Gaussian):
             return GaussianNatural(hold * now.precision, hold * now.precision * values)
         if isinstance(family, Categorical):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import scipy.linalg as la
@@ -12,8 +13,8 @@ from epgraph.arrays import Array, dense
 from epgraph.errors import ModelError
 from epgraph.factors.integrand import Integrand
 from epgraph.factors.potential import WholeFactor
-from epgraph.families.scalar import constrained, unconstrained
 from epgraph.graph import Factor, Layout, View, concatenate
+from epgraph.numerics.transforms import Range, constrained, unconstrained
 from epgraph.posterior import Posterior
 from epgraph.structure.conditioning import whiten
 from epgraph.structure.parts import Parts
@@ -50,7 +51,7 @@ class Target:
             roots.append(_root(marginal.cov))
         for variable in self._others:
             levels = posterior[variable].quantile(ndtr([-1.0, 0.0, 1.0])).reshape(3, -1)
-            low, middle, high = unconstrained(levels, str(variable.domain))
+            low, middle, high = unconstrained(levels, cast(Range, variable.domain))
             centres.append(middle)
             roots.append(np.diag((high - low) / 2))
         self._centre, self._root = np.concatenate(centres), la.block_diag(*roots)
@@ -62,7 +63,9 @@ class Target:
         columns = [self._origin + z[:, : self._width] @ self._basis.T] if self._width else []
         total, start = -0.5 * (z[:, : self._rank] ** 2).sum(axis=1), self._width
         for variable in self._others:
-            x, log_jacobian = constrained(z[:, start : start + variable.size], str(variable.domain))
+            x, log_jacobian = constrained(
+                z[:, start : start + variable.size], cast(Range, variable.domain)
+            )
             columns.append(x)
             total, start = total + log_jacobian.sum(axis=1), start + variable.size
         return np.hstack(columns), total

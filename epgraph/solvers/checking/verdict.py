@@ -91,7 +91,7 @@ def by_sampling(
     """What is wrong, if anything; whether that is certain; and the method. None if none suits."""
     graph = posterior.graph
     variables = graph.variables.values()
-    if graph.processes or not all(isinstance(variable.domain, str) for variable in variables):
+    if graph.processes or any(variable.is_discrete for variable in variables):
         return None
     if sum(variable.size for variable in variables) > effort.unknowns:
         return None

@@ -10,18 +10,23 @@ from epgraph.arrays import require_count
 from epgraph.backbones.base import Backbone
 from epgraph.backbones.choose import GAUSSIAN_BACKBONES
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError, listening, warn
-from epgraph.graph import FactorGraph
+from epgraph.graph import FactorGraph, Variable
 from epgraph.posterior import Belief, Posterior
+from epgraph.runtime.progress import running
 from epgraph.solvers.checking.routine import check_run
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.modes import best_of_several, may_have_modes, plain_values
 from epgraph.solvers.ep.run import Run
+from epgraph.solvers.integration.fits import USABLE
+from epgraph.solvers.integration.solving import over_parameters
+from epgraph.structure.parameter_choice import chosen_outright
 from epgraph.structure.values import Values
 
 # The dense backbone never squares the condition number, so a small graph that rounding hurts
 # goes there instead.
 _DIGITS_BEFORE_DENSE = 6.0
 _DENSE_BYTES = 4e8  # a few seconds of dense algebra
+_LOOSER = 20  # times `tol`, in a fit whose evidence has only the square of its error
 _FAIR_TRY = 50  # sweeps; a run with fewer has only been cut short, and may be resumed
 _DIGITS_BEFORE_WARNING = 12.0  # the four that are left are about the default tolerance
 
@@ -36,6 +41,8 @@ class LoopSolver(ABC):
     checkpoint: Any = None
     remedy: ClassVar[str] = "use HMC"
     """For an answer that is poor."""
+    domains: ClassVar[tuple[str, ...]] = ("real",)
+    """Of the variables that its sites can be on."""
 
     def _check_settings(self) -> None:
         if not (isinstance(self.backbone, type) and issubclass(self.backbone, Backbone)):
@@ -65,16 +72,45 @@ class LoopSolver(ABC):
         """The posterior of `graph`, resuming from `start` if given."""
         start = None if isinstance(start, Mapping) and not start else start
         with listening() as heard:
-            run = self.begin(graph, start)
-            run.checkpoint = self.checkpoint
-            with contextlib.closing(run.loop):
-                run = self.iterate(run, start)
-                run.report(self.tol, type(self).__name__)
-                posterior = self.finish(run)
+            if parameters := self.parameters(graph, start):
+                posterior = self.integrate_over(graph, parameters, start)
+            else:
+                posterior = self.by_messages(graph, start, self.checkpoint)
+                posterior.diagnostics.details["integrated"] = []
         posterior.warnings = list(dict.fromkeys(heard))
         if self.checkpoint is not None:
             posterior.save(self.checkpoint)
         return posterior
+
+    def parameters(self, graph: FactorGraph, start: Posterior | Values | None) -> list[Variable]:
+        """The variables to integrate over. By default all that a Gaussian cannot stand for."""
+        return chosen_outright(graph, self.domains)
+
+    def integrate_over(
+        self, graph: FactorGraph, parameters: list[Variable], start: Posterior | Values | None
+    ) -> Posterior:
+        with running(type(self).__name__, self.progress):
+            return over_parameters(graph, parameters, start, self.estimate, self.by_messages)
+
+    def by_messages(
+        self, graph: FactorGraph, start: Posterior | Values | None, checkpoint: Any = None
+    ) -> Posterior:
+        """The checked answer, with no variable integrated."""
+        run = self.begin(graph, start)
+        run.checkpoint = checkpoint
+        with contextlib.closing(run.loop):
+            run = self.iterate(run, start)
+            run.report(self.tol, type(self).__name__)
+            return self.finish(run)
+
+    def estimate(self, graph: FactorGraph, start: Posterior | Values | None) -> Posterior:
+        """One of the many fits of an integral, unchecked."""
+        run = self.begin(graph, start)
+        stationary = run.loop.stationary and run.backbone.stationary
+        with contextlib.closing(run.loop):
+            tol = self.tol * (_LOOSER if stationary else 1.0)
+            run.iterate(min(tol, max(self.tol, USABLE)), self.max_sweeps, False, "a fit")
+            return self.result(run)
 
     def iterate(self, run: Run, start: Posterior | Values | None) -> Run:
         """The run that has the answer, which may come from another start than the first."""

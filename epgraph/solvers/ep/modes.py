@@ -53,7 +53,7 @@ def may_have_modes(run: Run) -> bool:
     return (
         not any(group.delegated for group in free)
         and not all(group.factor.is_log_concave for group in free)
-        and bool(run.graph.processes or not all(isinstance(v.domain, int) for v in variables))
+        and bool(run.graph.processes or not all(v.is_discrete for v in variables))
         and 1 < sum(group.count for group in free) <= _MOST_SITES
         and sum(variable.size for variable in variables) <= _MOST_UNKNOWNS
     )
@@ -185,7 +185,7 @@ def _gap(mode: _Mode, other: _Mode) -> tuple[float, str]:
     for name, variable in (mode.run.graph.variables | mode.run.graph.processes).items():
         own, its = mode.belief.marginal(variable), np.ravel(other.belief.marginal(variable).mean)
         gaps = np.abs(its - np.ravel(own.mean)) / np.maximum(np.ravel(own.sd), 1e-300)
-        if not isinstance(variable.domain, int) and gaps.max() > largest:
+        if not variable.is_discrete and gaps.max() > largest:
             k = int(gaps.argmax())
             entry = f"{name}{list(map(int, np.unravel_index(k, value_shape(variable)))) or ''}"
             largest, where = gaps[k], f"{entry} = {its[k]:.4g}, not {np.ravel(own.mean)[k]:.4g}"

@@ -49,6 +49,9 @@ class Run:
 
     def begin(self, start: Posterior | Values | None) -> None:
         """From scratch, from values, or from where a run on a graph of this structure stopped."""
+        if isinstance(start, Posterior) and "mode" in start.state:  # it has sites only at nodes
+            smooth = (v for v in start.graph.variables.values() if not v.is_discrete)
+            start = {variable.name: start.belief.marginal(variable).mean for variable in smooth}
         if isinstance(start, Mapping):
             self._begin_at(
                 checked_values(self.graph.variables | self.graph.processes, start, "start")

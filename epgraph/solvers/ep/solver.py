@@ -1,8 +1,9 @@
 """Expectation propagation, as a user asks for it."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,14 +14,18 @@ from epgraph.backbones.options import Cumulants, Options
 from epgraph.backbones.sliced.structures import Banded, Chordal
 from epgraph.errors import ModelError
 from epgraph.families.product import Joined
-from epgraph.graph import FactorGraph
+from epgraph.graph import FactorGraph, Variable
 from epgraph.posterior import Belief, Posterior
 from epgraph.posterior.beliefs.inclusion import InclusionBelief
+from epgraph.runtime.progress import running
 from epgraph.solvers.ep.base import LoopSolver, require_choice
 from epgraph.solvers.ep.loop import Loop
 from epgraph.solvers.ep.rules import Rule
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.ep.shape_check import check_shapes
+from epgraph.solvers.integration.solving import over_parameters
+from epgraph.structure.parameter_choice import chosen_automatically, chosen_by_name
+from epgraph.structure.values import Values
 
 _SCHEDULES = ("auto", "parallel", "sequential", "static", "greedy", "asynchronous")
 _MESSAGES = ("auto", "full", "diag", "tree", "chordal")
@@ -44,12 +49,16 @@ class EP(LoopSolver):
         tol: in posterior standard deviations. It bounds both the undamped mismatch between any
             factor's moments and its marginal, and the move of any marginal in the last sweep.
         max_sweeps: after these the best state is returned, with a `ConvergenceWarning`.
-        executor: a Dask client or a `concurrent.futures` executor, for shards and time blocks.
+        executor: a Dask client or a `concurrent.futures` executor, for shards, the fits of an
+            integral, and time blocks.
         progress: True, False, or "auto" for a bar on long runs in a terminal or notebook.
         backbone: "dense", "sparse" or "chain", or a `Backbone` class of your own, to override the
             choice from the graph's structure.
         families: message families of your own, by the variable's name.
         checkpoint: a path that the run keeps saving itself to. Resume with `start=load(path)`.
+        integrate: the variables to integrate over numerically, with EP's evidence for the rest as
+            their likelihood: a list of names, False for none, or "auto" for those on which
+            messages would be poor, if they are few. `diagnostics.integrated` lists them.
 
     An option that the graph has no use for gives a warning.
     """
@@ -67,6 +76,7 @@ class EP(LoopSolver):
     backbone: str | type[Backbone] = "auto"
     families: dict[str, Any] | None = None
     checkpoint: Any = None
+    integrate: str | bool | Sequence[str] = "auto"
 
     def __post_init__(self) -> None:
         if self.rule is not None and (
@@ -77,7 +87,33 @@ class EP(LoopSolver):
         require_structures(self.messages, self.closure)
         if not 0 < self.power <= 1:
             raise ModelError(f"power must be above 0 and at most 1, not {self.power!r}")
+        names = self.integrate if isinstance(self.integrate, list | tuple) else None
+        if not (
+            self.integrate in ("auto", False)
+            if names is None
+            else all(isinstance(name, str) for name in names)
+        ):
+            raise ModelError(
+                f"integrate must be 'auto', False or a list of names, not {self.integrate!r}"
+            )
         self._check_settings()
+
+    def parameters(self, graph: FactorGraph, start: Posterior | Values | None) -> list[Variable]:
+        if self.integrate != "auto":
+            return chosen_by_name(graph, cast(Sequence[str], self.integrate or ()))
+        resumes = isinstance(start, Posterior) and "groups" in start.state
+        by_choice = self.messages in ("auto", "full") and not resumes
+        return chosen_automatically(graph, by_choice, self.families or ())
+
+    def integrate_over(
+        self, graph: FactorGraph, parameters: list[Variable], start: Posterior | Values | None
+    ) -> Posterior:
+        executor = None if any(factor.as_shards() for factor in graph.factors) else self.executor
+        inner = replace(self, executor=None) if executor else self
+        with running("EP", self.progress):
+            return over_parameters(
+                graph, parameters, start, inner.estimate, inner.by_messages, executor
+            )
 
     def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:
         blocks = None

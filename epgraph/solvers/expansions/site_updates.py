@@ -125,7 +125,7 @@ def require_expandable(
     for factor in graph.factors:
         if any(variable.domain not in domains for variable in factor.variables):
             reason = "it is on more than real variables, where a Gaussian does not fit"
-            discrete = any(not isinstance(variable.domain, str) for variable in factor.variables)
+            discrete = any(variable.is_discrete for variable in factor.variables)
             raise refusal(solver, factor, reason, "EP" if discrete else "EP or HMC")
         if smooth and not factor.is_smooth:
             raise refusal(solver, factor, "it has a corner or an edge, not a curvature", "EP")

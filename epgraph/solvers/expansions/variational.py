@@ -35,6 +35,8 @@ class Variational(ExpandingSolver):
     The other arguments are as in `EP`.
     """
 
+    domains = "real", "positive"
+
     mean_field: bool = False
     laplace_step: bool = False
     _: KW_ONLY

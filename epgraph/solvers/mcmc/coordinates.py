@@ -1,6 +1,7 @@
 """Unconstrained coordinates u for a graph's unknowns x, in which a gradient sampler moves freely.
 
     Entrywise    x = edge + width · t(u), for t the identity, exp or the logistic function
+    Coupled      x = an ordered vector, a simplex or a covariance matrix
     Subspace     x = origin + basis u, for dense or singular Gaussian factors
     FieldNoise   x = an FFT of white noise u, for a stationary field
 
@@ -20,12 +21,14 @@ import scipy.sparse as sp
 from epgraph.arrays import LOG_2PI, Array, dense
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.stationary_field import StationaryField
-from epgraph.families.scalar import transformed, unconstrained
 from epgraph.graph import Layout, View
+from epgraph.graph.domains import Transform
 from epgraph.limits import require_memory
+from epgraph.numerics.transforms import transformed, unconstrained
 from epgraph.structure.conditioning import whiten
 
 _MARGIN = 0.1  # sds: a mean on or beyond a bound is moved this far inside, to have a coordinate
+_NUDGE = 1e-6
 _WIDEST = {"real": np.inf, "positive": 1.0, "unit": 2.0}
 """Caps on a linearised sd of u, near the sds of log(exponential), 1.3, and logit(uniform), 1.8."""
 
@@ -72,6 +75,29 @@ def entrywise(entries: Array, low: Array, high: Array) -> list[Entrywise]:
     return [block for block in blocks if block.size]
 
 
+@dataclass(frozen=True)
+class Coupled:
+    """A variable whose domain ties its entries together."""
+
+    entries: Array
+    transform: Transform
+
+    @property
+    def size(self) -> int:
+        return self.transform.size
+
+    def place(self, u: Any) -> tuple[Any, Any]:
+        value, log_jacobian = self.transform.constrain(u)
+        return value.reshape(-1), log_jacobian
+
+    def locate(self, mean: Array, sd: Array) -> tuple[Array, Array]:
+        """The coordinates of `mean`, and a rough spread."""
+        u = self.transform.unconstrain(mean.reshape(self.transform.shape))
+        moves = self.transform.constrain(u + _NUDGE * np.eye(self.size))[0].reshape(self.size, -1)
+        slopes = np.abs(moves - mean) / _NUDGE / np.maximum(sd, 1e-300)
+        return u, 1 / np.maximum(slopes.max(axis=1), 1e-3)
+
+
 class Subspace:
     """The entries under some Gaussian terms, which make the first `rank` coordinates white.
 
@@ -115,6 +141,9 @@ class FieldNoise:
         noise = u.reshape(self.torus.noise_shape)
         values = self.field.from_noise(self.torus, noise, *hyperparameters)
         return values.reshape(-1), -0.5 * (u @ u + self.size * LOG_2PI)
+
+
+Block = Entrywise | Coupled | Subspace | FieldNoise
 
 
 def tie_breakers(count: int) -> Array:

@@ -25,8 +25,9 @@ from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.stationary_field import TOLERATED_EXCESS
 from epgraph.graph import Factor, FactorGraph, Layout
+from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.solvers.mcmc import coordinates
-from epgraph.solvers.mcmc.coordinates import Entrywise, FieldNoise, Subspace, entries_of
+from epgraph.solvers.mcmc.coordinates import Block, Coupled, FieldNoise, Subspace, entries_of
 from epgraph.solvers.mcmc.preconditioning import by_prior
 from epgraph.solvers.mcmc.traced_views import as_slice, evaluate, half_square, over_rows
 from epgraph.structure.refusals import refusal, require_density
@@ -54,7 +55,7 @@ class JointDensity:
         self._solver = solver
         self.low, self.high = np.full((2, self.layout.size), [[-np.inf], [np.inf]])
         """The bounds of each entry of the stacked variables."""
-        self.blocks: list[tuple[Entrywise | Subspace | FieldNoise, slice]] = []
+        self.blocks: list[tuple[Block, slice]] = []
         """Each with the place of its coordinates in a position."""
         self.size = 0
         for block in self._choose_blocks():
@@ -181,15 +182,18 @@ class JointDensity:
         plain = (factor for factor in self.factors if not factor.as_stationary_field())
         return {factor: term for factor in plain if (term := factor.gaussian()) is not None}
 
-    def _choose_blocks(self) -> list[Entrywise | Subspace | FieldNoise]:
+    def _choose_blocks(self) -> list[Block]:
+        coupled, available = [], np.ones(self.layout.size, bool)
         for variable in self.layout.variables:
-            if variable.domain != "real":
-                where = self.layout.slices[variable.name]
-                self.low[where], self.high[where] = 0, 1 if variable.domain == "unit" else np.inf
-        available = np.isinf(self.low)
+            where = self.layout.slices[variable.name]
+            self.low[where], self.high[where] = bounds(variable.domain)
+            available[where] = variable.domain == "real"
+            if couples_entries(variable.domain):
+                transform = transform_of(variable.domain, variable.shape)
+                coupled.append(Coupled(np.arange(where.start, where.stop), transform))
         self.fields = self._fields(available)
         self._add_bounds()
-        blocks: list[Subspace | FieldNoise] = [*self._subspaces(available), *self.fields]
+        blocks: list[Block] = [*coupled, *self._subspaces(available), *self.fields]
         rest = np.ones(self.layout.size, bool)
         for block in blocks:
             rest[block.entries] = False
@@ -213,14 +217,14 @@ class JointDensity:
     def _add_bounds(self) -> None:
         """Bounds on a single entry go into its transform; those on a combination stay a wall."""
         for factor in self.factors:
-            if (bounds := factor.as_bounds()) is None:
+            if (support := factor.as_support()) is None:
                 continue
             view = factor.views[0]
             matrix = sp.csr_array(self.layout.matrix(view))
             rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
             rows = rows[matrix.data[matrix.indptr[rows]] != 0]
             first = matrix.indptr[rows]
-            ends = np.array([np.broadcast_to(end, view.shape).ravel() for end in bounds])
+            ends = np.array([np.broadcast_to(end, view.shape).ravel() for end in support])
             ends = np.sort((ends - view.offset)[:, rows] / matrix.data[first], axis=0)
             np.maximum.at(self.low, matrix.indices[first], ends[0])
             np.minimum.at(self.high, matrix.indices[first], ends[1])

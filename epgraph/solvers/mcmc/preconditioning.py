@@ -23,7 +23,7 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import FactorGraph, Layout, concatenate
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.solver import EP
-from epgraph.solvers.mcmc.coordinates import Entrywise, Subspace, principal_axes
+from epgraph.solvers.mcmc.coordinates import Coupled, Entrywise, Subspace, principal_axes
 
 if TYPE_CHECKING:
     from epgraph.solvers.mcmc.density import JointDensity
@@ -82,7 +82,7 @@ def by_fit(density: JointDensity, fit: Posterior) -> Whitening:
     mean, sd = stacked_moments(density.layout, fit)
     centre, scale = np.zeros(density.size), np.ones(density.size)
     for block, where in density.blocks:
-        if isinstance(block, Entrywise):
+        if isinstance(block, Entrywise | Coupled):
             centre[where], scale[where] = block.locate(mean[block.entries], sd[block.entries])
     if not is_small(density):
         return Whitening(centre, scale)
@@ -129,7 +129,7 @@ def _linear_map(density: JointDensity, small: bool) -> tuple[Matrix, Array]:
     jacobian: Matrix = np.zeros(shape) if small else sp.csr_array(shape)
     origin = np.zeros(density.layout.size)
     for block, where in density.blocks:
-        if isinstance(block, Entrywise | Subspace):
+        if isinstance(block, Entrywise | Coupled | Subspace):
             origin[block.entries] = block.place(np.zeros(block.size))[0]
         if isinstance(block, Entrywise) and block.domain == "real":
             columns = np.arange(where.start, where.stop)

@@ -9,7 +9,7 @@ from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64
 from epgraph.errors import InferenceError, ModelError
 from epgraph.graph import Layout
-from epgraph.solvers.mcmc.coordinates import Entrywise
+from epgraph.solvers.mcmc.coordinates import Coupled, Entrywise
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.preconditioning import Whitening
 from epgraph.structure.values import checked_values
@@ -43,6 +43,9 @@ def starting_point(
         values = given[block.entries]
         if isinstance(block, Entrywise):
             known[where] = block.locate(values, np.zeros(block.size))[0]
+        elif isinstance(block, Coupled):
+            if not np.isnan(values).all():
+                known[where] = block.transform.unconstrain(values.reshape(block.transform.shape))
         elif not np.isnan(values).all():
             name = density.layout.describe(block.entries[np.argmin(np.isnan(values))])
             raise ModelError(f"initial= cannot set {name}, which is sampled as white noise")

@@ -6,8 +6,8 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, inlined, kernel
-from epgraph.families.scalar import unconstrained
 from epgraph.numerics.elementary import exp
+from epgraph.numerics.transforms import unconstrained
 from epgraph.solvers.particle_bp.field import DOMAINS
 from epgraph.solvers.particle_bp.messages import Mixtures
 

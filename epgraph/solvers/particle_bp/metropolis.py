@@ -6,7 +6,7 @@ They then count as draws from b, so a point x stands for the volume 1 / b(x).
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.families.scalar import unconstrained
+from epgraph.numerics.transforms import unconstrained
 from epgraph.numerics.weights import moments, resample
 from epgraph.solvers.particle_bp.field import Block
 from epgraph.solvers.particle_bp.messages import Mixtures

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from epgraph.arrays import Array, as_float, variances
 from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.families import Gaussian, GaussianMoments
-from epgraph.families.scalar import unconstrained
 from epgraph.graph import FactorGraph, Layout
 from epgraph.numerics.linear_response import Finding
+from epgraph.numerics.transforms import unconstrained
 from epgraph.numerics.weights import effective_size, moments
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature

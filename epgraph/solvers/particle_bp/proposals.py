@@ -15,7 +15,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel
-from epgraph.families.scalar import constrained
+from epgraph.numerics.transforms import constrained
 from epgraph.numerics.weights import TIE, moments, normalised
 
 _SEARCH_POINTS = 64  # times the dimension squared: more find narrower modes, at more cost

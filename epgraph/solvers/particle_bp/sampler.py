@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.families.scalar import unconstrained
+from epgraph.numerics.transforms import unconstrained
 from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Posterior
 from epgraph.solvers.particle_bp import tables

@@ -46,7 +46,7 @@ class ChainModel:
 
     def __init__(self, graph: FactorGraph, solver: str, step: float | None) -> None:
         parts, self.log_constant = Parts.of(graph), 0.0
-        discrete = any(not isinstance(v.domain, str) for v in graph.variables.values())
+        discrete = any(v.is_discrete for v in graph.variables.values())
         sampled = not discrete and all(factor.has_log_density for factor in graph.factors)
         self.alternatives = "EP or HMC" if sampled else "EP"
         self._observations: list[Observation] = []

@@ -1,0 +1,40 @@
+"""Unknown parameters: speed against NumPyro
+
+The 26 models of [the study of accuracy](#study_parameters). Our time runs from the data to every
+mean and sd. NumPyro's is that of 500 steps of warm-up and of as many draws as make 400 effective
+ones of each reported quantity, in one chain that is compiled whole beforehand.
+"""
+
+import warnings
+
+import numpy as np
+
+from benchmarks import bugs_models, posteriordb_models
+from benchmarks.harness import Figure, best_time, data_folder
+from benchmarks.study_parameters import by_numpyro
+
+
+def ours(model, data):
+    with warnings.catch_warnings(action="ignore"):
+        post, _ = posteriordb_models.fitted(model, data)
+    return [post[name].sd for name in post]
+
+
+def run():
+    folder, ratios = data_folder(), []
+    cases = {
+        k: (m, posteriordb_models.read(folder, k)[0]) for k, m in posteriordb_models.MODELS.items()
+    }
+    cases |= {m.__name__: (m, bugs_models.read(folder, k)) for k, m in bugs_models.MODELS.items()}
+    for name, (model, data) in cases.items():
+        peer = by_numpyro(model, data)["seconds"]
+        seconds = best_time(lambda model=model, data=data: ours(model, data), repeats=1)
+        ratios.append(peer / seconds)
+        yield Figure(
+            f"{name}: NumPyro's {peer:.2g} s over our {seconds:.2g} s",
+            ratios[-1],
+            "×",
+            at_least=1,
+            digits=2,
+        )
+    yield Figure("median", np.median(ratios), "×", at_least=10, digits=2)

@@ -1,0 +1,272 @@
+"""Likelihoods whose views or data are expressions.
+
+The constructor has run on them, so the object is *symbolic*: it has expressions where its methods
+expect arrays. It is never used as it is. Values make it an ordinary likelihood again; without
+values, one that is entrywise is a `Potential` on the views at the leaves of its expressions.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from epgraph.arrays import Array, dense, require
+from epgraph.errors import NeedsValue
+from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.potential import Potential
+from epgraph.graph import Factor, Variable, View
+from epgraph.graph.deferred import Call, Deferred, DeferredCall, holds
+from epgraph.graph.expression import Entrywise, entrywise
+from epgraph.graph.unknown import Assignment, Unknown, given, unknowns_in, variables_in
+
+
+def made_likelihood(
+    kind: type[Likelihood], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Factor:
+    """`kind(*args, **kwargs)`, deferred if need be."""
+    others = [a for a in (*args[1:], *kwargs.values()) if isinstance(a, Unknown)]
+    if others and args and isinstance(args[0], float | int | np.ndarray):
+        args = View.of(args[0]), *args[1:]  # a known mean, beside an unknown scale
+    try:
+        likelihood = type.__call__(kind, *args, **kwargs)
+    except NeedsValue as refusal:
+        return DeferredCall(Call(kind, args, kwargs, culprit=refusal.culprit))
+    if not others and not _is_symbolic(likelihood):
+        return likelihood
+    factor = _settled(likelihood)
+    if holds(factor.variables, others) and not unknowns_in([*likelihood._settings().values()]):
+        return factor
+    return DeferredCall(Call(kind, args, kwargs))  # it keeps an unknown outside its data
+
+
+def conditioned_likelihood(likelihood: Likelihood, values: Mapping[str, Any]) -> Factor:
+    """Raises `DataError` if an argument has left its range."""
+    new, values = copy.copy(likelihood), Assignment.of(values)
+    new._conditions = ()
+    for condition, datum, rule in likelihood._conditions:
+        condition, datum = condition.given(values), given(datum, values)
+        if isinstance(condition, Unknown):
+            new._conditions += ((condition, datum, rule),)
+        elif not condition.all():
+            require(condition, datum, f"{likelihood.label}: {rule}")
+    new._views = tuple(View.of(view.given(values)) for view in likelihood.views)
+    for name, datum in likelihood.data.items():
+        if isinstance(datum, Unknown):
+            setattr(new, name, datum := datum.given(values))
+            if not isinstance(datum, Unknown) and np.isnan(datum).any():  # it is not "unobserved"
+                missing = ~observed_entries(likelihood)
+                require(missing | ~np.isnan(datum), datum, f"{new.label}: {name} must be a number")
+    new._take_in_constant_views()
+    return _settled(new)
+
+
+def _is_symbolic(likelihood: Likelihood) -> bool:
+    return any(not isinstance(view, View) for view in likelihood.views) or any(
+        isinstance(datum, Unknown) for datum in likelihood.data.values()
+    )
+
+
+def _settled(likelihood: Likelihood) -> Factor:
+    if _is_symbolic(likelihood):
+        return DeferredLikelihood(likelihood)
+    if likelihood.variables and not all(view.variables for view in likelihood.views):
+        return _OnLeaves(likelihood)
+    return likelihood
+
+
+def _with_placeholders(likelihood: Likelihood) -> Likelihood:
+    """An ordinary likelihood of the same kind, with ones for all that is unknown."""
+    plain, ones = copy.copy(likelihood), np.broadcast_to(1.0, likelihood.shape)
+    plain._views = (View.of(ones),) * len(likelihood.views)
+    vars(plain).update({k: ones for k, v in likelihood.data.items() if isinstance(v, Unknown)})
+    return plain
+
+
+def observed_entries(likelihood: Likelihood) -> Array:
+    """`Likelihood.observed`, of a symbolic one too."""
+    return _with_placeholders(likelihood).observed()
+
+
+class DeferredLikelihood(Deferred):
+    def __init__(self, symbolic: Likelihood) -> None:
+        self.symbolic, self.kind, self.shape = symbolic, type(symbolic), symbolic.shape
+        self.graph, self.position = symbolic.graph, symbolic.position
+        self.views = variables_in(self._operands)
+
+    @property
+    def _operands(self) -> list[Any]:
+        return [*self.symbolic.views, *self.symbolic.data.values()]
+
+    @property
+    def count(self) -> int:
+        return self.symbolic.count
+
+    @property
+    def _placed(self) -> Likelihood:
+        self.symbolic.graph, self.symbolic.position = self.graph, self.position
+        return self.symbolic
+
+    def variables_to_fix(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
+        fixed |= {*variables_in([*self.symbolic.data.values()])}
+        for view in self.symbolic.views:
+            fixed = view.needs(fixed)
+        return fixed
+
+    def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
+        return self._placed.conditioned_on(values)
+
+    @property
+    def is_entrywise(self) -> bool:
+        return all(map(_is_entrywise, self._operands))
+
+    @classmethod
+    def merged(cls, factors: Sequence[Self]) -> Any:
+        (factor,) = factors
+        return _OnLeaves.merged([_OnLeaves(factor._placed)]) if factor.is_entrywise else factor
+
+    def log_density_at_each(self, points: Assignment) -> Array:
+        return self._placed.log_density_at_each(points)
+
+    def log_density(self, *values: Any) -> Any:
+        return ObservedEntries(self.symbolic).traced_log_density(self._assignment(values))
+
+
+def _is_entrywise(operand: Any) -> bool:
+    if isinstance(operand, Entrywise):
+        return all(map(_is_entrywise, operand.operands))
+    return isinstance(operand, View) or not isinstance(operand, Unknown)
+
+
+class ObservedEntries:
+    """The observed entries of any likelihood, flat, for evaluating it at values of variables."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._batch = type(likelihood).merged([_with_placeholders(likelihood)])
+        self._batch.is_written_in_jax()
+        self._count = likelihood.count
+
+        def observed(unknown: Unknown) -> Unknown:
+            flat = unknown.broadcast_to(likelihood.shape).ravel()
+            return flat if self._batch.count == self._count else flat[self._batch.entry]
+
+        self._views = list(map(observed, likelihood.views))
+        self._data = {k: observed(v) for k, v in likelihood.data.items() if isinstance(v, Unknown)}
+        self._conditions = [observed(condition) for condition, *_ in likelihood._conditions]
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, points: Assignment) -> Self:
+        """Kept for the solve that `points` belong to."""
+        if id(likelihood) not in points.compiled:
+            points.compiled[id(likelihood)] = likelihood, cls(likelihood)
+        return points.compiled[id(likelihood)][1]
+
+    def log_density_at_each(self, points: Assignment) -> Array:
+        """A column for each of the likelihood's entries; zero where it is not observed."""
+        batch = copy.copy(self._batch)
+        vars(batch).update({name: datum.at_each(points) for name, datum in self._data.items()})
+        logs = batch.evaluate(*(view.at_each(points) for view in self._views))
+        for condition in self._conditions:
+            logs = np.where(condition.at_each(points), logs, np.nan)
+        return self._in_place(logs, 0.0)
+
+    def draws_at_each(self, points: Assignment, rng: np.random.Generator) -> Array:
+        """New data, with a row for each point; NaN for the entries that are not observed."""
+        batch = copy.copy(self._batch)
+        vars(batch).update({name: datum.at_each(points) for name, datum in self._data.items()})
+        draws = batch.draw_observations(*(view.at_each(points) for view in self._views), rng)
+        return self._in_place(draws, np.nan)
+
+    def _in_place(self, columns: Array, otherwise: float) -> Array:
+        if self._batch.count == self._count:
+            return columns
+        whole = np.full((len(columns), self._count), otherwise)
+        whole[:, self._batch.entry] = columns
+        return whole
+
+    def traced_log_density(self, values: Assignment) -> Any:
+        import jax
+        import jax.numpy as jnp
+
+        unknown = {name: datum.given(values) for name, datum in self._data.items()}
+        views = (view.given(values) for view in self._views)
+        logs = jax.vmap(self._batch.scalar_log_density())(
+            *views, *(self._batch.data | unknown).values()
+        )
+        for condition in self._conditions:
+            logs = jnp.where(condition.given(values), logs, -jnp.inf)
+        return logs
+
+
+class _OnLeaves(Potential):
+    """An entrywise symbolic likelihood, as a function of one entry of each view and array in it."""
+
+    def __init__(self, symbolic: Likelihood) -> None:
+        self.function = plan = _Plan(symbolic)
+        self._name, self.graph, self.position = (
+            symbolic._kind_name,
+            symbolic.graph,
+            symbolic.position,
+        )
+        self._attach(list(plan.views.values()))
+        self._set_data({f"data{k}": array for k, array in enumerate(plan.arrays)})
+        plan.arity, plan.views, plan.arrays = len(plan.views), {}, []
+
+    @property
+    def _kind_name(self) -> str:
+        return self._name
+
+
+class _Plan:
+    """The trees of a symbolic likelihood, with the places of their leaves among the arguments."""
+
+    arity: int
+
+    def __init__(self, symbolic: Likelihood) -> None:
+        self.views: dict[Any, View] = {}
+        self.arrays: list[Array] = []
+        self._shape, self._plain = symbolic.shape, _with_placeholders(symbolic)
+        self._operands = [self._tree(o) for o in (*symbolic.views, *symbolic.data.values())]
+        self._conditions = [self._tree(condition) for condition, *_ in symbolic._conditions]
+
+    def _tree(self, operand: Any) -> Any:
+        if isinstance(operand, Entrywise):
+            return operand.function, [self._tree(part) for part in operand.operands]
+        if isinstance(operand, View) and operand.variables:
+            view = operand.broadcast_to(self._shape)
+            self.views.setdefault(key := _content(view), view)
+            return "view", list(self.views).index(key)
+        array = operand.given({}) if isinstance(operand, View) else dense(operand)
+        if not array.ndim and not np.isnan(array):
+            return "number", array[()]
+        self.arrays.append(array)
+        return "array", len(self.arrays) - 1
+
+    def __call__(self, *arguments: Any) -> Any:
+        import jax.numpy as jnp
+
+        def value(tree: Any) -> Any:
+            kind, content = tree
+            if callable(kind):
+                return entrywise(kind, *map(value, content))
+            return (
+                jnp.asarray(content)
+                if kind == "number"
+                else arguments[content + self.arity * (kind == "array")]
+            )
+
+        log_density = self._plain.scalar_log_density()(*map(value, self._operands))
+        for condition in self._conditions:
+            log_density = jnp.where(value(condition), log_density, -jnp.inf)
+        return log_density
+
+
+def _content(view: View) -> Any:
+    """Equal for views that are the same function."""
+    matrices = {variable.name: sp.csr_array(m) for variable, m in view.terms.items()}
+    parts = (
+        a.astype(float).tobytes() for m in matrices.values() for a in (m.data, m.indices, m.indptr)
+    )
+    snapshots = (id(variable) for variable in view.terms if hasattr(variable, "process"))
+    return *matrices, view.offset.tobytes(), *parts, *snapshots

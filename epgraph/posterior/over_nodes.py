@@ -1,0 +1,126 @@
+"""Leaving one observation out of a posterior whose parameters were integrated over.
+
+Without observation i, node k has the weight wₖ / p(yᵢ | the others, θₖ), up to a constant, and
+that constant is the inverse of the leave-one-out density.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from epgraph.arrays import Array
+from epgraph.compiling.kernels import chunks
+from epgraph.errors import ModelError
+from epgraph.factors.likelihood import Likelihood
+from epgraph.graph import Factor
+from epgraph.graph.unknown import Assignment
+from epgraph.posterior import cavities
+from epgraph.posterior.beliefs.integrated import IntegratedBelief
+from epgraph.posterior.beliefs.mixture import MixtureMarginal
+from epgraph.posterior.marginal import Marginal
+
+if TYPE_CHECKING:
+    from epgraph.posterior.posterior import Posterior
+
+_TERMS_AT_ONCE = 2**22
+
+
+class OverNodes:
+    """One factor under such a posterior."""
+
+    def __init__(self, posterior: Posterior, factor: Factor) -> None:
+        cavities.require_own(posterior, factor)
+        assert isinstance(posterior.belief, IntegratedBelief)
+        self._posterior, self._belief, self._factor = posterior, posterior.belief, factor
+        self._likelihood = getattr(factor, "symbolic", factor)
+        self._is_on_parameters = all(self._belief.holds(factor.variables))
+
+    def _fits(self) -> Iterator[tuple[Posterior, Any]]:
+        """At each node, the posterior of the rest, and the factor as it was there."""
+        belief, kind, factor = self._belief, type(self._posterior), self._factor
+        assert factor.graph is not None
+        for part, values, groups in zip(
+            belief.parts, belief.node_values, self._posterior.state["nodes"], strict=True
+        ):
+            fit = kind(factor.graph, part, state={} if groups is None else {"groups": groups})
+            yield (
+                fit,
+                factor.conditioned_on(values) if any(belief.holds(factor.variables)) else factor,
+            )
+
+    def _at_points(self) -> Iterator[tuple[Assignment, Array]]:
+        """Some of the parameters' points at a time, with their log weights without each entry."""
+        points, compiled = self._belief.points, dict[int, Any]()
+        for rows in chunks(len(points.weights), max(1, _TERMS_AT_ONCE // self._factor.count)):
+            some = Assignment(self._belief.layout.split(points.values[rows]), compiled)
+            with np.errstate(divide="ignore"):
+                yield (
+                    some,
+                    np.log(points.weights[rows, None]) - self._factor.log_density_at_each(some),
+                )
+
+    def leave_one_out(self) -> Array:
+        if not self._is_on_parameters:
+            logs = np.array([cavities.leave_one_out(*pair) for pair in self._fits()])
+            return -logsumexp(np.log(self._belief.nodes.weights) - logs.T, axis=-1).T
+        logs = -np.logaddexp.reduce([logsumexp(logs, axis=0) for _, logs in self._at_points()])
+        if not isinstance(self._likelihood, Likelihood):
+            return np.squeeze(logs)
+        from epgraph.factors.symbolic import observed_entries
+
+        return np.where(
+            observed_entries(self._likelihood), logs.reshape(self._likelihood.shape), np.nan
+        )
+
+    def _view(self) -> Any:
+        if not isinstance(self._likelihood, Likelihood):
+            raise ModelError(f"{self._factor.label} has no cavity entry by entry")
+        return self._likelihood.view
+
+    def cavity(self) -> tuple[Array, Array]:
+        """The mean and variance of the mixture."""
+        view = self._view()
+        if self._is_on_parameters:
+            pieces = [
+                (view.at_each(some), logs.reshape(-1, *view.shape))
+                for some, logs in self._at_points()
+            ]
+            means, logs = map(np.concatenate, zip(*pieces, strict=True))
+            spreads = np.zeros(())
+        else:
+            rows = [
+                (*cavities.cavity(*pair), cavities.leave_one_out(*pair)) for pair in self._fits()
+            ]
+            means, spreads, densities = map(np.array, zip(*rows, strict=True))
+            logs = (np.log(self._belief.nodes.weights) - np.nan_to_num(densities).T).T
+        weights = softmax(logs, axis=0)
+        mean = (weights * means).sum(axis=0)
+        return mean, (weights * (spreads + (means - mean) ** 2)).sum(axis=0)
+
+    def corrected(self) -> Marginal:
+        if self._is_on_parameters:  # nothing was approximated
+            return self._belief.of_expression(self._view())
+        return _Corrected(
+            [fit.corrected(factor) for fit, factor in self._fits()], self._belief.nodes.weights
+        )
+
+
+class _Corrected(MixtureMarginal):
+    parts: list[Any]
+
+    @property
+    def skewness(self) -> Any:
+        def third(part: Any) -> Any:
+            gap = part.mean - self.mean
+            return part.skewness * part.sd**3 + 3 * gap * part.var + gap**3
+
+        return self._average(third) / self.sd**3
+
+    @property
+    def distance(self) -> Any:
+        """The average over the nodes."""
+        return self._average(lambda part: part.distance)

@@ -1,0 +1,194 @@
+"""The modes of the parameters' posterior, and its curvature at each.
+
+Newton's method runs on central differences, taken a fraction of an sd along the axes of the last
+curvature. So it needs no gradient, bears the noise of a solver's tolerance, does not care about
+units, and asks for many points at once.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.numerics.quasi_random import normal_points
+from epgraph.solvers.integration.target import Target
+
+_STEP = 0.3  # sds, for differences
+_NEAR = 0.3  # sds from the mode; a last Newton step from there is not checked
+_SETTLED = 4.0  # the curvature must be within this factor of that which its axes came from
+_MOST_STEPS, _MOST_STALLS, _MOST_RETREATS = 80, 8, 5
+_LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 60.0  # on a log scale: a step, an sd, and a position
+_SHRINK, _GROW = 1e-3, 30.0  # an axis changes by at most these factors in a step
+_SAME = 2.0  # sds from a known mode, at which a climb has found nothing new
+_NEGLIGIBLE = 12.0  # nats of mass below the best mode
+_MOST_STARTS = 32
+_FAR, _FAR_ON_LOG_SCALE, _LEAST_FALL = 100.0, 25.0, 5.0  # sds, and nats that a proper tail has lost
+
+
+class Mode(NamedTuple):
+    """Each column of `axes` is one sd along a principal direction."""
+
+    centre: Array
+    axes: Array
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + float(np.linalg.slogdet(self.axes)[1])
+
+    def whitened(self, positions: Array) -> Array:
+        return np.linalg.solve(self.axes, (positions - self.centre).T).T
+
+
+def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) -> list[Mode]:
+    """Those that hold mass, the heaviest first. `axes` are a guess at those around `start`."""
+    first = _heights(target, start[None])[0]
+    guess = (
+        np.diag(np.minimum(target.coordinates.spread, 1.0 + np.abs(start)))
+        if axes is None
+        else axes
+    )
+    modes = [climb(target, Mode(start, guess, first), [])] if first > -np.inf else []
+    if not modes or (explore and not target.is_costly):
+        modes = _with_other_starts(target, modes, guess)
+    if not modes:
+        error = target.error_at(start)
+        raise (type(error) if isinstance(error, ModelError | DataError) else InferenceError)(
+            f"at {target.coordinates.describe(start)}, {error}; and no other values that were "
+            "tried worked. If some are possible, give them in start="
+        ) from error
+    modes.sort(key=lambda mode: -mode.log_mass)
+    target.measure_by(modes[0].axes)
+    _require_proper(target, modes[0])
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+
+def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[Mode]:
+    """Climb from the best of some points about the priors.
+
+    Where each is a fit, only from those with a valley between them and the best mode.
+    """
+    coordinates, size = target.coordinates, target.size
+    count = 64 * size if target.is_cheap else 2 * size + 2 if modes else 8 * size + 8
+    shrinking = np.resize([1.0, 1.0, 0.3, 0.1] if target.is_cheap or not modes else [1.5], count)
+    starts = (
+        coordinates.centre + normal_points(count, size) * coordinates.spread * shrinking[:, None]
+    )
+    heights = _heights(target, starts)
+    order = np.argsort(-heights, kind="stable")[: min(_MOST_STARTS, np.isfinite(heights).sum())]
+    if modes and not target.is_cheap:
+        order = order[: size + 1]
+        order = order[_heights(target, (starts[order] + modes[0].centre) / 2) < heights[order] - 1]
+    for tried, k in enumerate(order):
+        if tried >= (2 + size // 2 if target.is_cheap else 1) * max(1, len(modes)) + (not modes):
+            break
+        mode = climb(target, Mode(starts[k], guess, heights[k]), modes)
+        modes = modes if any(mode is known for known in modes) else [*modes, mode]
+    return modes
+
+
+def climb(target: Target, here: Mode, known: list[Mode]) -> Mode:
+    """The mode above `here`, or as near as could be got. It may be one of those `known`."""
+    stalls, is_log = 0, ~target.coordinates.is_linear
+    for _ in range(_MOST_STEPS):
+        for mode in known:
+            if np.linalg.norm(mode.whitened(here.centre)) < _SAME and here.height < mode.height + 1:
+                return mode
+        target.measure_by(here.axes)
+        if (measured := _differences(target, here)) is None:
+            break
+        axes, gradient, curvature = measured
+        precisions, directions = np.linalg.eigh(curvature)
+        axes, gradient = axes @ directions, gradient @ directions
+        floor = np.abs(axes[is_log]).max(axis=0, initial=0.0) ** 2 / _WIDEST**2
+        sizes = np.maximum(np.abs(precisions), np.maximum(floor, 1e-12))
+        step, remaining = axes @ (gradient / sizes), np.linalg.norm(gradient / np.sqrt(sizes))
+        here = here._replace(axes=axes * np.clip(sizes**-0.5, _SHRINK, _GROW))
+        settled = np.abs(np.log(sizes)).max() < np.log(_SETTLED)
+        if settled and remaining < _NEAR:
+            last = (precisions > 0).all()
+            return Mode(here.centre + last * step, here.axes, here.height + last * remaining**2 / 2)
+        there = _along(target, here, step, remaining**2) if remaining > _NEAR / 3 else None
+        stalls = 0 if there else stalls + 1 + 2 * settled
+        here = there or here
+        if stalls > _MOST_STALLS or np.abs(here.centre[is_log]).max(initial=0) > _RUNAWAY:
+            break
+    return here
+
+
+def _differences(target: Target, here: Mode) -> tuple[Array, Array, Array] | None:
+    """Axes, and in their units the gradient and minus the Hessian. None at a wall."""
+    axes, size = here.axes.copy(), target.size
+    first, second = np.array([*itertools.combinations(range(size), 2)], int).reshape(-1, 2).T
+    units = np.eye(size)
+    stencil = _STEP * np.vstack([units, -units, units[first] + units[second]])
+    for _ in range(_MOST_RETREATS):
+        rises = _heights(target, here.centre + stencil @ axes.T) - here.height
+        if (failed := ~np.isfinite(rises)).any():
+            blocked = failed[:size] | failed[size : 2 * size]
+            axes[:, blocked if blocked.any() else stencil[failed].any(axis=0)] /= 8
+            continue
+        ahead, behind, diagonal = np.split(rises, [size, 2 * size])
+        curvature = np.diag(-ahead - behind)
+        curvature[first, second] = curvature[second, first] = (
+            ahead[first] + ahead[second] - diagonal
+        )
+        return axes, (ahead - behind) / (2 * _STEP), np.clip(curvature / _STEP**2, -1e200, 1e200)
+    return None
+
+
+def _along(target: Target, here: Mode, step: Array, slope: float) -> Mode | None:
+    """A higher point along `step`, over which the height rises by `slope` at first."""
+    longest = np.abs(step[~target.coordinates.is_linear]).max(initial=1e-300)
+    share = min(1.0, _LONGEST / longest)
+
+    def moved(share: float) -> Mode:
+        centre = here.centre + share * step
+        return Mode(centre, here.axes, _heights(target, centre[None])[0])
+
+    best = moved(share)
+    if best.height - here.height > 0.55 * slope * share:  # flatter than a parabola, as exp is
+        while 2 * share * longest < 4 * _LONGEST and share < 1e3:
+            if not (further := moved(share := 2 * share)).height > best.height:
+                break
+            best = further
+    for _ in range(_MOST_RETREATS):
+        if best.height > here.height:
+            return best
+        best = moved(share := share / 4)
+    return best if best.height > here.height else None
+
+
+def _heights(target: Target, positions: Array) -> Array:
+    return (
+        np.nan_to_num(target(positions), nan=-np.inf, neginf=-np.inf)
+        if len(positions)
+        else np.zeros(0)
+    )
+
+
+def _require_proper(target: Target, mode: Mode) -> None:
+    """Where a prior is missing, look far out along each axis."""
+    coordinates = target.coordinates
+    if not coordinates.without_prior:
+        return
+    on_log_scale = np.abs(mode.axes[~coordinates.is_linear]).max(axis=0, initial=1e-300)
+    steps = (mode.axes * np.minimum(_FAR, _FAR_ON_LOG_SCALE / on_log_scale)).T
+    steps = np.vstack([steps, -steps])
+    flat = steps[_heights(target, mode.centre + steps) > mode.height - _LEAST_FALL]
+    runaway = np.abs(mode.centre) * ~coordinates.is_linear > _RUNAWAY / 1.5
+    suspect = np.array(
+        [coordinates.name_of(k) in coordinates.without_prior for k in range(target.size)]
+    )
+    if len(flat) or (runaway & suspect).any():
+        reach = np.abs(flat).sum(axis=0) / coordinates.spread + 1e300 * runaway
+        raise improper(coordinates.name_of(int(np.argmax(reach * suspect + suspect))))
+
+
+def improper(name: str) -> ModelError:
+    return ModelError(
+        f"the posterior of '{name}' is improper: the data do not bound it, and nor does a prior. "
+        f"Give it one, such as Prior({name}, scipy.stats.norm(0, a plausible size))"
+    )

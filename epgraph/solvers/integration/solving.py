@@ -1,0 +1,152 @@
+"""Solving a graph that has parameters, with any solver for the rest."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from epgraph.arrays import Array
+from epgraph.errors import AccuracyWarning, quietly, warn
+from epgraph.graph import FactorGraph, Layout, Variable
+from epgraph.posterior import Diagnostics, Posterior
+from epgraph.posterior.beliefs.integrated import IntegratedBelief
+from epgraph.posterior.cavities import signature
+from epgraph.runtime.progress import counted
+from epgraph.solvers.ep.stopping import require_same_graph
+from epgraph.solvers.integration.fits import Fits, Solve
+from epgraph.solvers.integration.scheme import Integrated, integrate
+from epgraph.solvers.integration.target import Target
+from epgraph.structure.conditional import Conditional
+from epgraph.structure.coordinates import Coordinates
+from epgraph.structure.refusals import require_factors
+from epgraph.structure.values import Values, checked_values
+
+_FEWEST_NODES = (
+    0.3  # of those that were effective under EP, which must stay so under another solver
+)
+
+
+def over_parameters(
+    graph: FactorGraph,
+    parameters: Sequence[Variable],
+    start: Posterior | Values | None,
+    estimate: Solve,
+    solve: Solve,
+    executor: Any = None,
+    reweigh: bool = False,
+) -> Posterior:
+    """`estimate` fits at each point. `solve` fits at the heaviest, with its checks and warnings.
+
+    With `reweigh` it fits at every node of the answer, and its evidence corrects their weights.
+    """
+    started = time.perf_counter()
+    require_factors(graph)
+    conditional = Conditional(graph, parameters)
+    coordinates = Coordinates.of(parameters, conditional.own)
+    position, axes, inner_start = _read_start(graph, coordinates, start)
+
+    def build(position: Array) -> FactorGraph:
+        return conditional.graph_at(coordinates.values(position)[0])
+
+    fits = Fits(build, estimate, inner_start, executor) if conditional.has_rest else None
+    target = Target(coordinates, conditional.log_own, conditional.fault, fits)
+    chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
+    found = integrate(target, position, axes, explore=not chose)
+    diagnostics, converged, central = Diagnostics("integration"), True, None
+    if found.fits:
+        heaviest = int(found.weights.argmax())
+        inner = build(found.nodes[heaviest])
+        # From scratch where there may be several modes, so that they are looked for.
+        simple = all(factor.is_log_concave or factor.gaussian() for factor in inner.factors)
+        warm = found.fits[heaviest] if simple or inner_start is not None else None
+        central = solve(inner, None if reweigh else warm)
+        diagnostics, converged = central.diagnostics, central.converged
+        found = _reweighed(found, build, solve) if reweigh else found
+    seconds = time.perf_counter() - started
+    state = {
+        "signature": signature(graph),
+        "mode": {
+            "names": list(coordinates.slices),
+            "centre": found.mode.centre,
+            "axes": found.mode.axes,
+        },
+        "central": central and central.state,
+        "nodes": [fit.state.get("groups") for fit in found.fits],
+    }
+    return Posterior(
+        graph,
+        belief_of(found, coordinates, Layout(parameters)),
+        log_evidence=found.integral.log_evidence,
+        converged=converged,
+        diagnostics=replace(
+            diagnostics, seconds=seconds, details=diagnostics.details | found.details
+        ),
+        state=state,
+    )
+
+
+def belief_of(found: Integrated, coordinates: Coordinates, layout: Layout) -> IntegratedBelief:
+    integral, parts = found.integral, [fit.belief for fit in found.fits]
+    points, nodes = (
+        (coordinates.stacked(positions), integral.whitened(positions), weights)
+        for positions, weights in (
+            (integral.points, integral.weights),
+            (found.nodes, found.weights),
+        )
+    )
+    return IntegratedBelief(layout, points, nodes, parts)
+
+
+def _read_start(
+    graph: FactorGraph, coordinates: Coordinates, start: Posterior | Values | None
+) -> tuple[Array, Array | None, Any]:
+    """The first position, a guess at the axes there, and the start of the first fit."""
+    if isinstance(start, Posterior):
+        require_same_graph(start, graph)
+        mode = start.state.get("mode")
+        if mode and mode["names"] == list(coordinates.slices):
+            central = start.state["central"] and Posterior(
+                start.graph,
+                start.belief,
+                state=start.state["central"],
+                diagnostics=start.diagnostics,
+            )
+            return mode["centre"], mode["axes"], central
+        means = {name: start.belief.marginal(start.graph[name]).mean for name in coordinates.slices}
+        return coordinates.position(means), None, None
+    given = checked_values(graph.variables | graph.processes, start or {}, "start")
+    rest = {name: value for name, value in given.items() if name not in coordinates.slices}
+    return coordinates.position(given), None, rest or None
+
+
+def _reweighed(found: Integrated, build: Any, solve: Solve) -> Integrated:
+    """The other solver's fits. Its evidence over the first one's is an importance weight."""
+    with quietly():
+        fits = [solve(build(node), None) for node in counted(found.nodes, "fits")]
+    if any(fit.log_evidence is None for fit in fits):
+        return found._replace(fits=fits)
+    ratios = np.array(
+        [new.log_evidence - old.log_evidence for new, old in zip(fits, found.fits, strict=True)]
+    )  # type: ignore[operator]
+    integral, logs = found.integral, np.log(found.weights) + ratios
+    weights = softmax(logs)
+    if weights @ weights * _FEWEST_NODES > found.weights @ found.weights:
+        warn(
+            "this solver's evidence is too noisy, or too far from EP's, to weigh the parameters "
+            "by: give it more particles, or use HMC",
+            AccuracyWarning,
+        )
+    # The fine points follow the trend of the ratios, and not their noise.
+    at_nodes, at_points = (
+        np.column_stack([np.ones(len(z)), z, z**2])
+        for z in map(integral.whitened, (found.nodes, integral.points))
+    )
+    care = np.sqrt(found.weights)
+    trend = at_points @ np.linalg.lstsq(at_nodes * care[:, None], ratios * care)[0]
+    with np.errstate(divide="ignore"):
+        fine = softmax(np.log(integral.weights) + np.clip(trend, ratios.min(), ratios.max()))
+    integral = integral._replace(weights=fine, log_evidence=integral.log_evidence + logsumexp(logs))
+    return found._replace(integral=integral, weights=weights, fits=fits)

@@ -1,0 +1,64 @@
+"""The parameters' log posterior, up to a constant, in unconstrained coordinates."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from epgraph.arrays import Array
+from epgraph.solvers.integration.fits import Fits
+from epgraph.structure.coordinates import Coordinates
+
+_LARGE = 20_000  # numbers and sites, from which each fit is worth saving
+
+
+class Target:
+    """The `log_prior` of values by name, and the evidence from `fits` if any variables are left.
+
+    `fault` explains a prior that is not finite.
+    """
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        log_prior: Callable[[Mapping[str, Array]], Array],
+        fault: Callable[[Mapping[str, Array]], Exception],
+        fits: Fits | None,
+    ) -> None:
+        self.coordinates, self.fits, self.size = coordinates, fits, coordinates.size
+        self._log_prior, self._fault = log_prior, fault
+        self._errors: dict[bytes, Exception] = {}
+        self.failures = 0
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.fits is None
+
+    @property
+    def is_costly(self) -> bool:
+        return self.fits is not None and self.fits.size > _LARGE
+
+    def measure_by(self, axes: Array) -> None:
+        """Take the columns of `axes` as one sd each, in looking for a fit's neighbours."""
+        if self.fits:
+            self.fits.whiten = np.linalg.pinv(axes)
+
+    def __call__(self, positions: Array) -> Array:
+        """−inf where the density is zero, and NaN where it could not be found."""
+        values, logs = self.coordinates.values(positions)
+        with np.errstate(invalid="ignore"):
+            logs = logs + self._log_prior(values)
+        if self.fits and len(possible := np.flatnonzero(np.isfinite(logs))):
+            for k, found in zip(
+                possible, self.fits.at(positions[possible], logs[possible]), strict=True
+            ):
+                if isinstance(found, Exception):
+                    self._errors[positions[k].tobytes()] = found
+                logs[k] += np.nan if isinstance(found, Exception) else found
+        self.failures += int(np.isnan(logs).sum())
+        return logs
+
+    def error_at(self, position: Array) -> Exception:
+        """Why the density was not finite here."""
+        return self._errors.get(position.tobytes()) or self._fault(
+            self.coordinates.values(position)[0]
+        )

@@ -1,0 +1,192 @@
+"""Which variables are parameters, to be integrated numerically, and which are left to messages."""
+
+import contextlib
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from epgraph.errors import ModelError, quietly
+from epgraph.graph import Factor, FactorGraph, Variable
+from epgraph.graph.applied import OUT_OF_RANGE, trial_values
+from epgraph.graph.domains import bounds, couples_entries, transform_of
+from epgraph.graph.factor import listed
+from epgraph.graph.unknown import variables_in
+
+MOST_PARAMETERS = 20  # numbers; beyond it, importance sampling seldom finds enough effective points
+_FEW_IN_EXPRESSIONS = 10  # with more, thousands of fits would stand in for one by messages
+_FEW_BY_CHOICE = 6  # the same, where messages have a closed form and so are faster still
+_SMALL_MODEL, _FEW_OBSERVATIONS = 10, 20_000  # then all of a model's density is cheap to sample
+
+Variables = frozenset[Variable]
+
+
+def required(graph: FactorGraph) -> Variables:
+    """Those without whose values no message can be passed."""
+    fixed = frozenset(filter(_has_no_family, graph.variables.values()))
+    return _to_fix((f for f in graph.factors if f.is_deferred and not _is_entrywise(f)), fixed)
+
+
+def chosen_by_name(graph: FactorGraph, names: Collection[str]) -> list[Variable]:
+    """Raises `ModelError` if they are too many, or not enough."""
+    chosen = frozenset(graph[name] for name in names)
+    waiting = (f for f in graph.factors if f.is_deferred and not _is_entrywise(f))
+    needed = _to_fix(waiting, chosen | {*filter(_has_no_family, graph.variables.values())})
+    _require_integrable(graph, needed)
+    for variable in _in_order(graph, needed - chosen):
+        raise ModelError(
+            f"'{variable.name}' must be integrated, as {_why(graph, variable)}: add it to "
+            "integrate=, or leave that at 'auto'"
+        )
+    return _in_order(graph, chosen)
+
+
+def chosen_outright(graph: FactorGraph, domains: Collection[str]) -> list[Variable]:
+    """For a solver that takes no expression, and only these continuous domains."""
+    others = (v for v in graph.variables.values() if v.domain not in domains and not v.is_discrete)
+    fixed = _to_fix(graph.factors, frozenset(others))
+    if not any(factor.is_deferred for factor in graph.factors) and _size(fixed) > MOST_PARAMETERS:
+        return []  # the solver will say what it cannot take
+    _require_integrable(graph, fixed)
+    return _in_order(graph, fixed)
+
+
+def chosen_automatically(
+    graph: FactorGraph, by_choice: bool, kept: Collection[str] = ()
+) -> list[Variable]:
+    """What is required, and what spares expressions their cubature.
+
+    With `by_choice`, also scales and coefficients of dynamics, for which messages are poor.
+    Variables named in `kept` are left to messages wherever that is possible.
+    """
+    deferred = [factor for factor in graph.factors if factor.is_deferred]
+    if not (deferred or by_choice or any(map(_has_no_family, graph.variables.values()))):
+        return []
+    fixed = required(graph)
+    _require_integrable(graph, fixed)
+    in_expressions = _to_fix(deferred, fixed)
+    for variable in _smallest_first(graph, in_expressions - fixed):
+        possible = variable.name not in kept and _is_integrable(graph, variable)
+        if possible and _size(fixed | {variable}) <= _FEW_IN_EXPRESSIONS:
+            fixed |= {variable}
+    fixed = _with_few_more(graph, fixed, kept) if by_choice else fixed
+    if fixed and not kept and _is_small_and_hard(graph, fixed):
+        fixed = frozenset(graph.variables.values())
+    return _in_order(graph, fixed)
+
+
+def _with_few_more(graph: FactorGraph, fixed: Variables, kept: Collection[str]) -> Variables:
+    chains = (factor.as_transition() for factor in graph.factors)
+    dynamics = variables_in([[*chain.unknown.values()] for chain in chains if chain])
+    if dynamics:  # all or none: a variational step's bound is no likelihood for the others
+        few = _size(fixed | {*dynamics}) <= _FEW_BY_CHOICE
+        if not (few and all(_is_integrable(graph, v) and v.name not in kept for v in dynamics)):
+            return fixed
+        fixed |= {*dynamics}
+    scales = [v for v in graph.variables.values() if v.domain != "real" and v.name not in kept]
+    for variable in _smallest_first(graph, frozenset(scales) - fixed):
+        few = _is_integrable(graph, variable) and _size(fixed | {variable}) <= _FEW_BY_CHOICE
+        if few and not _is_conjugate(graph, variable, fixed):
+            fixed |= {variable}
+    return fixed
+
+
+def _is_conjugate(graph: FactorGraph, variable: Variable, fixed: Variables) -> bool:
+    """Whether its messages are exact, once `fixed` have values."""
+    own = _at_trial_values(
+        [factor for factor in graph.factors if variable in factor.variables], fixed
+    )
+    return (
+        variable.domain in ("positive", "unit")
+        and own is not None
+        and all(factor.variables == (variable,) and factor.as_conjugate() for factor in own)
+    )
+
+
+def _is_small_and_hard(graph: FactorGraph, fixed: Variables) -> bool:
+    variables = frozenset(graph.variables.values())
+    if (
+        graph.processes
+        or variables == fixed
+        or not all(_is_integrable(graph, v) for v in variables)
+    ):
+        return False
+    if _size(variables) > _SMALL_MODEL or sum(f.count for f in graph.factors) > _FEW_OBSERVATIONS:
+        return False
+    rest = _at_trial_values([f for f in graph.factors if not {*f.variables} <= fixed], fixed)
+    terms = [factor.gaussian() for factor in rest or ()]
+    if any(term and term.noise.is_singular for term in terms):
+        return False
+    return rest is None or not all(t or f.is_log_concave for t, f in zip(terms, rest, strict=True))
+
+
+def _at_trial_values(factors: list[Factor], fixed: Variables) -> list[Factor] | None:
+    values = trial_values(fixed)
+    with quietly(), contextlib.suppress(*OUT_OF_RANGE):
+        return [f.conditioned_on(values) if fixed & {*f.variables} else f for f in factors]
+    return None
+
+
+def _is_entrywise(factor: Factor) -> bool:
+    return bool(getattr(factor, "is_entrywise", False))
+
+
+def _has_no_family(variable: Variable) -> bool:
+    low, high = bounds(variable.domain)
+    return couples_entries(variable.domain) or (low == -np.inf and high < np.inf)
+
+
+def _is_integrable(graph: FactorGraph, variable: Variable) -> bool:
+    if variable.is_discrete or variable.name not in graph.variables:
+        return False
+    own = (factor for factor in graph.factors if variable in factor.variables)
+    return all(f.has_log_density or (len(f.variables) > 1 and not f.as_shards()) for f in own)
+
+
+def _to_fix(factors: Iterable[Factor], fixed: Variables) -> Variables:
+    for factor in factors:
+        fixed = factor.variables_to_fix(fixed)
+    return fixed
+
+
+def _size(variables: Iterable[Variable]) -> int:
+    return sum(
+        transform_of(v.domain, v.shape).size if couples_entries(v.domain) else v.size
+        for v in variables
+    )
+
+
+def _in_order(graph: FactorGraph, variables: Variables) -> list[Variable]:
+    return [variable for variable in graph.variables.values() if variable in variables]
+
+
+def _smallest_first(graph: FactorGraph, variables: Variables) -> list[Variable]:
+    return sorted(_in_order(graph, variables), key=lambda variable: variable.size)
+
+
+def _why(graph: FactorGraph, variable: Variable) -> str:
+    for factor in graph.factors:
+        if not _is_entrywise(factor) and variable in factor.variables_to_fix(frozenset()):
+            return f"{factor.label} needs its value"
+    return (
+        f"no messages have its domain, {variable.domain!r}"
+        if _has_no_family(variable)
+        else "integrate= names it"
+    )
+
+
+def _require_integrable(graph: FactorGraph, variables: Variables) -> None:
+    for variable in sorted(variables, key=lambda variable: variable.name):
+        if not _is_integrable(graph, variable):
+            raise ModelError(
+                f"'{variable.name}' would have to be integrated, as {_why(graph, variable)}, but "
+                "only a continuous variable with a density can be: write that factor entry by "
+                "entry, with operators and NumPy's functions or as a Potential"
+            )
+    if (size := _size(variables)) > MOST_PARAMETERS:
+        ordered = _smallest_first(graph, variables)[::-1]
+        raise ModelError(
+            f"that is {size:,} numbers to integrate ({listed([v.name for v in ordered], 4)}), and "
+            f"the limit is {MOST_PARAMETERS}. Most are in '{ordered[0].name}', as "
+            f"{_why(graph, ordered[0])}: use HMC, or write that part entry by entry, with "
+            "operators and NumPy's functions, so that messages can take it"
+        )
