@@ -69,7 +69,9 @@ def _mixed(parts: Parts, options: Options) -> Backbone | None:
     inner = partial(assemble, options=replace(options, families=None))
     try:
         if not factorised:
-            return MixedBackbone(parts, others, families, inner)
+            with contextlib.suppress(ModelError):  # dynamics cannot hold a site across times
+                return MixedBackbone(parts, others, families, inner)
+            return MixedBackbone(parts, others, families, inner, jointly=False)
     except NotAStateSpace:
         if options.messages != "diag" or _learns(parts):
             raise

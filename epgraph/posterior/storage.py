@@ -33,13 +33,16 @@ from epgraph.posterior.belief import Belief
 from epgraph.posterior.diagnostics import Diagnostics
 from epgraph.posterior.posterior import Posterior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_ATTRIBUTE = "epgraph_format_version"
 _GROUP = "epgraph"
 _CATEGORIES = {kind.__name__: kind for kind in (AccuracyWarning, ConvergenceWarning, DataWarning)}
 
 
-def write(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+def write(
+    posterior: Posterior, path: str | os.PathLike[str], fit: dict[str, Any] | None = None
+) -> None:
+    """`fit` is the record of the learning that the posterior came from, if any."""
     import xarray as xr
 
     graph = posterior.graph
@@ -53,6 +56,7 @@ def write(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         "diagnostics": dataclasses.asdict(posterior.diagnostics),
         "state": posterior.state,
         "warnings": [(str(said), said.category.__name__) for said in posterior.warnings],
+        "fit": fit,
     }
     document = json.dumps(_encoded(contents, arrays)).encode()
     arrays["document"] = np.frombuffer(document, np.uint8)
@@ -131,7 +135,10 @@ def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
     return {"array": [name, array.dtype.str, array.shape]}
 
 
-def read(path: str | os.PathLike[str], find_kind: Callable[[str], type[Belief]]) -> Posterior:
+def read(
+    path: str | os.PathLike[str], find_kind: Callable[[str], type[Belief]]
+) -> tuple[Posterior, Any]:
+    """The posterior, and the record of its fit or None."""
     import h5py
 
     if not os.path.isfile(path):
@@ -181,7 +188,7 @@ class _Reader:
         require_memory(self._bytes, "this saved posterior", "open it on a larger machine")
         return stored[...]
 
-    def posterior(self) -> Posterior:
+    def posterior(self) -> tuple[Posterior, Any]:
         contents = dict(json.loads(self._array("document").tobytes())["dict"])
         for declared in self._decoded(contents.pop("variables")):
             self._declare(**declared)
@@ -190,13 +197,13 @@ class _Reader:
             self._graph.process(name, **declared).labels = labels
         fields = {key: self._decoded(value) for key, value in contents.items()}
         fields["diagnostics"] = Diagnostics(**fields["diagnostics"])
-        said = fields.pop("warnings", [])
+        said, fit = fields.pop("warnings", []), fields.pop("fit", None)
         posterior = Posterior(self._graph, **fields)
         posterior.warnings = [
             Notice.of(text, _CATEGORIES.get(kind, UserWarning)) for text, kind in said
         ]
         posterior.by_name = True
-        return posterior
+        return posterior, fit
 
     def _declare(
         self, name: str, shape: Any, domain: Any, labels: Any, pattern: Any, dims: Any, coords: Any

@@ -55,6 +55,10 @@ class SiteGroup(ABC, Generic[NaturalT, MeanT]):
         """The sites to start from; with `proper`, every one has some weight."""
         return self.family.flat(self.count)
 
+    def from_saved(self, parts: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The parts of its sites, from those that an earlier run has kept."""
+        return parts
+
     def sources(self) -> Array:
         """For each site, the position in the graph of the factor that it stands for, or −1."""
         source = getattr(self.factor, "source", None)

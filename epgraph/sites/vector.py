@@ -28,6 +28,16 @@ VectorMoments = tuple[Array, Array, Array]
 _POINTS_AT_ONCE = 2**20
 
 
+def widened(cavity: GaussianNatural, marginal: GaussianMoments, root: Array) -> GaussianMoments:
+    """Cavities as distributions, very wide where flat. `root` is that of the marginals."""
+    shares, directions = np.linalg.eigh(root.swapaxes(1, 2) @ cavity.precision @ root)
+    directions = np.linalg.solve(root.swapaxes(1, 2), directions)
+    lacking = np.where(np.abs(shares) <= FLAT, FLAT - shares, 0.0)
+    added = (directions * lacking[:, None, :]) @ directions.swapaxes(1, 2)
+    widest = cavity + GaussianNatural(added, np.einsum("nij,nj->ni", added, marginal.mean))
+    return MultivariateGaussian(root.shape[1]).to_mean(widest)
+
+
 class VectorSites(GaussianSites):
     """One site for each member of a batch, on its entries of all the factor's views."""
 
@@ -89,12 +99,7 @@ class VectorSites(GaussianSites):
                 f"{self.labels(members[tied])[0]}: some of its views' entries are exact functions "
                 "of the others, or nothing constrains them; give it only independent views"
             )
-        shares, directions = np.linalg.eigh(root.swapaxes(1, 2) @ cavity.precision @ root)
-        directions = np.linalg.solve(root.swapaxes(1, 2), directions)
-        lacking = np.where(np.abs(shares) <= FLAT, FLAT - shares, 0.0)
-        added = (directions * lacking[:, None, :]) @ directions.swapaxes(1, 2)
-        widest = cavity + GaussianNatural(added, np.einsum("nij,nj->ni", added, marginal.mean))
-        return self.family.to_mean(widest)
+        return widened(cavity, marginal, root)
 
     def tilted(
         self,

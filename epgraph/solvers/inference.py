@@ -7,6 +7,8 @@ from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.progress import solving
 from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.integration.solving import over_parameters
+from epgraph.structure.parameter_choice import chosen_outright, has_expressions
 from epgraph.structure.values import Values
 
 
@@ -32,7 +34,13 @@ def infer(
         raise ModelError(f"the solver must be an object such as EP(), not {solver!r}")
     solver = solver or EP()
     with listening() as heard, solving(solver):
-        posterior = solver.solve(graph, start)
+        if getattr(solver, "needs_known_parameters", False) and has_expressions(graph):
+            parameters = chosen_outright(graph, ("real",))
+            posterior = over_parameters(
+                graph, parameters, start, EP().estimate, solver.solve, reweigh=True
+            )
+        else:
+            posterior = solver.solve(graph, start)
     if isinstance(posterior, Posterior):
         posterior.warnings = list(dict.fromkeys([*posterior.warnings, *heard]))
     return posterior

@@ -40,11 +40,22 @@ def chosen_by_name(graph: FactorGraph, names: Collection[str]) -> list[Variable]
     return _in_order(graph, chosen)
 
 
+def has_expressions(graph: FactorGraph) -> bool:
+    """Whether a factor waits for values, or a variable has a domain that few solvers know."""
+    domains = (v.domain for v in graph.variables.values() if not v.is_discrete)
+    unusual = any(domain not in ("real", "positive", "unit") for domain in domains)
+    return unusual or any(factor.is_deferred for factor in graph.factors)
+
+
 def chosen_outright(graph: FactorGraph, domains: Collection[str]) -> list[Variable]:
     """For a solver that takes no expression, and only these continuous domains."""
     others = (v for v in graph.variables.values() if v.domain not in domains and not v.is_discrete)
     fixed = _to_fix(graph.factors, frozenset(others))
-    if not any(factor.is_deferred for factor in graph.factors) and _size(fixed) > MOST_PARAMETERS:
+    if fixed and _size(fixed | _of_dynamics(graph)) <= _FEW_BY_CHOICE:
+        fixed |= _of_dynamics(graph)
+    if not has_expressions(graph) and (
+        _size(fixed) > _FEW_BY_CHOICE or not all(_is_integrable(graph, v) for v in fixed)
+    ):
         return []  # the solver will say what it cannot take
     _require_integrable(graph, fixed)
     return _in_order(graph, fixed)
@@ -75,19 +86,23 @@ def chosen_automatically(
 
 
 def _with_few_more(graph: FactorGraph, fixed: Variables, kept: Collection[str]) -> Variables:
-    chains = (factor.as_transition() for factor in graph.factors)
-    dynamics = variables_in([[*chain.unknown.values()] for chain in chains if chain])
+    dynamics = _of_dynamics(graph)
     if dynamics:  # all or none: a variational step's bound is no likelihood for the others
-        few = _size(fixed | {*dynamics}) <= _FEW_BY_CHOICE
+        few = _size(fixed | dynamics) <= _FEW_BY_CHOICE
         if not (few and all(_is_integrable(graph, v) and v.name not in kept for v in dynamics)):
             return fixed
-        fixed |= {*dynamics}
+        fixed |= dynamics
     scales = [v for v in graph.variables.values() if v.domain != "real" and v.name not in kept]
     for variable in _smallest_first(graph, frozenset(scales) - fixed):
         few = _is_integrable(graph, variable) and _size(fixed | {variable}) <= _FEW_BY_CHOICE
         if few and not _is_conjugate(graph, variable, fixed):
             fixed |= {variable}
     return fixed
+
+
+def _of_dynamics(graph: FactorGraph) -> Variables:
+    chains = (factor.as_transition() for factor in graph.factors)
+    return frozenset(variables_in([[*chain.unknown.values()] for chain in chains if chain]))
 
 
 def _is_conjugate(graph: FactorGraph, variable: Variable, fixed: Variables) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,7 +30,9 @@ from epgraph.lgcp.models.events import Binned, bin_in_space, bin_in_time
 from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess
 from epgraph.lgcp.models.in_space import spatial_graph
 from epgraph.lgcp.models.in_time import DynamicProcess
+from epgraph.lgcp.results import records
 from epgraph.lgcp.results.intensity import Intensity
+from epgraph.posterior import Posterior
 from epgraph.runtime.progress import running
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import Solver, infer
@@ -60,11 +62,33 @@ class ProcessFit(Fit):
     """How many steps were taken as one while learning. The parameters are still for one step."""
     noise: str = "matern"
     """It is "independent" if the graph has diffusion dynamics matched to the parameters."""
+    smoothness: int = 1
 
     @cached_property
     def intensity(self) -> Intensity:
         """Maps, counts, checks and forecasts."""
         return Intensity(self.graph, self.posterior)
+
+    def _record(self) -> dict[str, Any]:
+        coarse = self.learned_on is not self.graph.space
+        process = {
+            "binned": records.record_of_events(self.graph.binned),
+            "design": vars(self.graph.covariates),
+            "learned_on": records.record_of_space(self.learned_on) if coarse else None,
+        }
+        settings = {name: getattr(self, name) for name in ("stride", "noise", "smoothness")}
+        return super()._record() | settings | {"process": process}
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any], posterior: Posterior, **more: Any) -> Self:
+        process = record.pop("process")
+        binned, coarse = records.events_from(process["binned"]), process["learned_on"]
+        model = _Model(binned, Design(**process["design"]), record["smoothness"])
+        graph = (model.build if record["noise"] == "matern" else model.matched)(
+            **record["parameters"]
+        )
+        learned_on = records.space_from(coarse) if coarse else binned.space
+        return super()._from_record(record, posterior, graph=graph, learned_on=learned_on)
 
     def __repr__(self) -> str:
         coarse = self.learned_on is not self.graph.space
@@ -152,7 +176,12 @@ def fit(
                 solver=_on_sparse_backbone(solver),
                 integrate=integrate,
             )
-        result = ProcessFit(**vars(learned), learned_on=coarse.binned.space, stride=coarse.stride)
+        result = ProcessFit(
+            **vars(learned),
+            learned_on=coarse.binned.space,
+            stride=coarse.stride,
+            smoothness=smoothness,
+        )
         if refits:
             result.noise = noise
             build, messages = (

@@ -13,7 +13,7 @@ from epgraph.arrays import require_count
 from epgraph.errors import ModelError
 from epgraph.lgcp.geometry.locate import SLACK
 from epgraph.lgcp.geometry.space import Space
-from epgraph.lgcp.geometry.window import WindowLike, as_window
+from epgraph.lgcp.geometry.window import Window, WindowLike, as_window
 from epgraph.limits import MAX_NODES, positive, require_at_most
 
 _ON_THE_EDGE = 1e-7  # of a cell's width: a point this near an edge is on it, but for rounding
@@ -47,8 +47,13 @@ class Grid(Space):
         margin = positive(margin, "margin", or_zero=True)
         counts = counts + 2 * np.ceil(margin / self._width - _ON_THE_EDGE)
         require_at_most(counts.prod(), MAX_NODES, "cells", "use fewer cells or a smaller margin")
-        self.shape = (int(counts[0]), int(counts[1]))
-        self._origin = (low + high - counts * self._width) / 2
+        origin = (low + high - counts * self._width) / 2
+        self._assemble(window, origin, self._width, (int(counts[0]), int(counts[1])))
+
+    def _assemble(
+        self, window: Window, origin: np.ndarray, width: np.ndarray, shape: tuple[int, int]
+    ) -> None:
+        self._origin, self._width, self.shape = origin, width, shape
         lines = zip(self._origin, self._width, self.shape, strict=True)
         self.edges = tuple(origin + width * np.arange(count + 1) for origin, width, count in lines)
         centres = self._origin + (np.indices(self.shape).reshape(2, -1).T + 0.5) * self._width

@@ -17,7 +17,7 @@ from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.conjugate import conjugate_sites
 from epgraph.sites.product.numerical import NumericalSites
 from epgraph.sites.product.precision import PrecisionSites
-from epgraph.sites.product.projection import project, unchanged
+from epgraph.sites.product.projection import project, together, unchanged
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites
 
@@ -50,10 +50,13 @@ def make_stores(variables: Mapping[str, Variable], chosen: Mapping[str, Any]) ->
     return {name: store for store in stores for name in store.layout.slices}
 
 
-def mixed_sites(batch: Factor, stores: Mapping[str, Store], diagonal: Store | None) -> PortedSites:
+def mixed_sites(
+    batch: Factor, stores: Mapping[str, Store], diagonal: Store | None, jointly: bool
+) -> PortedSites:
     """The sites of a batch that touches a variable in `stores`.
 
-    Its real views go to the store `diagonal`; or, if there is none, to the joint Gaussian.
+    Its real views go to the store `diagonal`; or, if there is none, to the joint Gaussian, where
+    they get one site `jointly`, or a site each.
     """
     if batch.as_shards() and not batch.has_log_density:
         raise ModelError(
@@ -67,6 +70,13 @@ def mixed_sites(batch: Factor, stores: Mapping[str, Store], diagonal: Store | No
             return TableSites(arguments)
         return conjugate_sites(arguments) or NumericalSites(arguments, None)
     width = len(arguments.real)
+    if (
+        diagonal is None
+        and jointly
+        and width > 1
+        and (one := together(arguments.real_view(), width))
+    ):
+        return NumericalSites(arguments, one)
     if diagonal is None:
         real = unchanged(batch.count, width)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from epgraph.arrays import Array, Index
 from epgraph.families.product import Joined, Product
 from epgraph.sites.base import SiteGroup, Tilted
-from epgraph.sites.product.projection import Projection, ViewCavity
+from epgraph.sites.product.projection import JointCavity, Projection, Together, ViewCavity
 from epgraph.sites.product.stores import Port
 
 
@@ -35,6 +35,16 @@ class PortedSites(SiteGroup[Joined, Joined]):
         self.factor, self.ports, self.count = factor, ports, len(ports[0].nodes)
         self.family = Product([p.family for p in ports], [p.nodes.shape[1] for p in ports])
 
+    def from_saved(self, parts: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The first release sent a message of its own to each real view."""
+        if self.ports[0].views == 1 or parts[0].ndim != 2:
+            return parts
+        return (
+            (parts[0][:, :, None] * np.eye(parts[0].shape[1]))[:, None],
+            parts[1][:, None],
+            *parts[2:],
+        )
+
     def check(self, sites: Any) -> None:
         """Raise if the run has ended in a state that this factor forbids."""
 
@@ -45,7 +55,7 @@ class ProductSites(PortedSites):
     has_loo = True
 
     def __init__(
-        self, factor: Any, ports: list[Port], projection: Projection | None = None
+        self, factor: Any, ports: list[Port], projection: Projection | Together | None = None
     ) -> None:
         super().__init__(factor, ports)
         self.projection = projection
@@ -74,7 +84,7 @@ class ProductSites(PortedSites):
     def _tilt(
         self,
         members: Array,
-        real: ViewCavity | None,
+        real: ViewCavity | JointCavity | None,
         cavity: Joined,
         marginal: Joined,
         power: float,

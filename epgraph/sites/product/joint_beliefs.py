@@ -47,7 +47,7 @@ def table_covariance(belief: Array, bases: list[Array]) -> Array:
 
 
 def some_of(real: Any, rows: Any) -> ViewCavity:
-    return ViewCavity(*(field[rows] for field in real))
+    return type(real)(*(field[rows] for field in real))
 
 
 def numerical_covariance(

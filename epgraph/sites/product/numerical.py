@@ -21,7 +21,7 @@ from epgraph.numerics.transforms import constrained, unconstrained
 from epgraph.sites.product import integration
 from epgraph.sites.product.arguments import Arguments, Entry
 from epgraph.sites.product.base import Integral, ProductSites
-from epgraph.sites.product.projection import Projection, ViewCavity
+from epgraph.sites.product.projection import Projection, Together
 from epgraph.sites.product.stores import Port
 
 # The work grows exponentially with both; six is also as far as Gauss–Hermite products go.
@@ -37,7 +37,9 @@ class NumericalSites(ProductSites):
 
     factor: Integrand
 
-    def __init__(self, arguments: Arguments, real: tuple[Port, Projection] | None) -> None:
+    def __init__(
+        self, arguments: Arguments, real: tuple[Port, Projection | Together] | None
+    ) -> None:
         arguments.require_distinct()
         ports = [entry.port for entry in arguments.entries]
         super().__init__(arguments.batch, [real[0], *ports] if real else ports, real and real[1])
@@ -61,7 +63,7 @@ class NumericalSites(ProductSites):
         pieces = []
         dimension = self.gaussians + len(self.smooth)
         for rows in chunks(len(members), integration.problems_at_once(dimension)):
-            part = real and ViewCavity(*(field[rows] for field in real))
+            part = real and type(real)(*(field[rows] for field in real))
             problem = members[rows], part, [c[rows] for c in cavities], [m[rows] for m in marginals]
             given = [
                 self._given(s, *problem, power) for s in itertools.product(*map(range, self.states))

@@ -7,10 +7,12 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.families import GaussianMoments, GaussianNatural
+from epgraph.families.gaussian import MultivariateGaussian, choleskys
 from epgraph.graph import View
 from epgraph.limits import require_memory
 from epgraph.sites.base import FLAT
 from epgraph.sites.product.stores import Port, Store
+from epgraph.sites.vector import widened
 
 # A flat cavity stands in as a Gaussian with this share of the marginal's precision.
 _WIDEST = 10 * FLAT
@@ -95,3 +97,46 @@ def unchanged(count: int, width: int) -> tuple[Port, Projection]:
     identity = np.broadcast_to(np.eye(width), (count, width, width))
     nodes = np.arange(count * width).reshape(count, width)
     return Port(None, nodes), Projection(identity, np.zeros((count, width)))
+
+
+class JointCavity(NamedTuple):
+    """A `ViewCavity` whose views keep their correlations."""
+
+    mean: Array
+    cov: Array
+    marginal: GaussianMoments
+    log_ratio: Array
+
+    def entry_moments(self, mean: Array, cov: Array) -> GaussianMoments:
+        return GaussianMoments.of(mean, cov)
+
+
+class Together:
+    """In place of a `Projection`, where the joint Gaussian holds one site on all of the views."""
+
+    def usable(self, cavity: GaussianNatural, marginal: GaussianMoments) -> Array:
+        return widened(cavity, marginal, choleskys(marginal.cov)).is_finite()
+
+    def cavity(
+        self, members: Array, cavity: GaussianNatural, marginal: GaussianMoments
+    ) -> JointCavity:
+        base, family = (
+            widened(cavity, marginal, choleskys(marginal.cov)),
+            MultivariateGaussian(marginal.mean.shape[1]),
+        )
+        log_ratio = family.log_density(marginal, marginal.mean) - family.log_density(
+            base, marginal.mean
+        )
+        return JointCavity(base.mean, base.cov, marginal, log_ratio)
+
+
+def together(view: View, width: int) -> tuple[Port, Together] | None:
+    """For each `width` consecutive entries of `view`. None if some are functions of the others."""
+    count = view.size // width
+    matrix = sp.hstack([sp.csr_array(term) for term in view.terms.values()], format="csr")
+    rows = [matrix[np.arange(count) * width + k] for k in range(width)]
+    gram = np.array([[(a * b).sum(axis=1) for a in rows] for b in rows]).T
+    norms = np.sqrt(np.maximum(np.einsum("nii->ni", gram), 1e-300))
+    if width == 1 or not (np.linalg.det(gram / norms[:, None] / norms[:, :, None]) > 1e-10).all():
+        return None
+    return Port(None, np.arange(count)[:, None], width), Together()

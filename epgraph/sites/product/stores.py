@@ -8,6 +8,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import Improper
 from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
+from epgraph.families.gaussian import MultivariateGaussian
 from epgraph.graph import Layout, Variable
 from epgraph.numerics.transforms import constrained, unconstrained
 
@@ -81,7 +82,11 @@ class Port(NamedTuple):
 
     store: Store | None
     nodes: Array  # (sites, width)
+    views: int = 1
+    """How many views each site in the joint Gaussian is on."""
 
     @property
     def family(self) -> Any:
-        return Gaussian() if self.store is None else self.store.family
+        if self.store is not None:
+            return self.store.family
+        return Gaussian() if self.views == 1 else MultivariateGaussian(self.views)

@@ -13,10 +13,13 @@ from epgraph.errors import (
     ModelError,
     quietly,
 )
+from epgraph.graph.domains import couples_entries
 from epgraph.posterior import Posterior
+from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.runtime.progress import running
 from epgraph.solvers.checking.sampling import sampled_error
 from epgraph.solvers.checking.target import Target
+from epgraph.structure.conditional import Conditional
 from epgraph.structure.parts import Parts
 
 
@@ -75,6 +78,15 @@ def check(posterior: Posterior) -> Verdict:
     tests = ["the solver's own checks, when it ran"]
     if not posterior.graph.factors:
         return Verdict(reasons, [*tests, "not sampled: a loaded posterior has no factors"])
+    if isinstance(belief := posterior.belief, IntegratedBelief):
+        if not belief.parts:
+            return Verdict(reasons, [*tests, "not sampled again: all variables were integrated"])
+        tests.append("the rest was tested at the parameters' heaviest node")
+        heaviest = int(belief.nodes.weights.argmax())
+        conditional = Conditional(posterior.graph, belief.layout.variables)
+        posterior = Posterior(
+            conditional.graph_at(belief.node_values[heaviest]), belief.parts[heaviest]
+        )
     with running("check", "auto"):
         sampled = by_sampling(posterior, _THOROUGH)
     if sampled is None:
@@ -93,7 +105,9 @@ def by_sampling(
     variables = graph.variables.values()
     if graph.processes or any(variable.is_discrete for variable in variables):
         return None
-    if sum(variable.size for variable in variables) > effort.unknowns:
+    if sum(v.size for v in variables) > effort.unknowns or any(
+        couples_entries(v.domain) for v in variables
+    ):
         return None
     entries = sum(v.size for f in graph.factors if not f.gaussian() for v in f.views)
     if entries > effort.entries:

@@ -9,7 +9,7 @@ slice is one step, and `filtering.py` takes it.
 import contextlib
 import time
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class ADF:
     variable's given all data; with `smooth`, all are given every site that the one forward pass
     made. `messages` and `closure` are as in `EP`.
     """
+
+    needs_known_parameters: ClassVar = True
 
     smooth: bool = False
     _: KW_ONLY

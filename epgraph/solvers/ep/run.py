@@ -70,6 +70,8 @@ class Run:
         require_same_graph(start, self.graph)
         records = [record for record in state["groups"] if "remote" not in record]
         saved = state["last"] or [record["site"] for record in records]
+        if len(saved) == len(groups):
+            saved = [group.from_saved(parts) for group, parts in zip(groups, saved, strict=True)]
         sites = [group.family.flat(group.count) for group in groups]
         taken, in_step = sites, _shapes(saved) == _shapes([site.parts for site in sites])
         if not in_step:  # sites that are exact need no start, and may have been batched otherwise

@@ -24,7 +24,9 @@ _SHRINK, _GROW = 1e-3, 30.0  # an axis changes by at most these factors in a ste
 _SAME = 2.0  # sds from a known mode, at which a climb has found nothing new
 _NEGLIGIBLE = 12.0  # nats of mass below the best mode
 _MOST_STARTS = 32
-_FAR, _FAR_ON_LOG_SCALE, _LEAST_FALL = 100.0, 25.0, 5.0  # sds, and nats that a proper tail has lost
+_FAR, _FAR_ON_LOG_SCALE = 100.0, 25.0  # sds, or at most this, for a look at the tails
+# In nats. Further down, no integral follows a tail; and one like 1 / x loses log 2 over that half.
+_NO_MASS, _LEAST_FALL = 18.0, 1.0
 
 
 class Mode(NamedTuple):
@@ -177,18 +179,25 @@ def _require_proper(target: Target, mode: Mode) -> None:
     on_log_scale = np.abs(mode.axes[~coordinates.is_linear]).max(axis=0, initial=1e-300)
     steps = (mode.axes * np.minimum(_FAR, _FAR_ON_LOG_SCALE / on_log_scale)).T
     steps = np.vstack([steps, -steps])
-    flat = steps[_heights(target, mode.centre + steps) > mode.height - _LEAST_FALL]
+    far = _heights(target, mode.centre + steps)
+    steps, far = (part[far > mode.height - _NO_MASS] for part in (steps, far))
+    flat = steps[far > _heights(target, mode.centre + steps / 2) - _LEAST_FALL]
     runaway = np.abs(mode.centre) * ~coordinates.is_linear > _RUNAWAY / 1.5
     suspect = np.array(
         [coordinates.name_of(k) in coordinates.without_prior for k in range(target.size)]
     )
     if len(flat) or (runaway & suspect).any():
         reach = np.abs(flat).sum(axis=0) / coordinates.spread + 1e300 * runaway
-        raise improper(coordinates.name_of(int(np.argmax(reach * suspect + suspect))))
+        raise ImproperPosterior(coordinates.name_of(int(np.argmax(reach * suspect + suspect))))
 
 
-def improper(name: str) -> ModelError:
-    return ModelError(
-        f"the posterior of '{name}' is improper: the data do not bound it, and nor does a prior. "
-        f"Give it one, such as Prior({name}, scipy.stats.norm(0, a plausible size))"
-    )
+class ImproperPosterior(ModelError):
+    def __init__(self, name: str) -> None:
+        self.name = name
+        super().__init__(
+            f"the posterior of '{name}' is improper: the data do not bound it, and nor does a "
+            "prior. Give it one, such as a Prior with scipy.stats.norm at a plausible scale"
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ImproperPosterior, (self.name,)

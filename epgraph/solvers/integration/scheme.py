@@ -32,9 +32,17 @@ class Integrated(NamedTuple):
 
 
 def integrate(
-    target: Target, start: Array, axes: Array | None = None, explore: bool = True
+    target: Target,
+    start: Array,
+    axes: Array | None = None,
+    explore: bool = True,
+    most_nodes: float = np.inf,
+    strict: bool = True,
 ) -> Integrated:
-    """Warns if the result may be poor. The arguments are those of `find_modes`."""
+    """Warns if the result may be poor. The first arguments are those of `find_modes`.
+
+    If `strict`, an argument that leaves its range where there is mass is an error.
+    """
     with running("") as task:
         task.show("seeking the parameters' mode")
         modes = find_modes(target, start, axes, explore)
@@ -45,8 +53,8 @@ def integrate(
         if len(modes) == 1 and target.size in SPACINGS:
             integral = integral or on_a_lattice(target, modes[0])
         integral = integral or by_sampling(target, modes)
-        _judge(target, integral)
-        nodes, weights, fits = _components(target, integral)
+        _judge(target, integral, strict)
+        nodes, weights, fits = _components(target, integral, most_nodes)
     details = {
         "integrated": list(target.coordinates.slices),
         "integration": integral.method,
@@ -58,7 +66,7 @@ def integrate(
     return Integrated(integral, modes[0], nodes, weights, fits, details)
 
 
-def _judge(target: Target, integral: Integral) -> None:
+def _judge(target: Target, integral: Integral, strict: bool) -> None:
     names = ", ".join(f"'{name}'" for name in target.coordinates.slices)
     if not integral.effective:
         error = target.error_at(integral.nodes[0])
@@ -67,7 +75,7 @@ def _judge(target: Target, integral: Integral) -> None:
         worst = integral.nodes[lost.argmax()]
         error = target.error_at(worst)
         where = f"at {target.coordinates.describe(worst)}, {error}"
-        if isinstance(error, DataError):
+        if strict and isinstance(error, DataError):
             raise DataError(
                 f"an argument leaves its range where the posterior has mass: {where}. Keep it "
                 "inside, by a domain, by a prior's support or by a function such as np.exp"
@@ -87,10 +95,12 @@ def _judge(target: Target, integral: Integral) -> None:
         )
 
 
-def _components(target: Target, integral: Integral) -> tuple[Array, Array, list[Posterior]]:
+def _components(
+    target: Target, integral: Integral, most_nodes: float
+) -> tuple[Array, Array, list[Posterior]]:
     if target.fits is None:
         return np.zeros((0, target.size)), np.zeros(0), []
-    most = _MOST_NODES[int(np.clip(target.size - 2, 0, 2))]
+    most = int(min(most_nodes, _MOST_NODES[int(np.clip(target.size - 2, 0, 2))]))
     nodes, weights = integral.few_nodes(max(min(most, target.fits.capacity), 4 * target.size + 3))
     fits = target.fits.posteriors(nodes)
     for fit in fits:

@@ -24,6 +24,7 @@ from epgraph.structure.coordinates import Coordinates
 from epgraph.structure.refusals import require_factors
 from epgraph.structure.values import Values, checked_values
 
+_MOST_REWEIGHED = 30  # nodes, each of which costs a run of a slower solver
 _FEWEST_NODES = (
     0.3  # of those that were effective under EP, which must stay so under another solver
 )
@@ -54,7 +55,7 @@ def over_parameters(
     fits = Fits(build, estimate, inner_start, executor) if conditional.has_rest else None
     target = Target(coordinates, conditional.log_own, conditional.fault, fits)
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
-    found = integrate(target, position, axes, explore=not chose)
+    found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
     diagnostics, converged, central = Diagnostics("integration"), True, None
     if found.fits:
         heaviest = int(found.weights.argmax())

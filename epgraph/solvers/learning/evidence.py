@@ -28,6 +28,7 @@ from epgraph.solvers.inference import infer
 from epgraph.solvers.learning.expectation import Expectation, expectation_of
 from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
+from epgraph.structure.parameter_choice import required
 
 _NUDGE = 3e-4  # of a coordinate's scale: its square and rounding / it are both near 1e-7
 _ROUGH = 0.1  # an error in the gradient that would move the optimum by a tenth of an sd
@@ -50,6 +51,11 @@ class Problem:
         graph = self.build(**self.parameters.natural(coordinates))
         if not isinstance(graph, FactorGraph):
             raise ModelError(f"build must return a FactorGraph, not {type(graph).__name__}")
+        if waiting := required(graph):
+            raise ModelError(
+                f"build returns a graph in which '{min(v.name for v in waiting)}' is a parameter: "
+                "make that an argument of build, or make them all variables and use infer"
+            )
         return graph
 
 

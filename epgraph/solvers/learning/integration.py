@@ -1,77 +1,120 @@
-"""Average the posterior over the parameters' uncertainty (Rue, Martino and Chopin, 2009).
+"""`learn(integrate=True)`: the integral of `solvers/integration`, over a build's parameters."""
 
-    p(x | y) ≈ Σₖ wₖ p(x | y, θₖ),    wₖ ∝ (the design's weight) × p(y | θₖ) p(θₖ) / N(θₖ),
-
-where the design θₖ is laid on N, the Gaussian at the optimum. Dividing by N restores the skew
-that the Gaussian lacks. One or two dimensions get a Gauss-Hermite grid, and more get a central
-composite design (their section 6.5).
-"""
-
-import itertools
+import contextlib
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import softmax
+from scipy import special
 
+from epgraph.arrays import Array
+from epgraph.errors import AccuracyWarning, warn
+from epgraph.graph import FactorGraph
+from epgraph.graph.applied import OUT_OF_RANGE
+from epgraph.graph.domains import Bounded
 from epgraph.posterior import Posterior
 from epgraph.posterior.beliefs.mixture import MixtureBelief
-from epgraph.solvers.learning.curvature import Curvature
+from epgraph.solvers.ep.base import LoopSolver
+from epgraph.solvers.inference import infer
+from epgraph.solvers.integration.fits import Fits
+from epgraph.solvers.integration.modes import ImproperPosterior
+from epgraph.solvers.integration.scheme import Integrated, integrate
+from epgraph.solvers.integration.target import Target
 from epgraph.solvers.learning.evidence import Evidence
-from epgraph.solvers.learning.point import Failed
+from epgraph.solvers.learning.fit import Fit
+from epgraph.structure.coordinates import Coordinates
 
-_GRID_POINTS = {0: 1, 1: 9, 2: 5}  # on each axis, by dimension: every point is a run of the solver
-_NEGLIGIBLE = 1e-5  # a component of less weight costs a whole belief, and changes no summary
+_WINDOW = 4.0  # standard errors, within which a parameter with an improper posterior is kept
 
 
-def integrated(best: Evidence, curvature: Curvature) -> Posterior:
-    """The mixture. Flat directions stay at the optimum: their integral does not exist."""
-    axes = curvature.axes[:, ~curvature.flat]
-    beliefs, values, log_weights, failed = [], [], [], 0
-    for z, weight in zip(*design(axes.shape[1]), strict=True):
+def integrated(fit: Fit, best: Evidence, at_bound: Mapping[str, Any]) -> Fit:
+    """The fit with marginal intervals, and a mixture for its posterior.
+
+    What the data and its prior do not identify stays at its estimate: its integral does not exist.
+    """
+    parameters = best.problem.parameters
+    names = [
+        name for name in fit.parameters if name not in fit.unidentified or name in parameters.priors
+    ]
+    names = [
+        n for n in names if not np.any(at_bound[n]) or np.isfinite(parameters.support(n)).any()
+    ]
+    if not names:
+        return fit
+    bounds = {name: parameters.support(name) for name in names}
+    while True:
         try:
-            point = best.moved(axes @ z) if z.any() else best
-        except Failed:
-            failed += 1
-            continue
-        beliefs.append(point.posterior.belief)
-        values.append(best.problem.parameters.natural(point.coordinates))
-        log_weights.append(np.log(weight) + point.value + z @ z / 2)
-    weights = softmax(log_weights)
-    kept = np.flatnonzero(weights > _NEGLIGIBLE)
-    weights = weights[kept] / weights[kept].sum()
-    mode = best.posterior
-    details = {
-        "design": {name: np.array([values[k][name] for k in kept]) for name in values[0]},
-        "design_weights": weights,
-        "design_failures": failed,
+            found, coordinates = _integral(fit, best, bounds)
+            break
+        except ImproperPosterior as error:
+            bounds[error.name] = fit.interval(error.name, special.erf(_WINDOW / 2**0.5))
+            warn(
+                f"without a prior the posterior of {error.name!r} is improper, so it was "
+                f"integrated only within {_WINDOW:g} standard errors: give it a prior",
+                AccuracyWarning,
+            )
+    design = coordinates.values(found.nodes)[0]
+    held = {
+        k: np.array([v] * len(found.nodes)) for k, v in fit.parameters.items() if k not in design
     }
-    return Posterior(
+    details = found.details | {
+        "design": {name: (design | held)[name] for name in fit.parameters},
+        "design_weights": found.weights,
+        "design_failures": found.details["failed_points"],
+    }
+    mode = fit.posterior
+    posterior = Posterior(
         mode.graph,
-        MixtureBelief([beliefs[k] for k in kept], weights),
+        MixtureBelief([each.belief for each in found.fits], found.weights),
         log_evidence=mode.log_evidence,
         converged=mode.converged,
         diagnostics=replace(mode.diagnostics, details=mode.diagnostics.details | details),
     )
+    points = coordinates.values(found.integral.points)[0], found.integral.weights
+    fit = replace(fit, posterior=posterior, points=points)
+    return replace(fit, sd=fit.sd | {name: fit.marginal(name).sd for name in names})
 
 
-def design(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points as rows, and weights that integrate cubics exactly against a standard normal."""
-    if dimension in _GRID_POINTS:
-        nodes, weights = hermegauss(_GRID_POINTS[dimension])
-        picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)), dtype=int)
-        return nodes[picks], (weights / weights.sum())[picks].prod(axis=1)
-    axes, corners = np.eye(dimension), _corners(dimension) / np.sqrt(dimension)
-    # On this sphere, and with these weights, each axis has the right fourth moment too.
-    points = np.sqrt(dimension + 2) * np.vstack([np.zeros(dimension), axes, -axes, corners])
-    on_corners = (dimension / (dimension + 2)) ** 2 / len(corners)
-    counts = [1, 2 * dimension, len(corners)]
-    return points, np.repeat([2 / (dimension + 2), (dimension + 2) ** -2.0, on_corners], counts)
+def _integral(fit: Fit, best: Evidence, bounds: dict[str, Any]) -> tuple[Integrated, Coordinates]:
+    problem, solver = best.problem, best.problem.solver
+    coordinates = Coordinates(
+        {k: Bounded(np.shape(fit.parameters[k]), *ends) for k, ends in bounds.items()}
+    )
+    own = (k for k in bounds if k not in problem.parameters.priors)
+    coordinates.without_prior = [name for name in own if not np.isfinite(bounds[name]).all()]
+    start = coordinates.position(fit.parameters)
+    # Beside a bound the standard error says nothing of the spread on the unconstrained scale.
+    nearby = coordinates.position(
+        {
+            k: fit.parameters[k] + 0.1 * np.where(np.isfinite(fit.sd[k]), fit.sd[k], 0)
+            for k in bounds
+        }
+    )
+    spread = 10 * np.abs(nearby - start)
+    known = (spread > 0) & (coordinates.is_linear | (spread < coordinates.spread))
+    coordinates.spread = np.where(known, spread, coordinates.spread)
 
+    def as_arguments(values: Mapping[str, Array]) -> dict[str, Any]:
+        return {name: x if x.ndim else float(x) for name, x in values.items()}
 
-def _corners(dimension: int) -> np.ndarray:
-    """A fraction of the cube's corners in which any three coordinates are independent."""
-    bits = dimension if dimension <= 4 else int(np.ceil(np.log2(dimension))) + 1
-    signs = np.array(list(itertools.product((1.0, -1.0), repeat=bits)))
-    odd = (c for k in range(1, bits + 1, 2) for c in itertools.combinations(range(bits), k))
-    return np.column_stack([signs[:, c].prod(axis=1) for c in itertools.islice(odd, dimension)])
+    def build(position: Array) -> FactorGraph:
+        return problem.build(**fit.parameters | as_arguments(coordinates.values(position)[0]))
+
+    def log_prior(points: Mapping[str, Array]) -> Array:
+        logs = np.full(len(next(iter(points.values()))), np.nan)
+        for k in range(len(logs)):
+            with contextlib.suppress(*OUT_OF_RANGE):
+                logs[k] = problem.parameters.log_density(
+                    as_arguments({n: x[k] for n, x in points.items()})
+                )
+        return logs
+
+    if isinstance(solver, LoopSolver):
+        fits = Fits(build, solver.estimate, best.posterior, is_pure=False)
+    else:
+        fits = Fits(build, lambda graph, _: infer(graph, solver), is_pure=False)
+    target = Target(coordinates, log_prior, lambda _: ArithmeticError("a prior fails"), fits)
+    return integrate(
+        target, start, np.diag(coordinates.spread), explore=False, strict=False
+    ), coordinates

@@ -14,6 +14,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import ConvergenceWarning, InferenceError, listening, warn
 from epgraph.graph import FactorGraph
+from epgraph.posterior import Posterior
 from epgraph.solvers.ep.progress import Progress
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import Solver
@@ -57,7 +58,8 @@ def learn(
         priors: by name, a frozen SciPy distribution or a function that gives the log density.
             Without one a parameter has a flat prior, on the log scale if it is positive.
         solver: any solver that gives an evidence; `EP()` by default.
-        integrate: make the posterior a mixture over the parameters' uncertainty, as in INLA.
+        integrate: make the posterior a mixture over the parameters' uncertainty, as in INLA, and
+            their `sd` and intervals those of their marginal posteriors.
         scales: rough standard errors (of the logarithm, if positive). They only save time.
     """
     started = time.perf_counter()
@@ -79,10 +81,16 @@ def learn(
         posterior = best.as_result()
         for message in _problems(optimum):
             warn(message, ConvergenceWarning)
+        fit = _fit_at(optimum, posterior, steps)
         if integrate:
-            posterior = integrated(best, optimum.curvature)
-    posterior.by_name, posterior.warnings = True, list(dict.fromkeys(heard))
+            fit = integrated(fit, best, parameters.split(optimum.blocked))
+    fit.posterior.by_name, fit.posterior.warnings = True, list(dict.fromkeys(heard))
+    fit.seconds = time.perf_counter() - started
+    return fit
 
+
+def _fit_at(optimum: Optimum[Evidence], posterior: Posterior, steps: int) -> Fit:
+    best, parameters = optimum.point, optimum.point.problem.parameters
     lost = optimum.blocked | optimum.curvature.unidentified
     covariance = optimum.curvature.covariance * np.outer(best.problem.scales, best.problem.scales)
     covariance[lost] = covariance[:, lost] = 0.0
@@ -98,7 +106,7 @@ def learn(
         unidentified=tuple(name for name, part in parameters.split(lost).items() if np.any(part)),
         converged=optimum.converged and best.posterior.converged,
         steps=steps,
-        seconds=time.perf_counter() - started,
+        seconds=0.0,
     )
 
 

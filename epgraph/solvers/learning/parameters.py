@@ -29,6 +29,7 @@ class ParameterVector:
                 raise ModelError(f"{role} names {unknown[0]!r}, but start has only {list(start)}")
         values = {n: _numbers(n, "start", start[n], n in self.positive) for n in start}
         self._shapes = {name: value.shape for name, value in values.items()}
+        self.priors = dict(priors)
         self._priors = {name: _log_density(name, prior) for name, prior in priors.items()}
 
         self.labels = [element_label(n, i) for n in values for i in np.ndindex(self._shapes[n])]
@@ -64,6 +65,20 @@ class ParameterVector:
                 raise ModelError(f"the prior of {name!r} has log density {density} at {value}")
             total += density
         return total
+
+    def log_density(self, values: Mapping[str, Any]) -> float:
+        """The priors' log density of some parameters, in their own units."""
+        flat = (
+            -np.log(values[name]) for name in self.positive & values.keys() - self.priors.keys()
+        )
+        given = (self._priors[name](value) for name, value in values.items() if name in self.priors)
+        return float(sum(np.sum(np.asarray(log, float)) for log in (*given, *flat)))
+
+    def support(self, name: str) -> tuple[Any, Any]:
+        """The bounds from being positive, and from a SciPy prior."""
+        prior = self.priors.get(name)
+        low, high = prior.support() if hasattr(prior, "support") else (-np.inf, np.inf)
+        return np.broadcast_arrays(np.maximum(low, 0.0) if name in self.positive else low, high)
 
     def _join(self, values: Mapping[str, Any]) -> np.ndarray:
         parts = [np.broadcast_to(values[n], shape).ravel() for n, shape in self._shapes.items()]

@@ -148,7 +148,10 @@ def choose(
         return by_fit(density, fit), "start"
     if how == "ep":
         return by_fit(density, EP().solve(graph)), "ep"
-    plain = all(isinstance(f, Likelihood) or f in density.gaussian_terms for f in density.factors)
+    plain = all(
+        isinstance(f, Likelihood) or f.is_deferred or f in density.gaussian_terms
+        for f in density.factors
+    )
     if how == "auto" and plain and is_small(density):
         with quietly(), contextlib.suppress(ModelError, InferenceError):
             fit = _ROUGH_EP.solve(graph)

@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,8 @@ Start: TypeAlias = Posterior | Mapping[str, ArrayLike] | None
 
 class Propagation(ABC):
     """The base of the four solvers, which differ only in their `Placement`."""
+
+    needs_known_parameters: ClassVar = True
 
     sweeps: int
 

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -43,6 +43,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 class _ParticleSolver:
+    needs_known_parameters: ClassVar = True
     particles: int
     seed: Seed
     proposal: str

@@ -35,6 +35,7 @@ from epgraph.sites.product.numerical import NumericalSites
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites, settle_tables
 from epgraph.sites.scalar import ScalarSites
+from epgraph.sites.vector import VectorSites
 from epgraph.structure.parts import Parts
 
 
@@ -52,11 +53,22 @@ class _RealMessages(ScalarSites):
         return sites
 
 
+class _JointMessages(VectorSites):
+    """The same, as one site on them all, which keeps their correlations."""
+
+    def __init__(self, group: NumericalSites) -> None:
+        super().__init__(
+            group.arguments.batch, [group.arguments.real_view().reshape(group.count, -1)]
+        )
+        self.outer = group
+
+
 class MixedBackbone(Backbone[Parameters, Parameters]):
     """The inner backbone's groups come first, under the same numbers.
 
     `names` are the variables that stand alone. `families` gives some of them another
-    `ScalarFamily` than their domain's. Without `make`, all variables stand alone.
+    `ScalarFamily` than their domain's. Without `make`, all variables stand alone. With `jointly`, a
+    factor sends one message to all of its real views.
     """
 
     name = "factorised"
@@ -64,7 +76,12 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
     _loop_error: float | None = None
 
     def __init__(
-        self, parts: Parts, names: Collection[str], families: Mapping[str, Any], make: Make | None
+        self,
+        parts: Parts,
+        names: Collection[str],
+        families: Mapping[str, Any],
+        make: Make | None,
+        jointly: bool = True,
     ) -> None:
         own, rest = parts.split(names)
         stores = make_stores(own.variables, families)
@@ -79,7 +96,9 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         self.stores = [store for store in dict.fromkeys([*stores.values(), self.diagonal]) if store]
         self.inner: Backbone | None = None
         self._folded: list[GaussianTerm] = []
-        groups: list[Any] = [mixed_sites(batch, stores, self.diagonal) for batch in own.batches]
+        groups: list[Any] = [
+            mixed_sites(batch, stores, self.diagonal, jointly) for batch in own.batches
+        ]
         settle_tables([group for group in groups if isinstance(group, TableSites)])
         if self.diagonal:
             terms = sorted(rest.all_terms, key=lambda term: term.factor.position or 0)
@@ -87,11 +106,14 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
             groups += [*exact, *(ProjectedSites(self.diagonal, sites) for sites in rest.groups)]
         elif make and (real or rest.processes):
             messages: list[GaussianSites] = [
-                _RealMessages(group) for group in groups if not group.ports[0].store
+                (_RealMessages if group.ports[0].views == 1 else _JointMessages)(group)
+                for group in groups
+                if not group.ports[0].store
             ]
             self.inner = inner = make(replace(rest, messages=messages))
             outer = [
-                group.outer if isinstance(group, _RealMessages) else group for group in inner.groups
+                group.outer if isinstance(group, _RealMessages | _JointMessages) else group
+                for group in inner.groups
             ]
             groups = outer + [group for group in groups if group.ports[0].store]
             self.starts_with_marginals, self.stationary = (
