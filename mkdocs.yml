@@ -37,6 +37,7 @@ nav:
       - coming-from.md
   - Models:
       - models.md
+      - parameters.md
       - gaussian-processes.md
       - state-space.md
       - point-patterns.md

@@ -205,6 +205,7 @@ def fitted(model, data, solver=None):
 
 def errors(post, views, reference):
     """The largest errors: of a mean in sds, of an sd as a share, and of a tail point in sds."""
+    views = {name: view[...] for name, view in views.items()}  # by number, and not by label
     table = post.summary(
         levels=(0.025, 0.975), **{k: views[k] for k in {e.split("[")[0] for e in reference}}
     )

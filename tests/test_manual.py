@@ -23,6 +23,7 @@ from scipy import special, stats
 
 import epgraph as ep
 from tests.engine.oracle import probit_classifier, textbook_ep
+from tests.parameters.models import exact_schools
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```py(?:thon)?\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -116,12 +117,11 @@ def test_readme(run):
     assert e.post.log_evidence == pytest.approx(log_z, abs=1e-3)
 
 
-def test_coming_from(run, capsys):
-    e = run()("ep.learn")
-    found = float(re.search(r"sd = (\S+)", capsys.readouterr().out)[1])
+def test_coming_from(run):
+    e, sds = run()("grouped"), np.linspace(0.2, 1.6, 29)
     B = np.c_[np.ones(100), np.eye(20)[e.site]]
-    log_z = [counted(np.diag([100] + 20 * [(k * found) ** 2]), e.y, B)[2] for k in (0.95, 1, 1.05)]
-    assert np.argmax(log_z) == 1
+    log_z = [counted(np.diag([100] + 20 * [sd**2]), e.y, B)[2] for sd in sds]
+    assert e.post["sd"].mean == pytest.approx(special.softmax(log_z - sds) @ sds, rel=0.01)
 
 
 def test_diffusions(run):
@@ -280,6 +280,18 @@ def test_troubleshooting(run):
     assert "several modes" in e.best.warnings[0]
     assert (e.best[e.x].mean, e.other[e.x].mean) == pytest.approx((2, -2), abs=0.02)
     assert e.best.log_evidence - e.other.log_evidence == pytest.approx(4 / 9, abs=0.01)
+
+
+def test_parameters(run):
+    after, exact = run(), exact_schools()
+    e = after("schools = ")
+    assert e.post[e.tau**2].quantile(0.5) == pytest.approx(exact.tau_quantiles(0.5) ** 2, rel=0.02)
+    e = after("kernel")
+    assert np.abs((e.smooth[e.f].mean - 1.5 - np.sin(e.x)) / e.smooth[e.f].sd).max() < 3
+    e = after("for_arviz")
+    low, high = e.survey["dispersion"].quantile([0.005, 0.995])
+    assert low < 4 < high and e.survey["sds", "site"].mean < 0.1 and not e.survey.warnings
+    assert np.quantile(e.zeros, 0.01) < (e.y == 0).mean() < np.quantile(e.zeros, 0.99)
 
 
 def test_extending(run):

@@ -21,6 +21,7 @@ from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import ModelError, NeedsValue
 from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.graph.factor import Factor
+from epgraph.graph.factor_graph import batched
 from epgraph.graph.process import Process, Stretch
 from epgraph.graph.unknown import Assignment, Unknown, given, unknowns_in, variables_in
 from epgraph.graph.variable import SparseVariable, Variable
@@ -219,7 +220,10 @@ class _OnSomeViews(Factor):
 def _total(factor: Factor) -> float:
     """The log density of a factor whose views are all constants."""
     with float64_if_loaded(), np.errstate(all="ignore"):
-        return float(np.sum(factor.log_density(*(view.given({}) for view in factor.views))))
+        batches = batched([factor])  # without what is not observed
+        return float(
+            sum(np.sum(f.log_density(*(view.given({}) for view in f.views))) for f in batches)
+        )
 
 
 def at_each_in_turn(factor: Factor, points: Assignment) -> Array:

@@ -140,10 +140,11 @@ class Posterior:
 
     def to_arviz(
         self, observed: Mapping[str, Factor] | None = None, n: int = 2000, seed: int | None = 0
-    ) -> xarray.DataTree:
+    ) -> Any:
         """`n` draws in ArviZ's groups, with the pointwise log likelihood of the `observed` factors.
 
-        By default those are the likelihoods whose `y` has several values.
+        By default those are the likelihoods whose `y` has several values. The result is an xarray
+        `DataTree`, or `InferenceData` if an ArviZ before version 1 is installed.
         """
         from epgraph.posterior.reporting import to_arviz
 

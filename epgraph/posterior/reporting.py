@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,8 +22,6 @@ from epgraph.limits import require_memory
 from epgraph.posterior.marginal import SparseMarginal, as_levels
 
 if TYPE_CHECKING:
-    import xarray
-
     from epgraph.posterior.posterior import Posterior
 
 
@@ -93,7 +93,7 @@ def _points(likelihood: Likelihood, draws: dict[str, Array]) -> Assignment:
 
 def to_arviz(
     posterior: Posterior, observed: Mapping[str, Factor] | None, n: int, seed: int | None
-) -> xarray.DataTree:
+) -> Any:
     import xarray as xr
 
     draws, summaries = posterior.sample(n, seed), posterior.to_xarray()
@@ -113,7 +113,11 @@ def to_arviz(
             data[name] = xr.DataArray(y.ravel()[seen], {axis: np.flatnonzero(seen)})
     if logs:
         groups |= {"log_likelihood": xr.Dataset(logs), "observed_data": xr.Dataset(data)}
-    return xr.DataTree.from_dict(groups)
+    tree = xr.DataTree.from_dict(groups)
+    with contextlib.suppress(ImportError):
+        if (arviz := importlib.import_module("arviz")).__version__.startswith("0."):
+            return arviz.from_datatree(tree)  # from version 1, the tree is its own format
+    return tree
 
 
 def _observations(posterior: Posterior) -> dict[str, Factor]:

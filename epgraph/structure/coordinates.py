@@ -36,14 +36,14 @@ class Coordinates:
         priors = {v: [f for f in factors if f.variables == (v,)] for v in parameters}
         coordinates = cls({v.name: _transform(v, priors[v]) for v in parameters})
         for variable in parameters:
-            if not any(prior.as_bounds() is None for prior in priors[variable]):
+            likelihoods = [f for f in priors[variable][::-1] if isinstance(f, Likelihood)]
+            widths = [coordinates._start_at(variable, f) for f in likelihoods if not f.as_bounds()]
+            if not (any(widths) or any(prior.gaussian() for prior in priors[variable])):
                 coordinates.without_prior.append(variable.name)
-            for prior in priors[variable][::-1]:
-                if isinstance(prior, Likelihood) and prior.as_bounds() is None:
-                    coordinates._start_at(variable, prior)
         return coordinates
 
-    def _start_at(self, variable: Variable, prior: Likelihood) -> None:
+    def _start_at(self, variable: Variable, prior: Likelihood) -> bool:
+        """False unless the factor has a known width, as a proper prior has."""
         transform, picked = self.transforms[variable.name], prior.view.as_selection()
         if not (
             picked
@@ -51,7 +51,7 @@ class Coordinates:
             and isinstance(transform, Bounded)
             and prior.landmarks()
         ):
-            return
+            return False
         entries, (location, width) = picked[1].ravel(), np.full((2, transform.size), np.nan)
         location[entries], width[entries] = (
             np.broadcast_to(part, prior.shape).ravel() for part in prior.landmarks()[0]
@@ -67,6 +67,7 @@ class Coordinates:
         self.centre[where][known] = np.clip(centre, -far, far)[known]
         known &= np.isfinite(above)
         self.spread[where][known] = np.minimum(np.abs(above - centre), widest)[known]
+        return bool(np.isfinite(width).any())
 
     def values(self, positions: Array) -> tuple[dict[str, Array], Array]:
         """The parameters by name and the log Jacobian, for positions along the last axis."""

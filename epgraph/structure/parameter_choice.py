@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from epgraph.errors import ModelError, quietly
+from epgraph.factors.integrand import Integrand
 from epgraph.graph import Factor, FactorGraph, Variable
 from epgraph.graph.applied import OUT_OF_RANGE, trial_values
 from epgraph.graph.domains import bounds, couples_entries, transform_of
@@ -127,11 +128,16 @@ def _is_small_and_hard(graph: FactorGraph, fixed: Variables) -> bool:
         return False
     if _size(variables) > _SMALL_MODEL or sum(f.count for f in graph.factors) > _FEW_OBSERVATIONS:
         return False
-    rest = _at_trial_values([f for f in graph.factors if not {*f.variables} <= fixed], fixed)
-    terms = [factor.gaussian() for factor in rest or ()]
-    if any(term and term.noise.is_singular for term in terms):
+    # Other factors are evaluated a point at a time, which only a Gaussian is quick enough for.
+    others = (f for f in graph.factors if not isinstance(getattr(f, "symbolic", f), Integrand))
+    if not all(
+        (term := f.gaussian()) and not (term.noise.is_singular or f.as_transition()) for f in others
+    ):
         return False
-    return rest is None or not all(t or f.is_log_concave for t, f in zip(terms, rest, strict=True))
+    rest = _at_trial_values([f for f in graph.factors if not {*f.variables} <= fixed], fixed)
+    return rest is None or not all(
+        f.is_log_concave or f.gaussian() or f.as_conjugate() for f in rest
+    )
 
 
 def _at_trial_values(factors: list[Factor], fixed: Variables) -> list[Factor] | None:

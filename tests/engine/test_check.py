@@ -111,3 +111,11 @@ def test_spikes_that_compete_are_warned_of_by_their_true_error(apart):
     error = study_check.error(post, {"w": (mean, np.sqrt(square - mean**2))})
     assert (error > study_check.POOR) == (apart < 1) == bool(post.warnings)
     assert all(f"off by about {error:.2f} sd" in said for said in post.warnings)
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_several_positive_entries_are_checked_each_on_its_own_scale(size):
+    g = ep.FactorGraph()
+    tau = g.variable("tau", size, "positive")
+    g.add(f.Gamma(tau, 20.0, 10.0 ** np.arange(size)))
+    assert ep.check(ep.infer(g)).tests[-1] == "importance sampling"

@@ -1,7 +1,7 @@
 """Files saved by a release must open in every later one.
 
 `tests/fixtures/` holds one for each kind of belief. They are never rewritten: run this file as a
-script to add those that are missing, as after a new kind or a new format version.
+script to add those that are missing, as after a new kind.
 """
 
 import importlib
@@ -109,7 +109,11 @@ RESULTS = {
     "variational": lambda: ep.infer(other_domains(), s.Variational(mean_field=True)),
     "simplified-laplace": lambda: ep.infer(chain(), s.LaplaceApproximation("simplified")),
     "full-laplace": lambda: ep.infer(chain(), s.LaplaceApproximation("full")),
-    "mixture": lambda: ep.learn(chain, {"noise": 1.0}, ["noise"], integrate=True).posterior,
+    "integrated": lambda: ep.infer(other_domains()),
+    "fit": lambda: ep.learn(chain, {"noise": 1.0}, ["noise"]),
+    "point-pattern": lambda: ep.lgcp.fit(
+        np.random.default_rng(0).beta(2, 5, (80, 2)), ep.lgcp.Grid((0, 0, 1, 1), 4)
+    ),
     "particle-bp": lambda: ep.infer(chain(), s.EPBP(20)),
     "samples": lambda: ep.infer(chain(), s.HMC(50, 0)),
     "particles": lambda: ep.infer(chain(), s.ParticleSmoother(100, "ffbs")),
@@ -118,12 +122,19 @@ RESULTS = {
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_a_saved_file_gives_the_answers_that_it_gave_when_written(file, tmp_path):
-    post = ep.load(file)
+    result = ep.load(file)
+    post = getattr(result, "posterior", result)
     with xr.open_dataset(file) as written:
         xr.testing.assert_allclose(post.to_xarray(), written, rtol=1e-7)
         assert post.log_evidence == written.attrs.get("log_evidence")
         post.save(tmp_path / "again.nc")
         xr.testing.assert_allclose(ep.load(tmp_path / "again.nc").to_xarray(), written, rtol=1e-7)
+
+
+def test_a_saved_fit_still_has_its_parameters_and_its_map():
+    fit, pattern = (ep.load(FOLDER / f"v2-{name}.nc") for name in ("fit", "point-pattern"))
+    assert_allclose(fit.interval("noise"), RESULTS["fit"]().interval("noise"), rtol=0.02)
+    assert pattern.intensity.at().mean @ pattern.graph.space.weights == pytest.approx(80, rel=0.02)
 
 
 def test_a_saved_run_still_resumes():
@@ -165,5 +176,5 @@ def test_every_kind_of_belief_has_a_file():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name, result in RESULTS.items():
-        if not (file := FOLDER / f"v{FORMAT_VERSION}-{name}.nc").exists():
-            result().save(file)
+        if not any(FOLDER.glob(f"v?-{name}.nc")):
+            result().save(FOLDER / f"v{FORMAT_VERSION}-{name}.nc")

@@ -12,10 +12,14 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.graph import Expression, FactorGraph, Layout, View
 from epgraph.graph.process import Process
+from epgraph.numerics.thinning import matching_moments, thinned
 from epgraph.posterior.belief import Belief
+from epgraph.posterior.beliefs.between_nodes import BetweenNodes
 from epgraph.posterior.beliefs.mixture import MixtureBelief, MixtureMarginal
 from epgraph.posterior.beliefs.samples import SmoothMarginal, values_at
-from epgraph.posterior.marginal import Marginal
+from epgraph.posterior.marginal import GaussianMarginal, Marginal
+
+_SMOOTHING = 1e-4  # so that nodes which nearly coincide do not magnify the fits' tolerance
 
 
 class Points(NamedTuple):
@@ -28,17 +32,30 @@ class Points(NamedTuple):
 
 
 class IntegratedBelief(Belief):
-    """`parts[k]` is the belief about the other variables, if there are any, at node k."""
+    """`parts[k]` is the belief about the `graph`'s other variables, if there are any, at node k.
+
+    `rule` says whether the nodes are a whole quadrature rule, and not a choice from one.
+    """
 
     kind = "integrated"
 
-    def __init__(self, layout: Layout, points: Any, nodes: Any, parts: list[Belief]) -> None:
-        self.layout, self.points, self.nodes, self.parts = (
-            layout,
+    def __init__(
+        self,
+        graph: FactorGraph,
+        names: list[str],
+        points: Any,
+        nodes: Any,
+        parts: list[Belief],
+        rule: bool,
+    ) -> None:
+        self.graph, self.layout = graph, Layout(graph[name] for name in names)
+        self.points, self.nodes, self.parts, self.rule = (
             Points(*points),
             Points(*nodes),
             parts,
+            rule,
         )
+        self._interpolations: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
     def node_values(self) -> list[dict[str, Array]]:
@@ -49,7 +66,7 @@ class IntegratedBelief(Belief):
         return [variable.name in self.layout.slices for variable in variables]
 
     def marginal(self, view: View | Process) -> Marginal:
-        if isinstance(view, Process) or not any(self.holds(view.variables)):
+        if isinstance(view, Process):
             return MixtureBelief(self.parts, self.nodes.weights).marginal(view)
         return self.of_expression(view)
 
@@ -63,9 +80,32 @@ class IntegratedBelief(Belief):
         ):
             return super().of_expression(expression)
         pairs = zip(self.parts, self.node_values, strict=True)
-        return MixtureMarginal(
-            [part.marginal(expression.given(at)) for part, at in pairs], self.nodes.weights
+        parts = [part.marginal(expression.given(at)) for part, at in pairs]
+        if all(isinstance(part, GaussianMarginal) for part in parts):
+            return BetweenNodes(parts, self.nodes.weights, self._interpolation, self.rule)
+        return MixtureMarginal(parts, self.nodes.weights)
+
+    @cached_property
+    def _spline(self) -> Any:
+        """From scores, to the share that each node has in a smooth function's value there."""
+        from scipy.interpolate import RBFInterpolator
+
+        count, size = self.nodes.scores.shape
+        degree = 2 if count >= (size + 1) * (size + 2) else 1
+        return RBFInterpolator(
+            self.nodes.scores, np.eye(count), None, _SMOOTHING, "cubic", degree=degree
         )
+
+    def _interpolation(self, count: int) -> tuple[Array, Array]:
+        _, scores, weights = self.points
+        count = min(2 ** int(np.log2(count)), len(weights))
+        if count not in self._interpolations:
+            chosen = np.arange(count)
+            if count < len(weights):
+                chosen, weights = thinned(scores, weights, count)
+                weights = matching_moments(scores[chosen], weights, scores, self.points.weights)
+            self._interpolations[count] = self._spline(scores[chosen]), weights
+        return self._interpolations[count]
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
         """The rest comes from the nearest node, moved to its mean at the parameters' own values."""
@@ -81,32 +121,18 @@ class IntegratedBelief(Belief):
                 draws.setdefault(name, np.empty((n, *values.shape[1:]), values.dtype))[
                     nearest == k
                 ] = values
-        for name, (means, interpolated) in self._means.items():
-            draws[name] += (interpolated(scores) - means[nearest]).reshape(draws[name].shape)
+        moves = self._spline(scores)
+        moves[np.arange(n), nearest] -= 1
+        for name, variable in self.graph.variables.items():
+            if variable.domain == "real" and name not in self.layout.slices:
+                means = np.array([part.marginal(variable).mean for part in self.parts])
+                draws[name] += np.tensordot(moves, means - means[0], 1)
         return draws
 
-    @cached_property
-    def _means(self) -> dict[str, tuple[Array, Any]]:
-        """Of each real variable: at the nodes, and as a function of the scores."""
-        from scipy.interpolate import RBFInterpolator
-
-        found = {}
-        for name, variable in self.layout.variables[0].graph.variables.items():
-            if variable.domain == "real" and name not in self.layout.slices:
-                means = np.array([np.ravel(part.marginal(variable).mean) for part in self.parts])
-                found[name] = means, RBFInterpolator(self.nodes.scores, means, smoothing=1e-3)
-        return found
-
     def to_arrays(self) -> dict[str, Any]:
-        points, nodes = tuple(self.points), tuple(self.nodes)
-        return {
-            "names": list(self.layout.slices),
-            "points": points,
-            "nodes": nodes,
-            "parts": self.parts,
-        }
+        points = {"points": tuple(self.points), "nodes": tuple(self.nodes)}
+        return {"names": list(self.layout.slices), **points, "parts": self.parts, "rule": self.rule}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        layout = Layout(graph[name] for name in arrays["names"])
-        return cls(layout, arrays["points"], arrays["nodes"], arrays["parts"])
+        return cls(graph, **arrays)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array
+from epgraph.families.gaussian import choleskys
 from epgraph.numerics import cubature, quadrature
 from epgraph.numerics.standardising import Landmarks, standardised
 
@@ -56,10 +57,12 @@ def weighted_points(
 
     standard = np.zeros(centre.shape), np.broadcast_to(np.eye(centre.shape[1]), cov.shape)
     log_z, shift, variance = cubature.tilted_moments(over_gaussian, *standard, standard)
+    roots = choleskys(variance)
+    log_z[~np.isfinite(roots).all(axis=(1, 2))] = np.nan
     found = np.flatnonzero(np.isfinite(log_z))
     # One more pass on the converged rule gives the points themselves.
     nodes, log_weights = cubature.standard_rule(centre.shape[1])
-    t = shift[found] + np.einsum("nij,kj->kni", np.linalg.cholesky(variance[found]), nodes)
+    t = shift[found] + np.einsum("nij,kj->kni", roots[found], nodes)
     points = centre[found] + np.einsum("nij,knj->kni", root[found], t)
     log_p = np.zeros(t.shape[:2]) + (log_weights + 0.5 * (nodes**2).sum(axis=1))[:, None]
     if len(found):

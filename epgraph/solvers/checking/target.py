@@ -50,7 +50,7 @@ class Target:
             centres.append(marginal.mean)
             roots.append(_root(marginal.cov))
         for variable in self._others:
-            levels = posterior[variable].quantile(ndtr([-1.0, 0.0, 1.0])).reshape(3, -1)
+            levels = posterior[variable.ravel()].quantile(ndtr([[-1.0], [0.0], [1.0]]))
             low, middle, high = unconstrained(levels, cast(Range, variable.domain))
             centres.append(middle)
             roots.append(np.diag((high - low) / 2))

@@ -78,7 +78,7 @@ def check(posterior: Posterior) -> Verdict:
     tests = ["the solver's own checks, when it ran"]
     if not posterior.graph.factors:
         return Verdict(reasons, [*tests, "not sampled: a loaded posterior has no factors"])
-    if isinstance(belief := posterior.belief, IntegratedBelief):
+    if isinstance(belief := posterior.belief, IntegratedBelief) and belief.layout.size:
         if not belief.parts:
             return Verdict(reasons, [*tests, "not sampled again: all variables were integrated"])
         tests.append("the rest was tested at the parameters' heaviest node")

@@ -18,6 +18,7 @@ from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
 from epgraph.families import GaussianNatural, Parameters
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
+from epgraph.sites.base import SiteGroup
 from epgraph.sites.scalar import ScalarSites
 from epgraph.solvers.ep.run import Run
 from epgraph.structure.values import value_shape
@@ -54,9 +55,16 @@ def may_have_modes(run: Run) -> bool:
         not any(group.delegated for group in free)
         and not all(group.factor.is_log_concave for group in free)
         and bool(run.graph.processes or not all(v.is_discrete for v in variables))
-        and 1 < sum(group.count for group in free) <= _MOST_SITES
+        and sum(group.count for group in free) > 1
+        and sum(map(_cost, free)) <= _MOST_SITES
         and sum(variable.size for variable in variables) <= _MOST_UNKNOWNS
     )
+
+
+def _cost(group: SiteGroup) -> float:
+    """In sites on one number. Cubature takes about ten times the points for each further one."""
+    numbers = sum(view.size for view in group.factor.views) / max(group.count, 1)
+    return group.count * 10 ** np.clip(numbers - 1, 0, 3)
 
 
 def plain_values(graph: FactorGraph) -> dict[str, float]:

@@ -1,16 +1,15 @@
 """What every way of integrating returns, and how a few weighted nodes are chosen from it."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from epgraph.arrays import Array
+from epgraph.numerics.thinning import matching_moments, thinned
 
 FINE_POINTS = 8192  # for the parameters' own quantiles, which are then good to about 0.01 sd
 _NEGLIGIBLE = 1e-6  # a node of less weight costs a whole belief, and changes no summary
-_RIDGE = 1e-7  # lets moments that the nodes cannot reach go unmatched
 
 
 class Integral(NamedTuple):
@@ -52,52 +51,19 @@ class Integral(NamedTuple):
             shares[failed] = softmax(logs + self.log_volumes)[failed]
         return shares
 
-    def few_nodes(self, most: int) -> tuple[Array, Array]:
-        """At most `most` nodes, and weights with which they have the moments of the points."""
+    def few_nodes(self, most: int) -> tuple[Array, Array, bool]:
+        """At most `most` nodes; their weights; and whether they are a whole quadrature rule."""
         weights = self.node_weights
-        chosen = np.flatnonzero(weights > _NEGLIGIBLE)
-        weights = weights[chosen]
-        if len(chosen) > most:
-            # By the root of its weight, so that the tails keep some nodes.
-            chances = _chances(weights**0.5 if self.method == "lattice" else weights, most)
-            picks = np.unique(np.searchsorted(np.cumsum(chances), np.arange(most) + 0.5))
-            chosen, weights = chosen[picks], weights[picks] / chances[picks]
+        nodes, weights = self.nodes[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]
+        if len(nodes) > most:
+            rows, weights = thinned(self.whitened(nodes), weights, most)
+            nodes = nodes[rows]
         elif self.method == "lattice":
-            return self.nodes[chosen], weights / weights.sum()
-        nodes, size = self.nodes[chosen], self.nodes.shape[1]
-        pairs = [*itertools.combinations_with_replacement(range(size), 2)]
-        if len(nodes) < 2 * (size + len(pairs)):
-            pairs = [(k, k) for k in range(size)]
-
-        def moments(positions: Array) -> Array:
-            z = self.whitened(positions)
-            return np.column_stack([z, *(z[:, i] * z[:, j] for i, j in pairs)])
-
-        return nodes, _tilted(weights, moments(nodes) - self.weights @ moments(self.points))
-
-
-def _chances(importance: Array, count: int) -> Array:
-    """In proportion to `importance`, but at most one, and summing to `count`."""
-    chances = importance
-    for _ in range(20):
-        chances = np.minimum(chances * count / chances.sum(), 1.0)
-    return chances * count / chances.sum()
-
-
-def _tilted(weights: Array, gaps: Array) -> Array:
-    """The weights nearest to these, in relative entropy, under which `gaps` average to zero."""
-    logs, tilt = np.log(weights), np.zeros(gaps.shape[1])
-
-    def dual(tilt: Array) -> float:
-        return float(logsumexp(logs + gaps @ tilt)) + _RIDGE * float(tilt @ tilt) / 2
-
-    for _ in range(30):
-        weights = softmax(logs + gaps @ tilt)
-        mean = weights @ gaps
-        cov = (gaps.T * weights) @ gaps - np.outer(mean, mean) + _RIDGE * np.eye(len(tilt))
-        step = -np.linalg.solve(cov, mean + _RIDGE * tilt)
-        if step @ cov @ step < 1e-10:
-            break
-        now = dual(tilt)
-        tilt = next((t for t in (tilt + step / 2**k for k in range(30)) if dual(t) < now), tilt)
-    return softmax(logs + gaps @ tilt)
+            return nodes, weights / weights.sum(), True
+        return (
+            nodes,
+            matching_moments(
+                self.whitened(nodes), weights, self.whitened(self.points), self.weights
+            ),
+            False,
+        )

@@ -78,10 +78,14 @@ def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[
     starts = (
         coordinates.centre + normal_points(count, size) * coordinates.spread * shrinking[:, None]
     )
+    if modes:  # the sign of a loading or of a slope is often open
+        flips = np.eye(size)[coordinates.is_linear]
+        flips = np.vstack([flips, coordinates.is_linear]) if len(flips) > 1 else flips
+        starts = np.vstack([starts, modes[0].centre * (1 - 2 * flips)])
     heights = _heights(target, starts)
     order = np.argsort(-heights, kind="stable")[: min(_MOST_STARTS, np.isfinite(heights).sum())]
     if modes and not target.is_cheap:
-        order = order[: size + 1]
+        order = order[: size + 1 + 2 * coordinates.is_linear.any()]
         order = order[_heights(target, (starts[order] + modes[0].centre) / 2) < heights[order] - 1]
     for tried, k in enumerate(order):
         if tried >= (2 + size // 2 if target.is_cheap else 1) * max(1, len(modes)) + (not modes):

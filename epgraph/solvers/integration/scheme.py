@@ -6,7 +6,9 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, DataError, InferenceError, warn
+from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
+from epgraph.posterior.beliefs.integrated import IntegratedBelief, Points
 from epgraph.runtime.progress import running
 from epgraph.solvers.integration.expansion import by_expansion
 from epgraph.solvers.integration.integral import Integral
@@ -14,10 +16,11 @@ from epgraph.solvers.integration.lattice import SPACINGS, on_a_lattice
 from epgraph.solvers.integration.modes import Mode, find_modes
 from epgraph.solvers.integration.sampling import by_sampling
 from epgraph.solvers.integration.target import Target
+from epgraph.structure.coordinates import Coordinates
 
 _FEWEST_EFFECTIVE = 300  # with fewer, a 2.5% point may be off by a quarter of an sd
 _MOST_LOST = 0.01  # of the mass, at points that failed
-_MOST_NODES = 60, 100, 200  # in the answer's mixture: for one or two parameters, three, and more
+_MOST_NODES = 100, 200  # in the answer's mixture: for up to three parameters, and for more
 
 
 class Integrated(NamedTuple):
@@ -27,8 +30,26 @@ class Integrated(NamedTuple):
     mode: Mode
     nodes: Array
     weights: Array
+    is_rule: bool
     fits: list[Posterior]
     details: dict[str, Any]
+
+    def belief(self, graph: FactorGraph, coordinates: Coordinates | None) -> IntegratedBelief:
+        """Without `coordinates`, the parameters are not among the graph's variables."""
+
+        def described(positions: Array, weights: Array) -> Points:
+            values = coordinates.stacked(positions) if coordinates else positions[:, :0]
+            return Points(values, self.integral.whitened(positions), weights)
+
+        points, nodes = (
+            described(self.integral.points, self.integral.weights),
+            described(self.nodes, self.weights),
+        )
+        names, parts = (
+            list(coordinates.slices if coordinates else ()),
+            [fit.belief for fit in self.fits],
+        )
+        return IntegratedBelief(graph, names, points, nodes, parts, self.is_rule)
 
 
 def integrate(
@@ -54,7 +75,7 @@ def integrate(
             integral = integral or on_a_lattice(target, modes[0])
         integral = integral or by_sampling(target, modes)
         _judge(target, integral, strict)
-        nodes, weights, fits = _components(target, integral, most_nodes)
+        nodes, weights, is_rule, fits = _components(target, integral, most_nodes)
     details = {
         "integrated": list(target.coordinates.slices),
         "integration": integral.method,
@@ -63,7 +84,7 @@ def integrate(
         "effective_points": integral.effective,
         "parameter_modes": len(modes),
     }
-    return Integrated(integral, modes[0], nodes, weights, fits, details)
+    return Integrated(integral, modes[0], nodes, weights, is_rule, fits, details)
 
 
 def _judge(target: Target, integral: Integral, strict: bool) -> None:
@@ -97,13 +118,15 @@ def _judge(target: Target, integral: Integral, strict: bool) -> None:
 
 def _components(
     target: Target, integral: Integral, most_nodes: float
-) -> tuple[Array, Array, list[Posterior]]:
+) -> tuple[Array, Array, bool, list[Posterior]]:
     if target.fits is None:
-        return np.zeros((0, target.size)), np.zeros(0), []
-    most = int(min(most_nodes, _MOST_NODES[int(np.clip(target.size - 2, 0, 2))]))
-    nodes, weights = integral.few_nodes(max(min(most, target.fits.capacity), 4 * target.size + 3))
+        return np.zeros((0, target.size)), np.zeros(0), False, []
+    most = int(min(most_nodes, _MOST_NODES[target.size > 3]))
+    nodes, weights, is_rule = integral.few_nodes(
+        max(min(most, target.fits.capacity), 4 * target.size + 3)
+    )
     fits = target.fits.posteriors(nodes)
     for fit in fits:
         if isinstance(fit, Exception):
             raise InferenceError(f"a fit that had worked failed when it was repeated: {fit}")
-    return nodes, weights, [fit for fit in fits if isinstance(fit, Posterior)]
+    return nodes, weights, is_rule, [fit for fit in fits if isinstance(fit, Posterior)]

@@ -10,9 +10,8 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, quietly, warn
-from epgraph.graph import FactorGraph, Layout, Variable
+from epgraph.graph import FactorGraph, Variable
 from epgraph.posterior import Diagnostics, Posterior
-from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.posterior.cavities import signature
 from epgraph.runtime.progress import counted
 from epgraph.solvers.ep.stopping import require_same_graph
@@ -79,7 +78,7 @@ def over_parameters(
     }
     return Posterior(
         graph,
-        belief_of(found, coordinates, Layout(parameters)),
+        found.belief(graph, coordinates),
         log_evidence=found.integral.log_evidence,
         converged=converged,
         diagnostics=replace(
@@ -87,18 +86,6 @@ def over_parameters(
         ),
         state=state,
     )
-
-
-def belief_of(found: Integrated, coordinates: Coordinates, layout: Layout) -> IntegratedBelief:
-    integral, parts = found.integral, [fit.belief for fit in found.fits]
-    points, nodes = (
-        (coordinates.stacked(positions), integral.whitened(positions), weights)
-        for positions, weights in (
-            (integral.points, integral.weights),
-            (found.nodes, found.weights),
-        )
-    )
-    return IntegratedBelief(layout, points, nodes, parts)
 
 
 def _read_start(

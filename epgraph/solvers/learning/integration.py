@@ -14,7 +14,6 @@ from epgraph.graph import FactorGraph
 from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.graph.domains import Bounded
 from epgraph.posterior import Posterior
-from epgraph.posterior.beliefs.mixture import MixtureBelief
 from epgraph.solvers.ep.base import LoopSolver
 from epgraph.solvers.inference import infer
 from epgraph.solvers.integration.fits import Fits
@@ -66,7 +65,7 @@ def integrated(fit: Fit, best: Evidence, at_bound: Mapping[str, Any]) -> Fit:
     mode = fit.posterior
     posterior = Posterior(
         mode.graph,
-        MixtureBelief([each.belief for each in found.fits], found.weights),
+        found.belief(mode.graph, None),
         log_evidence=mode.log_evidence,
         converged=mode.converged,
         diagnostics=replace(mode.diagnostics, details=mode.diagnostics.details | details),

@@ -233,7 +233,7 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
                 store.marginal(nodes[patch.index].ravel())
                 if store
                 else inner.marginal(self._inner_patch(patch))
-                for store, nodes in group.ports
+                for store, nodes, _ in group.ports
             ]
         )
 
@@ -265,7 +265,7 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         """A row for each site, and a column for each entry of every store."""
         ends = np.cumsum([store.spare for store in self.stores])
         rows, columns = [], []
-        for store, nodes in group.ports:
+        for store, nodes, _ in group.ports:
             assert store is not None
             site, slot = np.nonzero(nodes != store.spare)
             rows.append(site)
