@@ -4,7 +4,7 @@ Every `sd`, `correlation` and `mixing` may be a number, a variable or an express
 effect has no level of its own, so it is made to sum to zero, and the model needs an intercept.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import networkx
 import numpy as np
@@ -59,7 +59,7 @@ def random_walk(
         differences = step if order == 1 else step @ step
         graph.add(GMRF(x, sp.csr_array(differences.T @ differences) / sd**2, rank=size - 1))
     else:
-        graph.add(Normal(np.diff(x, order), 0.0, sd=sd))
+        graph.add(Normal(cast(View, np.diff(x, order)), 0.0, sd=sd))
     if centred:
         graph.add(Normal(x.mean(), 0.0, sd=_CENTRING * sd))
     return x

@@ -53,7 +53,7 @@ class _Correlated(Factor):
             return None
         x, mean = value_of(call, "view", values), value_of(call, "mean", values, 0.0)
         residual = x - (mean.reshape(x.shape) if mean.size == x.size else mean)
-        matrix = call.arguments.get("cov", call.arguments.get("precision"))
+        matrix: Any = call.arguments.get("cov", call.arguments.get("precision"))
         shape = matrix.shape if isinstance(matrix, Unknown) else np.shape(matrix)
         size = residual.shape[-1] if shape[:1] == residual.shape[-1:] != () else residual.size
         rank = call.arguments.get("rank")

@@ -58,7 +58,7 @@ class Prior(Likelihood):
         self._attach((x,))
         if isinstance(distribution, Unknown):
             distribution._refuse()
-        family = getattr(distribution, "dist", None)
+        family: Any = getattr(distribution, "dist", None)
         if not hasattr(family, "logpdf"):
             raise ModelError(
                 f"{self.label} takes a frozen continuous SciPy distribution, such as "

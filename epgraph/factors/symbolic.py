@@ -28,7 +28,7 @@ def made_likelihood(
     """`kind(*args, **kwargs)`, deferred if need be."""
     others = [a for a in (*args[1:], *kwargs.values()) if isinstance(a, Unknown)]
     if others and args and isinstance(args[0], float | int | np.ndarray):
-        args = View.of(args[0]), *args[1:]  # a known mean, beside an unknown scale
+        args = View.constant(args[0]), *args[1:]  # a known mean, beside an unknown scale
     try:
         likelihood = type.__call__(kind, *args, **kwargs)
     except NeedsValue as refusal:
@@ -51,7 +51,7 @@ def conditioned_likelihood(likelihood: Likelihood, values: Mapping[str, Any]) ->
             new._conditions += ((condition, datum, rule),)
         elif not condition.all():
             require(condition, datum, f"{likelihood.label}: {rule}")
-    new._views = tuple(View.of(view.given(values)) for view in likelihood.views)
+    new._views = tuple(View.constant(view.given(values)) for view in likelihood.views)
     for name, datum in likelihood.data.items():
         if isinstance(datum, Unknown):
             setattr(new, name, datum := datum.given(values))
@@ -79,7 +79,7 @@ def _settled(likelihood: Likelihood) -> Factor:
 def _with_placeholders(likelihood: Likelihood) -> Likelihood:
     """An ordinary likelihood of the same kind, with ones for all that is unknown."""
     plain, ones = copy.copy(likelihood), np.broadcast_to(1.0, likelihood.shape)
-    plain._views = (View.of(ones),) * len(likelihood.views)
+    plain._views = (View.constant(ones),) * len(likelihood.views)
     vars(plain).update({k: ones for k, v in likelihood.data.items() if isinstance(v, Unknown)})
     return plain
 
@@ -147,7 +147,7 @@ class ObservedEntries:
         self._batch.is_written_in_jax()
         self._count = likelihood.count
 
-        def observed(unknown: Unknown) -> Unknown:
+        def observed(unknown: Any) -> Unknown:
             flat = unknown.broadcast_to(likelihood.shape).ravel()
             return flat if self._batch.count == self._count else flat[self._batch.entry]
 
@@ -164,8 +164,7 @@ class ObservedEntries:
 
     def log_density_at_each(self, points: Assignment) -> Array:
         """A column for each of the likelihood's entries; zero where it is not observed."""
-        batch = copy.copy(self._batch)
-        vars(batch).update({name: datum.at_each(points) for name, datum in self._data.items()})
+        batch = self._with_data_at(points)
         logs = batch.evaluate(*(view.at_each(points) for view in self._views))
         for condition in self._conditions:
             logs = np.where(condition.at_each(points), logs, np.nan)
@@ -173,10 +172,14 @@ class ObservedEntries:
 
     def draws_at_each(self, points: Assignment, rng: np.random.Generator) -> Array:
         """New data, with a row for each point; NaN for the entries that are not observed."""
-        batch = copy.copy(self._batch)
-        vars(batch).update({name: datum.at_each(points) for name, datum in self._data.items()})
+        batch = self._with_data_at(points)
         draws = batch.draw_observations(*(view.at_each(points) for view in self._views), rng)
         return self._in_place(draws, np.nan)
+
+    def _with_data_at(self, points: Assignment) -> Any:
+        batch = copy.copy(self._batch)
+        vars(batch).update({name: datum.at_each(points) for name, datum in self._data.items()})
+        return batch
 
     def _in_place(self, columns: Array, otherwise: float) -> Array:
         if self._batch.count == self._count:

@@ -84,7 +84,7 @@ class Call:
         """Make the call, with these values in place."""
         arguments = {}
         for name, value in self.arguments.items():
-            new = (
+            new: Any = (
                 {k: given(v, values) for k, v in value.items()}
                 if type(value) is dict
                 else given(value, values)
@@ -92,7 +92,11 @@ class Call:
             if isinstance(value, SparseVariable) and new is not value:
                 new = value.filled(new)
             elif name in self.views and new is not value and type(value) is not dict:
-                new = tuple(map(View.of, new)) if type(value) in (list, tuple) else View.of(new)
+                new = (
+                    tuple(map(View.constant, new))
+                    if type(value) in (list, tuple)
+                    else View.constant(new)
+                )
             arguments[name] = new
         bound = inspect.BoundArguments(inspect.signature(self.kind), arguments)  # type: ignore[arg-type]
         return self.kind(*bound.args, **bound.kwargs)
@@ -187,7 +191,7 @@ def conditioned(factor: Factor, values: Mapping[str, Any]) -> Factor:
     if factor._call:
         return _in_place_of(factor, factor._call.given(Assignment.of(values)))
     new = copy.copy(factor)
-    new.views = tuple(View.of(view.given(values)) for view in factor.views)
+    new.views = tuple(View.constant(view.given(values)) for view in factor.views)
     return _in_place_of(factor, new)
 
 

@@ -175,7 +175,7 @@ class Covariance(Transform):
         return full[..., self._rows, self._columns].reshape(-1)
 
 
-_COUPLING = {"ordered": Ordered, "simplex": Simplex, "covariance": Covariance}
+_COUPLING: dict[str, Any] = {"ordered": Ordered, "simplex": Simplex, "covariance": Covariance}
 
 
 def transform_of(domain: Domain, shape: tuple[int, ...]) -> Transform:

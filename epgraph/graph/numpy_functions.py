@@ -37,7 +37,9 @@ def _rearranged(function: Callable[..., Any], a: Unknown, *args: Any, **options:
 
 
 def _joined(function: Callable[..., Any], views: Sequence[Any], *args: Any, **options: Any) -> Any:
-    views = [v if isinstance(v, Unknown) else View.of(as_float(v, "a joined array")) for v in views]
+    views = [
+        v if isinstance(v, Unknown) else View.constant(as_float(v, "a joined array")) for v in views
+    ]
     ends = np.cumsum([view.size for view in views])
     places = [np.arange(e - v.size, e).reshape(v.shape) for v, e in zip(views, ends, strict=True)]
     return concatenate(views)[function(places, *args, **options)]

@@ -87,7 +87,7 @@ class Unknown:
         return fixed
 
     @abstractmethod
-    def _rows(self, positions: Array) -> Self: ...
+    def _rows(self, positions: Array) -> Any: ...
 
     # NumPy's protocols.
 

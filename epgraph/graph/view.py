@@ -37,7 +37,7 @@ class View(Unknown):
         self.shape = shape
 
     @classmethod
-    def of(cls, value: Any) -> Any:
+    def constant(cls, value: Any) -> Any:
         """Numbers as a view of no variable. What is unknown stays as it is."""
         if isinstance(value, Unknown):
             return value

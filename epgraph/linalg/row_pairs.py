@@ -22,7 +22,7 @@ def as_rows(matrix: Matrix) -> Rows:
 
 
 @inlined
-def _find(starts: Array, columns: Array, row: int, column: int) -> int:
+def find(starts: Array, columns: Array, row: int, column: int) -> int:
     low, high = starts[row], starts[row + 1]
     while low < high:
         middle = (low + high) // 2
@@ -40,7 +40,7 @@ def scatter(target: Rows, rows: Rows, left: Array, right: Array, weights: Array)
     for i in range(len(left)):
         for p in range(starts[left[i]], starts[left[i] + 1]):
             for q in range(starts[right[i]], starts[right[i] + 1]):
-                place = _find(target[0], target[1], columns[p], columns[q])
+                place = find(target[0], target[1], columns[p], columns[q])
                 target[2][place] += weights[i] * values[p] * values[q]
 
 
@@ -52,7 +52,7 @@ def gather(source: Rows, rows: Rows, left: Array, right: Array) -> Array:
     for i in range(len(left)):
         for p in range(starts[left[i]], starts[left[i] + 1]):
             for q in range(starts[right[i]], starts[right[i] + 1]):
-                place = _find(source[0], source[1], columns[p], columns[q])
+                place = find(source[0], source[1], columns[p], columns[q])
                 if place < 0:
                     out[i] = np.nan
                     break

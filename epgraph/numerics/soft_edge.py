@@ -37,7 +37,7 @@ def _threshold(link: Link, b: float) -> tuple[float, ...]:
     mean = mass @ middles
     m2, m3, m4, m5, m6 = (mass @ (middles - mean) ** n for n in range(2, 7))
     k4, k5, k6 = m4 - 3 * m2**2, m5 - 10 * m3 * m2, m6 - 15 * m4 * m2 - 10 * m3**2 + 30 * m2**3
-    return mean, m2, m3 / 6, k4 / 24, k5 / 120, k6 / 720 + m3**2 / 72
+    return float(mean), m2, m3 / 6, k4 / 24, k5 / 120, k6 / 720 + m3**2 / 72
 
 
 def edge_moments(mean: Array, var: Array, b: Array, link: Link) -> Array:

@@ -119,7 +119,7 @@ class _Mapped(Marginal):
         return _at(self._expression, self._inner.quantile(levels))
 
     @cached_property
-    def _direction(self) -> Array | None:
+    def _direction(self) -> Any:
         """For each entry, whether the function rises; None unless it is monotone in all."""
         steps = np.diff(self._at_levels(self._column(ndtr(_SCORES[::10]))), axis=0)
         rises = (steps >= 0).all(axis=0)

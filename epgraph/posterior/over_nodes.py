@@ -7,6 +7,7 @@ that constant is the inverse of the leave-one-out density.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -123,4 +124,4 @@ class _Corrected(MixtureMarginal):
     @property
     def distance(self) -> Any:
         """The average over the nodes."""
-        return self._average(lambda part: part.distance)
+        return self._average(attrgetter("distance"))

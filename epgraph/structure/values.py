@@ -40,7 +40,7 @@ def checked_values(
             whole = np.broadcast_to(value, shape)
             if not np.isfinite(transform_of(variable.domain, shape).unconstrain(whole)).all():
                 raise DataError(f"{label} must be whole, and in domain {variable.domain!r}")
-            inside = True
+            inside = np.ones(value.shape, bool)
         else:
             low, high = bounds(variable.domain)
             inside = (value > low) & (value < high)

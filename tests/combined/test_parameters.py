@@ -66,10 +66,10 @@ def test_learning_beside_a_known_chain_is_coordinate_ascent(unknown_noise):
     mean, sd, a, a_sd, q = coordinate_ascent(prior and (lambda q: prior(q, np)))
     evidences = []
     for g, solver in [
-        (two_chains(prior), EP(tol=1e-7)),
-        (two_chains(prior), EP(tol=1e-7, messages=Banded(1))),
+        (two_chains(prior), EP(integrate=False, tol=1e-7)),
+        (two_chains(prior), EP(integrate=False, tol=1e-7, messages=Banded(1))),
         (two_chains(prior), Variational(tol=1e-7)),
-        (two_chains(prior, T + 3), EP(tol=1e-7)),
+        (two_chains(prior, T + 3), EP(integrate=False, tol=1e-7)),
     ]:
         post = ep.infer(g, solver)
         both = post[ep.concatenate([g["x"], g["z"][:T]])]

@@ -1,5 +1,7 @@
 """A backbone, a solver and a dynamics factor, written from `epgraph.extend` alone."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -70,7 +72,8 @@ def coupled():
     ("model", "solver"),
     [
         *((model, s.EP) for model in (models.chain_with_intercept, models.shards, coupled)),
-        *((models.unknown_precision, solver) for solver in (s.EP, s.Variational)),
+        (models.unknown_precision, functools.partial(s.EP, integrate=False)),
+        (models.unknown_precision, s.Variational),
         (models.chain, s.LaplaceApproximation),
     ],
 )
@@ -104,7 +107,7 @@ def test_learning_runs_on_it():
 )
 def test_dynamics_that_it_cannot_see_are_refused_and_not_dropped(model):
     with pytest.raises(ep.ModelError, match=r"not linear with known|does not hold dynamics"):
-        ep.infer(model(), s.EP(backbone=Inverting))
+        ep.infer(model(), s.EP(backbone=Inverting, integrate=False))
 
 
 class RateSites(SiteGroup):

@@ -93,7 +93,7 @@ TABLE = {
     "diffusion":                      "✓   —   ✓   ✓   ✓   e   e      ✓      ✓        e",
     "reaction network":               "✓   —   ✓   f   f   e   e      ✓      ✓        e",
     "shards":                         "✓   ✓   ✓   g   g   g   g      a      a        d",
-    "unknown precision":              "✓   ✓   ✓   h   ✓   ✓   ✓      h      h        ✓",
+    "unknown precision":              "✓   ✓   ✓   ✓   ✓   ✓   ✓      h      h        ✓",
     "discrete":                       "✓   ✓   ✓   h   h   h   h      h      h        h",
 }  # fmt: skip
 CELLS = {

@@ -104,7 +104,7 @@ def test_an_overridden_gamma_is_no_longer_conjugate():
     g = ep.FactorGraph()
     x = g.variable("x", domain="positive")
     g.add(type("Tilted", (TiltEach, f.Gamma), {})(x, 3.0, 2.5))
-    assert ep.infer(g)[x].mean == pytest.approx(3.0 / 1.5, rel=1e-4)
+    assert ep.infer(g, EP(integrate=False))[x].mean == pytest.approx(3.0 / 1.5, rel=1e-4)
 
 
 def test_a_subclass_keeps_the_closed_forms_that_it_writes_or_leaves_valid():

@@ -42,7 +42,7 @@ def ratios(post):
 
 def test_each_parameter_is_named():
     with pytest.warns(ep.AccuracyWarning):
-        post = ep.infer(chain())
+        post = ep.infer(chain(), EP(integrate=False))
     for name, warning in zip("Aq", post.warnings, strict=True):
         assert f"intervals of '{name}' are too narrow" in warning and warning.endswith(": use HMC")
     assert ratios(post).max() < 0.75

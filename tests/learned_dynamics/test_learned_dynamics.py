@@ -111,7 +111,7 @@ def walk(y, sd=None, prior=(1e-3, 1e-3)):
 
 def test_a_walk_seen_exactly_has_the_conjugate_posterior():
     y = np.random.default_rng(1).normal(size=30).cumsum()
-    post, jumps = ep.infer(walk(y, 1e-5, (2.0, 3.0))), np.diff(y)
+    post, jumps = ep.infer(walk(y, 1e-5, (2.0, 3.0)), EP(integrate=False)), np.diff(y)
     right = stats.gamma(2 + 29 / 2, scale=1 / (3 + jumps @ jumps / 2))
     assert post["q"].quantile([0.05, 0.95]) == pytest.approx(right.ppf([0.05, 0.95]), rel=1e-6)
     log_z = stats.multivariate_t(np.zeros(29), 1.5 * np.eye(29), df=4).logpdf(jumps)
@@ -138,7 +138,7 @@ def test_both_precisions_of_a_walk_bound_the_exact_evidence():
 @pytest.mark.parametrize("sd", [15_099**0.5, None])
 def test_the_nile_from_a_start_that_is_far_off(data, sd):
     flow = np.genfromtxt(data / "timeseries" / "nile.csv", delimiter=",", names=True)["volume"]
-    post = ep.infer(walk(flow, sd))
+    post = ep.infer(walk(flow, sd), EP(integrate=False))
     # Under vague priors the variational means are the maximum-likelihood values.
     assert 1 / post["q"].mean == pytest.approx(1469, rel=0.01)
     if sd is None:
@@ -148,7 +148,7 @@ def test_the_nile_from_a_start_that_is_far_off(data, sd):
 @pytest.mark.parametrize("noise_is_known", [True, False])
 def test_a_simulated_river_from_a_start_that_is_far_off(noise_is_known):
     flow, noise, drift = river(np.random.default_rng(0))
-    post = ep.infer(walk(flow, noise**0.5 if noise_is_known else None))
+    post = ep.infer(walk(flow, noise**0.5 if noise_is_known else None), EP(integrate=False))
     assert 1 / post["q"].mean == pytest.approx(drift, rel=0.01)
     if not noise_is_known:
         assert 1 / post["r"].mean == pytest.approx(noise, rel=0.01)
@@ -166,7 +166,7 @@ def test_coefficients_may_be_shared_and_take_any_prior():
     g.add(Laplace(rate, 0.0, 1.0))
     g.add(Interval(rate, low=0.0))
     g.add(LinearDynamics(x, np.eye(6) + rate * laplacian, noise_cov=1.0))
-    post, pushes = ep.infer(g), y[:-1] @ laplacian
+    post, pushes = ep.infer(g, EP(integrate=False)), y[:-1] @ laplacian
     information = np.vdot(pushes, pushes)
     assert post["rate"].sd == pytest.approx(information**-0.5, rel=1e-3)
     assert post["rate"].mean == pytest.approx(
@@ -184,7 +184,7 @@ def test_an_unknown_level_beside_the_states():
     g.add(Normal(x[0], 0.0, sd=1.0))
     g.add(Normal(x + level, y + 5, sd=1e-2))
     g.add(LinearDynamics(x, A, noise_cov=1.0))
-    post = ep.infer(g, EP(tol=1e-6))
+    post = ep.infer(g, EP(integrate=False, tol=1e-6))
     centred, spread = y[:, 0] + 5 - post["level"].mean, 59 * post["level"].var
     slope = (centred[1:] @ centred[:-1] + spread) / (centred[:-1] @ centred[:-1] + spread)
     assert post["A"].mean.item() == pytest.approx(slope, abs=5e-4)

@@ -45,10 +45,10 @@ def test_over_slices_the_schedules_take_different_routes_to_the_chain_s_fixed_po
     g.add(Normal(x[0], 0.0, sd=1.0))
     g.add(LinearDynamics(x, A, noise_cov=1.0))
     g.add(Poisson(x, np.random.default_rng(0).poisson(4.0, x.shape)))
-    right, work = ep.infer(g, EP(tol=1e-7)), set()
+    right, work = ep.infer(g, EP(integrate=False, tol=1e-7)), set()
     for schedule in ("parallel", "static", "greedy"):
         # On two states a band of one is every entry, so the messages are exact.
-        post = ep.infer(g, EP(messages=Banded(1), schedule=schedule, tol=1e-7))
+        post = ep.infer(g, EP(integrate=False, messages=Banded(1), schedule=schedule, tol=1e-7))
         assert_allclose(post["A"].mean, right["A"].mean, atol=1e-5)
         assert_allclose(post["x"].sd, right["x"].sd, atol=1e-5)
         assert_allclose(post.log_evidence, right.log_evidence, atol=1e-5)

@@ -158,7 +158,7 @@ CASES = {
     "sliced, tree": (dynamics, EP(messages="tree")),
     "sliced, chordal": (dynamics, EP(messages="chordal")),
     "factorised": (field, EP(messages="diag")),
-    "factorised, Gamma": (unknown_precision, EP()),
+    "factorised, Gamma": (unknown_precision, EP(integrate=False)),
     "unknown dynamics": (unknown_dynamics, EP()),
     "shards": (shards, EP()),
     "linear diffusion": (diffusion(cubic=False), EP()),

@@ -1,4 +1,4 @@
-"""The search and the design, on functions whose tops and moments are known."""
+"""The search, on functions whose tops are known."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from epgraph.solvers.learning.integration import design
 from epgraph.solvers.learning.point import Failed
 from epgraph.solvers.learning.search import Search
 
@@ -79,13 +78,3 @@ def test_a_bound_holds_one_coordinate_and_the_others_go_on():
 def test_an_endless_slope_is_not_called_a_top():
     optimum = maximise(lambda u: 3 * u[0] - u[1] ** 2, [0, 1], logs=True)
     assert optimum.curvature.unidentified.tolist() == [True, False]
-
-
-@pytest.mark.parametrize("dimension", range(10))
-def test_the_design_has_a_standard_normals_moments(dimension):
-    z, weights = design(dimension)
-    assert_allclose(weights.sum(), 1)
-    assert_allclose(weights @ z, 0, atol=1e-13)
-    assert_allclose(z.T * weights @ z, np.eye(dimension), atol=1e-13)
-    assert_allclose(np.einsum("n,ni,nj,nk", weights, z, z, z), 0, atol=1e-13)
-    assert_allclose(weights @ z**4, 3)

@@ -123,7 +123,7 @@ def test_conjugate_potentials_are_exact_by_quadrature(power):
     g.add(Gamma(rate, 0.01, 0.01))
     g.add(Potential(lambda x, y: y * jnp.log(x) - x, rate, data=(counts,)))
     g.add(Potential(lambda x: 3 * jnp.log(x) + 0.5 * jnp.log1p(-x), p))
-    post = ep.infer(g, EP(power=power, tol=1e-6))
+    post = ep.infer(g, EP(integrate=False, power=power, tol=1e-6))
     assert (post["rate"].mean, post["rate"].var) == pytest.approx(
         (705.01 / 4.01, 705.01 / 4.01**2), rel=1e-5
     )
@@ -141,7 +141,7 @@ def test_a_positive_variable_with_only_a_potential():
     g = ep.FactorGraph()
     x = g.variable("x", domain="positive")
     g.add(Potential(lambda x: -0.5 * (jnp.log(x) - 9) ** 2 / 0.04 - jnp.log(x), x))
-    post = ep.infer(g)
+    post = ep.infer(g, EP(integrate=False))
     assert post["x"].mean == pytest.approx(np.exp(9.02), rel=1e-6)
     assert post.log_evidence == pytest.approx(0.5 * np.log(2 * np.pi * 0.04), abs=1e-6)
 
@@ -160,7 +160,9 @@ def over_precision(y, prior_cov, shape, rate, grid):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e3])
-@pytest.mark.parametrize("solver", [EP(), EP(schedule="sequential", tol=0.01)])
+@pytest.mark.parametrize(
+    "solver", [EP(), EP(integrate=False), EP(integrate=False, schedule="sequential", tol=0.01)]
+)
 def test_a_regression_with_unknown_noise(scale, solver):
     rng = generator()
     X = rng.normal(size=(40, 3)) + np.array([0, 3, 3])
@@ -190,7 +192,7 @@ def test_a_chain_with_unknown_noise_stays_a_chain(tmp_path):
     g.add(LinearDynamics(x, 1.0, noise_cov=0.04))
     g.add(Gamma(tau, 1.0, 1.0))
     g.add(Normal(x[:, 0], y, precision=tau))
-    post = ep.infer(g)
+    post = ep.infer(g, EP(integrate=False))
     prior = 4 + 0.04 * np.minimum.outer(steps, steps)
     (log_z, mean, sd), signal, spread = over_precision(y, prior, 1, 1, np.linspace(0.3, 3, 300))
     assert post.diagnostics.gaussian_part == "chain"
@@ -199,7 +201,7 @@ def test_a_chain_with_unknown_noise_stays_a_chain(tmp_path):
     assert post.log_evidence == pytest.approx(log_z, abs=0.3)
 
     with pytest.warns(ep.ConvergenceWarning):
-        ep.infer(g, EP(max_sweeps=2)).save(tmp_path / "early.nc")
+        ep.infer(g, EP(integrate=False, max_sweeps=2)).save(tmp_path / "early.nc")
     resumed = ep.infer(g, start=ep.load(tmp_path / "early.nc"))
     assert resumed["tau"].mean == pytest.approx(post["tau"].mean, rel=1e-9)
 
@@ -280,10 +282,15 @@ def test_what_cannot_be_done_is_named():
         return g
 
     with pytest.raises(ep.ModelError, match=r"nothing constrains x\[1\]"):
-        ep.infer(graph(lambda x: Gamma(x[0], 1.0, 1.0)))
+        ep.infer(graph(lambda x: Gamma(x[0], 1.0, 1.0)), EP(integrate=False))
     with pytest.raises(ep.ModelError, match="separate views"):
-        ep.infer(graph(lambda x: Normal(x.sum(), 1.0, sd=1.0)))
+        ep.infer(graph(lambda x: Normal(x.sum(), 1.0, sd=1.0)), EP(integrate=False))
     with pytest.raises(ep.ModelError, match=r"entry 0 of Potential#1.*NaN"):
-        ep.infer(graph(lambda x: Potential(lambda x: jnp.log(x - 1) - x, x[1])))
+        ep.infer(
+            graph(lambda x: Potential(lambda x: jnp.log(x - 1) - x, x[1])), EP(integrate=False)
+        )
     with pytest.raises(ep.InferenceError, match=r"Potential#1.*zero wherever"):
-        ep.infer(graph(lambda x: Potential(lambda x: jnp.where(x < 0, 0, -jnp.inf), x[1])))
+        ep.infer(
+            graph(lambda x: Potential(lambda x: jnp.where(x < 0, 0, -jnp.inf), x[1])),
+            EP(integrate=False),
+        )

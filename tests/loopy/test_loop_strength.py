@@ -85,7 +85,7 @@ def test_the_shape_and_rate_of_a_gamma():
     log_p = np.log(A * B) - 0.5 * A - B + sum(stats.gamma.logpdf(v, A, scale=1 / B) for v in y)
     p = special.softmax(log_p)
     sd = np.sqrt((p * A**2).sum() - (p * A).sum() ** 2)
-    post = warned(g, EP(tol=0.01), "overconfident.*HMC")
+    post = warned(g, EP(integrate=False, tol=0.01), "overconfident.*HMC")
     assert post.diagnostics.loop_error == pytest.approx(1 - post["a"].sd / sd, abs=0.05)
 
 

@@ -114,8 +114,8 @@ def with_a_precision(likelihood):
 @pytest.mark.filterwarnings("ignore:the intervals of")
 def test_they_run_unchanged_under_ep(model, backbone):
     options = {"tol": 1e-5, "messages": "diag" if backbone == "sliced" else "auto"}
-    post = ep.infer(model(Tally), EP(rule := Cautious(), **options))
-    built_in = ep.infer(model(f.Poisson), EP(**options))
+    post = ep.infer(model(Tally), EP(rule := Cautious(), integrate=False, **options))
+    built_in = ep.infer(model(f.Poisson), EP(integrate=False, **options))
     assert post.diagnostics.backbone.startswith(backbone) and rule.calls >= post.diagnostics.sweeps
     assert_allclose(post["x"].mean, built_in["x"].mean, atol=1e-4)
     assert_allclose(post["x"].sd, built_in["x"].sd, atol=1e-4)

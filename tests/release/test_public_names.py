@@ -1,8 +1,8 @@
 """The public names and signatures are promises.
 
 Each release has a frozen list, held by its digest in `RELEASES`. Every line of it must still hold:
-a signature may only gain optional arguments, at its end or keyword-only. What has been added since
-the last release is listed by hand in `public_names_unreleased.txt`.
+a signature may only gain defaults, and optional arguments at its end or keyword-only. What has been
+added since the last release is listed by hand in `public_names_unreleased.txt`.
 """
 
 import ast
@@ -24,7 +24,7 @@ from epgraph.posterior import Diagnostics, Marginal
 FOLDER = Path(__file__).parent
 RELEASES = {"public_names.txt": "99a522ef33c5f653bb2f319714fc47bf2db12a2c22fbdfc3071f6d2487d9a248"}
 UNRELEASED = "public_names_unreleased.txt"
-PACKAGES = "extend factors families solvers lgcp kinetics mrf io io.datasets plot"
+PACKAGES = "extend effects factors families solvers lgcp kinetics mrf io io.datasets plot"
 MODULES = ["", *(f".{name}" for name in PACKAGES.split())]
 # Users meet these as results.
 RETURNED = [Process, Marginal, Diagnostics]
@@ -38,6 +38,7 @@ BASES = {
         "averaged",
         "landmarks",
         "first_site",
+        "draw_observations",
     )
 }
 # The members of `epgraph.extend` that a plug-in may rely on. The API page lists the same.
@@ -58,7 +59,8 @@ EXTEND = {
 # The engine's parts use these among themselves. The API page leaves them out too.
 INTERNAL = re.compile(
     "as_selection|batches|entries|offset|terms|declaration|describe|anchors|scatter|nearest|"
-    "matern_log_determinant|project_geometry|log_kernel|bulk|is_negative"
+    "matern_log_determinant|project_geometry|log_kernel|bulk|is_negative|"
+    "given|at_each|needs|constant|lies_in|is_discrete"
 )
 
 
@@ -157,7 +159,8 @@ def keeps(promise, line):
     appended = new[len(old) :]
     added = {*appended, *new_keywords}
     return (
-        new[: len(old)] == old
+        len(new) >= len(old)
+        and all(was in (now, (now[0], None)) for was, now in zip(old, new, strict=False))
         and old_keywords <= added
         and all(default is not None for _, default in added - old_keywords)
         and old_stars <= new_stars
@@ -186,6 +189,7 @@ def test_whatever_was_added_since_is_listed():
     ("promise", "line"),
     [
         ("f(a, b=1)", "f(a, b=1)"),
+        ("f(a, b)", "f(a, b=None)"),
         ("f(a, b=1)", "f(a, b=1, c=None)"),
         ("f(a, *, b=1)", "f(a, c=(), *, d='x', b=1)"),
         ("f(a, *, b=1)", "f(a, b=1)"),

@@ -15,11 +15,11 @@ from epgraph.backbones.gaussian.local import LocalGaussian, Visit
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import Improper
 from epgraph.factors.noise import GaussianTerm
-from epgraph.families import GaussianNatural
+from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.graph import Layout
 from epgraph.graph.view import picking, scale_rows
 from epgraph.limits import require_memory
-from epgraph.linalg import row_pairs
+from epgraph.linalg import pair_table, row_pairs
 from epgraph.linalg.cholesky import NotPositiveDefinite, analyse
 from epgraph.posterior.beliefs.sparse import SparseBelief
 from epgraph.sites.base import GaussianSites
@@ -55,7 +55,11 @@ class SparseBackbone(StackedBackbone):
         site_rows = zip(self.matrices, self._wide_sites, strict=True)
         wide += [matrix[np.flatnonzero(mask)].toarray() for matrix, mask in site_rows]
         self._wide = np.vstack([np.empty((0, layout.size)), *wide])
-        self._analysis = analyse(self._pattern(exact))
+        structures = list(map(self._structure, range(len(groups))))
+        self._analysis = analyse(self._pattern(exact, structures))
+        self._tables = {
+            k: pair_table.places(s, self._analysis) for k, s in enumerate(structures) if s
+        }
         self._starts, self._columns, values = row_pairs.as_rows(self._analysis.pattern)
         self._exact = self._on_pattern(exact, np.zeros(len(values)))
         self._rows = [row_pairs.as_rows(matrix) for matrix in self.matrices]
@@ -83,17 +87,25 @@ class SparseBackbone(StackedBackbone):
             _BYTES_AN_ENTRY * entries, f"the precision that {label} adds", "use sparser views"
         )
 
-    def _pattern(self, exact: Matrix) -> Matrix:
+    def _structure(self, k: int) -> pair_table.Structure | None:
+        self.matrices[k].eliminate_zeros()
+        plain = self.groups[k].width == 1 and not self._wide_sites[k].any()
+        return pair_table.structure_of(self.matrices[k]) if plain else None
+
+    def _pattern(self, exact: Matrix, structures: list[pair_table.Structure | None]) -> Matrix:
         pattern = abs(exact) + sp.eye_array(self.layout.size, format="csr")
-        for group, matrix, wide in zip(self.groups, self.matrices, self._wide_sites, strict=True):
+        for group, matrix, wide, structure in zip(
+            self.groups, self.matrices, self._wide_sites, structures, strict=True
+        ):
+            if structure:
+                pattern = pattern + pair_table.products(structure)
+                continue
             if group.width == 1 and np.diff(matrix.indptr).max() <= 1:
                 continue
             members = picking(np.repeat(np.arange(group.count), group.width), group.count).T
             touched = sp.csr_array(members @ abs(matrix).sign())[np.flatnonzero(~wide)]
             self._require_room(touched, group.factor.label)
             pattern = pattern + touched.T @ touched
-        for matrix in self.matrices:
-            matrix.eliminate_zeros()
         return sp.csr_array(pattern + pattern.T)
 
     def _on_pattern(self, matrix: Matrix, values: Array) -> Array:
@@ -107,11 +119,13 @@ class SparseBackbone(StackedBackbone):
 
     def _solve(self, sites: list[GaussianNatural]) -> tuple[SparseBelief, float]:
         values, weights = self._exact.copy(), list(self._exact_weights)
-        for group, rows, wide, site in zip(
-            self.groups, self._rows, self._wide_sites, sites, strict=True
-        ):
-            left, right = row_pairs.pairs_within(group.count, group.width)
+        for k, site in enumerate(sites):
+            group, rows, wide = self.groups[k], self._rows[k], self._wide_sites[k]
             precision = np.array(site.precision).reshape(-1)
+            if k in self._tables:
+                pair_table.scatter(values, self._tables[k], rows, precision)
+                continue
+            left, right = row_pairs.pairs_within(group.count, group.width)
             if wide.any():
                 weights.append(precision[wide])
                 left, right, precision = left[~wide], right[~wide], precision[~wide]
@@ -124,6 +138,13 @@ class SparseBackbone(StackedBackbone):
         self._mean = joint.mean
         log_volume = 0.5 * (self.layout.size * LOG_2PI - joint.log_det)
         return joint, self._exact_part(joint.mean)[1] + log_volume
+
+    def _moments(self, group: int) -> GaussianMoments:
+        if group not in self._tables or len(self.joint.weights):
+            return super()._moments(group)
+        covariances = row_pairs.as_rows(self.joint.selected_inverse)[2]
+        var = pair_table.gather(covariances, self._tables[group], self._rows[group])
+        return self.groups[group].moments(self.view_mean(group), var[:, None, None])
 
     def _factorised(self, values: Array, weights: Array) -> SparseBelief:
         wide, pattern = self._wide, self._analysis.pattern

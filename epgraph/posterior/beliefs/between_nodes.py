@@ -86,7 +86,7 @@ class BetweenNodes(MixtureMarginal):
         places = np.flatnonzero((column >= 0) & np.isfinite(result) & np.isfinite(given))
         if len(places):
             weights, means, sds = self._fine
-            for some in np.array_split(places, 1 + len(places) * len(weights) // _TERMS):
+            for some in np.array_split(places, 1 + len(places) * len(weights) // int(_TERMS)):
                 own = column.flat[some]
                 result.flat[some] = function(
                     result.flat[some], given.flat[some], means[:, own], sds[:, own]

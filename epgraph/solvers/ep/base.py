@@ -72,7 +72,7 @@ class LoopSolver(ABC):
         """The posterior of `graph`, resuming from `start` if given."""
         start = None if isinstance(start, Mapping) and not start else start
         with listening() as heard:
-            if parameters := self.parameters(graph, start):
+            if parameters := self.choose_parameters(graph, start):
                 posterior = self.integrate_over(graph, parameters, start)
             else:
                 posterior = self.by_messages(graph, start, self.checkpoint)
@@ -82,7 +82,9 @@ class LoopSolver(ABC):
             posterior.save(self.checkpoint)
         return posterior
 
-    def parameters(self, graph: FactorGraph, start: Posterior | Values | None) -> list[Variable]:
+    def choose_parameters(
+        self, graph: FactorGraph, start: Posterior | Values | None
+    ) -> list[Variable]:
         """The variables to integrate over. By default all that a Gaussian cannot stand for."""
         return chosen_outright(graph, self.domains)
 

@@ -98,7 +98,9 @@ class EP(LoopSolver):
             )
         self._check_settings()
 
-    def parameters(self, graph: FactorGraph, start: Posterior | Values | None) -> list[Variable]:
+    def choose_parameters(
+        self, graph: FactorGraph, start: Posterior | Values | None
+    ) -> list[Variable]:
         if self.integrate != "auto":
             return chosen_by_name(graph, cast(Sequence[str], self.integrate or ()))
         resumes = isinstance(start, Posterior) and "groups" in start.state

@@ -1,13 +1,14 @@
 """The fits of one model at many values of its parameters."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array
-from epgraph.compiling.kernels import chunks, in_parallel
+from epgraph.compiling.kernels import chunks, in_parallel, single_threaded_blas
 from epgraph.errors import InferenceError, ModelError, quietly
 from epgraph.graph import FactorGraph
 from epgraph.graph.applied import OUT_OF_RANGE
@@ -21,6 +22,7 @@ Solve = Callable[[FactorGraph, Any], Posterior]
 USABLE = 0.05  # sds from a fixed point; a run that ends further has no evidence worth comparing
 _TOGETHER = 8  # fits that start from what was known before them, however many cores there are
 _SHARE_OF_MEMORY, _MOST_KEPT = 1 / 16, 2000
+_TINY = 300
 _WORTH_THREADS = 5000  # numbers and sites; smaller fits are mostly Python, and hold its lock
 
 
@@ -76,9 +78,10 @@ class Fits:
         tasks = list(zip(positions, self._neighbours(positions), strict=True))
         threaded = self._is_pure and self.size > _WORTH_THREADS and self.capacity > 4 * _TOGETHER
         if not (threaded or self._executor):
-            return [
-                _attempt(self._solve, self._built(position), start) for position, start in tasks
-            ]
+            with single_threaded_blas() if 0 < self.size < _TINY else nullcontext():  # set once
+                return [
+                    _attempt(self._solve, self._built(position), start) for position, start in tasks
+                ]
         jobs = [(self._solve, self._built(position), start) for position, start in tasks]
         if self._executor is None:
             return in_parallel(lambda job: _attempt(*job), jobs, "fits")

@@ -55,7 +55,11 @@ def over_parameters(
     target = Target(coordinates, conditional.log_own, conditional.fault, fits)
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
     found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
-    diagnostics, converged, central = Diagnostics("integration"), True, None
+    diagnostics, converged, central = (
+        Diagnostics("integration", details={"gaussian_part": None, "stages": 0}),
+        True,
+        None,
+    )
     if found.fits:
         heaviest = int(found.weights.argmax())
         inner = build(found.nodes[heaviest])
@@ -64,6 +68,11 @@ def over_parameters(
         warm = found.fits[heaviest] if simple or inner_start is not None else None
         central = solve(inner, None if reweigh else warm)
         diagnostics, converged = central.diagnostics, central.converged
+        # As if the parameters had messages around it, which programs may count on.
+        diagnostics.details = {
+            "gaussian_part": diagnostics.backbone,
+            "stages": 1,
+        } | diagnostics.details
         found = _reweighed(found, build, solve) if reweigh else found
     seconds = time.perf_counter() - started
     state = {
@@ -114,11 +123,9 @@ def _reweighed(found: Integrated, build: Any, solve: Solve) -> Integrated:
     """The other solver's fits. Its evidence over the first one's is an importance weight."""
     with quietly():
         fits = [solve(build(node), None) for node in counted(found.nodes, "fits")]
-    if any(fit.log_evidence is None for fit in fits):
+    new, old = (np.array([fit.log_evidence for fit in own], float) for own in (fits, found.fits))
+    if np.isnan(ratios := new - old).any():  # it has no evidence
         return found._replace(fits=fits)
-    ratios = np.array(
-        [new.log_evidence - old.log_evidence for new, old in zip(fits, found.fits, strict=True)]
-    )  # type: ignore[operator]
     integral, logs = found.integral, np.log(found.weights) + ratios
     weights = softmax(logs)
     if weights @ weights * _FEWEST_NODES > found.weights @ found.weights:

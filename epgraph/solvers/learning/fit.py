@@ -87,7 +87,7 @@ class Fit:
 
     @classmethod
     def _from_record(cls, record: dict[str, Any], posterior: Posterior, **more: Any) -> Self:
-        own = {
+        own: dict[str, Any] = {
             "posterior": posterior,
             "graph": posterior.graph,
             "positive": frozenset(record["positive"]),

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import ConvergenceWarning, InferenceError, listening, warn
+from epgraph.errors import ConvergenceWarning, InferenceError, ModelError, listening, warn
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.progress import Progress
@@ -63,6 +63,8 @@ def learn(
         scales: rough standard errors (of the logarithm, if positive). They only save time.
     """
     started = time.perf_counter()
+    if (names := getattr(solver, "integrate", "auto")) not in ("auto", False) and names:
+        raise ModelError(f"learn cannot search over integrals: make {names} arguments of build")
     parameters = ParameterVector(start, positive, dict(priors or {}), dict(scales or {}))
     first = np.where(parameters.is_log, 1.0, np.maximum(np.abs(parameters.start), 1.0))
     first = np.where(np.isnan(parameters.scales), first, parameters.scales)

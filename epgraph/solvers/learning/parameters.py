@@ -74,11 +74,13 @@ class ParameterVector:
         given = (self._priors[name](value) for name, value in values.items() if name in self.priors)
         return float(sum(np.sum(np.asarray(log, float)) for log in (*given, *flat)))
 
-    def support(self, name: str) -> tuple[Any, Any]:
+    def support(self, name: str) -> tuple[Any, ...]:
         """The bounds from being positive, and from a SciPy prior."""
-        prior = self.priors.get(name)
+        prior: Any = self.priors.get(name)
         low, high = prior.support() if hasattr(prior, "support") else (-np.inf, np.inf)
-        return np.broadcast_arrays(np.maximum(low, 0.0) if name in self.positive else low, high)
+        return tuple(
+            np.broadcast_arrays(np.maximum(low, 0.0) if name in self.positive else low, high)
+        )
 
     def _join(self, values: Mapping[str, Any]) -> np.ndarray:
         parts = [np.broadcast_to(values[n], shape).ravel() for n, shape in self._shapes.items()]

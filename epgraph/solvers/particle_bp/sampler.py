@@ -65,7 +65,7 @@ class NodeSampler(Placement):
         mean, sd = np.empty((2, self.field.layout.size))
         for variable in self.field.layout.variables:
             levels = np.reshape(_ONE_SD, (2,) + (1,) * variable.ndim)
-            ends = unconstrained(start[variable.name].quantile(levels), variable.domain)
+            ends = unconstrained(start[variable.name].quantile(levels), str(variable.domain))
             low, high = ends.reshape(2, -1)
             rows = self.field.layout.slices[variable.name]
             mean[rows], sd[rows] = (low + high) / 2, (high - low) / 2

@@ -27,7 +27,6 @@ from epgraph.sites.product import joint_beliefs
 from epgraph.sites.product.base import PortedSites, ProductSites
 from epgraph.sites.product.gaussian import CouplingSites, ProjectedSites
 from epgraph.sites.product.numerical import NumericalSites
-from epgraph.sites.product.projection import ViewCavity
 from epgraph.sites.product.stores import Port, Store
 from epgraph.sites.product.tables import TableSites
 
@@ -140,11 +139,12 @@ class _Loops:
         places.insert(0, self._places(group.ports[0])[members])
         self.hessian.add_views(np.hstack(places), slopes, curvature)
 
-    def _joint_beliefs(self, k: int, group: ProductSites) -> tuple[Array, ViewCavity | None, Array]:
+    def _joint_beliefs(self, k: int, group: ProductSites) -> tuple[Array, Any, Array]:
         """The sites that have one, the cavity of their real views, and their covariances."""
         marginal: Any = self.backbone.marginal(Patch(k))
         whole = group.family.to_natural(marginal)
-        cavity, members, real = whole - self.backbone.sites[k], np.arange(group.count), None
+        cavity, members = whole - self.backbone.sites[k], np.arange(group.count)
+        real: Any = None
         if group.projection is not None:
             usable = group.projection.usable(cavity.split()[0], marginal.split()[0])
             if not usable.all():
