@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epgraph as ep
-from epgraph.factors import GMRF, LinearDynamics, MultivariateNormal, Normal
+from epgraph.factors import GMRF, LinearDynamics, MultivariateNormal, Normal, Poisson
 from epgraph.solvers import ADF, EP
 from tests.engine.oracle import dense_posterior
 from tests.seeds import seeded
@@ -241,9 +241,9 @@ def test_crossed_effects_agree_with_the_dense_backbone():
     """There are enough pairs of entries in its rows for the sparse one to make a table of them."""
     rng, g = np.random.default_rng(0), ep.FactorGraph()
     a, b, w = g.variable("a", 60), g.variable("b", 20), g.variable("w", 2)
-    g.add(f.Normal(ep.concatenate([a, b, w]), 0.0, sd=1.0))
+    g.add(Normal(ep.concatenate([a, b, w]), 0.0, sd=1.0))
     predictor = a[rng.integers(60, size=2000)] + b[rng.integers(20, size=2000)]
-    g.add(f.Poisson(predictor + rng.integers(3, size=(2000, 2)) @ w, rng.poisson(2.0, 2000)))
+    g.add(Poisson(predictor + rng.integers(3, size=(2000, 2)) @ w, rng.poisson(2.0, 2000)))
     sparse, dense = (ep.infer(g, ep.solvers.EP(backbone=k, tol=1e-8)) for k in ("sparse", "dense"))
     assert sparse.log_evidence == pytest.approx(dense.log_evidence, abs=1e-7)
     assert_allclose(sparse[predictor].var, dense[predictor].var, rtol=1e-7)
