@@ -15,11 +15,11 @@ from .errors import DataWarning as DataWarning
 from .errors import InferenceError as InferenceError
 from .errors import ModelError as ModelError
 from .factors.check import check_factor as check_factor
-from .graph.applied import apply as apply
 from .graph import FactorGraph as FactorGraph
 from .graph import Variable as Variable
 from .graph import View as View
 from .graph import concatenate as concatenate
+from .graph.applied import apply as apply
 from .io.results import load as load
 from .posterior import Posterior as Posterior
 from .solvers.checking.verdict import check as check

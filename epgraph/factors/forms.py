@@ -22,6 +22,13 @@ class ScaledTerm(NamedTuple):
     power: float
 
 
+class ScaledNoise(NamedTuple):
+    """N(y; the first view, 1 / precision(members, values of the second view))."""
+
+    y: Array
+    precision: Callable[[Array, Array], Array]
+
+
 class Conjugate(NamedTuple):
     """For each entry u of `view`, the log density is `log_constant` plus:
 

@@ -78,6 +78,10 @@ class Prior(Likelihood):
         }
         data |= {name: self._datum(name, given[name]) for name in ("loc", "scale")}
         self._set_data(data | self._outline(distribution, data))
+        if self.shape != x.shape:
+            raise ModelError(
+                f"{self.label}: the distribution has shape {self.shape}, and the view {x.shape}"
+            )
         self._require_mass(distribution)
 
     def _outline(self, distribution: Any, data: dict[str, Array]) -> dict[str, Array]:

@@ -7,13 +7,14 @@ values, one that is entrywise is a `Potential` on the views at the leaves of its
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from epgraph.arrays import Array, dense, require
 from epgraph.errors import NeedsValue
+from epgraph.factors.forms import ScaledNoise
 from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.potential import Potential
 from epgraph.graph import Factor, Variable, View
@@ -205,6 +206,8 @@ class ObservedEntries:
 class _OnLeaves(Potential):
     """An entrywise symbolic likelihood, as a function of one entry of each view and array in it."""
 
+    prefers_log_messages = True
+
     def __init__(self, symbolic: Likelihood) -> None:
         self.function = plan = _Plan(symbolic)
         self._name, self.graph, self.position = (
@@ -220,6 +223,20 @@ class _OnLeaves(Potential):
     def _kind_name(self) -> str:
         return self._name
 
+    def as_scaled_noise(self) -> ScaledNoise | None:
+        plan, data = cast(_Plan, self.function), self.member_data
+        if not plan.is_scaled_noise:
+            return None
+
+        def precision(members: Array, scale: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return plan.value(plan.operands[2], (None, scale, *(d[members] for d in data)))
+
+        return ScaledNoise(
+            np.broadcast_to(plan.value(plan.operands[1], (None, None, *data)), self.count),
+            precision,
+        )
+
 
 class _Plan:
     """The trees of a symbolic likelihood, with the places of their leaves among the arguments."""
@@ -230,8 +247,17 @@ class _Plan:
         self.views: dict[Any, View] = {}
         self.arrays: list[Array] = []
         self._shape, self._plain = symbolic.shape, _with_placeholders(symbolic)
-        self._operands = [self._tree(o) for o in (*symbolic.views, *symbolic.data.values())]
+        self.operands = [self._tree(o) for o in (*symbolic.views, *symbolic.data.values())]
         self._conditions = [self._tree(condition) for condition, *_ in symbolic._conditions]
+        self.is_scaled_noise = (
+            tuple(symbolic.data) == ("y", "precision")
+            and self._plain.gaussian() is not None
+            and self.operands[0] == ("view", 0)
+            and not isinstance(symbolic.data["y"], Unknown)
+            and [next(iter(view.variables)).domain == "real" for view in self.views.values()]
+            == [True, False]
+            and all(v.lies_in("positive") for v in variables_in(symbolic.data["precision"]))
+        )
 
     def _tree(self, operand: Any) -> Any:
         if isinstance(operand, Entrywise):
@@ -246,22 +272,19 @@ class _Plan:
         self.arrays.append(array)
         return "array", len(self.arrays) - 1
 
+    def value(self, tree: Any, arguments: Sequence[Any]) -> Any:
+        kind, content = tree
+        if callable(kind):
+            return entrywise(kind, *(self.value(part, arguments) for part in content))
+        return content if kind == "number" else arguments[content + self.arity * (kind == "array")]
+
     def __call__(self, *arguments: Any) -> Any:
         import jax.numpy as jnp
 
-        def value(tree: Any) -> Any:
-            kind, content = tree
-            if callable(kind):
-                return entrywise(kind, *map(value, content))
-            return (
-                jnp.asarray(content)
-                if kind == "number"
-                else arguments[content + self.arity * (kind == "array")]
-            )
-
-        log_density = self._plain.scalar_log_density()(*map(value, self._operands))
+        operands = (jnp.asarray(self.value(tree, arguments)) for tree in self.operands)
+        log_density = self._plain.scalar_log_density()(*operands)
         for condition in self._conditions:
-            log_density = jnp.where(value(condition), log_density, -jnp.inf)
+            log_density = jnp.where(self.value(condition, arguments), log_density, -jnp.inf)
         return log_density
 
 

@@ -63,6 +63,8 @@ class Applied(Expression):
             )
         with float64_if_loaded():
             result = self.function(*(o[()] if type(o) is np.ndarray else o for o in operands))
+        if result is None:
+            raise ModelError(f"apply: {getattr(self.function, '__name__', 'it')} returns nothing")
         if sp.issparse(result):
             return sp.csr_array(result)
         is_numbers = hasattr(result, "__array__") or isinstance(result, float | int | list | tuple)

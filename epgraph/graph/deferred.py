@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import inspect
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -128,6 +129,14 @@ class Deferred(Factor):
         """Whether it can do without values, as a factor for each entry of some views."""
         return False
 
+    @property
+    @abstractmethod
+    def _operands(self) -> list[Any]: ...
+
+    @property
+    def has_plain_parameters(self) -> bool:
+        return all(getattr(operand, "is_plain", True) for operand in unknowns_in(self._operands))
+
     def _assignment(self, values: tuple[Any, ...]) -> Assignment:
         return Assignment({v.name: x for v, x in zip(self.views, values, strict=True)})
 
@@ -135,9 +144,11 @@ class Deferred(Factor):
 class DeferredCall(Deferred):
     def __init__(self, call: Call) -> None:
         self.call, self.kind = call, call.kind
-        self.views = variables_in(
-            [[*v.values()] if type(v) is dict else v for v in call.arguments.values()]
-        )
+        self.views = variables_in(self._operands)
+
+    @property
+    def _operands(self) -> list[Any]:
+        return [[*v.values()] if type(v) is dict else v for v in self.call.arguments.values()]
 
     @property
     def variables(self) -> tuple[Any, ...]:

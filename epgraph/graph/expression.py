@@ -23,6 +23,7 @@ from epgraph.graph.view import View, require_one_graph
 if TYPE_CHECKING:
     from epgraph.graph.variable import Variable
 
+_PLAIN = {"add", "sub", "neg", "mul", "truediv", "pow", "sqrt", "exp", "log", "expit", "tanh"}
 _SUMS = operator.add, operator.sub, operator.neg
 
 
@@ -81,6 +82,12 @@ class Expression(Unknown):
 
     def _rows(self, positions: Array) -> Any:
         return Linear(functools.partial(_entries, np.array(positions)), (self,), positions.shape)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is made of arithmetic and monotone functions alone."""
+        own = isinstance(self, Linear) or getattr(self.function, "__name__", "") in _PLAIN
+        return own and all(o.is_plain for o in self.operands if isinstance(o, Expression))
 
     def as_multiple(self) -> tuple[Unknown, Matrix] | None:
         """The number and the matrix, if this is an unknown number times a known sparse matrix."""

@@ -69,6 +69,8 @@ class Factor(metaclass=_FactorType):
     """Whether replacing its `views` is enough for `conditioned_on`."""
     _locations: ClassVar[tuple[str, ...]] = ()
     """The arguments that are subtracted from its view, and so may stay unknown."""
+    prefers_log_messages: ClassVar[bool] = False
+    """Whether its positive variables are better off with messages that are Gaussian in the log."""
     is_deferred: ClassVar[bool] = False
     """Whether it waits for values: an argument is an expression, or a view in place of numbers."""
 
@@ -137,6 +139,11 @@ class Factor(metaclass=_FactorType):
 
         return conditioned(self, values)
 
+    @property
+    def has_plain_parameters(self) -> bool:
+        """False if a parameter reaches it through a user's function, or one such as a sine."""
+        return type(self).__module__.startswith("epgraph.") and not hasattr(self, "function")
+
     def variables_to_fix(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
         """`fixed`, and whichever others must have values before this is on views alone."""
         return fixed
@@ -167,6 +174,10 @@ class Factor(metaclass=_FactorType):
 
     def as_scaled_gaussian(self) -> forms.ScaledTerm | None:
         """The factor as Gaussian noise whose precision or variance is a variable."""
+        return None
+
+    def as_scaled_noise(self) -> forms.ScaledNoise | None:
+        """A flat batch as Gaussian noise whose precision is any function of one other view."""
         return None
 
     def as_conjugate(self) -> forms.Conjugate | None:

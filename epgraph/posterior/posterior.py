@@ -118,7 +118,10 @@ class Posterior:
         return OverNodes(self, factor) if "nodes" in self.state else None
 
     def summary(
-        self, *names: str, levels: Sequence[float] = (0.025, 0.5, 0.975), **expressions: Unknown
+        self,
+        *names: str | Unknown,
+        levels: Sequence[float] = (0.025, 0.5, 0.975),
+        **expressions: Unknown,
     ) -> pandas.DataFrame:
         """A row of mean, sd and quantiles for each entry: of all variables, or of those named.
 
@@ -126,7 +129,11 @@ class Posterior:
         """
         from epgraph.posterior.reporting import summary
 
-        keys = {name: name for name in names or (() if expressions else self)}
+        given = enumerate(names or (() if expressions else self))
+        keys = {
+            key if isinstance(key, str) else getattr(key, "name", f"argument {k}"): key
+            for k, key in given
+        }
         return summary(self, {**keys, **expressions}, levels)
 
     def predictive(self, factor: Factor, n: int = 1000, seed: int | None = None) -> Array:

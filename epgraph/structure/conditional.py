@@ -41,6 +41,14 @@ class Conditional:
         self.has_rest = bool(self._rest or graph.processes)
         self._compiled: dict[int, Any] = {}
 
+    @property
+    def may_be_rugged(self) -> bool:
+        """False if the parameters only scale and shift things, which seldom makes many modes."""
+        touching = (
+            f for f, (some, _) in zip(self.graph.factors, self._shares, strict=True) if some
+        )
+        return not all(factor.has_plain_parameters for factor in touching)
+
     def graph_at(self, values: Mapping[str, Array]) -> FactorGraph:
         """The other variables and their factors, which have the numbers that they had."""
         inner, values = FactorGraph(), Assignment(values)

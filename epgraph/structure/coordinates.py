@@ -38,7 +38,14 @@ class Coordinates:
         for variable in parameters:
             likelihoods = [f for f in priors[variable][::-1] if isinstance(f, Likelihood)]
             widths = [coordinates._start_at(variable, f) for f in likelihoods if not f.as_bounds()]
-            if not (any(widths) or any(prior.gaussian() for prior in priors[variable])):
+            own = coordinates.transforms[variable.name]
+            bounded = isinstance(own, Bounded) and np.isfinite([own.low, own.high]).all()
+            if not (
+                bounded
+                or variable.domain == "simplex"
+                or any(widths)
+                or any(prior.gaussian() for prior in priors[variable])
+            ):
                 coordinates.without_prior.append(variable.name)
         return coordinates
 

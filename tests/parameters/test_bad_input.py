@@ -112,3 +112,27 @@ def test_a_parameter_that_is_left_out():
 def test_a_domain_that_does_not_fit(shape, domain):
     with pytest.raises(ep.ModelError, match="'x'"):
         ep.FactorGraph().variable("x", shape, domain)
+
+
+def test_data_that_are_fitted_exactly():
+    g = ep.FactorGraph()
+    sd = g.variable("sd", domain="positive")
+    g.add(f.Prior(sd, stats.halfcauchy()))
+    g.add(f.Normal(2.0, [2.0, 2.0, 2.0], sd=sd))
+    with pytest.raises(ep.ModelError, match=r"'sd' is improper.*fitted exactly"):
+        ep.infer(g)
+
+
+def test_a_correlation_without_bounds():
+    g = ep.FactorGraph()
+    rho = g.variable("rho")
+    g.add(f.Normal(rho, 0.5, sd=1.0))
+    g.add(f.Normal(ep.effects.ar1(g, "x", 4, rho, 1.0), [1.0, 0.8, 1.1, 0.9], sd=1.0))
+    with pytest.raises(ep.DataError, match=r"leaves its range.*rho = .*LinearDynamics"):
+        ep.infer(g)
+
+
+def test_a_function_that_returns_nothing():
+    x = ep.FactorGraph().variable("x")
+    with pytest.raises(ep.ModelError, match="returns nothing"):
+        f.Normal(ep.apply(lambda x: None, x), 0.0, sd=1.0)

@@ -258,3 +258,41 @@ def test_other_solvers_take_the_same_graph(solver):
         assert (post[view].mean, post[view].sd) == pytest.approx(
             (exact[view].mean, exact[view].sd), abs=0.12 * exact[view].sd
         )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_frequency_is_found_among_its_aliases(seed):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 12, 14)
+    y = rng.normal() * np.sin(2.3 * t) + np.cos(2.3 * t) + 0.5 * rng.normal(size=14)
+    g = ep.FactorGraph()
+    w, a = g.variable("w", domain=(0.1, 8)), g.variable("a", 2)
+    g.add(f.Normal(a, 0.0, sd=1.0))
+    g.add(f.Normal(a[0] * np.sin(w * t) + a[1] * np.cos(w * t), y, sd=0.5))
+    grid = np.linspace(0.1, 8, 4000)
+    cov = np.cos(grid[:, None, None] * (t[:, None] - t)) + 0.25 * np.eye(14)
+    logs = -0.5 * (np.linalg.inv(cov) @ y @ y + np.linalg.slogdet(2 * np.pi * cov)[1])
+    post, p = ep.infer(g), special.softmax(logs)
+    assert post.log_evidence == pytest.approx(
+        special.logsumexp(logs) + np.log(7.9 / 4000), abs=0.05
+    )
+    assert post[w].quantile(0.5) == pytest.approx(np.interp(0.5, p.cumsum(), grid), abs=0.01)
+
+
+def test_a_heavy_tailed_sd_for_each_of_many_items():
+    rng = generator()
+    y = rng.normal(0, 3, (250, 1)) + rng.lognormal(0, 1, (250, 1)) * rng.normal(size=(250, 5))
+    g = ep.FactorGraph()
+    m, sd = g.variable("m", 250), g.variable("sd", 250, "positive")
+    g.add(f.Normal(m, 0.0, sd=50.0))
+    g.add(f.Prior(sd, stats.halfcauchy()))
+    g.add(f.Normal(m[:, None], y, sd=sd[:, None]))
+    post, s = ep.infer(g), np.geomspace(1e-3, 1e3, 2000)[:, None]
+    logs = -3 * np.log(s) - 2.5 * y.var(axis=1) / s**2 - np.log1p(s**2)
+    p = special.softmax(
+        logs + stats.norm.logpdf(y.mean(axis=1), 0, np.sqrt(2500 + s**2 / 5)), axis=0
+    )
+    centre = (p * np.log(s)).sum(axis=0)
+    spread = np.sqrt((p * (np.log(s) - centre) ** 2).sum(axis=0))
+    assert np.abs((post[np.log(sd)].mean - centre) / spread).max() < 0.25
+    assert np.abs((post[m].mean - y.mean(axis=1)) / post[m].sd).max() < 0.25

@@ -81,6 +81,8 @@ def mixed_sites(
         real = unchanged(batch.count, width)
     else:
         real = project(diagonal, arguments.real_view(), width, batch.label)
+    if list(arguments.real) == [0] and (noise := batch.as_scaled_noise()):
+        return PrecisionSites(arguments, real, *noise)
     term = batch.as_scaled_gaussian() if isinstance(batch, Likelihood) else None
     if (
         term

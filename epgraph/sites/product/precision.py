@@ -4,6 +4,7 @@ Given τ, the view integrates out in closed form, which leaves one integral over
 thus sees the view's uncertainty, and the view sees a Student-t: neither is a plug-in estimate.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,18 @@ from epgraph.sites.product.stores import Port
 class PrecisionSites(NumericalSites):
     """A Gaussian message to the view, and one in its own family to the precision."""
 
-    def __init__(self, arguments: Arguments, real: tuple[Port, Projection], y: Array) -> None:
+    def __init__(
+        self,
+        arguments: Arguments,
+        real: tuple[Port, Projection],
+        y: Array,
+        to_precision: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        """`to_precision` takes members and the second argument, if that is not the precision."""
         super().__init__(arguments, real)
         self.gaussians = 0
         self.y, self.precision = y, arguments.entries[0]
+        self._is_plain, self._to_precision = not to_precision, to_precision or (lambda _, x: x)
 
     def first_sites(self, proper: bool = False) -> Joined:
         """As if all of the spread in the data were noise."""
@@ -33,7 +42,7 @@ class PrecisionSites(NumericalSites):
         spread = np.var(self.y - self.arguments.real[0].offset) or 1.0
         if self.ports[0].store is None:
             to_view = GaussianNatural(np.full(self.count, 1 / spread), self.y / spread)
-        if isinstance(self.ports[1].family, Gamma):
+        if isinstance(self.ports[1].family, Gamma) and self._is_plain:
             rate = 0.5 * spread * np.abs(self.precision.slope)
             to_precision = Gamma.natural(np.full(self.count, 1.5), rate)
         return self.family.join([to_view, to_precision])
@@ -42,7 +51,7 @@ class PrecisionSites(NumericalSites):
         self, members: Array, values: dict[int, Array], real: Any, power: float
     ) -> Array:
         mean, cov = real
-        tau = values[1]
+        tau = self._to_precision(members, values[1])
         shrink = 1 + power * tau * cov[:, 0, 0]
         squares = tau * (self.y[members] - mean[:, 0]) ** 2 / shrink
         return 0.5 * (power * (np.log(tau) - LOG_2PI - squares) - np.log(shrink))
@@ -53,7 +62,10 @@ class PrecisionSites(NumericalSites):
         var, gap = real.cov[:, 0, 0], self.y[members] - real.mean[:, 0]
         x = constrained(rule.points[:, 0], self.ports[1].family.domain)[0]
         # The share of the cavity that is left once y has been seen with this precision.
-        left = 1 / (1 + power * self.precision.value(members[rule.problem], x) * var[rule.problem])
+        tau = self._to_precision(
+            members[rule.problem], self.precision.value(members[rule.problem], x)
+        )
+        left = 1 / (1 + power * tau * var[rule.problem])
         share, spread = rule.mean_and_cov(left[:, None])
         mean = self.y[members, None] - gap[:, None] * share
         return mean, (var[:, None] * share)[:, None] + gap[:, None, None] ** 2 * spread

@@ -18,6 +18,7 @@ from epgraph.errors import AccuracyWarning, Improper, InferenceError, ModelError
 from epgraph.families import GaussianNatural, Parameters
 from epgraph.graph import FactorGraph
 from epgraph.posterior import Belief
+from epgraph.runtime.progress import counted
 from epgraph.sites.base import SiteGroup
 from epgraph.sites.scalar import ScalarSites
 from epgraph.solvers.ep.run import Run
@@ -81,7 +82,7 @@ def best_of_several(first: Run, tol: float) -> Run:
         starts += _starts(first, modes[0].belief) if backbone.is_memoryless else ()
         if not starts:
             return first
-        for start in starts:
+        for start in counted(starts, "other starts"):
             with contextlib.suppress(ModelError, InferenceError, Improper):
                 modes += _explore(first, start, modes, max(tol, _ROUGH))
     best = max(modes, key=lambda mode: mode.log_evidence)

@@ -1,5 +1,6 @@
 """The fits of one model at many values of its parameters."""
 
+import pickle
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel, single_threaded_blas
-from epgraph.errors import InferenceError, ModelError, quietly
+from epgraph.errors import DataError, InferenceError, ModelError, quietly
 from epgraph.graph import FactorGraph
 from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.limits import memory_budget
@@ -85,14 +86,22 @@ class Fits:
         jobs = [(self._solve, self._built(position), start) for position, start in tasks]
         if self._executor is None:
             return in_parallel(lambda job: _attempt(*job), jobs, "fits")
-        return [
-            future.result() for future in [self._executor.submit(_attempt, *job) for job in jobs]
-        ]
+        try:
+            return [f.result() for f in [self._executor.submit(_attempt, *job) for job in jobs]]
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            if "pickle" not in str(error):
+                raise
+            raise ModelError(
+                f"the executor cannot send this model to its workers ({error}): define its "
+                "functions at the top level of a module, or use threads or Dask"
+            ) from error
 
     def _built(self, position: Array) -> FactorGraph | Exception:
         try:
             with quietly():
                 return self._build(position)
+        except ModelError as error:  # with these numbers a factor cannot be made
+            return DataError(*error.args)
         except OUT_OF_RANGE as error:
             return error.with_traceback(None)
 

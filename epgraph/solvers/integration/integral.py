@@ -9,6 +9,7 @@ from epgraph.arrays import Array
 from epgraph.numerics.thinning import matching_moments, thinned
 
 FINE_POINTS = 8192  # for the parameters' own quantiles, which are then good to about 0.01 sd
+_SPOILT = 0.05
 _NEGLIGIBLE = 1e-6  # a node of less weight costs a whole belief, and changes no summary
 
 
@@ -50,6 +51,10 @@ class Integral(NamedTuple):
             logs[failed] = logs[~failed][nearest]
             shares[failed] = softmax(logs + self.log_volumes)[failed]
         return shares
+
+    def is_spoilt(self) -> bool:
+        """Whether so much is lost to failures that more points would be wasted."""
+        return bool(self.lost().sum() > _SPOILT)
 
     def few_nodes(self, most: int) -> tuple[Array, Array, bool]:
         """At most `most` nodes; their weights; and whether they are a whole quadrature rule."""

@@ -33,6 +33,8 @@ def on_a_lattice(target: Target, mode: Mode) -> Integral | None:
             return None
         if lattice.is_resolved():
             return lattice.integral()
+        if np.isnan([*logs.values()]).any() and (rough := lattice.integral()).is_spoilt():
+            return rough
         spacing, logs = spacing / 2, {tuple(2 * k for k in cell): log for cell, log in logs.items()}
     return None
 

@@ -6,7 +6,7 @@ units, and asks for many points at once.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,11 @@ _STEP = 0.3  # sds, for differences
 _NEAR = 0.3  # sds from the mode; a last Newton step from there is not checked
 _SETTLED = 4.0  # the curvature must be within this factor of that which its axes came from
 _MOST_STEPS, _MOST_STALLS, _MOST_RETREATS = 80, 8, 5
-_LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 60.0  # on a log scale: a step, an sd, and a position
+_LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 120.0  # on a log scale: a step, an sd, and a position
 _SHRINK, _GROW = 1e-3, 30.0  # an axis changes by at most these factors in a step
 _SAME = 2.0  # sds from a known mode, at which a climb has found nothing new
 _NEGLIGIBLE = 12.0  # nats of mass below the best mode
-_MOST_STARTS = 32
+_MOST_STARTS, _MANY_MODES = 32, 4  # after so many, four times the points are tried
 _FAR, _FAR_ON_LOG_SCALE = 100.0, 25.0  # sds, or at most this, for a look at the tails
 # In nats. Further down, no integral follows a tail; and one like 1 / x loses log 2 over that half.
 _NO_MASS, _LEAST_FALL = 18.0, 1.0
@@ -53,7 +53,7 @@ def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) 
         else axes
     )
     modes = [climb(target, Mode(start, guess, first), [])] if first > -np.inf else []
-    if not modes or (explore and not target.is_costly):
+    if not modes or (explore and (target.may_be_rugged or not target.is_costly)):
         modes = _with_other_starts(target, modes, guess)
     if not modes:
         error = target.error_at(start)
@@ -68,31 +68,50 @@ def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) 
 
 
 def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[Mode]:
-    """Climb from the best of some points about the priors.
-
-    Where each is a fit, only from those with a valley between them and the best mode.
-    """
-    coordinates, size = target.coordinates, target.size
-    count = 64 * size if target.is_cheap else 2 * size + 2 if modes else 8 * size + 8
-    shrinking = np.resize([1.0, 1.0, 0.3, 0.1] if target.is_cheap or not modes else [1.5], count)
-    starts = (
-        coordinates.centre + normal_points(count, size) * coordinates.spread * shrinking[:, None]
-    )
-    if modes:  # the sign of a loading or of a slope is often open
-        flips = np.eye(size)[coordinates.is_linear]
-        flips = np.vstack([flips, coordinates.is_linear]) if len(flips) > 1 else flips
-        starts = np.vstack([starts, modes[0].centre * (1 - 2 * flips)])
-    heights = _heights(target, starts)
-    order = np.argsort(-heights, kind="stable")[: min(_MOST_STARTS, np.isfinite(heights).sum())]
-    if modes and not target.is_cheap:
-        order = order[: size + 1 + 2 * coordinates.is_linear.any()]
-        order = order[_heights(target, (starts[order] + modes[0].centre) / 2) < heights[order] - 1]
-    for tried, k in enumerate(order):
-        if tried >= (2 + size // 2 if target.is_cheap else 1) * max(1, len(modes)) + (not modes):
+    """Climb from those of some points about the priors that may lie below another mode."""
+    size, thorough = target.size, target.is_cheap or (target.may_be_rugged and not target.is_costly)
+    count = (64 if target.is_cheap or size == 1 else 16) * size if thorough else 2 * size + 2
+    count = count if modes else max(count, 8 * size + 8)
+    for _ in range(2):
+        starts = _spread_out(target, modes, count)
+        heights = _heights(target, starts)
+        order = np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]
+        scaled = starts / target.coordinates.spread
+        gaps = np.linalg.norm(scaled[order, None] - scaled, axis=2) if len(order) else scaled[:0]
+        nearest = np.argsort(gaps, axis=1)[:, 1 : 2 * size + 1]
+        if thorough or not modes:  # the local peaks among them
+            peaks = (heights[nearest] <= heights[order, None]).all(axis=1)
+            order = np.append(order[peaks], order[~peaks][: _MOST_STARTS * target.is_cheap])
+        else:  # those with a valley on the way to the mode
+            order = order[: size + 1 + 2 * target.coordinates.is_linear.any()]
+            order = order[
+                _heights(target, (starts[order] + modes[0].centre) / 2) < heights[order] - 1
+            ]
+        for tried, k in enumerate(order[:_MOST_STARTS]):
+            if tried >= (2 + size // 2) * max(1, len(modes)):
+                break
+            # Its first differences must not reach across a valley.
+            room = np.sort(np.linalg.norm(scaled - scaled[k], axis=1))[1] if size == 1 else 1.0
+            mode = climb(
+                target, Mode(starts[k], guess * np.clip(room, 1e-3, 1.0), heights[k]), modes
+            )
+            modes = modes if any(mode is known for known in modes) else [*modes, mode]
+        if len(modes) < _MANY_MODES or target.is_costly:
             break
-        mode = climb(target, Mode(starts[k], guess, heights[k]), modes)
-        modes = modes if any(mode is known for known in modes) else [*modes, mode]
+        count *= 4
     return modes
+
+
+def _spread_out(target: Target, modes: list[Mode], count: int) -> Array:
+    coordinates, size = target.coordinates, target.size
+    # Under vague priors all but the narrower ones may be of no use.
+    widths = np.resize([1.0, 1.0, 1.0, 0.3, 0.1] if size > 1 or not modes else [1.3], count)
+    starts = coordinates.centre + normal_points(count, size) * coordinates.spread * widths[:, None]
+    if not modes:
+        return starts
+    flips = np.eye(size)[coordinates.is_linear]  # the sign of a loading or a slope is often open
+    flips = np.vstack([flips, coordinates.is_linear]) if len(flips) > 1 else flips
+    return np.vstack([starts, modes[0].centre * (1 - 2 * flips)])
 
 
 def climb(target: Target, here: Mode, known: list[Mode]) -> Mode:
@@ -178,6 +197,8 @@ def _heights(target: Target, positions: Array) -> Array:
 def _require_proper(target: Target, mode: Mode) -> None:
     """Where a prior is missing, look far out along each axis."""
     coordinates = target.coordinates
+    for k in np.flatnonzero(np.abs(mode.centre) * ~coordinates.is_linear > _RUNAWAY):
+        raise ImproperPosterior(coordinates.name_of(int(k)), mode.centre[k] < 0)
     if not coordinates.without_prior:
         return
     on_log_scale = np.abs(mode.axes[~coordinates.is_linear]).max(axis=0, initial=1e-300)
@@ -186,22 +207,28 @@ def _require_proper(target: Target, mode: Mode) -> None:
     far = _heights(target, mode.centre + steps)
     steps, far = (part[far > mode.height - _NO_MASS] for part in (steps, far))
     flat = steps[far > _heights(target, mode.centre + steps / 2) - _LEAST_FALL]
-    runaway = np.abs(mode.centre) * ~coordinates.is_linear > _RUNAWAY / 1.5
-    suspect = np.array(
-        [coordinates.name_of(k) in coordinates.without_prior for k in range(target.size)]
-    )
-    if len(flat) or (runaway & suspect).any():
-        reach = np.abs(flat).sum(axis=0) / coordinates.spread + 1e300 * runaway
-        raise ImproperPosterior(coordinates.name_of(int(np.argmax(reach * suspect + suspect))))
+    names = np.array([coordinates.name_of(k) for k in range(target.size)])
+    reach = np.abs(flat).sum(axis=0) / coordinates.spread
+    if (
+        len(flat)
+        and (
+            suspect := np.isin(names, coordinates.without_prior) & (reach > 0.1 * reach.max())
+        ).any()
+    ):
+        raise ImproperPosterior(str(names[np.argmax(reach * suspect)]))
 
 
 class ImproperPosterior(ModelError):
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, collapses: bool = False) -> None:
         self.name = name
-        super().__init__(
-            f"the posterior of '{name}' is improper: the data do not bound it, and nor does a "
-            "prior. Give it one, such as a Prior with scipy.stats.norm at a plausible scale"
-        )
+        cause = "the data do not bound it, and nor does a prior"
+        remedy = "Give it one, such as a Prior with scipy.stats.norm at a plausible scale"
+        if collapses:
+            cause = (
+                "it grows without limit towards the lower bound, as where data are fitted exactly"
+            )
+            remedy = "Give it a prior that vanishes there, such as scipy.stats.lognorm"
+        super().__init__(f"the posterior of '{name}' is improper: {cause}. {remedy}")
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return ImproperPosterior, (self.name,)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return ModelError, self.args

@@ -19,6 +19,7 @@ from epgraph.solvers.integration.target import Target
 _DF = 6.0
 _EFFICIENT = 0.4  # the share of effective points, below which the mixture gains components
 _MOST_COMPONENTS, _POINTS_PER_NUMBER = 12, 3.0  # effective points, for each number that is fitted
+_FEWEST_TO_JUDGE = 100  # effective points, for the share that failures have taken
 _EM_STEPS = 6
 _WIDER = 1.15  # too wide a proposal costs little, and too narrow a one much
 
@@ -76,18 +77,34 @@ def by_sampling(target: Target, modes: list[Mode]) -> Integral:
         # The first proposal may have missed a tail altogether.
         if (effective > budget.effective and len(logs) > count) or len(logs) >= budget.most:
             break
+        if (
+            effective > _FEWEST_TO_JUDGE
+            and np.isnan(logs).any()
+            and _integral(frame, nodes, logs, log_proposal).is_spoilt()
+        ):
+            break
         if effective:
             mixture = _refitted(mixture, scores, masses, effective < _EFFICIENT * len(logs))
         enough = (budget.effective - effective) * len(logs) / max(effective, 1.0)
         count = int(min(2 ** np.ceil(np.log2(max(enough, budget.first))), len(logs)))
+    return _integral(frame, nodes, logs, log_proposal)
+
+
+def _integral(frame: Mode, nodes: Array, logs: Array, log_proposal: Array) -> Integral:
     volumes = np.linalg.slogdet(frame.axes)[1] - log_proposal
-    masses += np.linalg.slogdet(frame.axes)[1]
-    kept = masses > masses.max() - 25
-    log_evidence, weights = (
-        float(special.logsumexp(masses)),
-        special.softmax(masses[kept]) if kept.any() else masses[kept],
+    masses = np.where(np.isnan(logs), -np.inf, logs) + volumes
+    kept, log_evidence = masses > masses.max() - 25, float(special.logsumexp(masses))
+    weights = np.exp(masses[kept] - log_evidence)
+    return Integral(
+        "sampling",
+        log_evidence,
+        nodes[kept],
+        weights / weights.sum(),
+        nodes,
+        logs,
+        volumes,
+        _effective(masses),
     )
-    return Integral("sampling", log_evidence, nodes[kept], weights, nodes, logs, volumes, effective)
 
 
 def _draws(mixture: list[_Component], count: int, skip: int) -> tuple[Array, list[_Component]]:

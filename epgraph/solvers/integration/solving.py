@@ -52,7 +52,9 @@ def over_parameters(
         return conditional.graph_at(coordinates.values(position)[0])
 
     fits = Fits(build, estimate, inner_start, executor) if conditional.has_rest else None
-    target = Target(coordinates, conditional.log_own, conditional.fault, fits)
+    target = Target(
+        coordinates, conditional.log_own, conditional.fault, fits, conditional.may_be_rugged
+    )
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
     found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
     diagnostics, converged, central = (

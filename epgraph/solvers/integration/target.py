@@ -14,7 +14,7 @@ _LARGE = 20_000  # numbers and sites, from which each fit is worth saving
 class Target:
     """The `log_prior` of values by name, and the evidence from `fits` if any variables are left.
 
-    `fault` explains a prior that is not finite.
+    `fault` explains a prior that is not finite. One that `may_be_rugged` is searched harder.
     """
 
     def __init__(
@@ -23,11 +23,12 @@ class Target:
         log_prior: Callable[[Mapping[str, Array]], Array],
         fault: Callable[[Mapping[str, Array]], Exception],
         fits: Fits | None,
+        may_be_rugged: bool = False,
     ) -> None:
         self.coordinates, self.fits, self.size = coordinates, fits, coordinates.size
         self._log_prior, self._fault = log_prior, fault
         self._errors: dict[bytes, Exception] = {}
-        self.failures = 0
+        self.failures, self.may_be_rugged = 0, may_be_rugged
 
     @property
     def is_cheap(self) -> bool:

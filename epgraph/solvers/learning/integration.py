@@ -71,7 +71,8 @@ def integrated(fit: Fit, best: Evidence, at_bound: Mapping[str, Any]) -> Fit:
         diagnostics=replace(mode.diagnostics, details=mode.diagnostics.details | details),
     )
     points = coordinates.values(found.integral.points)[0], found.integral.weights
-    fit = replace(fit, posterior=posterior, points=points)
+    lost = tuple(name for name in fit.unidentified if name not in names)
+    fit = replace(fit, posterior=posterior, points=points, unidentified=lost)
     return replace(fit, sd=fit.sd | {name: fit.marginal(name).sd for name in names})
 
 

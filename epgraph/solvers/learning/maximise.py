@@ -81,7 +81,7 @@ def learn(
                 "not sample, such as EP(), and draw no random numbers inside build"
             )
         posterior = best.as_result()
-        for message in _problems(optimum):
+        for message in _problems(optimum, integrate):
             warn(message, ConvergenceWarning)
         fit = _fit_at(optimum, posterior, steps)
         if integrate:
@@ -157,14 +157,26 @@ def _conditional_sd(point: Evidence, unit: Array) -> float:
     return 1.0
 
 
-def _problems(optimum: Optimum[Evidence]) -> Iterable[str]:
+def _problems(optimum: Optimum[Evidence], integrate: bool) -> Iterable[str]:
     best, parameters = optimum.point, optimum.point.problem.parameters
     values = np.exp(best.coordinates, out=best.coordinates.copy(), where=parameters.is_log)
     travelled = (best.coordinates - parameters.start) * parameters.is_log
     way_out = "give it a prior, or fix it inside build"
     for index in np.flatnonzero(optimum.blocked | optimum.curvature.unidentified):
         name, value = parameters.labels[index], values[index]
-        if optimum.blocked[index]:
+        owner = name.partition("[")[0]
+        if (
+            integrate
+            and owner in parameters.priors
+            and np.isfinite(parameters.support(owner)).any()
+        ):
+            continue  # its marginal posterior needs no peak
+        if optimum.blocked[index] and owner in parameters.priors:
+            yield (
+                f"{name!r} ran to a bound, {value:.4g}, of its prior or of the model: widen the "
+                "prior, or use integrate=True"
+            )
+        elif optimum.blocked[index]:
             yield f"{name!r} ran to a bound, {value:.4g}, beyond which the model fails: {way_out}"
         elif abs(travelled[index]) > _LONGEST_LOG:
             bound = "zero" if travelled[index] < 0 else "infinity"

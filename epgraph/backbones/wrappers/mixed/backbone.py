@@ -21,6 +21,7 @@ from epgraph.backbones.wrappers.mixed.loops import loop_finding
 from epgraph.errors import Improper, ModelError
 from epgraph.factors.noise import GaussianTerm
 from epgraph.families import Categorical, Gaussian, GaussianNatural, Parameters
+from epgraph.families.log_normal import GaussianInLog
 from epgraph.numerics.colouring import Order, members, passing_order
 from epgraph.numerics.linear_response import Finding
 from epgraph.posterior import Belief
@@ -84,7 +85,9 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         jointly: bool = True,
     ) -> None:
         own, rest = parts.split(names)
-        stores = make_stores(own.variables, families)
+        scales = (v for batch in own.others if batch.prefers_log_messages for v in batch.variables)
+        in_logs = dict.fromkeys((v.name for v in scales if v.domain == "positive"), GaussianInLog())
+        stores = make_stores(own.variables, {**in_logs, **families})
         for chain in parts.transitions:
             for variable in (v for v in chain.factor.variables if v.name in stores):
                 raise ModelError(
