@@ -7,10 +7,32 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
 
+_FEW, _TRIES = 40, 16  # points; and sets of them
+_FAR = 6.0  # sds, beyond which a point counts as no further
 _RIDGE = 1e-7  # lets moments that the points cannot reach go unmatched
 
 
-def thinned(scores: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def best_thinned(
+    scores: Array, weights: Array, count: int, many: Array, their_weights: Array
+) -> tuple[Array, Array]:
+    """Rows and weights that match the mean and covariance of `many`, and come near their tails.
+
+    Among few points, one that lies far out can decide a variance: so several sets are tried.
+    """
+
+    def tails(z: Array) -> Array:
+        return np.column_stack([z, z**2, np.exp(z.clip(max=_FAR)), np.exp(-z.clip(min=-_FAR))])
+
+    def candidate(phase: float) -> tuple[float, Array, Array]:
+        rows, shares = thinned(scores, weights, count, phase)
+        shares = matching_moments(scores[rows], shares, many, their_weights)
+        return float(np.abs(shares @ tails(scores[rows]) - wanted).max()), rows, shares
+
+    wanted, tries = their_weights @ tails(many), _TRIES if count < _FEW else 1
+    return min(map(candidate, (np.arange(tries) + 0.5) / tries), key=lambda c: c[0])[1:]
+
+
+def thinned(scores: Array, weights: Array, count: int, phase: float = 0.5) -> tuple[Array, Array]:
     """The rows of about `count` points by systematic sampling, and their weights.
 
     The tails get more than their share, since quantiles and variances are decided there.
@@ -19,7 +41,7 @@ def thinned(scores: Array, weights: Array, count: int) -> tuple[Array, Array]:
     for _ in range(20):
         chances = np.minimum(chances * count / chances.sum(), 1.0)
     totals = np.cumsum(chances)
-    rows = np.unique(np.searchsorted(totals, np.arange(0.5, totals[-1])))
+    rows = np.unique(np.searchsorted(totals, np.arange(phase, totals[-1])))
     return rows, weights[rows] / chances[rows]
 
 

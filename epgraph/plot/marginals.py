@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from epgraph.errors import DataError
 from epgraph.plot.axes import axes_or_new, literal
-from epgraph.posterior import Marginal
+from epgraph.posterior import Marginal, Posterior
 
 _MOST_CURVES = 12  # matplotlib's colours repeat after ten
 
@@ -18,6 +18,7 @@ def marginal(
     answer: Marginal, *, label: str | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draw the density of each entry of `post[...]`, or the probabilities of its states."""
+    _require_marginal(answer)
     shape = np.shape(answer.mean)
     if np.prod(shape) > _MOST_CURVES:
         raise DataError(
@@ -117,7 +118,13 @@ def bands(
     return ax
 
 
+def _require_marginal(answer: object) -> None:
+    if isinstance(answer, Posterior):
+        raise DataError(f"this draws one variable or view, such as post[{next(iter(answer))!r}]")
+
+
 def _summary(answer: Marginal, level: float) -> list[np.ndarray]:
+    _require_marginal(answer)
     if not 0 < level < 1:
         raise DataError(f"level is a probability such as 0.95, not {level!r}")
     return [answer.mean, answer.quantile((1 - level) / 2), answer.quantile((1 + level) / 2)]

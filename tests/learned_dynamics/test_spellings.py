@@ -38,6 +38,7 @@ def test_a_small_chain_takes_the_schedules_of_a_large_one(schedule):
     assert_allclose(post.log_evidence, right["bound"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_over_slices_the_schedules_take_different_routes_to_the_chain_s_fixed_point():
     g = ep.FactorGraph()
     x, A = g.variable("x", (12, 2)), g.variable("A", (2, 2))

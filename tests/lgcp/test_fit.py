@@ -163,6 +163,7 @@ def test_the_fit_is_the_top_of_evidence_times_prior():
         assert all(height(fit.parameters | {name: value * f}) < top for f in (0.98, 1.02))
 
 
+@pytest.mark.slow
 def test_integrating_over_the_parameters_widens_the_field_a_little():
     xy, grid = datasets.brambles()[::5], lgcp.Grid(SQUARE, 12)
     plain, mixed = (lgcp.fit(xy, grid, integrate=flag).intensity for flag in (False, True))

@@ -260,7 +260,7 @@ def test_other_solvers_take_the_same_graph(solver):
         )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
 def test_a_frequency_is_found_among_its_aliases(seed):
     rng = np.random.default_rng(seed)
     t = rng.uniform(0, 12, 14)
@@ -279,6 +279,7 @@ def test_a_frequency_is_found_among_its_aliases(seed):
     assert post[w].quantile(0.5) == pytest.approx(np.interp(0.5, p.cumsum(), grid), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_heavy_tailed_sd_for_each_of_many_items():
     rng = generator()
     y = rng.normal(0, 3, (250, 1)) + rng.lognormal(0, 1, (250, 1)) * rng.normal(size=(250, 5))

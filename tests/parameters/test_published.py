@@ -9,7 +9,9 @@ from benchmarks import posteriordb_models as published
 from epgraph import factors as f
 from epgraph.solvers import LaplaceApproximation
 
-SLOW = "hmm_example-hmm_example", "hudson_lynx_hare-lotka_volterra"
+SLOW = "garch-garch11", "hudson_lynx_hare-lotka_volterra"
+# The hidden Markov model takes minutes, and is left to the benchmark `study_parameters`.
+NAMES = [name for name in published.MODELS if not name.startswith("hmm")]
 
 
 def assert_agrees(data, name, model, solver=None):
@@ -21,7 +23,7 @@ def assert_agrees(data, name, model, solver=None):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in published.MODELS]
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in NAMES]
 )
 def test_a_posterior_with_no_settings(data, name):
     assert_agrees(data, name, published.MODELS[name])
@@ -62,6 +64,7 @@ def test_a_regression_as_one_joint_potential(data):
     assert post[np.array([1, 100]) @ post.graph["beta"]].sd == pytest.approx(0.88, abs=0.03)
 
 
+@pytest.mark.slow
 def test_laplace_s_method_on_a_moving_average(data):
     def model(g, d):
         def log_density(mu, phi, theta, sd):

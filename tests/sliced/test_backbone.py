@@ -223,6 +223,7 @@ def test_a_large_mean_costs_no_accuracy():
 
 
 @pytest.mark.filterwarnings("ignore:tree messages between time slices")
+@pytest.mark.slow
 def test_a_very_smooth_noise_does_not_stall_the_means():
     g, x = field(20, 60, noise=smooth(60, 1e5))
     g.add(Normal(x[::3, ::7], 1.0, sd=0.1))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from epgraph.arrays import Array
-from epgraph.numerics.thinning import matching_moments, thinned
+from epgraph.numerics.thinning import best_thinned, matching_moments
 
 FINE_POINTS = 8192  # for the parameters' own quantiles, which are then good to about 0.01 sd
 _SPOILT = 0.05
@@ -60,15 +60,10 @@ class Integral(NamedTuple):
         """At most `most` nodes; their weights; and whether they are a whole quadrature rule."""
         weights = self.node_weights
         nodes, weights = self.nodes[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]
-        if len(nodes) > most:
-            rows, weights = thinned(self.whitened(nodes), weights, most)
-            nodes = nodes[rows]
-        elif self.method == "lattice":
+        if len(nodes) <= most and self.method == "lattice":
             return nodes, weights / weights.sum(), True
-        return (
-            nodes,
-            matching_moments(
-                self.whitened(nodes), weights, self.whitened(self.points), self.weights
-            ),
-            False,
-        )
+        scores, fine = self.whitened(nodes), (self.whitened(self.points), self.weights)
+        if len(nodes) <= most:
+            return nodes, matching_moments(scores, weights, *fine), False
+        rows, weights = best_thinned(scores, weights, most, *fine)
+        return nodes[rows], weights, False
