@@ -77,6 +77,8 @@ def test_intervals_and_convergence_show_the_posteriors_numbers(probit, ax):
     _, x, _, post = probit
     plot.intervals(post[x], ["a", "b", "$c^$"], ax=ax)
     assert ax.collections[0].get_segments()[1][:, 0] == pytest.approx([-0.96, 2.96], 1e-4)
+    with pytest.raises(ep.DataError, match="one variable or view"):
+        plot.intervals(post)
     line = plot.convergence(post, ax=Figure().subplots()).lines[0]
     np.testing.assert_array_equal(line.get_ydata(), post.diagnostics.residuals)
 
