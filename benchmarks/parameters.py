@@ -5,6 +5,7 @@ mean and sd. NumPyro's is that of 500 steps of warm-up and of as many draws as m
 ones of each reported quantity, in one chain that is compiled whole beforehand.
 """
 
+import functools
 import warnings
 
 import numpy as np
@@ -12,6 +13,8 @@ import numpy as np
 from benchmarks import bugs_models, posteriordb_models
 from benchmarks.harness import Figure, best_time, data_folder
 from benchmarks.study_parameters import by_numpyro
+
+LONG = 60.0  # seconds; compiling is a small part of a longer first run, so it is not repeated
 
 
 def ours(model, data):
@@ -28,7 +31,10 @@ def run():
     cases |= {m.__name__: (m, bugs_models.read(folder, k)) for k, m in bugs_models.MODELS.items()}
     for name, (model, data) in cases.items():
         peer = by_numpyro(model, data)["seconds"]
-        seconds = best_time(lambda model=model, data=data: ours(model, data), repeats=1)
+        fit = functools.partial(ours, model, data)
+        seconds = best_time(fit, repeats=1, warm_up=False)
+        if seconds < LONG:
+            seconds = best_time(fit, repeats=1, warm_up=False)
         ratios.append(peer / seconds)
         yield Figure(
             f"{name}: NumPyro's {peer:.2g} s over our {seconds:.2g} s",

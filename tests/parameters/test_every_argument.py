@@ -259,7 +259,7 @@ def test_its_log_density_is_that_at_known_values(name):
 
 @pytest.mark.slow
 def test_a_network_s_rate():
-    network = Network.from_text("X = 40\nk = 1\n-> X; 10\nX -> ; k * X")
+    network = Network.from_text("X = 40\nk = 1\n-> X : 10\nX -> : k")
 
     def add(g, s):
         x = g.process("x", 1, 0.0, 2.0)
