@@ -18,11 +18,12 @@ _LARGEST = 1e100  # so that squares, even in small units, are finite
 
 
 def checked_values(
-    variables: Mapping[str, Variable | Process], given: Values, what: str
+    variables: Mapping[str, Variable | Process], given: Values, what: str, bounded: bool = True
 ) -> dict[str, Array]:
     """Each value in its variable's shape, and inside its domain. NaN leaves an entry out.
 
-    A process has a row for each time of its `grid`, or one state for them all.
+    A process has a row for each time of its `grid`, or one state for them all. Unless `bounded`,
+    the bounds of single entries are left for the caller to check.
     """
     checked = {}
     for name, value in given.items():
@@ -42,7 +43,7 @@ def checked_values(
                 raise DataError(f"{label} must be whole, and in domain {variable.domain!r}")
             inside = np.ones(value.shape, bool)
         else:
-            low, high = bounds(variable.domain)
+            low, high = bounds(variable.domain) if bounded else (-np.inf, np.inf)
             inside = (value > low) & (value < high)
         require(inside | np.isnan(value), value, f"{label} must be in domain {variable.domain!r}")
         checked[name] = np.broadcast_to(value, shape)

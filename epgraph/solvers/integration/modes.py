@@ -21,6 +21,7 @@ _SETTLED = 4.0  # the curvature must be within this factor of that which its axe
 _MOST_STEPS, _MOST_STALLS, _MOST_RETREATS = 80, 8, 5
 _LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 120.0  # on a log scale: a step, an sd, and a position
 _SHRINK, _GROW = 1e-3, 30.0  # an axis changes by at most these factors in a step
+_TIE = 1e-5  # a relative change in the curvature, far above rounding and below its own error
 _SAME = 2.0  # sds from a known mode, at which a climb has found nothing new
 _NEGLIGIBLE = 12.0  # nats of mass below the best mode
 _MOST_STARTS, _MANY_MODES = 32, 4  # after so many, four times the points are tried
@@ -125,7 +126,7 @@ def climb(target: Target, here: Mode, known: list[Mode]) -> Mode:
         if (measured := _differences(target, here)) is None:
             break
         axes, gradient, curvature = measured
-        precisions, directions = np.linalg.eigh(curvature)
+        precisions, directions = _principal(curvature)
         axes, gradient = axes @ directions, gradient @ directions
         floor = np.abs(axes[is_log]).max(axis=0, initial=0.0) ** 2 / _WIDEST**2
         sizes = np.maximum(np.abs(precisions), np.maximum(floor, 1e-12))
@@ -141,6 +142,14 @@ def climb(target: Target, here: Mode, known: list[Mode]) -> Mode:
         if stalls > _MOST_STALLS or np.abs(here.centre[is_log]).max(initial=0) > _RUNAWAY:
             break
     return here
+
+
+def _principal(curvature: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors. Rounding decides no sign or tie, so that seeds carry over."""
+    ramp = np.linspace(0.0, 1.0, len(curvature))
+    vectors = np.linalg.eigh(curvature + np.diag(_TIE * ramp * np.abs(np.diag(curvature))))[1]
+    values = (curvature @ vectors * vectors).sum(axis=0)
+    return values, vectors * np.where(np.exp(ramp) @ vectors < 0, -1.0, 1.0)
 
 
 def _differences(target: Target, here: Mode) -> tuple[Array, Array, Array] | None:

@@ -22,7 +22,7 @@ def given_start(layout: Layout, initial: Mapping[str, ArrayLike] | None) -> Arra
     """The stacked variables from values by name; NaN where none is given."""
     values = np.full(layout.size, np.nan)
     variables = {variable.name: variable for variable in layout.variables}
-    for name, value in checked_values(variables, initial or {}, "initial").items():
+    for name, value in checked_values(variables, initial or {}, "initial", bounded=False).items():
         values[layout.slices[name]] = value.reshape(-1)
     return values
 
