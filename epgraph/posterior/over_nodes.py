@@ -15,10 +15,11 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import Factor
 from epgraph.graph.unknown import Assignment
+from epgraph.numerics.pareto import pareto_smoothed
 from epgraph.posterior import cavities
 from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.posterior.beliefs.mixture import MixtureMarginal
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior
 
 _TERMS_AT_ONCE = 2**22
+_FEWEST_EFFECTIVE = 100  # points; with fewer, a log density may be off by more than 0.1
 
 
 class OverNodes:
@@ -68,7 +70,11 @@ class OverNodes:
         if not self._is_on_parameters:
             logs = np.array([cavities.leave_one_out(*pair) for pair in self._fits()])
             return -logsumexp(np.log(self._belief.nodes.weights) - logs.T, axis=-1).T
-        logs = -np.logaddexp.reduce([logsumexp(logs, axis=0) for _, logs in self._at_points()])
+        totals, squares = np.logaddexp.reduce(
+            [logsumexp([logs, 2 * logs], axis=1) for _, logs in self._at_points()]
+        )
+        self._judge(np.exp(2 * totals - squares))
+        logs = -totals
         if not isinstance(self._likelihood, Likelihood):
             return np.squeeze(logs)
         from epgraph.factors.symbolic import observed_entries
@@ -76,6 +82,15 @@ class OverNodes:
         return np.where(
             observed_entries(self._likelihood), logs.reshape(self._likelihood.shape), np.nan
         )
+
+    def _judge(self, effective: Array) -> None:
+        if (poor := effective < _FEWEST_EFFECTIVE).any():
+            warn(
+                f"leaving out {poor.sum()} of the entries of {self._factor.label} moves the "
+                f"parameters too far to reweigh their points: entry {np.nanargmin(effective)} has "
+                f"{np.nanmin(effective):.0f} effective ones. Fit the model again without it",
+                AccuracyWarning,
+            )
 
     def _view(self) -> Any:
         if not isinstance(self._likelihood, Likelihood):
@@ -91,7 +106,8 @@ class OverNodes:
                 for some, logs in self._at_points()
             ]
             means, logs = map(np.concatenate, zip(*pieces, strict=True))
-            spreads = np.zeros(())
+            spreads, logs = np.zeros(()), np.apply_along_axis(_smoothed, 0, logs)
+            self._judge(1 / (softmax(logs, axis=0) ** 2).sum(axis=0))
         else:
             rows = [
                 (*cavities.cavity(*pair), cavities.leave_one_out(*pair)) for pair in self._fits()
@@ -108,6 +124,14 @@ class OverNodes:
         return _Corrected(
             [fit.corrected(factor) for fit, factor in self._fits()], self._belief.nodes.weights
         )
+
+
+def _smoothed(logs: Array) -> Array:
+    """Dividing by a density gives a heavy tail, in which one weight can decide a variance."""
+    if not np.isfinite(logs.max()):
+        return logs
+    with np.errstate(divide="ignore"):
+        return np.log(pareto_smoothed(logs)[0])
 
 
 class _Corrected(MixtureMarginal):

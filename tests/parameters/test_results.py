@@ -11,12 +11,15 @@ import epgraph as ep
 from epgraph import factors as f
 from epgraph import lgcp
 from epgraph.solvers import EP
+from epgraph.solvers.integration import sampling
 from tests.parameters.models import EFFECTS, ERRORS, exact_schools, schools
 from tests.seeds import generator, seeded
 
 
 @pytest.mark.parametrize("integrate", [["tau"], ["tau", "mu", "theta"]])
-def test_leaving_one_out_is_fitting_without_it(integrate):
+def test_leaving_one_out_is_fitting_without_it(integrate, monkeypatch):
+    # Reweighed points are noisy: with the usual number, a cavity's sd is off by up to 5%.
+    monkeypatch.setattr(sampling, "_CHEAP", sampling._Budget(2**15, 2**17, 2**19))
     g, theta, likelihood = schools(centred=False)
     post, whole = ep.infer(g, EP(integrate=integrate)), exact_schools()
     loo, (mean, var) = post.loo(likelihood), post.cavity(likelihood)
@@ -189,3 +192,14 @@ def test_a_point_pattern_s_fit_keeps_its_maps_and_forecasts(timed, tmp_path):
         for each in (fit, loaded)
     ]
     assert_allclose(maps[1].mean, maps[0].mean, rtol=1e-9)
+
+
+def test_leaving_out_an_outlier_warns():
+    g = ep.FactorGraph()
+    sd = g.variable("sd", domain="positive")
+    g.add(f.Gamma(sd, 2.0, 1.0))
+    likelihood = f.Normal(0.0, [*np.linspace(-1, 1, 30), 40.0], sd=sd)
+    g.add(likelihood)
+    post = ep.infer(g)
+    with pytest.warns(ep.errors.AccuracyWarning, match="entry 30 has"):
+        post.loo(likelihood)

@@ -27,11 +27,11 @@ _WIDER = 1.15  # too wide a proposal costs little, and too narrow a one much
 class _Budget(NamedTuple):
     first: int
     effective: int
-    """With this many, a 2.5% point is good to about 0.04 sd, or 0.07."""
+    """With this many, a 2.5% point is good to about 0.02 sd, or 0.07."""
     most: int
 
 
-_CHEAP, _FITTED = _Budget(1024, 5000, 2**17), _Budget(128, 1000, 2**13)
+_CHEAP, _FITTED = _Budget(1024, 20_000, 2**17), _Budget(128, 1000, 2**13)
 
 
 class _Component(NamedTuple):
