@@ -147,6 +147,7 @@ def test_every_row_of_an_invented_diary_is_accounted_for(tmp_path):
     assert (summary["events_read"], summary["events_used"]) == (invented.ROWS, used)
 
 
+@pytest.mark.slow
 def test_every_row_of_the_afghan_table_is_accounted_for(data, tmp_path):
     stem = data / "spacetime/afghan_war_diary"
     options = f"--window '{stem}_window.geojson' --grid 8 --out o"

@@ -115,6 +115,7 @@ def test_laplace_on_a_chain_is_the_joint_mode_and_curvature():
     assert post.log_evidence == pytest.approx(log_evidence, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_variational_on_a_chain_maximises_the_bound():
     def cubic(t, x):
         return x - 0.2 * x**3
@@ -164,6 +165,7 @@ def euler(steps):
 
 
 @pytest.mark.parametrize("solver", [LaplaceApproximation, Variational])
+@pytest.mark.slow
 def test_a_diffusion_is_the_limit_of_its_chains(solver):
     def summary(post, view):
         return np.r_[post[view].mean, post[view].sd, post.log_evidence]

@@ -50,6 +50,7 @@ def test_the_default_closure_is_near_the_master_equation(data, constrained):
 
 
 @pytest.mark.parametrize(("closure", "bound"), [("gaussian", 0.5), (Cumulants(4), 0.05)])
+@pytest.mark.slow
 def test_closed_moment_equations_are_near_the_master_equation(data, closure, bound):
     mean, sd, evidence, sweeps = against_master_equation(data, closure, constrained=False)
     assert mean < bound and sd < 0.15 and evidence < 0.4 and sweeps <= 25

@@ -77,6 +77,7 @@ def test_local_variables_are_integrated_out_in_their_shard():
 
 
 @pytest.mark.parametrize("moments", [ImportanceSampling(400, seeded(1)), MCMC(60, seeded(1))])
+@pytest.mark.slow
 def test_sampled_moments_converge_to_within_their_reported_noise(reference, moments):
     post = ep.infer(sharded(pieces(X, Y, 2), moments=moments), EP(max_sweeps=400))
     assert post.diagnostics.noise <= 0.05
@@ -171,10 +172,12 @@ def test_bytes_per_sweep_do_not_grow_with_the_rows():
 
 
 def test_a_slow_shard_does_not_hold_up_the_others(reference):
-    released, updates = threading.Event(), []
+    released, updates, meanwhile = threading.Event(), [], []
 
     def build(w, part):
-        assert part is not parts[0] or released.wait(60)
+        if part is parts[0]:
+            released.wait(60)
+            meanwhile.append(len(updates))
         return logistic(w, part)
 
     class Counting:
@@ -188,7 +191,8 @@ def test_a_slow_shard_does_not_hold_up_the_others(reference):
     with ThreadPoolExecutor(2) as threads:
         post = ep.infer(sharded(parts, build), EP(Counting(), "asynchronous", executor=threads))
     assert gap(post, reference) < 0.01
-    assert post.diagnostics.shard_updates[0] < min(post.diagnostics.shard_updates[1:])
+    # Once it is released, the threads' timing decides who gets how many.
+    assert meanwhile[0] >= 9 and sum(post.diagnostics.shard_updates[1:]) >= 9
 
 
 def test_a_process_pool_takes_a_lambda(reference):

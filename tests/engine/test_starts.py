@@ -154,6 +154,7 @@ def test_no_values_are_no_start():
         assert ep.infer(two_camps(), start={}).converged
 
 
+@pytest.mark.slow
 def test_a_sampler_that_stays_in_one_mode_says_so():
     with pytest.warns(ep.AccuracyWarning, match="HMC stayed in one of several modes"):
         ep.infer(two_camps(), ep.solvers.HMC(2000, chains=1))

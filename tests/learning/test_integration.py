@@ -50,6 +50,7 @@ def fit():
     ("names", "tolerance"),
     [(["spread"], 0.003), (["spread", "mean"], 0.02), (["spread", "mean", "noise"], 0.1)],
 )
+@pytest.mark.slow
 def test_the_mixture_matches_brute_force_and_beats_the_mode(names, tolerance):
     weight, means, variances = brute_force(names)
     mean = (weight * means).sum(axis=0)

@@ -75,6 +75,7 @@ def test_a_logistic_regression_on_correlated_columns(sharded):
     assert post.diagnostics.loop_error == pytest.approx(1 - (post["x"].sd / sd).min(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_shape_and_rate_of_a_gamma():
     y, g = stats.gamma(3.0).ppf((np.arange(12) + 0.5) / 12), ep.FactorGraph()
     a, b = (g.variable(name, domain="positive") for name in "ab")

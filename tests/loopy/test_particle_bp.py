@@ -96,6 +96,7 @@ def test_far_modes_survive_even_when_faint_at_first(seed):
         (EPBP(300, sweeps=3, stratified=False), 0.06),
     ],
 )
+@pytest.mark.slow
 def test_the_older_methods_find_the_beliefs(solver, most):
     g = fields.cauchy_tree()
     assert l1(ep.infer(g, reseeded(solver)), densities(g, WIDE), WIDE) <= most

@@ -73,6 +73,7 @@ def test_points_that_fail_are_counted_and_warned_of():
         assert ep.infer(g).diagnostics.failed_points > 0
 
 
+@pytest.mark.slow
 def test_too_few_effective_points(monkeypatch):
     from epgraph.solvers.integration import sampling
 

@@ -122,6 +122,7 @@ def test_a_variable_between_bounds(high, integrate):
     )
 
 
+@pytest.mark.slow
 def test_both_modes_of_a_parameter_are_integrated():
     """The sign of a loading is not identified, and its prior prefers one."""
     y = np.array([4.0, -3.0, 5.0, -4.5, 3.5, 6.0, -5.0, 4.2])
@@ -188,6 +189,7 @@ def test_the_coefficient_and_noise_of_a_chain():
 
 
 @pytest.mark.filterwarnings("ignore::epgraph.AccuracyWarning")
+@pytest.mark.slow
 def test_many_scales_leave_an_intercept_and_a_slope_correlated():
     rng, items = generator(), np.repeat(np.arange(30), 4)
     x, true_sd = 10 + rng.normal(size=120), rng.lognormal(0, 0.2, 30)[items]
@@ -260,7 +262,8 @@ def test_other_solvers_take_the_same_graph(solver):
         )
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_frequency_is_found_among_its_aliases(seed):
     rng = np.random.default_rng(seed)
     t = rng.uniform(0, 12, 14)

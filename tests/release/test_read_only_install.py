@@ -21,6 +21,7 @@ print(ep.__file__, ep.infer(g)["x"].mean)
 """
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     """A file stands where each cache folder would go, which stops even the superuser."""
     package = tmp_path / "epgraph"
