@@ -86,7 +86,7 @@ def sum_spans(values: Array, starts: Array) -> Array:
 
 def effective_size(weights: Array) -> Array:
     """How many independent draws each row of normalised weights is worth."""
-    return 1 / np.einsum("ri,ri->r", weights, weights)
+    return 1 / np.einsum("...i,...i->...", weights, weights)
 
 
 @kernel

@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.numerics.quasi_random import normal_points
+from epgraph.numerics.weights import effective_size
 from epgraph.solvers.integration.integral import FINE_POINTS, Integral
 from epgraph.solvers.integration.modes import Mode
 from epgraph.solvers.integration.target import Target
@@ -59,7 +60,7 @@ def by_expansion(target: Target, mode: Mode) -> Integral | None:
             masses = _monomials(fine, degree) @ np.linalg.solve(triangle, basis.T @ heights)
             masses += logs.max() + _log_volumes(fine, mode) - np.log(FINE_POINTS)
             weights = softmax(masses)
-            if 1 / (weights @ weights) > _LEAST_SHARE * FINE_POINTS:
+            if effective_size(weights) > _LEAST_SHARE * FINE_POINTS:
                 points = mode.centre + fine @ mode.axes.T
                 return Integral(
                     "polynomial", float(logsumexp(masses)), points, weights, nodes, logs, volumes

@@ -13,6 +13,11 @@ _SPOILT = 0.05
 _NEGLIGIBLE = 1e-6  # a node of less weight costs a whole belief, and changes no summary
 
 
+def failures_as_zero(logs: Array) -> Array:
+    """Log densities, with −inf for the NaN of a point that failed."""
+    return np.where(np.isnan(logs), -np.inf, logs)
+
+
 class Integral(NamedTuple):
     """Weighted positions: `nodes`, at which the density was found, and many finer `points`."""
 
@@ -30,9 +35,7 @@ class Integral(NamedTuple):
 
     @property
     def node_weights(self) -> Array:
-        return softmax(
-            np.nan_to_num(self.node_logs, nan=-np.inf, neginf=-np.inf) + self.log_volumes
-        )
+        return softmax(failures_as_zero(self.node_logs) + self.log_volumes)
 
     def whitened(self, positions: Array) -> Array:
         mean = self.weights @ self.points

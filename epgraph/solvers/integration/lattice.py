@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
 from epgraph.numerics.quasi_random import uniform_points
-from epgraph.solvers.integration.integral import FINE_POINTS, Integral
+from epgraph.solvers.integration.integral import FINE_POINTS, Integral, failures_as_zero
 from epgraph.solvers.integration.modes import Mode
 from epgraph.solvers.integration.target import Target
 
@@ -56,7 +56,7 @@ class _Lattice:
     def _masses(self) -> tuple[Array, Array]:
         """The cells, and the logs of their masses."""
         cells, logs = np.array([*self.logs]), np.array([*self.logs.values()])
-        return cells, np.where(np.isnan(logs), -np.inf, logs) + self._log_volumes(cells)
+        return cells, failures_as_zero(logs) + self._log_volumes(cells)
 
     def fill(self) -> bool:
         """False if that takes too many cells."""

@@ -12,7 +12,8 @@ from scipy import special
 
 from epgraph.arrays import Array
 from epgraph.numerics.quasi_random import uniform_points
-from epgraph.solvers.integration.integral import Integral
+from epgraph.numerics.weights import effective_size
+from epgraph.solvers.integration.integral import Integral, failures_as_zero
 from epgraph.solvers.integration.modes import Mode
 from epgraph.solvers.integration.target import Target
 
@@ -72,7 +73,7 @@ def by_sampling(target: Target, modes: list[Mode]) -> Integral:
         log_proposal = np.logaddexp(np.append(log_proposal, old), _log_mixture(drawn, scores))
         nodes = np.vstack([nodes, frame.centre + new @ frame.axes.T])
         logs = np.append(logs, target(nodes[len(logs) :]))
-        masses = np.where(np.isnan(logs), -np.inf, logs) - log_proposal
+        masses = failures_as_zero(logs) - log_proposal
         effective = _effective(masses)
         # The first proposal may have missed a tail altogether.
         if (effective > budget.effective and len(logs) > count) or len(logs) >= budget.most:
@@ -92,7 +93,7 @@ def by_sampling(target: Target, modes: list[Mode]) -> Integral:
 
 def _integral(frame: Mode, nodes: Array, logs: Array, log_proposal: Array) -> Integral:
     volumes = np.linalg.slogdet(frame.axes)[1] - log_proposal
-    masses = np.where(np.isnan(logs), -np.inf, logs) + volumes
+    masses = failures_as_zero(logs) + volumes
     kept, log_evidence = masses > masses.max() - 25, float(special.logsumexp(masses))
     weights = np.exp(masses[kept] - log_evidence)
     return Integral(
@@ -122,7 +123,7 @@ def _log_mixture(mixture: list[_Component], points: Array) -> Array:
 
 
 def _effective(masses: Array) -> float:
-    return float(1 / (special.softmax(masses) ** 2).sum()) if masses.max() > -np.inf else 0.0
+    return float(effective_size(special.softmax(masses))) if masses.max() > -np.inf else 0.0
 
 
 def _refitted(
