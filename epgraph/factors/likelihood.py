@@ -17,6 +17,7 @@ wrapped as a `DeferredLikelihood`, so no other method ever meets one.
 """
 
 import copy
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -215,7 +216,7 @@ class Likelihood(Integrand):
 
     @property
     def count(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def observed(self) -> Array:
         """Which entries say anything."""

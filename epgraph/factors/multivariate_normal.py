@@ -1,5 +1,6 @@
 """Correlated Gaussian factors, given by a covariance or by a sparse precision."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import GaussianTerm, Noise
 from epgraph.factors.unknown_noise import as_multiple, traced_log_density, value_of
-from epgraph.graph import Factor, View
+from epgraph.graph import Expression, Factor, View
 from epgraph.graph.deferred import Call
-from epgraph.graph.unknown import Assignment, Unknown, unknowns_in
+from epgraph.graph.unknown import Assignment, Unknown, unknowns_in, variables_in
 
 
 class _Correlated(Factor):
@@ -60,6 +61,15 @@ class _Correlated(Factor):
         return traced_log_density(
             residual.reshape(-1, size), call, values, "cov", "precision", rank
         )
+
+    @classmethod
+    def _precision_scale(cls, call: Call, parameters: Collection[str]) -> Unknown | None:
+        others = dict(call.arguments)
+        precision = others.pop("precision", None)
+        moved = any(v.name in parameters for v in variables_in([*others.values()]))
+        if cls is not GMRF or moved or not isinstance(precision, Expression):
+            return None
+        return (precision.as_multiple() or (None,))[0]
 
     def _adopt(self, call: Call, values: Assignment) -> None:
         if multiple := as_multiple(call, "precision", values, call.arguments.get("rank")):

@@ -96,6 +96,12 @@ class Applied(Expression):
         return results
 
 
+def is_applied(item: Any) -> bool:
+    """Whether it is, or is made from, a result of `apply`."""
+    inside = item.operands if isinstance(item, Expression) else ()
+    return isinstance(item, Applied) or any(map(is_applied, inside))
+
+
 def _compiled_if_jax(function: Callable[..., Any], examples: list[Array]) -> Any:
     try:
         if not answers_in_jax(lambda: function(*examples)):

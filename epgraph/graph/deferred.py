@@ -10,7 +10,7 @@ import contextlib
 import copy
 import inspect
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64_if_loaded
 from epgraph.errors import ModelError, NeedsValue
-from epgraph.graph.applied import OUT_OF_RANGE
+from epgraph.graph.applied import OUT_OF_RANGE, is_applied
 from epgraph.graph.factor import Factor
 from epgraph.graph.factor_graph import batched
 from epgraph.graph.process import Process, Stretch
@@ -137,6 +137,10 @@ class Deferred(Factor):
     def has_plain_parameters(self) -> bool:
         return all(getattr(operand, "is_plain", True) for operand in unknowns_in(self._operands))
 
+    @property
+    def calls_a_function(self) -> bool:
+        return any(map(is_applied, unknowns_in(self._operands)))
+
     def _assignment(self, values: tuple[Any, ...]) -> Assignment:
         return Assignment({v.name: x for v, x in zip(self.views, values, strict=True)})
 
@@ -170,6 +174,9 @@ class DeferredCall(Deferred):
         for unknown in unknowns_in(self._affine):
             fixed = unknown.needs(fixed)
         return fixed
+
+    def precision_scale(self, parameters: Collection[str]) -> Unknown | None:
+        return self.kind._precision_scale(self.call, parameters)
 
     def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
         values = Assignment.of(values)

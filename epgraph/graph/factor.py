@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABCMeta
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from epgraph.errors import ModelError
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from epgraph.factors.transition import Transition
     from epgraph.graph.deferred import Call
     from epgraph.graph.factor_graph import FactorGraph
-    from epgraph.graph.unknown import Assignment
+    from epgraph.graph.unknown import Assignment, Unknown
     from epgraph.graph.variable import Variable
 
 
@@ -144,9 +144,23 @@ class Factor(metaclass=_FactorType):
         """False if a parameter reaches it through a user's function, or one such as a sine."""
         return type(self).__module__.startswith("epgraph.") and not hasattr(self, "function")
 
+    @property
+    def calls_a_function(self) -> bool:
+        """Whether an argument comes from `apply`, whose cost at each point is unknown."""
+        return False
+
     def variables_to_fix(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
         """`fixed`, and whichever others must have values before this is on views alone."""
         return fixed
+
+    def precision_scale(self, parameters: Collection[str]) -> Unknown | None:
+        """The number that multiplies its Gaussian precision, if these parameters do no more."""
+        return None
+
+    @classmethod
+    def _precision_scale(cls, call: Call, parameters: Collection[str]) -> Unknown | None:
+        """The same for a deferred call of this class."""
+        return None
 
     def log_density_at_each(self, points: Assignment) -> Array:
         """A row of terms for each point, which has all its variables; NaN where it is undefined."""

@@ -15,6 +15,7 @@ from epgraph.graph.unknown import Assignment
 from epgraph.runtime.progress import counted
 
 _TERMS_AT_ONCE = 2**18  # which stay in the cache
+_FEW_TERMS = 500
 _POINTS_AT_ONCE = 256  # between two signs of progress, if each calls a slow function
 
 
@@ -33,26 +34,32 @@ class Conditional:
 
     def __init__(self, graph: FactorGraph, parameters: Sequence[Variable]) -> None:
         self.graph, fixed = graph, {*parameters}
-        self._rest = {name: v for name, v in graph.variables.items() if v not in fixed}
+        self.rest = {name: v for name, v in graph.variables.items() if v not in fixed}
         self._shares = [
             (bool(fixed & own), own <= fixed) for own in ({*f.variables} for f in graph.factors)
         ]
         self.own = [f for f, (_, all_) in zip(graph.factors, self._shares, strict=True) if all_]
-        self.has_rest = bool(self._rest or graph.processes)
+        pairs = zip(graph.factors, self._shares, strict=True)
+        self.shared = [f for f, (some, all_) in pairs if some and not all_]
+        """The factors on both parameters and the rest."""
+        self.has_rest = bool(self.rest or graph.processes)
         self._compiled: dict[int, Any] = {}
 
     @property
     def may_be_rugged(self) -> bool:
         """False if the parameters only scale and shift things, which seldom makes many modes."""
-        touching = (
-            f for f, (some, _) in zip(self.graph.factors, self._shares, strict=True) if some
-        )
-        return not all(factor.has_plain_parameters for factor in touching)
+        return not all(factor.has_plain_parameters for factor in self.own + self.shared)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether `log_own` takes only microseconds for each of many points."""
+        few = sum(factor.count for factor in self.own) <= _FEW_TERMS
+        return few and not any(factor.calls_a_function for factor in self.own)
 
     def graph_at(self, values: Mapping[str, Array]) -> FactorGraph:
         """The other variables and their factors, which have the numbers that they had."""
         inner, values = FactorGraph(), Assignment(values)
-        inner.variables, inner.processes = self._rest, self.graph.processes
+        inner.variables, inner.processes = self.rest, self.graph.processes
         for factor, (some, all_) in zip(self.graph.factors, self._shares, strict=True):
             new = (
                 _Absent() if all_ else factor.conditioned_on(values) if some else copy.copy(factor)

@@ -219,7 +219,8 @@ def test_many_scales_leave_an_intercept_and_a_slope_correlated():
 def test_an_executor_gives_the_same_answer():
     with ThreadPoolExecutor(2) as executor:
         post = ep.infer(schools()[0], EP(executor=executor))
-    assert post.log_evidence == pytest.approx(ep.infer(schools()[0]).log_evidence, abs=1e-12)
+    one_by_one = ep.infer(schools()[0], EP(backbone="dense"))
+    assert post.log_evidence == pytest.approx(one_by_one.log_evidence, abs=1e-12)
 
 
 def test_fits_that_do_not_fit_in_memory_are_repeated(monkeypatch):

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix, dense
 from epgraph.compiling.kernels import chunks
 from epgraph.graph import Layout
-from epgraph.graph.view import scale_rows, single_entries
+from epgraph.graph.view import picking, scale_rows, single_entries
 from epgraph.posterior.beliefs.dense import ENTRIES_AT_ONCE, DenseBelief
 from epgraph.structure.conditioning import Prior
 
@@ -51,6 +51,9 @@ class ConditionedBelief(DenseBelief):
 
     def blocks(self, matrix: Matrix, size: int) -> Array:
         return super().blocks(matrix, size) if size > 1 else self.variances(matrix)[:, None, None]
+
+    def _variances_at(self, places: Array) -> Array:
+        return self.variances(picking(places, self.layout.size))
 
     def variances(self, matrix: Matrix) -> Array:
         out = np.full(matrix.shape[0], np.nan)

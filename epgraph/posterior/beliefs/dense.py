@@ -1,15 +1,17 @@
 """A Gaussian kept as a dense root of its covariance."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import blas_threads_for, chunks
-from epgraph.graph import FactorGraph, Layout
+from epgraph.graph import FactorGraph, Layout, View
+from epgraph.graph.view import Selection
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.roots import canonical_root, draws_from
+from epgraph.posterior.marginal import GaussianMarginal
 
 ENTRIES_AT_ONCE = 2**22  # 32 MB of working memory for each batch of rows
 
@@ -22,6 +24,22 @@ class DenseBelief(GaussianBelief):
     def __init__(self, layout: Layout, mean: Array, root: Array) -> None:
         super().__init__(layout, mean)
         self.root = root
+
+    def marginal(self, view: View) -> GaussianMarginal:
+        """Plain entries need no matrix, which counts where an integral asks each of its nodes."""
+        if not isinstance(view, Selection) or view.variable.name not in self.layout.slices:
+            return super().marginal(view)
+        places, whole = (
+            self.layout.slices[view.variable.name].start + view.entries,
+            super().marginal,
+        )
+        variances = partial(self._variances_at, places.ravel())
+        return GaussianMarginal(np.array(self.mean[places]), variances, lambda: whole(view).cov)
+
+    def _variances_at(self, places: Array) -> Array:
+        first = places.min(initial=len(self.mean))
+        rows = self.root[first : places.max(initial=0) + 1]
+        return np.einsum("ij,ij->i", rows, rows)[places - first]
 
     def blocks(self, matrix: Matrix, size: int) -> Array:
         out = np.empty((matrix.shape[0] // size, size, size))

@@ -110,9 +110,15 @@ class LoopSolver(ABC):
         run = self.begin(graph, start)
         stationary = run.loop.stationary and run.backbone.stationary
         with contextlib.closing(run.loop):
-            tol = self.tol * (_LOOSER if stationary else 1.0)
-            run.iterate(min(tol, max(self.tol, USABLE)), self.max_sweeps, False, "a fit")
+            run.iterate(
+                self.looser_tol if stationary else self.tol, self.max_sweeps, False, "a fit"
+            )
             return self.result(run)
+
+    @property
+    def looser_tol(self) -> float:
+        """For a fit of an integral, if its evidence is stationary."""
+        return min(_LOOSER * self.tol, max(self.tol, USABLE))
 
     def iterate(self, run: Run, start: Posterior | Values | None) -> Run:
         """The run that has the answer, which may come from another start than the first."""

@@ -112,9 +112,20 @@ class EP(LoopSolver):
     ) -> Posterior:
         executor = None if any(factor.as_shards() for factor in graph.factors) else self.executor
         inner = replace(self, executor=None) if executor else self
+        free = {
+            name: getattr(self, name) for name in ("tol", "progress", "checkpoint", "integrate")
+        }
+        plain_tol = self.looser_tol if self == EP(**free) else None
         with running("EP", self.progress):
             return over_parameters(
-                graph, parameters, start, inner.estimate, inner.by_messages, executor
+                graph,
+                parameters,
+                start,
+                inner.estimate,
+                inner.by_messages,
+                executor,
+                False,
+                plain_tol,
             )
 
     def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:

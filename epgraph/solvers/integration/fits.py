@@ -16,12 +16,13 @@ from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.limits import memory_budget
 from epgraph.posterior import Posterior
 from epgraph.runtime.progress import counted
+from epgraph.solvers.integration.together import Together
 
 Solve = Callable[[FactorGraph, Any], Posterior]
 """From a graph and a start."""
 
 USABLE = 0.05  # sds from a fixed point; a run that ends further has no evidence worth comparing
-_TOGETHER = 8  # fits that start from what was known before them, however many cores there are
+_AT_ONCE = 8  # fits that start from what was known before them, however many cores there are
 _SHARE_OF_MEMORY, _MOST_KEPT = 1 / 16, 2000
 _TINY = 300
 _WORTH_THREADS = 5000  # numbers and sites; smaller fits are mostly Python, and hold its lock
@@ -31,6 +32,7 @@ class Fits:
     """Each starts from its nearest neighbour. Only the best are kept, within a budget of memory.
 
     `build` takes a position. If `is_pure`, its graphs may be solved after others have been built.
+    Only what cannot be fitted `together` is built at all.
     """
 
     def __init__(
@@ -40,9 +42,12 @@ class Fits:
         start: Any = None,
         executor: Any = None,
         is_pure: bool = True,
+        together: Together | None = None,
     ) -> None:
         self._build, self._solve, self._start = build, solve, start
         self._executor, self._is_pure = executor, is_pure
+        self.together, self._at_once = together, together.at_once if together else _AT_ONCE
+        self._suits_together = False
         self._kept: dict[bytes, tuple[float, Posterior]] = {}
         self.whiten: Array | None = None
         """What makes distances between positions comparable."""
@@ -50,12 +55,16 @@ class Fits:
         """Of the fits so far; and of the numbers and sites in one."""
         self.capacity = _MOST_KEPT
 
-    def at(self, positions: Array, priors: Array) -> list[float | Exception]:
-        """The log evidences. With the log `priors`, they rank the fits."""
+    def at(self, positions: Array, priors: Array, insist: bool) -> list[float | Exception]:
+        """The log evidences. With the log `priors`, they rank the fits.
+
+        Unless one `insist`s, a fit that fails `together` with others is not tried alone,
+        provided that some have worked that way.
+        """
         results: list[float | Exception] = []
-        for rows in counted(chunks(len(positions), _TOGETHER), f"sets of {_TOGETHER} fits"):
+        for rows in counted(chunks(len(positions), self._at_once), f"sets of {self._at_once} fits"):
             for position, prior, fit in zip(
-                positions[rows], priors[rows], self._fitted(positions[rows]), strict=True
+                positions[rows], priors[rows], self._fitted(positions[rows], insist), strict=True
             ):
                 if isinstance(fit, Exception):
                     results.append(fit)
@@ -69,15 +78,24 @@ class Fits:
         """Those that were not kept are fitted again."""
         fits: list[Any] = [self._kept.get(p.tobytes(), (0, None))[1] for p in positions]
         missing = np.flatnonzero([fit is None for fit in fits])
-        for rows in counted(chunks(len(missing), _TOGETHER), f"sets of {_TOGETHER} fits"):
+        for rows in counted(chunks(len(missing), self._at_once), f"sets of {self._at_once} fits"):
             for k, fit in zip(missing[rows], self._fitted(positions[missing[rows]]), strict=True):
                 fits[k] = fit
         return fits
 
-    def _fitted(self, positions: Array) -> list[Posterior | Exception]:
+    def _fitted(self, positions: Array, insist: bool = True) -> list[Posterior | Exception]:
         self.count += len(positions)
-        tasks = list(zip(positions, self._neighbours(positions), strict=True))
-        threaded = self._is_pure and self.size > _WORTH_THREADS and self.capacity > 4 * _TOGETHER
+        starts = self._neighbours(positions)
+        fits = self.together(positions, starts) if self.together else [None] * len(positions)
+        self._suits_together |= any(fit is not None for fit in fits)
+        if self._suits_together and not insist:
+            return [InferenceError("the fit is slow") if fit is None else fit for fit in fits]
+        left = [(positions[k], starts[k]) for k, fit in enumerate(fits) if fit is None]
+        alone = iter(self._each_alone(left) if left else ())
+        return [next(alone) if fit is None else fit for fit in fits]
+
+    def _each_alone(self, tasks: list[tuple[Array, Any]]) -> list[Posterior | Exception]:
+        threaded = self._is_pure and self.size > _WORTH_THREADS and self.capacity > 4 * _AT_ONCE
         if not (threaded or self._executor):
             with single_threaded_blas() if 0 < self.size < _TINY else nullcontext():  # set once
                 return [

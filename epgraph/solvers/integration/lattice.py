@@ -67,11 +67,14 @@ class _Lattice:
             * 100
         )
         live = np.zeros((1, self.target.size), int)
+        if self.target.has_spare_room and not self.logs:  # all that a Gaussian would need
+            reach = _STRETCH * np.arcsinh(np.sqrt(2 * _DEPTH) / _STRETCH) / self.spacing
+            live = np.indices([2 * int(reach) + 1] * len(centre)).reshape(len(centre), -1).T - int(
+                reach
+            )
+            live = live[np.linalg.norm(live, axis=1) <= reach]
         while True:
-            around = {
-                *map(tuple, np.vstack([live, *(live + move for move in self._moves)]).tolist())
-            }
-            if new := sorted(around - self.logs.keys()):
+            if new := self._unknown_around(live):
                 self.logs.update(zip(new, self.target(self._positions(np.array(new))), strict=True))
             if len(self.logs) > _MOST_CELLS:
                 return False
@@ -89,8 +92,16 @@ class _Lattice:
                     > masses.max() - _DEPTH
                 ],
             )
-            if not new and len(was) == len(live):
+            if not new and np.array_equal(was, live):
                 return bool(np.isfinite(masses.max()))
+
+    def _unknown_around(self, live: Array) -> list[Cell]:
+        """On a line, one more at each end saves a call for the price of a point."""
+        moves = np.vstack([0 * self._moves[:1], self._moves])
+        new = {*map(tuple, np.vstack(live + moves[:, None]).tolist())} - self.logs.keys()
+        if new and self.target.size == 1 and self.target.has_spare_room:
+            new |= {(k + int(np.sign(k)),) for (k,) in new} - self.logs.keys()
+        return sorted(new)
 
     def _neighbours(self, cells: Array, masses: Array) -> tuple[Array, Array]:
         """How much higher the next cells are, ahead and behind on each axis; NaN if not known."""

@@ -13,6 +13,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.numerics.quasi_random import normal_points
+from epgraph.solvers.integration.integral import failures_as_zero
 from epgraph.solvers.integration.target import Target
 
 _STEP = 0.3  # sds, for differences
@@ -21,6 +22,7 @@ _SETTLED = 4.0  # the curvature must be within this factor of that which its axe
 _MOST_STEPS, _MOST_STALLS, _MOST_RETREATS = 80, 8, 5
 _LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 120.0  # on a log scale: a step, an sd, and a position
 _SHRINK, _GROW = 1e-3, 30.0  # an axis changes by at most these factors in a step
+_ODD_SCALE = 3.0  # its log
 _TIE = 1e-5  # a relative change in the curvature, far above rounding and below its own error
 _SAME = 2.0  # sds from a known mode, at which a climb has found nothing new
 _NEGLIGIBLE = 12.0  # nats of mass below the best mode
@@ -36,6 +38,8 @@ class Mode(NamedTuple):
     centre: Array
     axes: Array
     height: float
+    at_a_wall: bool = False
+    """Whether the climb ended beside values that have no density."""
 
     @property
     def log_mass(self) -> float:
@@ -47,7 +51,7 @@ class Mode(NamedTuple):
 
 def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) -> list[Mode]:
     """Those that hold mass, the heaviest first. `axes` are a guess at those around `start`."""
-    first = _heights(target, start[None])[0]
+    start, first = _better_start(target, start, explore)
     guess = (
         np.diag(np.minimum(target.coordinates.spread, 1.0 + np.abs(start)))
         if axes is None
@@ -68,6 +72,16 @@ def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) 
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
+def _better_start(target: Target, start: Array, explore: bool) -> tuple[Array, float]:
+    """With its height. The centre of a vague prior may be an absurd scale: so 1 is tried too."""
+    plain = np.where(target.coordinates.is_linear | (np.abs(start) < _ODD_SCALE), start, 0.0)
+    if explore and target.has_spare_room and (plain != start).any():
+        heights = _heights(target, np.array([start, plain]), insist=False)
+        if heights.max() > -np.inf:
+            return (start, plain)[heights.argmax()], heights.max()
+    return start, _heights(target, start[None])[0]
+
+
 def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[Mode]:
     """Climb from those of some points about the priors that may lie below another mode."""
     size, thorough = target.size, target.is_cheap or (target.may_be_rugged and not target.is_costly)
@@ -75,7 +89,7 @@ def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[
     count = count if modes else max(count, 8 * size + 8)
     for _ in range(2):
         starts = _spread_out(target, modes, count)
-        heights = _heights(target, starts)
+        heights = _heights(target, starts, insist=thorough or not modes)
         order = np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]
         scaled = starts / target.coordinates.spread
         gaps = np.linalg.norm(scaled[order, None] - scaled, axis=2) if len(order) else scaled[:0]
@@ -89,7 +103,7 @@ def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[
                 _heights(target, (starts[order] + modes[0].centre) / 2) < heights[order] - 1
             ]
         for tried, k in enumerate(order[:_MOST_STARTS]):
-            if tried >= (2 + size // 2) * max(1, len(modes)):
+            if tried >= (2 + size // 2) * max(1, _count_peaks(modes)):
                 break
             # Its first differences must not reach across a valley.
             room = np.sort(np.linalg.norm(scaled - scaled[k], axis=1))[1] if size == 1 else 1.0
@@ -97,10 +111,15 @@ def _with_other_starts(target: Target, modes: list[Mode], guess: Array) -> list[
                 target, Mode(starts[k], guess * np.clip(room, 1e-3, 1.0), heights[k]), modes
             )
             modes = modes if any(mode is known for known in modes) else [*modes, mode]
-        if len(modes) < _MANY_MODES or target.is_costly:
+        if _count_peaks(modes) < _MANY_MODES or target.is_costly:
             break
         count *= 4
     return modes
+
+
+def _count_peaks(modes: list[Mode]) -> int:
+    """A wall stops each climb at another place, which is no sign of a rugged density."""
+    return sum(not mode.at_a_wall for mode in modes)
 
 
 def _spread_out(target: Target, modes: list[Mode], count: int) -> Array:
@@ -124,8 +143,11 @@ def climb(target: Target, here: Mode, known: list[Mode]) -> Mode:
                 return mode
         target.measure_by(here.axes)
         if (measured := _differences(target, here)) is None:
-            break
+            return here._replace(at_a_wall=True)
         axes, gradient, curvature = measured
+        was_at_a_wall, here = here.at_a_wall, here._replace(at_a_wall=(axes != here.axes).any())
+        if was_at_a_wall and here.at_a_wall and any(mode.height > here.height for mode in known):
+            break
         precisions, directions = _principal(curvature)
         axes, gradient = axes @ directions, gradient @ directions
         floor = np.abs(axes[is_log]).max(axis=0, initial=0.0) ** 2 / _WIDEST**2
@@ -178,9 +200,16 @@ def _along(target: Target, here: Mode, step: Array, slope: float) -> Mode | None
     longest = np.abs(step[~target.coordinates.is_linear]).max(initial=1e-300)
     share = min(1.0, _LONGEST / longest)
 
+    known: dict[float, float] = {}
+    if target.is_closed_form:  # the likeliest trials, in one call
+        shares = share * np.array([1, 2, 4, 1 / 4, 1 / 16])
+        heights = _heights(target, here.centre + shares[:, None] * step)
+        known = dict(zip(shares, heights, strict=True))
+
     def moved(share: float) -> Mode:
         centre = here.centre + share * step
-        return Mode(centre, here.axes, _heights(target, centre[None])[0])
+        height = known[share] if share in known else _heights(target, centre[None])[0]
+        return here._replace(centre=centre, height=height)
 
     best = moved(share)
     if best.height - here.height > 0.55 * slope * share:  # flatter than a parabola, as exp is
@@ -195,12 +224,8 @@ def _along(target: Target, here: Mode, step: Array, slope: float) -> Mode | None
     return best if best.height > here.height else None
 
 
-def _heights(target: Target, positions: Array) -> Array:
-    return (
-        np.nan_to_num(target(positions), nan=-np.inf, neginf=-np.inf)
-        if len(positions)
-        else np.zeros(0)
-    )
+def _heights(target: Target, positions: Array, insist: bool = True) -> Array:
+    return failures_as_zero(target(positions, insist)) if len(positions) else np.zeros(0)
 
 
 def _require_proper(target: Target, mode: Mode) -> None:

@@ -28,11 +28,12 @@ _WIDER = 1.15  # too wide a proposal costs little, and too narrow a one much
 class _Budget(NamedTuple):
     first: int
     effective: int
-    """With this many, a 2.5% point is good to about 0.02 sd, or 0.07."""
+    """With this many, a 2.5% point is good to about 0.02, 0.04 or 0.07 sd."""
     most: int
 
 
-_CHEAP, _FITTED = _Budget(1024, 20_000, 2**17), _Budget(128, 1000, 2**13)
+_CHEAP, _SLOW = _Budget(1024, 20_000, 2**17), _Budget(512, 4000, 2**16)
+_FITTED = _Budget(128, 1000, 2**13)
 
 
 class _Component(NamedTuple):
@@ -53,7 +54,8 @@ class _Component(NamedTuple):
 
 
 def by_sampling(target: Target, modes: list[Mode]) -> Integral:
-    budget, frame, size = _CHEAP if target.is_cheap else _FITTED, modes[0], target.size
+    budget = _CHEAP if target.is_quick else _SLOW if target.is_cheap else _FITTED
+    frame, size = modes[0], target.size
     shares = special.softmax([mode.log_mass / 2 for mode in modes])
     mixture = [
         _Component(share, frame.whitened(mode.centre), np.linalg.solve(frame.axes, mode.axes))

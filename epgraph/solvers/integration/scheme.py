@@ -69,7 +69,8 @@ def integrate(
         modes = find_modes(target, start, axes, explore)
         task.show("integrating over the parameters")
         failures, integral = target.failures, None
-        if len(modes) == 1 and target.size > 1 and not target.is_cheap:
+        on_lattice = target.size == 1 or (target.is_cheap and target.size in SPACINGS)
+        if len(modes) == 1 and not (on_lattice or target.is_quick):
             integral = by_expansion(target, modes[0])
         if len(modes) == 1 and target.size in SPACINGS:
             integral = integral or on_a_lattice(target, modes[0])

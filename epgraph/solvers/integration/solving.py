@@ -1,5 +1,6 @@
 """Solving a graph that has parameters, with any solver for the rest."""
 
+import contextlib
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from scipy.special import logsumexp, softmax
 from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, quietly, warn
 from epgraph.graph import FactorGraph, Variable
+from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.runtime.progress import counted
@@ -18,8 +20,10 @@ from epgraph.solvers.ep.stopping import require_same_graph
 from epgraph.solvers.integration.fits import Fits, Solve
 from epgraph.solvers.integration.scheme import Integrated, integrate
 from epgraph.solvers.integration.target import Target
+from epgraph.solvers.integration.together import Together
 from epgraph.structure.conditional import Conditional
 from epgraph.structure.coordinates import Coordinates
+from epgraph.structure.copies import Copies
 from epgraph.structure.refusals import require_factors
 from epgraph.structure.values import Values, checked_values
 
@@ -37,10 +41,12 @@ def over_parameters(
     solve: Solve,
     executor: Any = None,
     reweigh: bool = False,
+    plain_tol: float | None = None,
 ) -> Posterior:
     """`estimate` fits at each point. `solve` fits at the heaviest, with its checks and warnings.
 
     With `reweigh` it fits at every node of the answer, and its evidence corrects their weights.
+    If `estimate` is default EP to within `plain_tol`, a small model's fits run together instead.
     """
     started = time.perf_counter()
     require_factors(graph)
@@ -51,9 +57,20 @@ def over_parameters(
     def build(position: Array) -> FactorGraph:
         return conditional.graph_at(coordinates.values(position)[0])
 
-    fits = Fits(build, estimate, inner_start, executor) if conditional.has_rest else None
+    fits = together = None
+    if conditional.has_rest:
+        if plain_tol is not None:
+            with quietly(), contextlib.suppress(*OUT_OF_RANGE):
+                copies = Copies(conditional, coordinates.values(position)[0])
+                together = Together(copies, coordinates, plain_tol)
+        fits = Fits(build, estimate, inner_start, executor, together=together)
     target = Target(
-        coordinates, conditional.log_own, conditional.fault, fits, conditional.may_be_rugged
+        coordinates,
+        conditional.log_own,
+        conditional.fault,
+        fits,
+        conditional.may_be_rugged,
+        conditional.is_quick,
     )
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
     found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
@@ -66,7 +83,7 @@ def over_parameters(
         heaviest = int(found.weights.argmax())
         inner = build(found.nodes[heaviest])
         # From scratch where there may be several modes, so that they are looked for.
-        simple = all(factor.is_log_concave or factor.gaussian() for factor in inner.factors)
+        simple = together or all(f.is_log_concave or f.gaussian() for f in inner.factors)
         warm = found.fits[heaviest] if simple or inner_start is not None else None
         central = solve(inner, None if reweigh else warm)
         diagnostics, converged = central.diagnostics, central.converged

@@ -15,6 +15,7 @@ class Target:
     """The `log_prior` of values by name, and the evidence from `fits` if any variables are left.
 
     `fault` explains a prior that is not finite. One that `may_be_rugged` is searched harder.
+    A prior `is_quick` if tens of thousands of points are no burden.
     """
 
     def __init__(
@@ -24,11 +25,13 @@ class Target:
         fault: Callable[[Mapping[str, Array]], Exception],
         fits: Fits | None,
         may_be_rugged: bool = False,
+        is_quick: bool = False,
     ) -> None:
         self.coordinates, self.fits, self.size = coordinates, fits, coordinates.size
         self._log_prior, self._fault = log_prior, fault
         self._errors: dict[bytes, Exception] = {}
         self.failures, self.may_be_rugged = 0, may_be_rugged
+        self.is_quick = is_quick and fits is None
 
     @property
     def is_cheap(self) -> bool:
@@ -38,23 +41,37 @@ class Target:
     def is_costly(self) -> bool:
         return self.fits is not None and self.fits.size > _LARGE
 
+    @property
+    def has_spare_room(self) -> bool:
+        """Whether a call costs much more than one more point in it, if that is near the others."""
+        return self.fits is None or self.fits.together is not None
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether that holds wherever the point is."""
+        return self.fits is None or bool(self.fits.together and self.fits.together.is_exact)
+
     def measure_by(self, axes: Array) -> None:
         """Take the columns of `axes` as one sd each, in looking for a fit's neighbours."""
         if self.fits:
             self.fits.whiten = np.linalg.pinv(axes)
 
-    def __call__(self, positions: Array) -> Array:
-        """−inf where the density is zero, and NaN where it could not be found."""
+    def __call__(self, positions: Array, insist: bool = True) -> Array:
+        """−inf where the density is zero, and NaN where it could not be found.
+
+        `insist` is that of `Fits.at`.
+        """
         values, logs = self.coordinates.values(positions)
         with np.errstate(invalid="ignore"):
             logs = logs + self._log_prior(values)
         if self.fits and len(possible := np.flatnonzero(np.isfinite(logs))):
             for k, found in zip(
-                possible, self.fits.at(positions[possible], logs[possible]), strict=True
+                possible, self.fits.at(positions[possible], logs[possible], insist), strict=True
             ):
                 if isinstance(found, Exception):
                     self._errors[positions[k].tobytes()] = found
                 logs[k] += np.nan if isinstance(found, Exception) else found
+        logs[logs == np.inf] = np.nan
         self.failures += int(np.isnan(logs).sum())
         return logs
 
