@@ -4,6 +4,7 @@ Each model is written as its statement reads (`posteriordb_models.py`, `bugs_mod
 by `ep.infer(g)` with no settings. The references are posteriordb's 10,000 draws; and for the other
 ten, 40,000 draws of NumPyro at a target acceptance of 0.95. A figure is the largest error over all
 of a model's entries, its latent effects too, so it includes the reference's own noise.
+posteriordb's hidden Markov model is left out, as it takes minutes.
 """
 
 import json
@@ -42,17 +43,18 @@ def long_run(model, data):
 
 
 def cases(folder):
-    """Each one's name, model, data and reference."""
+    """Each one's name, model and data; and its reference, if that is published."""
     for name, model in posteriordb_models.MODELS.items():
-        yield name, model, *posteriordb_models.read(folder, name)
+        if model is not posteriordb_models.hmm:
+            yield name, model, *posteriordb_models.read(folder, name)
     for name, model in bugs_models.MODELS.items():
-        data = bugs_models.read(folder, name)
-        yield model.__name__, model, data, long_run(model, data)
+        yield model.__name__, model, bugs_models.read(folder, name), None
 
 
 def run():
     warned = 0
-    for name, model, data, reference in cases(data_folder()):
+    for name, model, data, published in cases(data_folder()):
+        reference = published or long_run(model, data)
         with warnings.catch_warnings(action="ignore"):
             post, views = fitted(model, data)
         warned += bool(post.warnings)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from epgraph.arrays import Array
+from epgraph.numerics.weights import effective_size
 
 LogFactor = Callable[[Array, Array], Array]
 """(points, problems) -> log factor. Points are shaped (nodes, len(problems), dimension)."""
@@ -133,7 +134,7 @@ def _tempered(log_ratio: Array, log_weights: Array, dimension: int) -> tuple[Arr
     power = np.ones(log_ratio.shape[1])
     for _ in range(_MOST_ITERATIONS):
         weights = softmax(power * log_ratio + log_weights[:, None], axis=0)
-        few = 1 / (weights**2).sum(axis=0) < enough
+        few = effective_size(weights.T) < enough
         if not few.any():
             break
         power[few] *= 0.5

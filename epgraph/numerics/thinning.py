@@ -12,7 +12,7 @@ _FAR = 6.0  # sds, beyond which a point counts as no further
 _RIDGE = 1e-7  # lets moments that the points cannot reach go unmatched
 
 
-def best_thinned(
+def thinned(
     scores: Array, weights: Array, count: int, many: Array, their_weights: Array
 ) -> tuple[Array, Array]:
     """Rows and weights that match the mean and covariance of `many`, and come near their tails.
@@ -20,19 +20,23 @@ def best_thinned(
     Among few points, one that lies far out can decide a variance: so several sets are tried.
     """
 
+    def candidate(phase: float) -> tuple[Array, Array]:
+        rows, shares = _thinned(scores, weights, count, phase)
+        return rows, matching_moments(scores[rows], shares, many, their_weights)
+
     def tails(z: Array) -> Array:
         return np.column_stack([z, z**2, np.exp(z.clip(max=_FAR)), np.exp(-z.clip(min=-_FAR))])
 
-    def candidate(phase: float) -> tuple[float, Array, Array]:
-        rows, shares = thinned(scores, weights, count, phase)
-        shares = matching_moments(scores[rows], shares, many, their_weights)
-        return float(np.abs(shares @ tails(scores[rows]) - wanted).max()), rows, shares
+    if count >= _FEW:
+        return candidate(0.5)
+    wanted, candidates = (
+        their_weights @ tails(many),
+        map(candidate, (np.arange(_TRIES) + 0.5) / _TRIES),
+    )
+    return min(candidates, key=lambda c: np.abs(c[1] @ tails(scores[c[0]]) - wanted).max())
 
-    wanted, tries = their_weights @ tails(many), _TRIES if count < _FEW else 1
-    return min(map(candidate, (np.arange(tries) + 0.5) / tries), key=lambda c: c[0])[1:]
 
-
-def thinned(scores: Array, weights: Array, count: int, phase: float = 0.5) -> tuple[Array, Array]:
+def _thinned(scores: Array, weights: Array, count: int, phase: float) -> tuple[Array, Array]:
     """The rows of about `count` points by systematic sampling, and their weights.
 
     The tails get more than their share, since quantiles and variances are decided there.

@@ -19,7 +19,9 @@ from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.factors.likelihood import Likelihood
 from epgraph.graph import Factor
 from epgraph.graph.unknown import Assignment
+from epgraph.limits import memory_budget
 from epgraph.numerics.pareto import pareto_smoothed
+from epgraph.numerics.weights import effective_size
 from epgraph.posterior import cavities
 from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.posterior.beliefs.mixture import MixtureMarginal
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior
 
 _TERMS_AT_ONCE = 2**22
+_BYTES_A_TERM = 256  # eight arrays of them may take a quarter of the memory
 _FEWEST_EFFECTIVE = 100  # points; with fewer, a log density may be off by more than 0.1
 
 
@@ -101,22 +104,25 @@ class OverNodes:
         """The mean and variance of the mixture."""
         view = self._view()
         if self._is_on_parameters:
-            pieces = [
-                (view.at_each(some), logs.reshape(-1, *view.shape))
-                for some, logs in self._at_points()
-            ]
-            means, logs = map(np.concatenate, zip(*pieces, strict=True))
-            spreads, logs = np.zeros(()), np.apply_along_axis(_smoothed, 0, logs)
-            self._judge(1 / (softmax(logs, axis=0) ** 2).sum(axis=0))
-        else:
-            rows = [
-                (*cavities.cavity(*pair), cavities.leave_one_out(*pair)) for pair in self._fits()
-            ]
-            means, spreads, densities = map(np.array, zip(*rows, strict=True))
-            logs = (np.log(self._belief.nodes.weights) - np.nan_to_num(densities).T).T
-        weights = softmax(logs, axis=0)
-        mean = (weights * means).sum(axis=0)
-        return mean, (weights * (spreads + (means - mean) ** 2)).sum(axis=0)
+            at_once = int(memory_budget() / _BYTES_A_TERM / len(self._belief.points.weights)) + 1
+            pieces = [self._reweighed(view, entries) for entries in chunks(view.size, at_once)]
+            mean, var, effective = np.hstack(pieces)
+            self._judge(effective)
+            return mean.reshape(view.shape), var.reshape(view.shape)
+        rows = [(*cavities.cavity(*pair), cavities.leave_one_out(*pair)) for pair in self._fits()]
+        means, spreads, densities = map(np.array, zip(*rows, strict=True))
+        logs = (np.log(self._belief.nodes.weights) - np.nan_to_num(densities).T).T
+        return _mixed(softmax(logs, axis=0), means, spreads)
+
+    def _reweighed(self, view: Any, entries: slice) -> Array:
+        """The mean, variance and effective points of these flat entries, each without its own."""
+        pieces = [
+            np.array([view.at_each(some).reshape(logs.shape)[:, entries], logs[:, entries]])
+            for some, logs in self._at_points()
+        ]
+        values, logs = np.concatenate(pieces, axis=1)
+        weights = softmax(np.apply_along_axis(_smoothed, 0, logs), axis=0)
+        return np.array([*_mixed(weights, values, 0.0), effective_size(weights.T)])
 
     def corrected(self) -> Marginal:
         if self._is_on_parameters:  # nothing was approximated
@@ -124,6 +130,11 @@ class OverNodes:
         return _Corrected(
             [fit.corrected(factor) for fit, factor in self._fits()], self._belief.nodes.weights
         )
+
+
+def _mixed(weights: Array, means: Array, variances: Array | float) -> tuple[Array, Array]:
+    mean = (weights * means).sum(axis=0)
+    return mean, (weights * (variances + (means - mean) ** 2)).sum(axis=0)
 
 
 def _smoothed(logs: Array) -> Array:

@@ -66,6 +66,16 @@ class SiteGroup(ABC, Generic[NaturalT, MeanT]):
             return source
         return np.full(self.count, self.factor.position if source is None else -1)
 
+    def entries(self) -> Array:
+        """Beside `sources`: the flat index within that factor."""
+        return getattr(self.factor, "entry", np.arange(self.count))
+
+    def leave_one_out(
+        self, index: Index, cavity: NaturalT, marginal: MeanT, tilted: Tilted[MeanT]
+    ) -> Array | None:
+        """At the end of a run, the log predictive densities of the `entries` of these sites."""
+        return tilted.log_z
+
     def labels(self, sites: Array) -> list[str]:
         """For each of these sites, the label of the factor that the user added."""
         if (graph := self.factor.graph) is None:

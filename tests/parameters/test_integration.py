@@ -82,7 +82,7 @@ def test_twenty_parameters_with_skew_and_heavy_tails():
     for k, distribution in enumerate(each):
         g.add(f.Prior(g.variable(f"x{k}", 10), distribution))
     post = ep.infer(g, EP(integrate=["x0", "x1"]))
-    assert not post.warnings and post.log_evidence == pytest.approx(0, abs=0.03)
+    assert not post.warnings and post.log_evidence == pytest.approx(0, abs=0.01)
     for name, distribution in zip(post, each, strict=True):
         assert_follows(post[name], distribution, 0.07)
 

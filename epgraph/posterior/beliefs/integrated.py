@@ -12,7 +12,7 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.graph import Expression, FactorGraph, Layout, View
 from epgraph.graph.process import Process
-from epgraph.numerics.thinning import matching_moments, thinned
+from epgraph.numerics.thinning import thinned
 from epgraph.posterior.belief import Belief
 from epgraph.posterior.beliefs.between_nodes import BetweenNodes
 from epgraph.posterior.beliefs.mixture import MixtureBelief, MixtureMarginal
@@ -102,8 +102,7 @@ class IntegratedBelief(Belief):
         if count not in self._interpolations:
             chosen = np.arange(count)
             if count < len(weights):
-                chosen, weights = thinned(scores, weights, count)
-                weights = matching_moments(scores[chosen], weights, scores, self.points.weights)
+                chosen, weights = thinned(scores, weights, count, scores, weights)
             self._interpolations[count] = self._spline(scores[chosen]), weights
         return self._interpolations[count]
 

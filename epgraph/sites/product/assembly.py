@@ -10,7 +10,7 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.families.scalar import ScalarFamily
 from epgraph.families.stretched import Stretched
 from epgraph.graph import Factor, Variable
-from epgraph.graph.factor_graph import UnknownName
+from epgraph.graph.factor_graph import UnknownName, batched
 from epgraph.sites.choose import as_integrand
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.base import PortedSites
@@ -48,6 +48,20 @@ def make_stores(variables: Mapping[str, Variable], chosen: Mapping[str, Any]) ->
         for key, own in alike.items()
     ]
     return {name: store for store in stores for name in store.layout.slices}
+
+
+def by_store(batch: Factor, stores: Mapping[str, Store]) -> list[Factor]:
+    """The batch, cut up if its factors are on variables of one domain but of several families."""
+
+    def stores_of(factor: Factor) -> tuple[frozenset[Store | None], ...]:
+        return tuple(frozenset(stores.get(v.name) for v in view.variables) for view in factor.views)
+
+    if not batch.members or all(len(own) == 1 for own in stores_of(batch)):
+        return [batch]
+    alike: dict[Any, list[Factor]] = defaultdict(list)
+    for factor in batch.originals:
+        alike[stores_of(factor)].append(factor)
+    return [piece for factors in alike.values() for piece in batched(factors)]
 
 
 def mixed_sites(

@@ -82,6 +82,10 @@ class NumericalSites(ProductSites):
         """The log of factor^power. `real` is the (mean, cov) of the real views' cavities."""
         return power * self.arguments.evaluate(members, values)
 
+    def log_prior(self, members: Array, x: Array, sds_away: Array) -> Array | float:
+        """Of other factors on a continuous entry, if these sites stand for them too."""
+        return 0.0
+
     def real_moments(
         self, members: Array, rule: integration.Weighted, real: Any, power: float
     ) -> tuple[Array, Array]:
@@ -138,6 +142,7 @@ class NumericalSites(ProductSites):
                 gap = np.abs(points[:, :, axis] - centre[which, axis])
                 sds_away = np.maximum(sds_away, gap / np.sqrt(cov[which, axis, axis]))
                 sds_away[np.abs(points[:, :, axis]) >= _LOG_RANGE] = np.inf
+                total += power * self.log_prior(at, x, sds_away)
             cavity = real and (real.mean[which], real.cov[which])
             log_factor = self.log_factor(at, values, cavity, power)
             arguments = [values[position] for position in sorted(values)]
@@ -164,7 +169,7 @@ class NumericalSites(ProductSites):
             cov[:, axis, axis] = sd**2
             alone = len(self.ports) == len(self.factor.views) == 1
             if alone and isinstance(self.factor, Likelihood):
-                landmarks += _landmarks(self.factor.take(members), entry, members)
+                landmarks += landmarks_of(self.factor.take(members), entry, members)
         return centre, cov, landmarks
 
     def _mixed(self, members: Array, given: list[Integral], cavities: list[Any]) -> Integral:
@@ -214,7 +219,7 @@ def _expected(rule: integration.Weighted, axis: int, entry: Entry, cavity: Any) 
     return Parameters(*moments)
 
 
-def _landmarks(factor: Likelihood, entry: Entry, members: Array) -> Landmarks:
+def landmarks_of(factor: Likelihood, entry: Entry, members: Array) -> Landmarks:
     """A factor's landmarks, on the unconstrained scale of its one argument."""
     domain, scale = entry.port.family.domain, entry.slope[members]
     marks: Landmarks = []

@@ -34,7 +34,11 @@ class PrecisionSites(NumericalSites):
         super().__init__(arguments, real)
         self.gaussians = 0
         self.y, self.precision = y, arguments.entries[0]
-        self._is_plain, self._to_precision = not to_precision, to_precision or (lambda _, x: x)
+        self._to_precision = to_precision
+
+    def precision_at(self, members: Array, scale: Array) -> Array:
+        """From values of the second argument."""
+        return self._to_precision(members, scale) if self._to_precision else scale
 
     def first_sites(self, proper: bool = False) -> Joined:
         """As if all of the spread in the data were noise."""
@@ -42,7 +46,7 @@ class PrecisionSites(NumericalSites):
         spread = np.var(self.y - self.arguments.real[0].offset) or 1.0
         if self.ports[0].store is None:
             to_view = GaussianNatural(np.full(self.count, 1 / spread), self.y / spread)
-        if isinstance(self.ports[1].family, Gamma) and self._is_plain:
+        if isinstance(self.ports[1].family, Gamma) and not self._to_precision:
             rate = 0.5 * spread * np.abs(self.precision.slope)
             to_precision = Gamma.natural(np.full(self.count, 1.5), rate)
         return self.family.join([to_view, to_precision])
@@ -51,7 +55,7 @@ class PrecisionSites(NumericalSites):
         self, members: Array, values: dict[int, Array], real: Any, power: float
     ) -> Array:
         mean, cov = real
-        tau = self._to_precision(members, values[1])
+        tau = self.precision_at(members, values[1])
         shrink = 1 + power * tau * cov[:, 0, 0]
         squares = tau * (self.y[members] - mean[:, 0]) ** 2 / shrink
         return 0.5 * (power * (np.log(tau) - LOG_2PI - squares) - np.log(shrink))
@@ -62,7 +66,7 @@ class PrecisionSites(NumericalSites):
         var, gap = real.cov[:, 0, 0], self.y[members] - real.mean[:, 0]
         x = constrained(rule.points[:, 0], self.ports[1].family.domain)[0]
         # The share of the cavity that is left once y has been seen with this precision.
-        tau = self._to_precision(
+        tau = self.precision_at(
             members[rule.problem], self.precision.value(members[rule.problem], x)
         )
         left = 1 / (1 + power * tau * var[rule.problem])

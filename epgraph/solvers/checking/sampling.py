@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from epgraph.arrays import Array
 from epgraph.numerics.pareto import pareto_smoothed
-from epgraph.numerics.weights import resample
+from epgraph.numerics.weights import effective_size, resample
 from epgraph.runtime.progress import counted
 from epgraph.solvers.checking.target import Target
 
@@ -55,7 +55,7 @@ def sampled_error(target: Target, mean: Array, sd: Array, draws: int, rounds: in
     if not np.isfinite(log_weights).any():
         return Estimate(0, np.nan, np.nan, 0.0, "no draw had any density", settled=False)
     weights, shape = pareto_smoothed(log_weights)
-    share = 1 / (len(y) * weights @ weights)
+    share = float(effective_size(weights)) / len(y)
     if share > _NEARLY_EVEN or (shape < _LIGHT_TAIL and share > _LEAST_SHARE):
         estimate = _compared(target.values(y), weights, mean, sd, "importance sampling")
         if not _DOUBTFUL[0] < estimate.excess < _DOUBTFUL[1]:
@@ -76,7 +76,7 @@ def _flattened(log_weights: Array) -> Array:
     """The weights to the highest power of ½ at which half of the possible draws are effective."""
     possible = np.isfinite(log_weights)
     logs = log_weights - log_weights.max()
-    while 2 / ((weights := softmax(logs)) @ weights) < possible.sum():
+    while 2 * effective_size(weights := softmax(logs)) < possible.sum():
         logs = logs / 2
     return weights
 

@@ -14,6 +14,7 @@ from scipy.special import logsumexp, softmax
 from epgraph.arrays import LOG_2PI, Array, require_count
 from epgraph.errors import ModelError
 from epgraph.numerics import cubature
+from epgraph.numerics.weights import effective_size
 
 LogRatio = Callable[[Array], Array]
 """log(cavity × factor / q) at each row."""
@@ -81,7 +82,8 @@ class ImportanceSampling(Sampler):
         log_weights = log_ratio(points)
         with np.errstate(invalid="ignore"):
             weights = softmax(log_weights)
-        return MomentEstimate(*_moments(points, weights), effective_draws=1 / (weights @ weights))
+        effective = float(effective_size(weights))
+        return MomentEstimate(*_moments(points, weights), effective_draws=effective)
 
 
 class MCMC(Sampler):

@@ -292,8 +292,11 @@ class Loop:
         """The log evidence, None if a cavity is improper; and each group's log Z, site by site."""
 
         def shares(patch: Patch, marginal: Parameters) -> tuple[Array, Array | None]:
-            tilted = self.tilt(patch, marginal)[2]
-            return tilted.log_site, tilted.log_z if self.power == 1 else None
+            _, cavity, tilted = self.tilt(patch, marginal)
+            if self.power != 1:
+                return tilted.log_site, None
+            group = self.backbone.groups[patch.group]
+            return tilted.log_site, group.leave_one_out(patch.index, cavity, marginal, tilted)
 
         total, log_zs = 0.0, []
         for k in range(len(self.backbone.groups)):

@@ -222,9 +222,7 @@ def site_records(backbone: Backbone, log_zs: list[Array | None]) -> list[dict[st
     """Each group's sites, and which entry of which factor each stands for."""
     records = []
     for group, site, log_z in zip(backbone.groups, backbone.sites, log_zs, strict=True):
-        source = group.sources()
-        entry = getattr(group.factor, "entry", np.arange(group.count))
-        family = type(group.family).__name__
+        source, entry, family = group.sources(), group.entries(), type(group.family).__name__
         records.append(
             {"family": family, "site": site.parts, "source": source, "entry": entry, "log_z": log_z}
         )

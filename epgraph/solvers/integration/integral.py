@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from epgraph.arrays import Array
-from epgraph.numerics.thinning import best_thinned, matching_moments
+from epgraph.numerics.thinning import matching_moments, thinned
 
 FINE_POINTS = 8192  # for the parameters' own quantiles, which are then good to about 0.01 sd
 _SPOILT = 0.05
@@ -68,5 +68,5 @@ class Integral(NamedTuple):
         scores, fine = self.whitened(nodes), (self.whitened(self.points), self.weights)
         if len(nodes) <= most:
             return nodes, matching_moments(scores, weights, *fine), False
-        rows, weights = best_thinned(scores, weights, most, *fine)
+        rows, weights = thinned(scores, weights, most, *fine)
         return nodes[rows], weights, False

@@ -2,7 +2,9 @@
 
 The proposal is a mixture of Student-t's, at first one for each mode. After each round it is fitted
 to all the points so far, and gains components if they are needed. Every point is weighed against
-the proposals of all rounds together, so none is wasted.
+the proposals of all rounds together, so none is wasted. But a proposal leans towards the points
+that it was fitted to, which makes the sum of those weights too low. So the evidence comes from the
+later rounds, each weighed against its own proposal alone.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,7 @@ _EFFICIENT = 0.4  # the share of effective points, below which the mixture gains
 _MOST_COMPONENTS, _POINTS_PER_NUMBER = 12, 3.0  # effective points, for each number that is fitted
 _FEWEST_TO_JUDGE = 100  # effective points, for the share that failures have taken
 _EM_STEPS = 6
+_EARLY = 0.25  # of the points: a round that starts before so many has a poor proposal
 _WIDER = 1.15  # too wide a proposal costs little, and too narrow a one much
 
 
@@ -67,12 +70,15 @@ def by_sampling(target: Target, modes: list[Mode]) -> Integral:
         np.zeros(0),
         list[_Component](),
     )
-    count, log_proposal = budget.first, np.zeros(0)
+    count, log_proposal, log_own, round_starts = budget.first, np.zeros(0), np.zeros(0), []
     while True:
         new, drawn = _draws(mixture, count, len(logs))
         old = _log_mixture(used, new) if used else np.full(len(new), -np.inf)
         scores, used = np.vstack([scores, new]), used + drawn
-        log_proposal = np.logaddexp(np.append(log_proposal, old), _log_mixture(drawn, scores))
+        latest = _log_mixture(drawn, scores)
+        log_proposal = np.logaddexp(np.append(log_proposal, old), latest)
+        log_own = np.append(log_own, latest[len(logs) :] - np.log(len(new)))
+        round_starts.append(len(logs))
         nodes = np.vstack([nodes, frame.centre + new @ frame.axes.T])
         logs = np.append(logs, target(nodes[len(logs) :]))
         masses = failures_as_zero(logs) - log_proposal
@@ -90,7 +96,11 @@ def by_sampling(target: Target, modes: list[Mode]) -> Integral:
             mixture = _refitted(mixture, scores, masses, effective < _EFFICIENT * len(logs))
         enough = (budget.effective - effective) * len(logs) / max(effective, 1.0)
         count = int(min(2 ** np.ceil(np.log2(max(enough, budget.first))), len(logs)))
-    return _integral(frame, nodes, logs, log_proposal)
+    first = min((k for k in round_starts if k >= _EARLY * len(logs)), default=0)
+    log_evidence = special.logsumexp((failures_as_zero(logs) - log_own)[first:])
+    log_evidence += np.linalg.slogdet(frame.axes)[1] - np.log(len(logs) - first)
+    integral = _integral(frame, nodes, logs, log_proposal)
+    return integral._replace(log_evidence=float(log_evidence))
 
 
 def _integral(frame: Mode, nodes: Array, logs: Array, log_proposal: Array) -> Integral:

@@ -13,6 +13,7 @@ from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, quietly, warn
 from epgraph.graph import FactorGraph, Variable
 from epgraph.graph.applied import OUT_OF_RANGE
+from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature
 from epgraph.runtime.progress import counted
@@ -28,9 +29,7 @@ from epgraph.structure.refusals import require_factors
 from epgraph.structure.values import Values, checked_values
 
 _MOST_REWEIGHED = 30  # nodes, each of which costs a run of a slower solver
-_FEWEST_NODES = (
-    0.3  # of those that were effective under EP, which must stay so under another solver
-)
+_FEWEST_NODES = 0.3  # of those effective under EP, which must stay so under another solver
 
 
 def over_parameters(
@@ -147,7 +146,7 @@ def _reweighed(found: Integrated, build: Any, solve: Solve) -> Integrated:
         return found._replace(fits=fits)
     integral, logs = found.integral, np.log(found.weights) + ratios
     weights = softmax(logs)
-    if weights @ weights * _FEWEST_NODES > found.weights @ found.weights:
+    if effective_size(weights) < _FEWEST_NODES * effective_size(found.weights):
         warn(
             "this solver's evidence is too noisy, or too far from EP's, to weigh the parameters "
             "by: give it more particles, or use HMC",

@@ -8,7 +8,7 @@ real entries stand alone too, which is fully factorised EP.
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,11 @@ from epgraph.posterior.beliefs.diagonal import DiagonalBelief
 from epgraph.posterior.beliefs.families import FamilyBelief, StatesBelief
 from epgraph.posterior.beliefs.product import ProductBelief
 from epgraph.sites.base import GaussianSites
-from epgraph.sites.product.assembly import make_stores, mixed_sites
+from epgraph.sites.product.assembly import by_store, make_stores, mixed_sites
 from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.gaussian import ProjectedSites, take_gaussian
 from epgraph.sites.product.numerical import NumericalSites
+from epgraph.sites.product.pooled import with_pooled_scales
 from epgraph.sites.product.stores import Store
 from epgraph.sites.product.tables import TableSites, settle_tables
 from epgraph.sites.scalar import ScalarSites
@@ -99,9 +100,9 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
         self.stores = [store for store in dict.fromkeys([*stores.values(), self.diagonal]) if store]
         self.inner: Backbone | None = None
         self._folded: list[GaussianTerm] = []
-        groups: list[Any] = [
-            mixed_sites(batch, stores, self.diagonal, jointly) for batch in own.batches
-        ]
+        sites_of = partial(mixed_sites, stores=stores, diagonal=self.diagonal, jointly=jointly)
+        batches = (piece for batch in own.batches for piece in by_store(batch, stores))
+        groups = with_pooled_scales(list(map(sites_of, batches)), sites_of)
         settle_tables([group for group in groups if isinstance(group, TableSites)])
         if self.diagonal:
             terms = sorted(rest.all_terms, key=lambda term: term.factor.position or 0)
