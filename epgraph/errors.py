@@ -36,6 +36,10 @@ class Improper(ArithmeticError):
     """These sites leave the approximation without a normaliser; the message says where."""
 
 
+OUT_OF_RANGE = ValueError, ArithmeticError, RuntimeError
+"""What a function may raise at values that it cannot take."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run stopped before it met its tolerance; the result is its best state."""
 

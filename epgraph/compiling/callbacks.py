@@ -12,6 +12,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64
+from epgraph.errors import OUT_OF_RANGE
 
 _STEP = 1e-5  # relative: its square and rounding / it are both near 1e-10
 
@@ -37,7 +38,7 @@ def through_numpy(
         parts = zip(np.split(x, ends[:-1]), shapes, strict=True)
         try:
             return np.asarray(function(*(part.reshape(own)[()] for part, own in parts)), float)
-        except (ValueError, ArithmeticError, RuntimeError):
+        except OUT_OF_RANGE:
             return np.full(shape, np.nan)
 
     def jacobian(x: Array) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, dense, namespace
 from epgraph.compiling.tracing import answers_in_jax, float64_if_loaded
-from epgraph.errors import ModelError
+from epgraph.errors import OUT_OF_RANGE, ModelError
 from epgraph.graph.domains import transform_of
 from epgraph.graph.expression import Expression
 from epgraph.graph.unknown import Assignment, Unknown, unknowns_in
@@ -17,8 +17,6 @@ from epgraph.graph.variable import Variable
 
 _TRIED_AT = 0.3, -1.0, 1.0, -3.0  # unconstrained coordinates, for the shape of a result
 _BATCHES = 16, 256  # points that a JAX function is compiled for
-OUT_OF_RANGE = ValueError, ArithmeticError, RuntimeError
-"""What a function may raise at values that it cannot take."""
 
 
 def apply(function: Callable[..., Any], *views: Any) -> Expression:

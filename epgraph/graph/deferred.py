@@ -19,8 +19,8 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.compiling.tracing import float64_if_loaded
-from epgraph.errors import ModelError, NeedsValue
-from epgraph.graph.applied import OUT_OF_RANGE, is_applied
+from epgraph.errors import OUT_OF_RANGE, ModelError, NeedsValue
+from epgraph.graph.applied import is_applied
 from epgraph.graph.factor import Factor
 from epgraph.graph.factor_graph import batched
 from epgraph.graph.process import Process, Stretch

@@ -14,6 +14,7 @@ from epgraph.graph.expression import Entrywise
 from epgraph.graph.stacking import concatenate
 from epgraph.graph.unknown import Unknown
 from epgraph.graph.view import View
+from epgraph.limits import require_memory
 
 
 def _dot(a: Any, b: Any) -> Any:
@@ -47,8 +48,21 @@ def _joined(function: Callable[..., Any], views: Sequence[Any], *args: Any, **op
 
 def _cumsum(a: Unknown, axis: int | None = None) -> Any:
     order = np.moveaxis(a._positions, axis, -1) if axis is not None else a._positions.ravel()
+    needed = 32.0 * a.size * order.shape[-1]
+    require_memory(needed, f"np.cumsum of {a!r}", "make the sums the variable, and use np.diff")
     sums = (a.ravel()[order] @ np.triu(np.ones((order.shape[-1],) * 2))).ravel()
     return sums if axis is None else sums[np.argsort(order.ravel()).reshape(a.shape)]
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for limit, bound in (
+        (np.maximum, a_min),
+        (np.maximum, min),
+        (np.minimum, a_max),
+        (np.minimum, max),
+    ):
+        a = a if bound is None else limit(a, bound)
+    return a
 
 
 def _in_either(name: str, options: dict[str, Any], *args: Any) -> Any:
@@ -73,7 +87,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: lambda a, *args, **options: a.sum(*args, **options),
     np.mean: Unknown.mean,
     np.where: lambda *operands: Entrywise(np.where, operands),
-    np.clip: lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    np.clip: _clip,
     **dict.fromkeys((np.all, np.any), Unknown._refuse),
     **{f: partial(_rearranged, f) for f in (*_REARRANGING, np.transpose)},
     **{f: partial(_joined, f) for f in _JOINING},

@@ -8,9 +8,8 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.errors import DataError
+from epgraph.errors import OUT_OF_RANGE, DataError
 from epgraph.graph import Factor, FactorGraph, Variable
-from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.graph.unknown import Assignment
 from epgraph.runtime.progress import counted
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from epgraph.errors import ModelError, quietly
+from epgraph.errors import OUT_OF_RANGE, ModelError, quietly
 from epgraph.factors.integrand import Integrand
 from epgraph.graph import Factor, FactorGraph, Variable
-from epgraph.graph.applied import OUT_OF_RANGE, trial_values
+from epgraph.graph.applied import trial_values
 from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.graph.factor import listed
 from epgraph.graph.unknown import variables_in

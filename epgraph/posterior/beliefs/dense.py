@@ -37,9 +37,9 @@ class DenseBelief(GaussianBelief):
         return GaussianMarginal(np.array(self.mean[places]), variances, lambda: whole(view).cov)
 
     def _variances_at(self, places: Array) -> Array:
-        first = places.min(initial=len(self.mean))
-        rows = self.root[first : places.max(initial=0) + 1]
-        return np.einsum("ij,ij->i", rows, rows)[places - first]
+        rows = self.root[places] if len(places) < len(self.mean) else self.root
+        variances = np.einsum("ij,ij->i", rows, rows)
+        return variances if len(places) < len(self.mean) else variances[places]
 
     def blocks(self, matrix: Matrix, size: int) -> Array:
         out = np.empty((matrix.shape[0] // size, size, size))

@@ -112,10 +112,14 @@ class EP(LoopSolver):
     ) -> Posterior:
         executor = None if any(factor.as_shards() for factor in graph.factors) else self.executor
         inner = replace(self, executor=None) if executor else self
-        free = {
-            name: getattr(self, name) for name in ("tol", "progress", "checkpoint", "integrate")
-        }
-        plain_tol = self.looser_tol if self == EP(**free) else None
+        plain = EP(
+            tol=self.tol,
+            max_sweeps=self.max_sweeps,
+            progress=self.progress,
+            checkpoint=self.checkpoint,
+            integrate=self.integrate,
+        )
+        plain_tol = self.looser_tol if self == plain else None
         with running("EP", self.progress):
             return over_parameters(
                 graph,

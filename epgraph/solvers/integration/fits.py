@@ -10,9 +10,8 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks, in_parallel, single_threaded_blas
-from epgraph.errors import DataError, InferenceError, ModelError, quietly
+from epgraph.errors import OUT_OF_RANGE, DataError, InferenceError, ModelError, quietly
 from epgraph.graph import FactorGraph
-from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.limits import memory_budget
 from epgraph.posterior import Posterior
 from epgraph.runtime.progress import counted

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
-from epgraph.errors import AccuracyWarning, quietly, warn
+from epgraph.errors import OUT_OF_RANGE, AccuracyWarning, quietly, warn
 from epgraph.graph import FactorGraph, Variable
-from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.numerics.weights import effective_size
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.cavities import signature

@@ -10,10 +10,9 @@ import numpy as np
 from epgraph.arrays import Array
 from epgraph.backbones.base import Patch
 from epgraph.backbones.gaussian.copies import CopiesBackbone, Unfit
-from epgraph.errors import quietly
+from epgraph.errors import OUT_OF_RANGE, quietly
 from epgraph.families import GaussianNatural
 from epgraph.graph import FactorGraph
-from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.graph.unknown import Assignment
 from epgraph.posterior import Belief, Posterior
 from epgraph.solvers.ep.loop import Loop

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from epgraph.arrays import Array
-from epgraph.errors import AccuracyWarning, warn
+from epgraph.errors import OUT_OF_RANGE, AccuracyWarning, warn
 from epgraph.graph import FactorGraph
-from epgraph.graph.applied import OUT_OF_RANGE
 from epgraph.graph.domains import Bounded
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.base import LoopSolver
