@@ -1,5 +1,4 @@
-"""A small conditional model, read once, so that its copies at many values of the parameters cost
-only arithmetic.
+"""A small conditional model, read once for all values of its parameters.
 
 It is a list of rows u = B x + c. The first are Gaussian, with a weight each, and the others have a
 site each. The parameters may move c, the weights and the sites' data, and scale parts of B.
@@ -24,7 +23,7 @@ from epgraph.structure.conditional import Conditional
 from epgraph.structure.parts import Parts
 
 # Beyond these, the algebra of one fit outweighs the building of it, and a better ordering pays.
-_MOST_NUMBERS, _MOST_ROWS, _MOST_WORK = 1000, 10_000, 10**6
+_MOST_NUMBERS, _MOST_ROWS, _MOST_WIDE_ROWS, _MOST_WORK = 1000, 10_000, 30, 10**6
 _WIDE = 200  # entries in a Gaussian row, such as a sum over a field, from which it is kept apart
 
 
@@ -78,17 +77,7 @@ class Copies:
     """Raises `NotCopyable`, or whatever the model does at these `values`, which may be any."""
 
     def __init__(self, conditional: Conditional, values: Mapping[str, Array]) -> None:
-        rest = conditional.rest.values()
-        if (
-            conditional.graph.processes
-            or any(variable.domain != "real" for variable in rest)
-            or sum(variable.size for variable in rest) > _MOST_NUMBERS
-            or sum(factor.count for factor in conditional.graph.factors) > _MOST_ROWS
-            or not all(
-                isinstance(_as_written(f), Likelihood) or f.precision_scale(values) is not None
-                for f in conditional.shared
-            )
-        ):
+        if not _may_suit(conditional, values):
             raise NotCopyable
         self.graph = conditional.graph_at(values)
         parts = Parts.of(self.graph)
@@ -119,10 +108,13 @@ class Copies:
         ]
         likelihoods = (f for f in conditional.shared if scales[f.position] is None)
         self._moving = [own for f in likelihoods for own in self._read(f, values)]
+        self._analyse()
+
+    def _analyse(self) -> None:
         rows, columns, slopes, scaled_by = map(np.concatenate, zip(*self._entries, strict=True))
         lengths = np.bincount(rows, minlength=self.rows)
         wide = np.flatnonzero(lengths[: len(self._weights)] > _WIDE)
-        if (np.delete(lengths, wide) ** 2).sum() > _MOST_WORK or len(wide) > _WIDE:
+        if (np.delete(lengths, wide) ** 2).sum() > _MOST_WORK or len(wide) > _MOST_WIDE_ROWS:
             raise NotCopyable
         self.wide_rows, self.wide = wide, np.zeros((len(wide), self.layout.size))
         own = np.isin(rows, wide)
@@ -196,11 +188,26 @@ class Copies:
             offsets[:, rows] = offset
             batch, changed = self.batches[own.batch - terms], data[own.batch - terms]
             for name, values in given.items():
-                changed.setdefault(name, np.tile(batch.data[name], (count, 1)))[:, own.members] = (
-                    values
-                )
+                if name not in changed:
+                    changed[name] = np.tile(batch.data[name], (count, 1))
+                changed[name][:, own.members] = values
         slopes = (self._by_scale @ np.hstack(scales).T).T if self._scales > 1 else self._slopes
         return Numbers(slopes, offsets, weights, constants, data)
+
+
+def _may_suit(conditional: Conditional, values: Mapping[str, Array]) -> bool:
+    """As far as can be told without building the model."""
+    graph, rest = conditional.graph, conditional.rest.values()
+    return (
+        not graph.processes
+        and all(variable.domain == "real" for variable in rest)
+        and sum(variable.size for variable in rest) <= _MOST_NUMBERS
+        and sum(factor.count for factor in graph.factors) <= _MOST_ROWS
+        and all(
+            isinstance(_as_written(f), Likelihood) or f.precision_scale(values) is not None
+            for f in conditional.shared
+        )
+    )
 
 
 def _as_written(factor: Factor) -> Any:

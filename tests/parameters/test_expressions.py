@@ -34,6 +34,7 @@ FORMULAS = {
     "matrices": lambda x, s, z: np.ones((2, 3)) @ (s * x) + x @ x,
     "stack": lambda x, s, z: np.stack([s, s**2, x[0]]).reshape(1, 3).T,
     "where": lambda x, s, z: np.where(x > 0, abs(x), -s),
+    "clip": lambda x, s, z: np.clip(x, None, s) + np.clip(x, -0.1, 0.2),
     "cumsum": lambda x, s, z: np.cumsum(s * x),
     "algebra": lambda x, s, z: np.linalg.inv(np.diag(x**2 + s)),
 }

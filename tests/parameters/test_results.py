@@ -203,3 +203,13 @@ def test_leaving_out_an_outlier_warns():
     post = ep.infer(g)
     with pytest.warns(ep.errors.AccuracyWarning, match="entry 30 has"):
         post.loo(likelihood)
+
+
+def test_a_cavity_of_reweighed_points_is_the_same_in_little_memory(monkeypatch):
+    g = ep.FactorGraph()
+    mu, sd = g.variable("mu"), g.variable("sd", domain="positive")
+    seen = g.add(f.Normal(mu, generator().normal(size=(3, 10)), sd=sd))
+    post = ep.infer(g, EP(integrate=["mu", "sd"]))
+    usual = post.cavity(seen)
+    monkeypatch.setattr("epgraph.posterior.over_nodes.memory_budget", lambda: 1e7)
+    assert_allclose(post.cavity(seen), usual)

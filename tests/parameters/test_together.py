@@ -124,3 +124,15 @@ def test_the_whole_integral_is_that_of_fits_one_by_one():
     assert_allclose(post.summary(), alone.summary(), atol=5e-3)
     assert_allclose(post.loo(seen), alone.loo(seen), atol=5e-3)
     assert_allclose(post.cavity(seen), alone.cavity(seen), atol=5e-3)
+
+
+def test_a_chain_s_own_backbone_goes_on_from_a_copy():
+    g, y = ep.FactorGraph(), generator().poisson(3, 12)
+    x, dispersion = g.variable("x", 12), g.variable("dispersion", domain="positive")
+    g.add(f.Prior(dispersion, stats.lognorm(0.5, scale=5)))
+    g.add(f.Normal(x[0], 1.0, sd=1.0))
+    g.add(f.LinearDynamics(x, 1.0, noise_cov=0.1))
+    seen = g.add(f.NegativeBinomial(x[::-1], y, dispersion))
+    post, alone = ep.infer(g), ep.infer(g, EP(backbone="chain"))
+    assert post.diagnostics.backbone == "chain"
+    assert_allclose(post.loo(seen), alone.loo(seen), atol=5e-3)

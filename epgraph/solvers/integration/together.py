@@ -50,7 +50,7 @@ class Together:
         """None for each that must be fitted alone, which also finds out what is wrong."""
         fits: list[Posterior | None] = [None] * len(positions)
         points = Assignment(self._coordinates.values(positions)[0], self._compiled)
-        with quietly(), np.errstate(all="ignore"), contextlib.suppress(*OUT_OF_RANGE):
+        with quietly(), contextlib.suppress(*OUT_OF_RANGE):
             numbers = self._copies.at(points)
             left = np.flatnonzero(np.isfinite(numbers.log_constants))
             while len(left):
@@ -68,12 +68,13 @@ class Together:
     def _fitted(self, numbers: Numbers, starts: list[Any]) -> list[Posterior | None]:
         backbone, count = CopiesBackbone(self._copies, numbers), len(starts)
         backbone.begin(self._first_sites(backbone, starts))
-        log_evidences, settled, log_zs = backbone.log_normalisers(), np.ones(count, bool), []
-        if backbone.groups:
-            loop = Loop(backbone)
-            loop.largest_move()
-            any(loop.sweep() < self._tol for _ in range(_MOST_SWEEPS))
-            log_evidences = backbone.log_normalisers()
+        loop = Loop(backbone)
+        loop.largest_move()
+        for _ in range(_MOST_SWEEPS if backbone.groups else 0):
+            if loop.sweep() < self._tol:
+                break
+        settled = np.full(count, loop.power == 1 and not loop.control.extrapolated)
+        log_evidences, log_zs = backbone.log_normalisers(), []
         for k, group in enumerate(backbone.groups):
             marginal = backbone.marginal(Patch(k))
             tilted = loop.tilt(Patch(k), marginal)[2]
@@ -81,7 +82,7 @@ class Together:
             settled &= gaps.reshape(count, -1).max(axis=1) < self._tol
             log_evidences += tilted.log_site.reshape(count, -1).sum(axis=1)
             log_zs.append(cast(Array, tilted.log_z))
-        settled &= np.isfinite(log_evidences) & (not backbone.groups or loop.power == 1)
+        settled &= np.isfinite(log_evidences)
         return [
             self._fit(backbone, k, float(log_evidences[k]), log_zs) if settled[k] else None
             for k in range(count)
