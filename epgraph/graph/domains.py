@@ -95,14 +95,20 @@ class Bounded(Transform):
         self.is_linear, self._both = ~(has_low | has_high), has_low & has_high
         self._edge = np.where(has_low, self.low, np.where(has_high, self.high, 0.0))
         self._width = np.where(self._both, self.high - self.low, np.where(has_high, -1.0, 1.0))
+        kinds = {"positive": ~(self.is_linear | self._both), "unit": self._both}
+        self._kinds = {domain: which for domain, which in kinds.items() if which.any()}
+        self._is_alike = all(which.all() for which in self._kinds.values())
+        self._log_width = np.log(np.abs(self._width))
 
     def _constrain(self, u: Any) -> tuple[Any, Any]:
         xp, x, log_jacobian = namespace(u)[0], u, 0.0 * u
-        for domain, which in ("positive", ~(self.is_linear | self._both)), ("unit", self._both):
-            if which.any():
-                own, its = transformed(xp.where(which, u, 0.0), domain)
-                x, log_jacobian = xp.where(which, own, x), xp.where(which, its, log_jacobian)
-        return self._edge + self._width * x, log_jacobian + np.log(np.abs(self._width))
+        for domain, which in self._kinds.items():
+            if self._is_alike:
+                x, log_jacobian = transformed(u, domain)
+                continue
+            own, its = transformed(xp.where(which, u, 0.0), domain)
+            x, log_jacobian = xp.where(which, own, x), xp.where(which, its, log_jacobian)
+        return self._edge + self._width * x, log_jacobian + self._log_width
 
     def unconstrain(self, x: Array) -> Array:
         share = (

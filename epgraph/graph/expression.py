@@ -143,12 +143,12 @@ class Entrywise(Expression):
         def aligned(operand: Any) -> Array:
             if not isinstance(operand, Unknown):
                 return dense(operand)
-            return operand.at_each(points).reshape(
-                -1, *[1] * (self.ndim - operand.ndim), *operand.shape
-            )
+            values, missing = operand.at_each(points), len(self.shape) - len(operand.shape)
+            return values.reshape(-1, *[1] * missing, *operand.shape) if missing else values
 
         result = self.function(*map(aligned, self.operands))
-        return np.broadcast_to(result, (len(result), *self.shape))
+        whole = result.shape[1:] == self.shape
+        return result if whole else np.broadcast_to(result, (len(result), *self.shape))
 
     def needs(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
         if any(map(sp.issparse, self.operands)):

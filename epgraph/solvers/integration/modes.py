@@ -5,6 +5,7 @@ curvature. So it needs no gradient, bears the noise of a solver's tolerance, doe
 units, and asks for many points at once.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from epgraph.solvers.integration.target import Target
 
 _STEP = 0.3  # sds, for differences
 _NEAR = 0.3  # sds from the mode; a last Newton step from there is not checked
+_TRUSTED = 3.0  # sds; a shorter Newton step is usually taken as it is
 _SETTLED = 4.0  # the curvature must be within this factor of that which its axes came from
 _MOST_STEPS, _MOST_STALLS, _MOST_RETREATS = 80, 8, 5
 _LONGEST, _WIDEST, _RUNAWAY = 3.0, 3.0, 120.0  # on a log scale: a step, an sd, and a position
@@ -51,12 +53,8 @@ class Mode(NamedTuple):
 
 def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) -> list[Mode]:
     """Those that hold mass, the heaviest first. `axes` are a guess at those around `start`."""
-    start, first = _better_start(target, start, explore)
-    guess = (
-        np.diag(np.minimum(target.coordinates.spread, 1.0 + np.abs(start)))
-        if axes is None
-        else axes
-    )
+    start, first = _better_start(target, start, axes, explore)
+    guess = _rough_axes(target, start) if axes is None else axes
     modes = [climb(target, Mode(start, guess, first), [])] if first > -np.inf else []
     if not modes or (explore and (target.may_be_rugged or not target.is_costly)):
         modes = _with_other_starts(target, modes, guess)
@@ -72,13 +70,22 @@ def find_modes(target: Target, start: Array, axes: Array | None, explore: bool) 
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
-def _better_start(target: Target, start: Array, explore: bool) -> tuple[Array, float]:
+def _rough_axes(target: Target, start: Array) -> Array:
+    return np.diag(np.minimum(target.coordinates.spread, 1.0 + np.abs(start)))
+
+
+def _better_start(
+    target: Target, start: Array, axes: Array | None, explore: bool
+) -> tuple[Array, float]:
     """With its height. The centre of a vague prior may be an absurd scale: so 1 is tried too."""
     plain = np.where(target.coordinates.is_linear | (np.abs(start) < _ODD_SCALE), start, 0.0)
     if explore and target.has_spare_room and (plain != start).any():
         heights = _heights(target, np.array([start, plain]), insist=False)
         if heights.max() > -np.inf:
             return (start, plain)[heights.argmax()], heights.max()
+    elif target.has_spare_room and not target.is_cheap:
+        axes = _rough_axes(target, start) if axes is None else axes
+        target.look_ahead(np.vstack([start, start + _stencil(target.size) @ axes.T]))
     return start, _heights(target, start[None])[0]
 
 
@@ -174,12 +181,20 @@ def _principal(curvature: Array) -> tuple[Array, Array]:
     return values, vectors * np.where(np.exp(ramp) @ vectors < 0, -1.0, 1.0)
 
 
+@functools.cache
+def _pairs(size: int) -> Array:
+    return np.array([*itertools.combinations(range(size), 2)], int).reshape(-1, 2).T
+
+
+def _stencil(size: int) -> Array:
+    units, (first, second) = np.eye(size), _pairs(size)
+    return _STEP * np.vstack([units, -units, units[first] + units[second]])
+
+
 def _differences(target: Target, here: Mode) -> tuple[Array, Array, Array] | None:
     """Axes, and in their units the gradient and minus the Hessian. None at a wall."""
     axes, size = here.axes.copy(), target.size
-    first, second = np.array([*itertools.combinations(range(size), 2)], int).reshape(-1, 2).T
-    units = np.eye(size)
-    stencil = _STEP * np.vstack([units, -units, units[first] + units[second]])
+    stencil, (first, second) = _stencil(size), _pairs(size)
     for _ in range(_MOST_RETREATS):
         rises = _heights(target, here.centre + stencil @ axes.T) - here.height
         if (failed := ~np.isfinite(rises)).any():
@@ -200,16 +215,16 @@ def _along(target: Target, here: Mode, step: Array, slope: float) -> Mode | None
     longest = np.abs(step[~target.coordinates.is_linear]).max(initial=1e-300)
     share = min(1.0, _LONGEST / longest)
 
-    known: dict[float, float] = {}
-    if target.is_closed_form:  # the likeliest trials, in one call
-        shares = share * np.array([1, 2, 4, 1 / 4, 1 / 16])
-        heights = _heights(target, here.centre + shares[:, None] * step)
-        known = dict(zip(shares, heights, strict=True))
+    if target.is_closed_form or (target.has_spare_room and slope < _TRUSTED**2):
+        # The likeliest trials; and if the step is short, the differences that will follow it.
+        trials = here.centre + share * np.array([[1], [2], [4], [1 / 4], [1 / 16]]) * step
+        if slope < _TRUSTED**2 and not target.is_cheap:
+            trials = np.vstack([trials[:2], trials[0] + _stencil(target.size) @ here.axes.T])
+        target.look_ahead(trials)
 
     def moved(share: float) -> Mode:
         centre = here.centre + share * step
-        height = known[share] if share in known else _heights(target, centre[None])[0]
-        return here._replace(centre=centre, height=height)
+        return here._replace(centre=centre, height=_heights(target, centre[None])[0])
 
     best = moved(share)
     if best.height - here.height > 0.55 * slope * share:  # flatter than a parabola, as exp is

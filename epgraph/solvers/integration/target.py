@@ -30,6 +30,7 @@ class Target:
         self.coordinates, self.fits, self.size = coordinates, fits, coordinates.size
         self._log_prior, self._fault = log_prior, fault
         self._errors: dict[bytes, Exception] = {}
+        self._ahead: dict[bytes, float] = {}
         self.failures, self.may_be_rugged = 0, may_be_rugged
         self.is_quick = is_quick and fits is None
 
@@ -56,11 +57,19 @@ class Target:
         if self.fits:
             self.fits.whiten = np.linalg.pinv(axes)
 
+    def look_ahead(self, positions: Array) -> None:
+        """Evaluate in one call what the next few are likely to ask for."""
+        logs = self(positions, insist=False)
+        known = zip(positions, logs, strict=True)
+        self._ahead = {position.tobytes(): log for position, log in known if not np.isnan(log)}
+
     def __call__(self, positions: Array, insist: bool = True) -> Array:
         """−inf where the density is zero, and NaN where it could not be found.
 
         `insist` is that of `Fits.at`.
         """
+        if self._ahead and all(position.tobytes() in self._ahead for position in positions):
+            return np.array([self._ahead[position.tobytes()] for position in positions])
         values, logs = self.coordinates.values(positions)
         with np.errstate(invalid="ignore"):
             logs = logs + self._log_prior(values)
