@@ -74,7 +74,8 @@ class SmallSystems:
         """
         count = len(weights)
         widths = len(self._rank), weights.shape[1], variances, self.pattern.nnz
-        out = Solved(*(np.empty((count, n)) for n in widths), np.empty(count), np.empty(count))
+        shapes = *((count, width) for width in widths), count, count
+        out = Solved(*map(np.empty, shapes))
         numbers = tuple(
             np.require(a, float, ["C", "W"]) for a in (slopes, offsets, weights, shifts)
         )

@@ -46,7 +46,9 @@ class Numbers(NamedTuple):
     def take(self, copies: Array) -> "Numbers":
         return Numbers(
             self.slopes[copies] if len(self.slopes) > 1 else self.slopes,
-            *(part[copies] for part in (self.offsets, self.weights, self.log_constants)),
+            self.offsets[copies],
+            self.weights[copies],
+            self.log_constants[copies],
             [{name: values[copies] for name, values in own.items()} for own in self.data],
         )
 
@@ -82,12 +84,13 @@ class Copies:
         self.graph = conditional.graph_at(values)
         parts = Parts.of(self.graph)
         self.layout, self._terms = parts.layout, parts.all_terms
-        self.batches: list[Any] = parts.others
+        self.batches = [
+            batch
+            for batch in parts.others
+            if isinstance(batch, Likelihood) and batch.is_log_concave and len(batch.views) == 1
+        ]
         """Those with sites. They are log-concave, so that no start leads to another answer."""
-        if not all(
-            isinstance(batch, Likelihood) and batch.is_log_concave and len(batch.views) == 1
-            for batch in self.batches
-        ):
+        if len(self.batches) < len(parts.others):
             raise NotCopyable
         blocks = [_as_rows(term, self.layout) for term in self._terms]
         self._weights = np.concatenate([np.zeros(0), *(weights for *_, weights in blocks)])

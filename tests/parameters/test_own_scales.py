@@ -110,3 +110,19 @@ def test_priors_of_one_kind_on_scales_that_get_different_messages():
     post = ep.infer(g)
     assert_allclose([post[s].mean, post[unused].mean], prior.mean(), rtol=1e-3)
     assert_allclose(post[m].var, prior.moment(2), rtol=1e-3)
+
+
+def test_equal_observations_need_a_prior_that_vanishes_at_zero():
+    def fit(prior):
+        g, y = ep.FactorGraph(), generator().normal(size=(60, 3))
+        m, s = g.variable("m", 60), g.variable("s", 60, "positive")
+        y[7] = 0.1
+        g.add(Normal(m, 0.0, sd=5.0))
+        g.add(Prior(s, prior))
+        g.add(Normal(m[:, None], y, sd=s[:, None]))
+        return ep.infer(g)[np.log(s[7])]
+
+    with pytest.raises(ep.ModelError, match=r"'s\[7\]' is improper.*3 observations.*lognorm"):
+        fit(stats.halfcauchy())
+    log_s = fit(stats.lognorm(1))  # N(0, 1) × s⁻², as the mean's prior is wide
+    assert (log_s.mean, log_s.sd) == pytest.approx((-2, 1), abs=0.02)

@@ -39,7 +39,7 @@ class _CopiedSites(ScalarSites):
         vars(self.factor).update({name: values.ravel() for name, values in data.items()})
         self.count, self.has_density = count * batch.count, batch.has_log_density
         if data and not (observed := self.factor.observed()).all():
-            raise Unfit(~observed.reshape(count, -1).all(axis=1))
+            raise Unfit(observed.reshape(count, -1).min(axis=1) == 0)
 
 
 class CopiesBackbone(Backbone[GaussianNatural, GaussianMoments]):

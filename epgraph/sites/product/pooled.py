@@ -14,6 +14,7 @@ import numpy as np
 
 from epgraph.arrays import LOG_2PI, Array, Index
 from epgraph.compiling.kernels import chunks
+from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
 from epgraph.families.product import Joined
 from epgraph.graph import Factor
@@ -24,8 +25,11 @@ from epgraph.sites.product.joint_beliefs import some_of
 from epgraph.sites.product.numerical import NumericalSites, landmarks_of
 from epgraph.sites.product.precision import PrecisionSites
 from epgraph.sites.product.projection import Projection
+from epgraph.sites.product.stores import Store
 
 _TRIED_SCALES = np.geomspace(1e-6, 1e6, 25)[:, None]  # at which precisions must be in proportion
+_FAR_LOGS = np.array([[-100.0], [100.0], [-50.0], [50.0]])  # a density must fall outward
+_ROUNDING = 1e-14
 
 
 class _Summary(NamedTuple):
@@ -70,6 +74,26 @@ class PooledSites(PrecisionSites):
         self._summary = _Summary(
             np.bincount(pool), weight, self.y, scatter, total(np.log(self._weights))
         )
+        self._require_proper()
+
+    def _require_proper(self) -> None:
+        """Equal observations draw their scale to zero, unless a prior holds it."""
+        number, weight, y, scatter, _ = self._summary
+        scatter[scatter <= weight * (_ROUNDING * y) ** 2] = 0.0
+        if not len(tied := np.flatnonzero((number > 1) & (scatter == 0))):
+            return
+        x = np.exp(_FAR_LOGS) * np.ones(len(tied))
+        cavity = y[tied, None], np.ones((len(tied), 1, 1))
+        with np.errstate(all="ignore"):
+            logs = self.log_factor(tied, {1: self.precision.value(tied, x)}, cavity, 1.0)
+            logs += self.log_prior(tied, x, np.full(x.shape, np.inf)) + _FAR_LOGS
+        for site in tied[(logs[:2] > logs[2:] - 1).any(axis=0)]:
+            store, nodes = cast(Store, self.ports[1].store), self.ports[1].nodes
+            raise ModelError(
+                f"the posterior of '{store.layout.describe(nodes[site, 0])}' is improper, as its "
+                f"{number[site]} observations in {self.factor.label} are equal: give it a prior "
+                "that rules out an sd of zero, such as scipy.stats.lognorm"
+            )
 
     def sources(self) -> Array:
         return self._observations.source
