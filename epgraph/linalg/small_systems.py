@@ -74,8 +74,8 @@ class SmallSystems:
         """
         count = len(weights)
         widths = len(self._rank), weights.shape[1], variances, self.pattern.nnz
-        shapes = *((count, width) for width in widths), count, count
-        out = Solved(*map(np.empty, shapes))
+        arrays = [np.empty((count, width)) for width in widths] + [np.empty(count), np.empty(count)]
+        out = Solved(*arrays)
         numbers = tuple(
             np.require(a, float, ["C", "W"]) for a in (slopes, offsets, weights, shifts)
         )
