@@ -19,7 +19,7 @@ wrapped as a `DeferredLikelihood`, so no other method ever meets one.
 import copy
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class Likelihood(Integrand):
         "draw_observations",
     )
     _is_defined_by_views = True
+    _wraps_another: ClassVar[bool] = False
     _conditions: tuple[tuple[Unknown, Any, str], ...] = ()
     """The checks that wait for values: whether each holds, the datum, and the rule."""
 
@@ -300,6 +301,8 @@ class Likelihood(Integrand):
 
     def is_written_in_jax(self) -> bool:
         """Whether `log_density` computes in JAX even when it is given NumPy's arrays."""
+        if type(self).__module__.startswith("epgraph.") and not self._wraps_another:
+            return False  # which spares a trace in every fit
         if not self._is_batch:
             return self.merged([self]).is_written_in_jax()
         if not self._in_jax:

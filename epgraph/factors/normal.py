@@ -62,7 +62,8 @@ class Normal(Likelihood):
 
     def _term(self, precision: Array | float) -> GaussianTerm:
         noise = Noise(f"{self.label}: precision", self.count, precision=precision)
-        return GaussianTerm(self, (self.view - self.y).reshape(1, self.count), noise)
+        residual = View(self.view.terms, self.view.offset - self.y.ravel(), (1, self.count))
+        return GaussianTerm(self, residual, noise)
 
     def gaussian(self) -> GaussianTerm | None:
         if len(self.views) > 1:

@@ -19,6 +19,7 @@ class ZeroInflated(Likelihood):
 
     y: Array
     p: Array
+    _wraps_another = True
 
     def __init__(self, factor: Factor, p: Any) -> None:
         inner = getattr(factor, "symbolic", factor)

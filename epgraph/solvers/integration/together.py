@@ -15,11 +15,13 @@ from epgraph.families import GaussianNatural
 from epgraph.graph import FactorGraph
 from epgraph.graph.unknown import Assignment
 from epgraph.posterior import Belief, Posterior
+from epgraph.sites.base import Tilted
 from epgraph.solvers.ep.loop import Loop
 from epgraph.structure.coordinates import Coordinates
 from epgraph.structure.copies import Copies, Numbers
 
 _MOST_SWEEPS = 15  # a copy that needs more is better off with steps of its own
+_HOPELESS = 100.0  # sds between a factor's moments and its marginal, even after two sweeps
 _ROWS_AT_ONCE, _MOST_AT_ONCE = 2**16, 128
 
 
@@ -70,19 +72,21 @@ class Together:
         backbone.begin(self._first_sites(backbone, starts))
         loop = Loop(backbone)
         loop.largest_move()
-        for _ in range(_MOST_SWEEPS if backbone.groups else 0):
-            if loop.sweep() < self._tol:
+        for sweep in range(_MOST_SWEEPS if backbone.groups else 0):
+            if (residual := loop.sweep()) < self._tol:
                 break
-        settled = np.full(count, loop.power == 1 and not loop.control.extrapolated)
-        log_evidences, log_zs = backbone.log_normalisers(), []
-        for k, group in enumerate(backbone.groups):
-            marginal = backbone.marginal(Patch(k))
-            tilted = loop.tilt(Patch(k), marginal)[2]
-            gaps = np.abs(group.family.difference(tilted.moments, marginal)).max(axis=0)
-            settled &= gaps.reshape(count, -1).max(axis=1) < self._tol
-            log_evidences += tilted.log_site.reshape(count, -1).sum(axis=1)
-            log_zs.append(cast(Array, tilted.log_z))
-        settled &= np.isfinite(log_evidences)
+            if (
+                sweep
+                and residual > _HOPELESS
+                and (far := ~(_tilted(loop, count)[0] < _HOPELESS)).any()
+            ):
+                raise Unfit(far)  # they would hold up the others
+        mismatches, tilted = _tilted(loop, count)
+        shares = (own.log_site.reshape(count, -1).sum(axis=1) for own in tilted)
+        log_evidences = sum(shares, backbone.log_normalisers())
+        settled = (mismatches < self._tol) & np.isfinite(log_evidences)
+        settled &= loop.power == 1 and not loop.control.extrapolated
+        log_zs = [cast(Array, own.log_z) for own in tilted]
         return [
             self._fit(backbone, k, float(log_evidences[k]), log_zs) if settled[k] else None
             for k in range(count)
@@ -115,3 +119,14 @@ class Together:
             log_evidence=log_evidence,
             state={"groups": records, "last": None, "backbone": {}, "loop": None},
         )
+
+
+def _tilted(loop: Loop, count: int) -> tuple[Array, list[Tilted]]:
+    """The largest mismatch in each of `count` copies, and each group's tilted moments."""
+    mismatches, found = np.zeros(count), []
+    for k, group in enumerate(loop.backbone.groups):
+        marginal = loop.backbone.marginal(Patch(k))
+        found.append(loop.tilt(Patch(k), marginal)[2])
+        gaps = np.abs(group.family.difference(found[-1].moments, marginal)).max(axis=0)
+        mismatches = np.maximum(mismatches, gaps.reshape(count, -1).max(axis=1))
+    return mismatches, found
