@@ -6,6 +6,7 @@ Most are imported only when a graph needs them, since some bring JAX.
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,9 @@ from epgraph.backbones.gaussian.dense import DenseBackbone
 from epgraph.backbones.gaussian.function_space import FunctionSpaceBackbone, suits
 from epgraph.backbones.options import Options
 from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.choice import on_slices
 from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.separable.model import NotSeparable
 from epgraph.errors import ModelError
 from epgraph.factors.transition import Transition
 from epgraph.graph import FactorGraph
@@ -148,7 +151,9 @@ def _coefficients(parts: Parts, options: Options) -> Backbone | None:
 
     def states(parts: Parts) -> Backbone:
         statics = parts.layout.size - sum(chain.states.size for chain in parts.transitions)
-        return _slices(parts, options, statics) or _chain(parts, options)
+        if options.messages == "separable":
+            raise NotSeparable("the dynamics have unknown coefficients")
+        return _slices(parts, options, statics, SlicedBackbone) or _chain(parts, options)
 
     return CoefficientsBackbone(on_one_clock(parts), states)
 
@@ -164,17 +169,19 @@ def _linearised(parts: Parts, options: Options) -> Backbone | None:
     return LinearisedBackbone(_chain(parts, options), options.use("closure"), options.expansion)
 
 
-def _slices(parts: Parts, options: Options, statics: int = 0) -> Backbone | None:
+def _slices(
+    parts: Parts, options: Options, statics: int = 0, build: Callable[..., Backbone] = on_slices
+) -> Backbone | None:
     if options.restricted and not parts.transitions:
         raise ModelError(
             f"messages={options.messages!r} passes between time slices: add LinearDynamics"
         )
     if options.restricted:
-        return SlicedBackbone(SlicedModel.of(parts), options.use("messages"), options.tol)
+        return build(SlicedModel.of(parts), options.use("messages"), options.tol)
     single = len(parts.transitions) == 1 and options.backbone == "auto" and not options.in_one_piece
     with contextlib.suppress(ModelError):
         if single and _is_large(parts.transitions[0], statics):
-            return SlicedBackbone(SlicedModel.of(parts), options.messages, options.tol)
+            return build(SlicedModel.of(parts), options.messages, options.tol)
     return None
 
 

@@ -8,7 +8,7 @@ from epgraph.arrays import Matrix, as_float, as_matrix
 from epgraph.errors import ModelError
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.noise import Noise
-from epgraph.factors.transition import Transition, as_rows, require_shape
+from epgraph.factors.transition import Transition, as_rows, require_shape, scalar_of
 from epgraph.factors.unknown_noise import traced_log_density, value_of
 from epgraph.graph import Factor, SparseVariable, View
 from epgraph.graph.deferred import Call
@@ -21,6 +21,9 @@ class LinearDynamics(Factor):
     `A` and the noise are each a number, a diagonal or a matrix, dense or sparse; `noise_cov` may
     be singular. `inputs` has T − 1 rows, or T with the last unused; without `B` it is added as it
     is. Any of them may be unknown. The prior on `x[0]` is a factor of its own.
+
+    `times` gives each row's time, for steps of unequal length. `A` is then one positive number,
+    and it and the noise are for one unit of time, as if the field were seen only now and then.
     """
 
     def __init__(
@@ -32,8 +35,12 @@ class LinearDynamics(Factor):
         noise_precision: Any = None,
         inputs: Any = None,
         B: Any = None,
+        times: Any = None,
     ) -> None:
         require_views(self, (x,))
+        for unknown in (v for v in (A, B, noise_precision) if isinstance(v, View)):
+            if times is not None:
+                unknown._refuse()
         dim = int(np.prod(x.shape[1:]))
         if isinstance(A, View) and not isinstance(A, SparseVariable) and A.shape in ((), (dim,)):
             A = A * np.eye(dim)
@@ -41,10 +48,29 @@ class LinearDynamics(Factor):
         self.x = as_rows(self, x)
         self.steps, self.dim = self.x.shape
         noise = self._noise(noise_cov, noise_precision)
-        self._transition = Transition(self, self.x, noise, A=A, **self._forcing(inputs, B))
+        self._transition = Transition(
+            self, self.x, noise, A=A, gaps=self._gaps(times), **self._forcing(inputs, B)
+        )
         self.A: Matrix = self._transition.A
         """An n by n matrix, dense or CSR, or a variable."""
         self.noise = None if isinstance(noise, View) else noise
+        if times is not None and not (scalar_of(self.A) or 0.0) > 0:
+            raise ModelError(f"{self.label}: with times=, A must be one positive number")
+
+    def _gaps(self, times: Any) -> Any:
+        if times is None:
+            return None
+        times = as_float(times, f"{self.label}: times")
+        if times.shape != (self.steps,):
+            raise ModelError(
+                f"{self.label}: times has shape {times.shape}, but x has {self.steps} rows"
+            )
+        for row in np.flatnonzero(np.diff(times) <= 0)[:1]:
+            raise ModelError(
+                f"{self.label}: times must increase, but row {row + 1} is {times[row + 1]:g}, "
+                f"after {times[row]:g}"
+            )
+        return np.diff(times)
 
     def _noise(self, cov: Any, precision: Any) -> Noise | View:
         if (cov is None) == (precision is None):
@@ -88,8 +114,10 @@ class LinearDynamics(Factor):
 
     @classmethod
     def _traced_log_density(cls, call: Call, values: Assignment) -> Any:
-        if cls is not LinearDynamics or any(
-            isinstance(a, SparseVariable) for a in call.arguments.values()
+        if (
+            cls is not LinearDynamics
+            or call.arguments.get("times") is not None
+            or any(isinstance(a, SparseVariable) for a in call.arguments.values())
         ):
             return None
         x, A = value_of(call, "x", values), value_of(call, "A", values)

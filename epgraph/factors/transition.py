@@ -27,6 +27,8 @@ class Transition:
         drive: broadcasts to (T − 1, n).
         f: in place of `A` and `drive`, a function written with `jax.numpy`.
         B: an unknown matrix, which adds `B @ inputs[t]`.
+        gaps: the length of each step, if `A` is a positive number. `A` and `noise` are then for a
+            length of 1, and `time_course` gives those of the steps.
     """
 
     def __init__(
@@ -40,8 +42,9 @@ class Transition:
         f: StateFunction | None = None,
         B: View | None = None,
         inputs: Array | None = None,
+        gaps: Array | None = None,
     ) -> None:
-        self.factor, self.B, self.inputs = factor, B, inputs
+        self.factor, self.B, self.inputs, self.gaps = factor, B, inputs, gaps
         self.states = as_rows(factor, states)
         self.steps, self.dim = self.states.shape
         if (A is None) == (f is None) or (f is not None and np.any(drive)):
@@ -89,8 +92,15 @@ class Transition:
     def gaussian(self) -> GaussianTerm | None:
         if not self.is_gaussian:
             return None
-        residual = self.states[1:] - self.states[:-1] @ self.A.T - self.drive
-        return GaussianTerm(self.factor, residual, self.noise)
+        if self.gaps is None:
+            residual = self.states[1:] - self.states[:-1] @ self.A.T - self.drive
+            return GaussianTerm(self.factor, residual, self.noise)
+        decay, scales = time_course(self.A[0, 0], self.gaps)
+        residual = self.states[1:] - decay[:, None] * self.states[:-1] - self.drive
+        precision = sp.kron(sp.diags_array(1 / scales), self.noise.sparse_precision(), "csr")
+        noise = Noise(self.noise.what, residual.size, precision=precision)
+        noise.log_constant = np.sum(self.noise.log_constant - 0.5 * self.dim * np.log(scales))
+        return GaussianTerm(self.factor, residual.reshape(1, -1), noise)
 
     def predict(self, t: Any, x: Any) -> Any:
         """The mean of x[t+1], given x[t] and known parameters, in JAX."""
@@ -104,6 +114,10 @@ class Transition:
         xp, _ = namespace(x, *unknown)
         value = dict(zip(self.unknown, unknown, strict=True))
         x = x.reshape(self.steps, self.dim)
+        if self.gaps is not None:
+            decay, scales = (part[:, None] for part in time_course(self.A[0, 0], self.gaps))
+            residual = (x[1:] - decay * x[:-1] - self.drive) / np.sqrt(scales)
+            return self.noise.log_density(residual) - 0.5 * self.dim * np.log(scales[:, 0])
         if self.f is None:
             residual = x[1:] - _rows_times(xp, x[:-1], self.A, value.get("A")) - self.drive
         else:
@@ -117,6 +131,21 @@ class Transition:
             return self.noise.log_density(residual)
         precision = value["noise_precision"]
         return 0.5 * (xp.log(precision) - LOG_2PI - precision * residual**2).sum(axis=1)
+
+
+def scalar_of(matrix: Matrix) -> float | None:
+    """The number, if a square matrix is a multiple of the identity."""
+    diagonal, matrix = matrix.diagonal(), sp.csr_array(matrix)
+    is_diagonal = matrix.count_nonzero() == np.count_nonzero(diagonal)
+    return float(diagonal[0]) if is_diagonal and (diagonal == diagonal[0]).all() else None
+
+
+def time_course(decay: float, gaps: Array) -> tuple[Array, Array]:
+    """For steps of these lengths: the transition, and the noise variance over that of length 1."""
+    if abs(decay) in (0.0, 1.0):
+        return decay**gaps, gaps.copy()
+    rate = 2 * np.log(abs(decay))
+    return decay**gaps, np.expm1(rate * gaps) / np.expm1(rate)
 
 
 def side_by_side(chains: Sequence[Transition]) -> Transition:

@@ -48,11 +48,19 @@ class CGIteration:
         self.norms.append(max(dot(self._residual, self.preconditioned), 0.0))
         return True
 
-    def ritz_range(self) -> tuple[float, float]:
-        """The extreme eigenvalues of the steps' Lanczos matrix, which approach those of P⁻¹A."""
+    def _lanczos_matrix(self) -> tuple[Array, Array]:
         lengths, norms = np.array(self.lengths), np.array(self.norms)
         ratios = norms[1:-1] / norms[:-2]
         diagonal = 1 / lengths
         diagonal[1:] += ratios / lengths[:-1]
-        values = linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
+        return diagonal, np.sqrt(ratios) / lengths[:-1]
+
+    def ritz_range(self) -> tuple[float, float]:
+        """The extreme eigenvalues of the steps' Lanczos matrix, which approach those of P⁻¹A."""
+        values = linalg.eigvalsh_tridiagonal(*self._lanczos_matrix())
         return max(values[0], 1e-16 * values[-1]), values[-1]  # rounding may give one below zero
+
+    def gauss_rule(self) -> tuple[Array, Array]:
+        """Nodes and weights for r·f(P⁻¹A) P⁻¹r, with r the first residual and f any function."""
+        values, vectors = linalg.eigh_tridiagonal(*self._lanczos_matrix())
+        return values, self.norms[0] * vectors[0] ** 2

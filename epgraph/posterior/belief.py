@@ -20,6 +20,7 @@ HOMES = {
     "augmented chain": "posterior.beliefs.augmented",
     "particle clouds": "posterior.beliefs.particles",
     "sliced": "backbones.sliced.belief",
+    "separable": "backbones.sliced.separable.belief",
     "filtered slices": "backbones.sliced.filter_state",
     "diffusion": "backbones.continuous.belief",
     "rows": "backbones.wrappers.coefficients.rows",

@@ -173,9 +173,12 @@ class StateSpace:
         return len(self.slicing.names) == 1 and self.slicing.inverse is None
 
     @classmethod
-    def of(cls, parts: Parts) -> Self:
-        """Raises `NotAStateSpace`."""
+    def of(cls, parts: Parts, uneven: bool = False) -> Self:
+        """Raises `NotAStateSpace`; also for steps of unequal length, unless `uneven`."""
         chains = _known_chains(parts)
+        for chain in chains:
+            if chain.gaps is not None and not (uneven and len(chains) == 1):
+                raise NotAStateSpace(f"{chain.label} has steps of unequal length")
         owners = [max(chain.states.variables, key=lambda v: v.size) for chain in chains]
         fields = Layout(dict.fromkeys(owners))
         statics = Layout(v for name, v in parts.variables.items() if name not in fields.slices)

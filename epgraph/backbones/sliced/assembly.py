@@ -8,15 +8,17 @@ from scipy import sparse
 from epgraph.arrays import Array
 from epgraph.backbones.gaussian.base import site_gradient, site_precision
 from epgraph.backbones.sliced.means import Means
-from epgraph.backbones.sliced.model import Part, Sites, SlicedModel, Term
-from epgraph.backbones.sliced.precision import Indices, SlicedPrecision
+from epgraph.backbones.sliced.model import Part, Sites, SlicedModel
+from epgraph.backbones.sliced.precision import Indices
 from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
+from epgraph.errors import ModelError
 from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
 from epgraph.linalg.row_pairs import pairs_within
 from epgraph.structure.state_space import Rows
 
 _BYTES_AN_ENTRY = 100  # its keys, places and values, in the precision and in a reader
+_CANCELLED = 1e-11  # a sum below this share of its terms' sizes is rounding
 Products = tuple[Indices, Indices, Indices, Array]
 """For each product of two states: which number it belongs to, the two states, and its weight."""
 
@@ -30,23 +32,31 @@ class Assembly:
 
     def __init__(self, model: SlicedModel, room: Sequence[tuple[Indices, Indices]] = ()) -> None:
         """`room` has further pairs of states to keep a coupling for."""
-        self.model, self.sites = model, model.sites
-        length, self._n = model.slicing.shape
-        exact = [_term_products(term) for term in model.terms]
-        read = [_site_products(sites) for sites in self.sites]
-        keys = [self._keys(i[i != j], j[i != j]) for _, i, j, _ in (*exact, *read)]
+        self._n = model.slicing.shape[1]
+        exact, read = _term_products(model), [_site_products(sites) for sites in model.sites]
+        keys = [self._keys(i[i != j], j[i != j]) for _, i, j, _ in (exact, *read)]
         keys += [self._keys(i, j) for i, j in room]
-        distinct = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
-        self.precision = SlicedPrecision(model.transition, length, distinct)
-        size = len(self.precision.local)
-        self.readers = [
-            sparse.csr_array((weight, (number, self._places(i, j))), (len(s.rows) * s.width, size))
-            for s, (number, i, j, weight) in zip(self.sites, read, strict=True)
-        ]
-        self._local = np.zeros(size)
-        for _, i, j, weight in exact:
-            self._local += np.bincount(self._places(i, j), weight, size)
-        states, statics = length * self._n, model.slicing.statics.size
+        self.precision = model.precision(np.unique(np.concatenate(keys)))
+        self.readers = list(map(self._reader, model.sites, read))
+        self._set_exact_part(model, exact)
+
+    def set_model(self, model: SlicedModel) -> None:
+        """Take a model that differs only in its numbers."""
+        for k, (new, old) in enumerate(zip(model.sites, self.sites, strict=True)):
+            if new.rows.field is not old.rows.field:
+                self.readers[k] = self._reader(new, _site_products(new))
+        self._set_exact_part(model, _term_products(model))
+
+    def _reader(self, sites: Sites, products: Products) -> sparse.csr_array:
+        number, i, j, weight = products
+        shape = len(sites.rows) * sites.width, len(self.precision.local)
+        return sparse.csr_array((weight, (number, self._places(i, j))), shape)
+
+    def _set_exact_part(self, model: SlicedModel, products: Products) -> None:
+        self.model, self.sites = model, model.sites
+        _, i, j, weight = products
+        self._local = np.bincount(self._places(i, j), weight, len(self.precision.local))
+        states, statics = self.precision.diagonal.size, model.slicing.statics.size
         self._linear = np.zeros(states + statics)
         self._cross, self._corner = np.zeros((statics, states)), np.zeros((statics, statics))
         for term in model.terms:
@@ -59,7 +69,10 @@ class Assembly:
 
     def _places(self, i: Indices, j: Indices) -> Indices:
         places, off = np.array(i, np.int64), i != j
-        found = np.searchsorted(self.precision.keys, self._keys(i[off], j[off]))
+        keys = self._keys(i[off], j[off])
+        found = np.searchsorted(self.precision.keys, keys)
+        if not np.array_equal(np.append(self.precision.keys, -1)[found], keys):
+            raise ModelError("the graph's factors join other states than they did before")
         places[off] = self.precision.diagonal.size + found
         return places
 
@@ -102,11 +115,24 @@ def _require_room(part: Part, entries: float) -> None:
     require_memory(_BYTES_AN_ENTRY * entries, what, "use views that touch fewer states")
 
 
-def _term_products(term: Term) -> Products:
-    field = term.rows.field
-    _require_room(term, np.sum(np.diff(field.indptr).astype(float) ** 2))
-    whole = sparse.coo_array(field.T @ (term.precision @ field))
-    return np.zeros(0, np.int64), whole.row, whole.col, whole.data
+def _term_products(model: SlicedModel) -> Products:
+    """Of all terms together, without the couplings that cancel, as a divided-out prior's do."""
+    states = model.slicing.shape[0] * model.slicing.shape[1]
+    each = [sparse.coo_array((states, states))]
+    for term in model.terms:
+        field = term.rows.field
+        _require_room(term, np.sum(np.diff(field.indptr).astype(float) ** 2))
+        if field.nnz:
+            each.append(sparse.coo_array(field.T @ (term.precision @ field)))
+    data, i, j = (
+        np.concatenate(c) for c in zip(*((m.data, m.row, m.col) for m in each), strict=True)
+    )
+    if any((term.precision.diagonal() < 0).any() for term in model.terms):
+        keys, which = np.unique(i.astype(np.int64) * states + j, return_inverse=True)
+        net, gross = np.bincount(which, data), np.bincount(which, np.abs(data))
+        kept = np.abs(net) > _CANCELLED * gross
+        data, (i, j) = net[kept], np.divmod(keys[kept], states)
+    return np.zeros(0, np.int64), i, j, data
 
 
 def _site_products(sites: Sites) -> Products:

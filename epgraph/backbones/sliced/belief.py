@@ -6,8 +6,9 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced import covariances
+from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.means import Means
-from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.messages import Messages, PairMessages
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import SlicedPrecision, StepPrecision
 from epgraph.backbones.sliced.restricted import RestrictedMessages
@@ -22,16 +23,43 @@ from epgraph.structure.state_space import Slicing
 _STATES_AT_ONCE = 2**22  # 32 MB for each of the sampler's work arrays
 
 
-class SlicedBelief(Belief):
-    """Exact means, with covariances from the two-slice marginals.
+class SlicesBelief(Belief):
+    """Exact means, with covariances from the messages.
 
     Samples are of the whole Gaussian, dynamics times sites, with no message between.
     """
 
-    kind = "sliced"
-
     def __init__(self, slicing: Slicing, messages: Messages, means: Means) -> None:
         self.slicing, self.messages, self.means = slicing, messages, means
+
+    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        means, draw = self.means, self.means.solver.sampler()
+        statics = rng.standard_normal((n, len(means.statics))) @ means.root.T
+        states = np.empty((n, *means.field.shape))
+        for part in chunks(n, max(1, _STATES_AT_ONCE // means.field.size)):
+            shape = states[part].shape
+            moved = (statics[part] @ means.response).reshape(shape)
+            noise = rng.standard_normal((shape[0], *means.solver.preconditioner.noise_shape))
+            states[part] = means.field + moved + draw(noise)
+        return self._values(states, means.statics + statics, rng)
+
+    def _values(self, states: Array, statics: Array, rng: np.random.Generator) -> dict[str, Array]:
+        return self.slicing.values(states, statics)
+
+    @property
+    def _variables(self) -> tuple[Any, ...]:
+        return *self.slicing.fields.variables, *self.slicing.statics.variables
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Several arrays are windows on others, which pickling would part.
+        return self.from_arrays, (self.to_arrays(), {v.name: v for v in self._variables})
+
+
+class SlicedBelief(SlicesBelief):
+    """Its covariances come from the two-slice marginals."""
+
+    kind = "sliced"
+    messages: PairMessages
 
     def pair(self, t: int) -> Pair:
         """The marginal of slices t and t + 1, given the static variables."""
@@ -50,16 +78,6 @@ class SlicedBelief(Belief):
             return given + loads @ loads.T
 
         return GaussianMarginal(rows.at(means.field, means.statics).reshape(view.shape), var, cov)
-
-    def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
-        means, draw = self.means, self.means.solver.sampler()
-        statics = rng.standard_normal((n, len(means.statics))) @ means.root.T
-        states = np.empty((n, *means.field.shape))
-        for part in chunks(n, max(1, _STATES_AT_ONCE // means.field.size)):
-            shape = states[part].shape
-            moved = (statics[part] @ means.response).reshape(shape)
-            states[part] = means.field + moved + draw(rng.standard_normal(shape))
-        return self.slicing.values(states, means.statics + statics)
 
     def to_arrays(self) -> dict[str, Any]:
         slicing, messages, means = self.slicing, self.messages, self.means
@@ -87,11 +105,6 @@ class SlicedBelief(Belief):
             messages = RestrictedMessages(precision, Entries(step.n, *entries), tol=arrays["tol"])
         messages.forward, messages.backward, messages.covariance[:] = forward, backward, covariance
         slicing = Slicing.from_arrays(arrays, graph, precision.shape)
-        means = Means(messages, slicing.statics.size)
+        means = Means(ConjugateGradients(messages), slicing.statics.size)
         means.mean[:], means.response, means.root = arrays["means"]
         return cls(slicing, messages, means)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Several arrays are windows on others, which pickling would part.
-        variables = (*self.slicing.fields.variables, *self.slicing.statics.variables)
-        return self.from_arrays, (self.to_arrays(), {v.name: v for v in variables})

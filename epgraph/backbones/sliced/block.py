@@ -14,6 +14,7 @@ from epgraph.arrays import Array
 from epgraph.backbones.sliced.assembly import Assembly
 from epgraph.backbones.sliced.backbone import SlicedBackbone
 from epgraph.backbones.sliced.belief import SlicedBelief
+from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import SlicedModel, moved
 from epgraph.backbones.sliced.precision import SlicedPrecision
@@ -160,7 +161,7 @@ def joined(
     messages = messages_of(structure, precision, tol)
     messages.forward, messages.backward = whole("forward"), whole("backward")
     messages.covariance[:] = whole("variances", "covariances")
-    means = Means(messages, model.slicing.statics.size)
+    means = Means(ConjugateGradients(messages), model.slicing.statics.size)
     means.field[:], means.response[:] = whole("field"), whole("response").T
     means.statics[:], means.root = shares[0]["statics"], shares[0]["root"]
     return SlicedBelief(model.slicing, messages, means)

@@ -10,7 +10,7 @@ from scipy import sparse
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.iterative import ConjugateGradients
 from epgraph.backbones.sliced.means import Means
-from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.messages import Messages, PairMessages
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
 from epgraph.backbones.sliced.precision import Indices
 from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
@@ -28,27 +28,32 @@ _PAIRS_A_TASK = 16  # fixed, so that sums do not depend on the number of threads
 _BY_SAMPLING = "ask for fewer entries, or estimate it from posterior.sample"
 
 
-def variances(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
+def of_single_states(messages: Messages, rows: sparse.csr_array) -> Array:
+    """The variance of each row that has one entry, and zero for the others."""
+    single, result = np.diff(rows.indptr) == 1, np.zeros(rows.shape[0])
+    places = rows.indptr[:-1][single]
+    result[single] = rows.data[places] ** 2 * messages.variance.ravel()[rows.indices[places]]
+    return result
+
+
+def variances(messages: PairMessages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
     """The variance of each of `rows @ states`."""
-    widths, result = np.diff(rows.indptr), np.zeros(rows.shape[0])
-    places = rows.indptr[:-1][widths == 1]
-    result[widths == 1] = rows.data[places] ** 2 * messages.variance.ravel()[rows.indices[places]]
-    wide = np.flatnonzero(widths > 1)
+    result, wide = of_single_states(messages, rows), np.flatnonzero(np.diff(rows.indptr) > 1)
     first, last = spans(rows[wide], messages.entries.n)
     near, far = wide[last - first <= 1], wide[last - first > 1]
     if len(near):
         pairs = np.maximum(last[last - first <= 1] - 1, 0)
         result[near] = _within_pairs(messages, rows[near], pairs)
-    _require_few(len(far), rows.shape[1])
+    require_few(len(far), rows.shape[1])
     for row in far:
         result[row] = (rows[[row]] @ _solve(messages, solver, rows[[row]])).item()
     return result
 
 
-def covariance(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
+def covariance(messages: PairMessages, solver: ConjugateGradients, rows: sparse.csr_array) -> Array:
     """The covariance matrix of `rows @ states`, scaled to agree with `variances`."""
     count, n = rows.shape[0], messages.entries.n
-    require_memory(32.0 * count**2, f"the covariance of {count:,} entries", _BY_SAMPLING)
+    require_room(count)
     if not rows.nnz:
         return np.zeros((count, count))
     t = max(rows.indices.max() // n - 1, 0)
@@ -57,15 +62,20 @@ def covariance(messages: Messages, solver: ConjugateGradients, rows: sparse.csr_
         parts = [local @ factor.solve(local[part].T.toarray()) for part in chunks(count, _COLUMNS)]
         matrix = np.hstack(parts)
     else:
-        _require_few(count, rows.shape[1])
+        require_few(count, rows.shape[1])
         matrix = np.array([rows @ _solve(messages, solver, rows[[row]]) for row in range(count)])
+    return rescaled(matrix, variances(messages, solver, rows))
+
+
+def rescaled(matrix: Array, diagonal: Array) -> Array:
+    """A covariance with the correlations of `matrix`, and these variances."""
     own = np.diag(matrix)
-    scale = np.sqrt(variances(messages, solver, rows) / np.where(own > 0, own, 1.0))
+    scale = np.sqrt(diagonal / np.where(own > 0, own, 1.0))
     return np.outer(scale, scale) * (matrix + matrix.T) / 2
 
 
 def summed_over_pairs(
-    messages: Messages, means: Means, given_statics: Array | None = None
+    messages: PairMessages, means: Means, given_statics: Array | None = None
 ) -> sparse.csr_array:
     """Σₜ Cov(x[t], x[t+1]), 2n × 2n, wherever the step's precision has an entry.
 
@@ -87,7 +97,11 @@ def summed_over_pairs(
     return entries.matrix(values)
 
 
-def _require_few(count: int, states: int) -> None:
+def require_room(count: int) -> None:
+    require_memory(32.0 * count**2, f"the covariance of {count:,} entries", _BY_SAMPLING)
+
+
+def require_few(count: int, states: int) -> None:
     if count * states > _MOST_SOLVED_STATES:
         raise ModelError(
             f"this view reaches across more than two slices, so each of its {count:,} entries "
@@ -95,11 +109,11 @@ def _require_few(count: int, states: int) -> None:
         )
 
 
-def _solve(messages: Messages, solver: ConjugateGradients, row: sparse.csr_array) -> Array:
+def _solve(messages: PairMessages, solver: ConjugateGradients, row: sparse.csr_array) -> Array:
     return solver.solve(row.toarray().reshape(messages.precision.shape)).ravel()
 
 
-def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
+def _within_pairs(messages: PairMessages, rows: sparse.csr_array, pairs: Indices) -> Array:
     n = messages.entries.n
     columns = rows.indices - n * np.repeat(pairs, np.diff(rows.indptr))
     rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(pairs), 2 * n))
@@ -116,7 +130,7 @@ def _within_pairs(messages: Messages, rows: sparse.csr_array, pairs: Indices) ->
     return result
 
 
-def _by_factorising(messages: Messages, rows: sparse.csr_array, pairs: Indices) -> Array:
+def _by_factorising(messages: PairMessages, rows: sparse.csr_array, pairs: Indices) -> Array:
     selected = (np.diff(rows.indptr) <= _SHORT) & (np.bincount(pairs)[pairs] >= _MANY)
     result = np.empty(len(pairs))
     wanted = sparse.coo_array(abs(rows[selected]).T @ abs(rows[selected]))

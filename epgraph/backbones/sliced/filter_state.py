@@ -7,10 +7,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.backbones.sliced.belief import SlicedBelief
+from epgraph.backbones.sliced.belief import SlicesBelief
+from epgraph.backbones.sliced.messages import PairMessages
 from epgraph.backbones.sliced.model import Term
 from epgraph.errors import ModelError
-from epgraph.graph import FactorGraph, Layout, View
+from epgraph.graph import FactorGraph, View
 from epgraph.limits import require_memory
 from epgraph.linalg.cholesky import cholesky
 from epgraph.numerics.colouring import members
@@ -34,14 +35,14 @@ class FilterState:
     root: Array
 
     @classmethod
-    def of(cls, belief: SlicedBelief, t: int) -> Self:
+    def of(cls, belief: SlicesBelief, t: int) -> Self:
         """Slice t, which must be the last that has any factor on it."""
         messages, means = belief.messages, belief.means
-        if t == 0:
+        if t == 0 and isinstance(messages, PairMessages):  # they may not carry its couplings
             precision = messages.precision.coupling_matrix(0)
             precision = precision + sparse.diags_array(messages.precision.diagonal[0])
         else:
-            precision = messages.entries.matrix(messages.slice_precision(t))
+            precision = messages.slice_matrix(t)
         response = means.response_at(t).copy()
         return cls(means.field[t].copy(), precision, response, means.statics.copy(), means.root)
 
@@ -54,9 +55,7 @@ class FilterState:
         return cls(mean[:n], precision, response, mean[n:], np.linalg.cholesky(cov[n:, n:]))
 
     def given_statics(self) -> SparseBelief:
-        precision, n = sparse.csr_array(self.precision).sorted_indices(), len(self.mean)
-        states = Layout([FactorGraph().variable("slice", n)])
-        return SparseBelief(states, self.mean, precision, np.empty((0, n)), np.empty(0))
+        return SparseBelief.of_precision(self.precision)
 
     def as_prior(self, length: int) -> list[Term]:
         """The same distribution, as factors on the first of `length` slices."""

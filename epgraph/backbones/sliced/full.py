@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, PairMessages, PairUpdate
 from epgraph.backbones.sliced.precision import Indefinite, Indices, SlicedPrecision
 from epgraph.linalg.entries import Entries
 
@@ -43,7 +43,7 @@ class DenseFactor:
         return inverse
 
 
-class FullMessages(Messages):
+class FullMessages(PairMessages):
     """Nothing is projected away, so one pass each way is exact."""
 
     exact = True

@@ -7,6 +7,7 @@ they oscillate: conjugate gradients find them directly.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -22,9 +23,21 @@ from epgraph.linalg.conjugate_gradients import CGIteration
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
 _QUERY_REDUCTION, _PROBE_REDUCTION = 1e-9, 1e-8
 """Of a solve's error: for a variance, to nine digits; and until the Ritz values have converged."""
-_STEPS_BY_CHAINS = 150  # then slices are factored: that costs more to set up, and takes fewer steps
 _MOST_STEPS = 20_000  # only a guard against an endless solve; the error that is left is reported
 _WIDENED = (0.8, 1.05)  # Ritz values lie inside the spectrum, and the lowest converges last
+
+
+class Preconditioner(Protocol):
+    """A Gaussian close to J's, on stacks of shape (k, T, n). Each draw takes `noise_shape`."""
+
+    noise_shape: tuple[int, int]
+
+    @property
+    def logdet(self) -> float: ...
+
+    def solve(self, rhs: Array, out: Array) -> Array: ...
+
+    def sample(self, noise: Array) -> Array: ...
 
 
 class NodeChains:
@@ -35,7 +48,7 @@ class NodeChains:
 
     def __init__(self, precision: SlicedPrecision) -> None:
         step = precision.transition
-        self._link = step.QA.diagonal()
+        self._link, self.noise_shape = step.QA.diagonal(), precision.shape
         self._variance = np.empty(precision.shape)  # of a state given the one before
         diagonals = precision.diagonal, step.Q.diagonal(), step.AtQA.diagonal()
         _eliminate(*diagonals, self._link, self._variance)
@@ -47,6 +60,11 @@ class NodeChains:
             first = precision.coupling_matrix(0) + sparse.diags_array(1 / self._variance[0])
             with suppress(np.linalg.LinAlgError):  # negative sites can do this to a proper J's part
                 self._first = cholesky(first)
+
+    @property
+    def logdet(self) -> float:
+        first = self._first.logdet if self._first else -np.log(self._variance[0]).sum()
+        return float(first - np.log(self._variance[1:]).sum())
 
     def _along(self, recursion: Callable[..., None], *arrays: Array) -> None:
         in_parallel(
@@ -77,12 +95,13 @@ class SliceSweeps:
     """
 
     def __init__(self, precision: SlicedPrecision, pivots: Sequence[Pivot]) -> None:
-        self._link, self._pivots = precision.transition.QA, pivots
-        self._back = sparse.csr_array(self._link.T)
+        (self._link, self._multiples), self._pivots = precision.links(), pivots
+        self._back, self.noise_shape = sparse.csr_array(self._link.T), precision.shape
+        self.logdet = sum(pivot.logdet for pivot in pivots)
 
     def solve(self, rhs: Array, out: Array) -> Array:
         for t, pivot in enumerate(self._pivots):
-            carried = self._link @ out[:, t - 1].T if t else 0.0
+            carried = self._multiples[t - 1] * (self._link @ out[:, t - 1].T) if t else 0.0
             out[:, t] = pivot.solve(rhs[:, t].T + carried).T
         return self._substitute(out)
 
@@ -92,34 +111,46 @@ class SliceSweeps:
 
     def _substitute(self, x: Array) -> Array:
         for t in range(len(self._pivots) - 2, -1, -1):
-            x[:, t] += self._pivots[t].solve(self._back @ x[:, t + 1].T).T
+            x[:, t] += self._multiples[t] * self._pivots[t].solve(self._back @ x[:, t + 1].T).T
         return x
 
 
 class ConjugateGradients:
     """Solves with J, by node chains; or by slices where `messages` are exact or chains are slow."""
 
+    _patience = 150
+    """Steps; then slices are factored, which costs more to set up and takes fewer steps."""
+
     def __init__(self, messages: Messages) -> None:
         self._precision, self._pivots = messages.precision, messages.pivots
-        self._variance = messages.variance
-        self._preconditioner: NodeChains | SliceSweeps | None = None
+        self.messages, self._variance = messages, messages.variance
+        self._preconditioner: Preconditioner | None = None
         self._by_slices = messages.exact
         self._spectrum = (1.0, 1.0)
         self.steps = 0
+
+    def restarted(self) -> "ConjugateGradients":
+        """Another solver for the same J, by the cheap preconditioner."""
+        return type(self)(self.messages)
 
     def refresh(self) -> None:
         """Note that J has changed."""
         self._preconditioner = None
 
     @property
-    def preconditioner(self) -> NodeChains | SliceSweeps:
-        """A Gaussian close to J's, which solves and samples on stacks of shape (k, T, n)."""
+    def preconditioner(self) -> Preconditioner:
         if self._preconditioner is None:
             pivots = self._pivots() if self._by_slices else None
             self._preconditioner = (
-                SliceSweeps(self._precision, pivots) if pivots else NodeChains(self._precision)
+                SliceSweeps(self._precision, pivots) if pivots else self._cheap_preconditioner()
             )
         return self._preconditioner
+
+    def _cheap_preconditioner(self) -> Preconditioner:
+        return NodeChains(self._precision)
+
+    def _prefers_slices_for_draws(self) -> bool:
+        return not self._precision.transition.independent_noise
 
     def improve(self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0) -> float:
         """Move x toward J⁻¹ rhs, in place, and return the error left.
@@ -131,7 +162,7 @@ class ConjugateGradients:
         residual = self._precision.multiply(x.reshape(-1, *self._precision.shape))
         np.subtract(rhs, residual, out=residual)
         if not self._by_slices:
-            error, met = self._iterate(x, residual, accuracy, reduction, _STEPS_BY_CHAINS)
+            error, met = self._iterate(x, residual, accuracy, reduction, self._patience)
             if met:
                 return error
             self._switch_to_slices()
@@ -167,14 +198,14 @@ class ConjugateGradients:
         return float(error), met or norms[-1] == 0
 
     def sampler(self) -> Callable[[Array], Array]:
-        """A map from standard normal stacks to draws with covariance J⁻¹.
+        """A map from stacks of the preconditioner's white noise to draws with covariance J⁻¹.
 
         A draw y of the preconditioner P becomes one of J as (P⁻¹J)^(−1/2) y, and the root is a
         Chebyshev polynomial on the spectrum, which is estimated by a solve from a random start.
         """
-        if not self._precision.transition.independent_noise and not self._by_slices:
+        if self._prefers_slices_for_draws() and not self._by_slices:
             self._switch_to_slices()
-        probe = np.random.default_rng(0).standard_normal((1, *self._precision.shape))
+        probe = np.random.default_rng(0).standard_normal((1, *self.preconditioner.noise_shape))
         self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], _PROBE_REDUCTION)
         low, high = np.multiply(_WIDENED, self._spectrum)
         degree = int(np.log(1 / _SAMPLE_ACCURACY) / (2 * np.arctanh(np.sqrt(low / high)))) + 1

@@ -13,7 +13,6 @@ from scipy import linalg
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.iterative import ConjugateGradients
-from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite
 from epgraph.structure.state_space import Rows
 
@@ -25,9 +24,9 @@ _CANCELLED = 1e-13  # a Schur complement below this share of its corner is round
 class Means:
     """Solves [[J, crossᵀ], [cross, corner]] (field, statics) = linear, from its last answer."""
 
-    def __init__(self, messages: Messages, count: int) -> None:
-        self._precision = precision = messages.precision
-        self.solver = ConjugateGradients(messages)
+    def __init__(self, solver: ConjugateGradients, count: int) -> None:
+        self.solver = solver
+        self._precision = precision = solver.messages.precision
         size = precision.diagonal.size
         self.linear, self.mean = np.zeros(size + count), np.zeros(size + count)
         self.field, self.statics = self.mean[:size].reshape(precision.shape), self.mean[size:]

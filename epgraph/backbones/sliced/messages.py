@@ -20,6 +20,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.pairs import Pair, PairPattern
@@ -32,6 +33,9 @@ LEFT, RIGHT = 0, 1
 
 class Pivot(Protocol):
     """The factored precision of one slice."""
+
+    @property
+    def logdet(self) -> float: ...
 
     def solve(self, rhs: Array, /) -> Array: ...
 
@@ -53,7 +57,6 @@ class Messages(ABC):
     """
 
     exact = False
-    tol = 0.0
 
     def __init__(self, precision: SlicedPrecision, entries: Entries) -> None:
         length, n = precision.shape
@@ -63,6 +66,31 @@ class Messages(ABC):
         self.backward = np.zeros((length, len(entries)))
         self.covariance = np.zeros(len(precision.local))
         self.variance = self.covariance[: length * n].reshape(length, n)
+
+    @abstractmethod
+    def slice_precision(self, t: int) -> Array:
+        """Slice t's precision, on `entries`."""
+
+    def slice_matrix(self, t: int) -> sparse.csr_array:
+        """The whole precision of slice t."""
+        return self.entries.matrix(self.slice_precision(t))
+
+    @abstractmethod
+    def events(self) -> Counter[str]:
+        """How often each kind of slice update and repair has happened."""
+
+    @abstractmethod
+    def pivots(self) -> Sequence[Pivot] | None:
+        """Factored blocks for `SliceSweeps`, where that is likely to pay."""
+
+
+class PairMessages(Messages):
+    """Messages that come from the marginals of pairs."""
+
+    tol = 0.0
+
+    def __init__(self, precision: SlicedPrecision, entries: Entries) -> None:
+        super().__init__(precision, entries)
         # By pair, so that threads on different pairs never count in one place.
         self._events: list[Counter[str]] = [Counter() for _ in range(self.pairs)]
         self.set_transition()
@@ -89,7 +117,6 @@ class Messages(ABC):
         return 1
 
     def events(self) -> Counter[str]:
-        """How often each kind of slice update and repair has happened."""
         return sum(self._events, Counter())
 
     def with_local(self, message: Array, t: int) -> Array:
@@ -105,7 +132,6 @@ class Messages(ABC):
         return self.with_local((self.forward, self.backward)[side][t + side], t + side)
 
     def slice_precision(self, t: int) -> Array:
-        """Slice t's precision, within the messages' family."""
         return self.with_local(self.forward[t] + self.backward[t], t)
 
     def owned(self, t: int) -> tuple[slice, Indices, Indices]:
@@ -152,7 +178,3 @@ class Messages(ABC):
     @abstractmethod
     def logdet(self) -> float:
         """log |J|, as the pairs' over the slices'. Every pair must be up to date."""
-
-    @abstractmethod
-    def pivots(self) -> Sequence[Pivot] | None:
-        """Factored blocks for `SliceSweeps`, where that is likely to pay."""

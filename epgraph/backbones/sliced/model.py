@@ -1,5 +1,7 @@
 """A graph as the sliced backbone sees it: dynamics, and factors that each stay in one slice."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,10 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.precision import Indices, StepPrecision
+from epgraph.backbones.sliced.precision import Indices, SlicedPrecision, StepPrecision
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.transition import Transition
-from epgraph.graph import Layout
 from epgraph.sites.base import GaussianSites
 from epgraph.sites.choose import as_integrand, gaussian_sites
 from epgraph.structure.parts import Parts
@@ -41,16 +42,18 @@ class Term:
     width: int
     precision: sparse.csr_array
     log_constants: Array
+    is_proper: bool = True
 
     @classmethod
     def of(cls, term: GaussianTerm, rows: Rows) -> Self:
         precision, noise = term.precision(), term.noise
+        proper = noise.rank == noise.size
         if not noise.is_diagonal:
             constants = np.full(term.residual.shape[0], noise.log_constant)
-            return cls(term.factor.label, rows, noise.size, precision, constants)
+            return cls(term.factor.label, rows, noise.size, precision, constants, proper)
         weights = precision.diagonal()
         constants = 0.5 * np.log(np.where(weights > 0, weights / (2 * np.pi), 1.0))
-        return cls(term.factor.label, rows, 1, precision, constants)
+        return cls(term.factor.label, rows, 1, precision, constants, proper)
 
     def take(self, members: Indices) -> Self:
         index = rows_of(members, self.width)
@@ -117,28 +120,56 @@ class SlicedModel:
     drive: Array
     log_constant: float
     parts: list[Part]
+    gaps: Array | None = None
+    """The lengths of the steps, if they differ. `transition` is then for a length of 1."""
 
     @classmethod
     def of(cls, whole: Parts) -> Self:
         """Raises `NotAStateSpace`, with the way out, for a graph that has no such form."""
-        try:
+        with _for_slices():
             whole = on_one_clock(whole)
-            space = StateSpace.of(whole)
-            dynamics, parts = space.transition, parts_of(whole, space.slicing)
+            space = StateSpace.of(whole, uneven=True)
+            parts = parts_of(whole, space.slicing)
             for chain in whole.transitions:
-                _require_slices(chain, space.slicing.statics)
+                _require_slices(chain)
             for part in parts:
-                first, last = spans(part.rows.field, dynamics.dim, part.width)
+                first, last = spans(part.rows.field, space.transition.dim, part.width)
                 for k in np.flatnonzero(first != last)[:1]:
                     raise NotAStateSpace(f"{part.label} joins slices {first[k]} and {last[k]}")
-        except NotAStateSpace as failure:
-            raise NotAStateSpace(
-                f"{failure}, so there are no time slices to pass messages between: carry all that "
-                'a factor needs in the state, or use EP(messages="full")'
-            ) from None
+        return cls.of_pieces(space.transition, space.slicing, parts)
+
+    @classmethod
+    def of_pieces(cls, dynamics: Transition, slicing: Slicing, parts: list[Part]) -> Self:
         step = StepPrecision(dynamics.A, dynamics.noise.sparse_precision())
         constant = dynamics.noise.log_constant
-        return cls(dynamics.label, space.slicing, step, dynamics.drive, constant, parts)
+        return cls(dynamics.label, slicing, step, dynamics.drive, constant, parts, dynamics.gaps)
+
+    @property
+    def as_read(self) -> "SlicedModel":
+        """The same model, with all of the graph's factors among its `parts`."""
+        return self
+
+    def require_suited(self) -> None:
+        """Raise `NotAStateSpace` unless this model's kind of messages can hold it."""
+        if self.gaps is not None:
+            raise NotAStateSpace(
+                f"{self.label} has steps of unequal length, which need one process and "
+                'messages="separable", "full" or "auto"'
+            )
+        self._require_few_statics()
+
+    def _require_few_statics(self) -> None:
+        if (statics := self.slicing.statics).size > MOST_STATICS:
+            largest = max(statics.variables, key=lambda variable: variable.size)
+            with _for_slices():
+                raise NotAStateSpace(
+                    f"there are {statics.size:,} static unknowns ({largest.size:,} in "
+                    f"'{largest.name}'), where restricted messages take at most {MOST_STATICS}"
+                )
+
+    def precision(self, keys: Indices) -> SlicedPrecision:
+        """With room for these couplings, and no local terms yet."""
+        return SlicedPrecision(self.transition, self.slicing.shape[0], keys)
 
     @property
     def terms(self) -> list[Term]:
@@ -158,26 +189,33 @@ class SlicedModel:
 
     def log_density(self, states: Array, statics: Array) -> float:
         """The log of the exact part, as a density of the states."""
+        terms = sum(term.log_density(states, statics) for term in self.terms)
+        return float(self._log_dynamics(states) + terms + self.slicing.log_jacobian)
+
+    def _log_dynamics(self, states: Array) -> float:
         step = self.transition
         residual = states[1:].T - step.A @ states[:-1].T - self.drive.T
         energy = np.vdot(residual, step.Q @ residual)
         if step.spread is not None:
             energy += np.vdot(states[:-1], states[:-1] @ step.spread)
-        dynamics = len(self.drive) * self.log_constant - 0.5 * energy
-        terms = sum(term.log_density(states, statics) for term in self.terms)
-        return float(dynamics + terms + self.slicing.log_jacobian)
+        return float(len(self.drive) * self.log_constant - 0.5 * energy)
 
 
-def _require_slices(dynamics: Transition, statics: Layout) -> None:
+@contextmanager
+def _for_slices() -> Iterator[None]:
+    try:
+        yield
+    except NotAStateSpace as failure:
+        raise NotAStateSpace(
+            f"{failure}, so there are no time slices to pass messages between: carry all that "
+            'a factor needs in the state, or use EP(messages="full")'
+        ) from None
+
+
+def _require_slices(dynamics: Transition) -> None:
     if dynamics.f is not None:
         raise NotAStateSpace(f"{dynamics.label} is not linear")
     if dynamics.steps < 2:
         raise NotAStateSpace(f"{dynamics.label} has one slice")
     if dynamics.noise.is_singular:
         raise NotAStateSpace(f"the noise of {dynamics.label} is singular, and has no precision")
-    if statics.size > MOST_STATICS:
-        largest = max(statics.variables, key=lambda variable: variable.size)
-        raise NotAStateSpace(
-            f"there are {statics.size:,} static unknowns ({largest.size:,} in '{largest.name}'), "
-            f"where restricted messages take at most {MOST_STATICS}"
-        )

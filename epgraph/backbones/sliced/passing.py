@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, PairMessages, PairUpdate
 from epgraph.compiling.kernels import in_parallel, kernel, single_threaded_blas
 
 BOTH = (LEFT, RIGHT)
@@ -24,7 +24,7 @@ class Passing:
     update that its last visit did not send, plus the change in its inputs since.
     """
 
-    def __init__(self, messages: Messages) -> None:
+    def __init__(self, messages: PairMessages) -> None:
         self.messages = messages
         self.residuals = np.full(messages.pairs, np.inf)
         self._sent = np.ones(messages.precision.shape)  # the variances last sent to each slice

@@ -23,7 +23,7 @@ Built = TypeVar("Built")
 _WORTH_THREADS = 100_000  # states: below this, handing work to threads costs more than it saves
 _MOST_REMEMBERED = 16  # patterns and analyses for one step; a bound on their memory
 _NEARLY_FULL = 0.1  # the share of nonzeros from which BLAS is taken in place of a sparse product
-_LANES = 8  # as many as `_times` spells out
+LANES = 8  # as many as `times_lanes` spells out
 
 
 @dataclass(eq=False)
@@ -112,9 +112,11 @@ class SlicedPrecision:
     """
 
     def __init__(self, transition: StepPrecision, length: int, keys: Indices) -> None:
-        n = transition.n
         self.set_transition(transition)
-        self.shape = (length, n)
+        self._lay_out((length, transition.n), keys)
+
+    def _lay_out(self, shape: tuple[int, int], keys: Indices) -> None:
+        self.shape = length, n = shape
         self.keys = np.asarray(keys, np.int64)
         self.local = np.zeros(length * n + len(self.keys))
         self.diagonal = self.local[: length * n].reshape(length, n)
@@ -148,6 +150,21 @@ class SlicedPrecision:
     def multiply(self, x: Array, out: Array | None = None) -> Array:
         """J x, for a stack x of shape (k, T, n)."""
         y = np.empty_like(x) if out is None else out
+        self._times_uncoupled(x, y)
+        return self._add_coupled(x, y)
+
+    def times_local(self, x: Array) -> Array:
+        """W x."""
+        return self._add_coupled(x, self.diagonal * x)
+
+    def _add_coupled(self, x: Array, y: Array) -> Array:
+        if len(self.keys):
+            partners = self._states - self.rows + self.columns
+            flat = (len(x), -1)
+            _couple(self._states, partners, self.couplings, x.reshape(flat), y.reshape(flat))
+        return y
+
+    def _times_uncoupled(self, x: Array, y: Array) -> None:
         in_parallel(
             lambda part: _multiply(*self._steps, self.diagonal, x, y, part.start, part.stop),
             shares(self.shape[0], x.size),
@@ -155,11 +172,10 @@ class SlicedPrecision:
         if self.transition.spread is not None:
             for given, image in zip(x, y, strict=True):
                 image[:-1] += given[:-1] @ self.transition.spread
-        if len(self.keys):
-            partners = self._states - self.rows + self.columns
-            flat = (len(x), -1)
-            _couple(self._states, partners, self.couplings, x.reshape(flat), y.reshape(flat))
-        return y
+
+    def links(self) -> tuple[sparse.csr_array, Array]:
+        """J's blocks below the diagonal, negated: one matrix, and its multiple for each step."""
+        return self.transition.QA, np.ones(self.shape[0] - 1)
 
 
 @short_row_kernel
@@ -168,23 +184,23 @@ def _multiply(
 ) -> None:
     """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
     length, n = diagonal.shape
-    one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
+    one, other = np.empty((n, LANES)), np.empty((n, LANES))
     end = min(stop, length - 1)
     for k in range(len(x)):
         for t in range(first, stop):
             for i in range(n):
                 y[k, t, i] = diagonal[t, i] * x[k, t, i]
-        for start in range(max(first - 1, 0), end, _LANES):
-            steps = min(_LANES, end - start)
+        for start in range(max(first - 1, 0), end, LANES):
+            steps = min(LANES, end - start)
             for i in range(n):
-                for lane in range(_LANES):
+                for lane in range(LANES):
                     one[i, lane] = x[k, start + min(lane, steps), i]
-            _times(A, one, other)
+            times_lanes(A, one, other)
             for i in range(n):
                 for lane in range(steps):
                     other[i, lane] = x[k, start + lane + 1, i] - other[i, lane]
-            _times(Q, other, one)
-            _times(At, one, other)
+            times_lanes(Q, other, one)
+            times_lanes(At, one, other)
             for lane in range(steps):
                 t = start + lane
                 if t >= first:
@@ -196,7 +212,7 @@ def _multiply(
 
 
 @short_row_kernel
-def _times(matrix: tuple, x: Array, y: Array) -> None:
+def times_lanes(matrix: tuple, x: Array, y: Array) -> None:
     """A sparse matrix times several slices, which share its short rows' cost of indexing."""
     start, column, value = matrix
     for i in range(len(y)):

@@ -14,8 +14,7 @@ import copy
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.belief import SlicedBelief
-from epgraph.backbones.sliced.iterative import ConjugateGradients
+from epgraph.backbones.sliced.belief import SlicesBelief
 from epgraph.backbones.sliced.precision import Indefinite, Indices
 from epgraph.compiling.kernels import chunks
 
@@ -28,7 +27,7 @@ _NODES_A_PROBE = 256  # in a shared solve; fewer would often put two within each
 _CANDIDATES = 2**14  # states that are ranked, since sorting millions would cost more than a solve
 
 
-def worst_sd_ratio(belief: SlicedBelief, factorised: int) -> float:
+def worst_sd_ratio(belief: SlicesBelief, factorised: int) -> float:
     """The messages' sd over the exact one, where the probes find it furthest from 1.
 
     The fit has `factorised` so many pairs. A solve costs about a tenth of factorising each pair
@@ -71,12 +70,12 @@ def _spread_over_ranks(variance: Array, count: int) -> Indices:
     return ranked[np.linspace(0, len(ranked) - 1, count).astype(int)]
 
 
-def _probe(belief: SlicedBelief, states: Indices) -> Array:
+def _probe(belief: SlicesBelief, states: Indices) -> Array:
     """The sd ratio at each of `states`, whose rows are the solves."""
     variance, ratios = belief.messages.variance, np.empty(states.shape)
     # The fit's own solver stays as it is. Its factored slices pay only on a large field.
     stack = _STATES_AT_ONCE // variance.size
-    solver = ConjugateGradients(belief.messages) if stack else copy.copy(belief.means.solver)
+    solver = belief.means.solver.restarted() if stack else copy.copy(belief.means.solver)
     for part in chunks(len(states), max(stack, 1)):
         own = states[part]
         rhs, sds = np.zeros((len(own), variance.size)), np.sqrt(variance.ravel()[own])

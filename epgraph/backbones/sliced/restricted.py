@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import LEFT, RIGHT, Messages, PairUpdate, Pivot
+from epgraph.backbones.sliced.messages import LEFT, RIGHT, PairMessages, PairUpdate, Pivot
 from epgraph.backbones.sliced.pairs import Pair
 from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision
 from epgraph.backbones.sliced.weak_coupling import WeakCoupling, WeakPair
@@ -26,7 +26,7 @@ _SHORTEST_BLOCK = 8  # pairs: more blocks use more cores, but messages cross few
 _SHRINKINGS = 12  # of a message's off-diagonal part, by a share that doubles from 2⁻¹¹ to 1
 
 
-class RestrictedMessages(Messages):
+class RestrictedMessages(PairMessages):
     """Messages on a chordal pattern; `complete` turns a covariance on it into a precision.
 
     Diagonal messages take the weak-coupling shortcut at every visit where its bound on the

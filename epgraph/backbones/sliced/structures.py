@@ -7,17 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.backbones.sliced.full import FullMessages
-from epgraph.backbones.sliced.messages import Messages
+from epgraph.backbones.sliced.messages import PairMessages
 from epgraph.backbones.sliced.precision import SlicedPrecision, StepPrecision, ones
 from epgraph.backbones.sliced.restricted import RestrictedMessages
 from epgraph.errors import ModelError
 from epgraph.limits import memory_budget, require_memory
+from epgraph.linalg.cholesky import analyse
 from epgraph.linalg.chordal import ORDERINGS, ChordalPattern
 from epgraph.linalg.entries import Entries
 
 # Slices × states³ for full messages, and slices × states^1.5 for chordal ones on a mesh.
 _FULL_WORK, _CHORDAL_WORK = 1e9, 3e6
-_CORRELATED_ALLOWANCE = 10  # times that work: under correlated noise, "diag" is far from exact
 _DENSE_STEP = 0.1  # the share of nonzeros from which a chordal completion is taken to be full
 _SPARSER = 'use messages="tree" or "diag"'
 
@@ -58,14 +58,19 @@ Structure = str | Chordal | Banded
 
 
 def affordable(transition: StepPrecision, length: int) -> Structure:
-    """The most accurate structure whose sweep takes no more than a second or two."""
+    """The most accurate structure whose sweep takes no more than a second or two.
+
+    Under correlated noise "diag" is far from exact, so there only memory rules out "chordal".
+    """
     n = transition.n
     dense = transition.A.nnz + transition.Q.nnz > _DENSE_STEP * n**2
     fits = _message_bytes(length, n * (n + 1) / 2) < memory_budget() / 4
     if fits and (dense or length * n**3 <= _FULL_WORK):
         return "full"
-    work = _CHORDAL_WORK * (1 if transition.independent_noise else _CORRELATED_ALLOWANCE)
-    return "chordal" if length * n**1.5 <= work else "diag"
+    if transition.independent_noise:
+        return "chordal" if length * n**1.5 <= _CHORDAL_WORK else "diag"
+    entries = analyse(ones(transition.A) + ones(transition.A).T + ones(transition.Q)).size
+    return "chordal" if _message_bytes(length, entries) < memory_budget() / 2 else "tree"
 
 
 def _message_bytes(length: int, entries: float) -> float:
@@ -91,7 +96,7 @@ def entries_of(structure: Structure, step: StepPrecision, length: int = 2) -> En
     return entries
 
 
-def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> Messages:
+def messages_of(structure: Structure, precision: SlicedPrecision, tol: float) -> PairMessages:
     step = precision.transition
     entries = entries_of(structure, step, precision.shape[0])
     if structure == "full":

@@ -55,6 +55,13 @@ class SparseBelief(GaussianBelief):
         if len(weights):
             self._diagonalise_wide_rows()
 
+    @classmethod
+    def of_precision(cls, precision: Matrix) -> Self:
+        """Of a vector that belongs to no graph, about zero."""
+        precision, n = sp.csr_array(precision).sorted_indices(), precision.shape[0]
+        layout = Layout([FactorGraph().variable("vector", n)])
+        return cls(layout, np.zeros(n), precision, np.empty((0, n)), np.empty(0))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.layout, self.mean, self.precision, self.wide, self.weights)
 

@@ -18,7 +18,7 @@ from epgraph.backbones.base import Backbone, Patch
 from epgraph.backbones.choose import assemble
 from epgraph.backbones.gaussian.chain import ChainBackbone
 from epgraph.backbones.options import Options
-from epgraph.backbones.sliced.backbone import SlicedBackbone
+from epgraph.backbones.sliced.base import SlicesBackbone
 from epgraph.backbones.sliced.filter_state import FilteredSlices
 from epgraph.backbones.sliced.model import Sites
 from epgraph.errors import ConvergenceWarning, ModelError, warn
@@ -62,7 +62,7 @@ class ADF:
         backbone = self._backbone(Parts.of(graph))
         run = Run(graph, EP(Natural(1.0)).make_loop(backbone), started)
         with contextlib.closing(run.loop):
-            if isinstance(backbone, SlicedBackbone):
+            if isinstance(backbone, SlicesBackbone):
                 return self._by_slices(run, backbone)
             log_evidence = _one_pass(run.loop)
         repaired = list(+run.loop.repairs)
@@ -102,8 +102,8 @@ class ADF:
                 raise ModelError(f"ADF cannot filter: {failure}, ADF(smooth=True) or EP") from None
         return assemble(parts, replace(options, in_one_piece=True))
 
-    def _by_slices(self, run: Run, backbone: SlicedBackbone) -> Posterior:
-        stepper = Stepper(backbone.model, EP(messages=self.messages))
+    def _by_slices(self, run: Run, backbone: SlicesBackbone) -> Posterior:
+        stepper = Stepper(backbone.model.as_read, EP(messages=self.messages))
         sites = [group.family.flat(group.count) for group in backbone.groups]
         states, log_evidence, run.converged = [], backbone.model.slicing.log_jacobian, True
         for t, (_, members, fit) in enumerate(stepper.forward()):
@@ -124,9 +124,7 @@ class ADF:
             backbone.settle()
             run.converged &= backbone.residual < backbone.tol
         run.loop.sweeps = 1
-        belief = (
-            backbone.belief() if self.smooth else FilteredSlices(backbone.model.slicing, states)
-        )
+        belief = backbone.belief() if self.smooth else FilteredSlices(stepper.model.slicing, states)
         return run.posterior(belief, _finite(log_evidence), [None] * len(sites))
 
 

@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array, as_float, require_count
-from epgraph.backbones.sliced.backbone import SlicedBackbone
-from epgraph.backbones.sliced.belief import SlicedBelief
+from epgraph.backbones.sliced.belief import SlicesBelief
+from epgraph.backbones.sliced.choice import on_slices
 from epgraph.backbones.sliced.filter_state import FilterState
 from epgraph.backbones.sliced.model import Part, SlicedModel, by_slice, moved, parts_of
-from epgraph.backbones.sliced.structures import affordable
 from epgraph.errors import ModelError
 from epgraph.graph import Factor, FactorGraph, Layout, SparseVariable, View, concatenate
 from epgraph.posterior import Marginal, Posterior
@@ -53,10 +52,8 @@ class Stepper:
         if not isinstance(self.solver, EP):
             raise ModelError(f"filtering runs on EP, not on {type(solver).__name__}")
         self.model = model
-        length, self.n = self.model.slicing.shape
-        self.messages = self.solver.messages
-        if self.messages == "auto":
-            self.messages = affordable(self.model.transition, length)
+        self.n = model.slicing.shape[1]
+        model.require_suited()
 
     def blank(self, length: int) -> tuple[FactorGraph, Slicing]:
         """The same variables, with the states on `length` slices."""
@@ -78,9 +75,8 @@ class Stepper:
             raise ModelError(f"drive has shape {drive.shape}, which does not fit {shape}") from None
         solver, started = self.solver, time.perf_counter()
         model = replace(self.model, slicing=slicing, drive=drive, parts=parts)
-        run = Run(
-            graph, solver.make_loop(SlicedBackbone(model, self.messages, solver.tol)), started
-        )
+        backbone = on_slices(model, solver.messages, solver.tol, self.model.slicing.shape[0])
+        run = Run(graph, solver.make_loop(backbone), started)
         run.begin(None)
         run.iterate(solver.tol, solver.max_sweeps, False, "a filtering step")
         run.report(solver.tol, "a filtering step")
@@ -120,7 +116,7 @@ class Filter:
         self.state: Marginal = self.posterior[newest]
         """The newest slice, given all data so far."""
         belief = self.posterior.belief
-        if isinstance(belief, SlicedBelief):
+        if isinstance(belief, SlicesBelief) and belief.slicing.dim == slicing.dim:
             self._latest = FilterState.of(belief, slicing.shape[0] - 1)
         else:
             joint = self.posterior[concatenate([newest, *slicing.statics.variables])]
@@ -192,7 +188,7 @@ def _first_prior(graph: FactorGraph, slicing: Slicing) -> list[Part]:
 
 
 def filter_state(posterior: Posterior, t: int) -> FilterState:
-    assert isinstance(posterior.belief, SlicedBelief)
+    assert isinstance(posterior.belief, SlicesBelief)
     return FilterState.of(posterior.belief, t)
 
 

@@ -81,6 +81,13 @@ class Loop:
         self._held: list[Parameters] | None = None
         """In a double loop, the marginals from which the cavities are made."""
 
+    def note_new_model(self) -> None:
+        """The backbone has other numbers: keep the sites' steps, but forget how the run went."""
+        self.control, self.escalation = StepControl(self.backbone), Escalation()
+        self.damping.gaps, self.damping.ceiling = [None] * len(self.damping.gaps), 1.0
+        self._held = self._milestone = None
+        self.largest_move()
+
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""
         self._worst_mismatch, self._unmatched = 0.0, False

@@ -28,7 +28,7 @@ from epgraph.structure.parameter_choice import chosen_automatically, chosen_by_n
 from epgraph.structure.values import Values
 
 _SCHEDULES = ("auto", "parallel", "sequential", "static", "greedy", "asynchronous")
-_MESSAGES = ("auto", "full", "diag", "tree", "chordal")
+_MESSAGES = ("auto", "full", "diag", "tree", "chordal", "separable")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class EP(LoopSolver):
             shards also "asynchronous".
         messages: "full" keeps the Gaussian part exact. "diag", "tree", "chordal", `Chordal` and
             `Banded` restrict the messages between time slices; without slices, "diag" is fully
-            factorised EP. "auto" takes "full" where that is affordable.
+            factorised EP. "separable" is for a field that decays at one rate, under any sparse
+            noise. "auto" takes the most accurate that is affordable.
         closure: for nonlinear dynamics, "gaussian", "linearised" or `Cumulants(order)`.
         power: the share of a site that each update takes out and puts back. A run that has no
             fixed point at it goes on to a lower one, and warns.

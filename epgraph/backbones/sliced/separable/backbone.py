@@ -1,0 +1,79 @@
+"""The sliced backbone under a separable prior."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epgraph.backbones.base import State
+from epgraph.backbones.sliced.base import SlicesBackbone
+from epgraph.backbones.sliced.means import Means
+from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.separable.belief import SeparableBelief
+from epgraph.backbones.sliced.separable.messages import SeparableMessages
+from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePrecision
+from epgraph.backbones.sliced.separable.score import Score, Scoring, Slopes, draws_for
+from epgraph.backbones.sliced.separable.solver import SeparableSolver
+
+
+class SeparableBackbone(SlicesBackbone, Scoring):
+    """Every schedule is the parallel one, since messages cost nothing beside the slices."""
+
+    model: SeparableModel
+    messages: SeparableMessages
+
+    def __init__(self, model: SeparableModel, tol: float = 1e-3) -> None:
+        super().__init__(model, "separable", tol)
+        assert isinstance(precision := self.assembly.precision, SeparablePrecision)
+        self.messages = SeparableMessages(precision)
+        self._solver = SeparableSolver(self.messages)
+        self.means = Means(self._solver, model.slicing.statics.size)
+        self.source, self._sparing = model.source, False
+
+    def _start(self, kept: State) -> float:
+        self.messages.mode_variance = None
+        if "knots" in kept:
+            self.messages.restore(kept, pass_messages=False)
+        return self.messages.renew()
+
+    def _exchange(self, before: Any) -> float:
+        return self.messages.renew(self._sparing)
+
+    def state(self) -> State:
+        return super().state() | {k: np.copy(v) for k, v in self.messages.state().items()}
+
+    def _logdet(self) -> float:
+        logdet, error = self._solver.logdet()
+        self._probed["evidence_error"] = error / 2
+        return logdet
+
+    def belief(self) -> SeparableBelief:
+        """It shares this backbone's arrays, so it follows any further sweeps."""
+        return SeparableBelief(self.model.slicing, self.messages, self.means, self.model.lasting)
+
+    def _recognised(self, model: SlicedModel) -> SeparableModel:
+        return SeparableModel.recognised(model, like=self.model)
+
+    def set_model(self, model: SlicedModel, sparing: bool) -> None:
+        if model is not self.source:
+            self._take_model(self._recognised(model))
+            self.source = model
+        if not sparing:
+            self.messages.renew_knots()
+        self._sparing = sparing
+        self.refresh(self.sites)
+
+    def _take_model(self, model: SeparableModel) -> None:
+        self.assembly.set_model(model)
+        self.model, self.groups = model, [sites.group for sites in model.sites]
+        self.messages.precision.prior = model.prior
+        self.messages.note_prior()
+
+    @cached_property
+    def _score(self) -> Score:
+        return Score(self, draws_for(self.means.field.size))
+
+    def slopes(
+        self, nudged: list[SlicedModel], accuracy: float, informed: bool, power: float
+    ) -> Slopes:
+        return self._score.slopes(list(map(self._recognised, nudged)), accuracy, informed, power)

@@ -1,0 +1,157 @@
+"""The gradient of a separable model's evidence, from a few draws, and a guess at its curvature.
+
+At a fixed point the gradient is that of E[log prior + log terms + log sites], with the posterior
+held still. Beside the value at the mean, that needs traces with the covariance J⁻¹. For a draw z of
+the prior, whose precision is P, let e = J⁻¹P z. Then E[e zᵀ] = J⁻¹, and the prior's share is
+
+    d (log |P| − tr P J⁻¹) / 2 = E[zᵀ dP (z − e)] / 2.
+
+With k draws the noise is at most 1 / √k of a standard error, however large the model. The draws'
+random numbers are fixed, so the gradient is smooth in the parameters.
+
+The curvature is guessed by the average information (Gilmour, Thompson and Cullis, 1995), which
+holds the sites still: ½ bᵢᵀ J⁻¹ W P⁻¹ bⱼ, where b is the change of the gradient at the mean.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from epgraph.arrays import Array
+from epgraph.backbones.base import Patch
+from epgraph.backbones.gaussian.base import site_precision
+from epgraph.backbones.sliced.base import SlicesBackbone
+from epgraph.backbones.sliced.model import Sites, SlicedModel, Term
+from epgraph.backbones.sliced.separable.model import SeparableModel
+from epgraph.backbones.sliced.separable.prior import SeparablePrior
+from epgraph.linalg.vectors import dot
+from epgraph.structure.state_space import Rows
+
+# The more states, the smaller the standard errors, and the less their last tenth is worth.
+_DRAWS, _AT_STATES, _FALL, _FEWEST_DRAWS, _MOST_DRAWS = 8, 30_000, 0.3, 2, 32
+_NORM_A_STANDARD_ERROR = 5.0  # a solve's error of this norm moves the gradient by less than one
+_ROUGHLY = 0.02  # the share of their error that the information's solves leave
+
+
+class Slopes(NamedTuple):
+    """For some nudged models, and in units of the nudges."""
+
+    rises: Array
+    """Of the log evidence: a row for each draw."""
+    information: Array | None
+    """Zero for a nudge that leaves the prior's precision as it is."""
+
+
+class Scoring(ABC):
+    """A backbone that can follow its model's parameters, and give the gradient on the way."""
+
+    source: SlicedModel
+    """The model as it was read from the graph."""
+
+    @abstractmethod
+    def set_model(self, model: SlicedModel, sparing: bool) -> None:
+        """Go on from the present sites, under other numbers.
+
+        If `sparing`, sweeps factorise only some slices, and carry their changes to the others.
+        """
+
+    @abstractmethod
+    def slopes(
+        self, nudged: list[SlicedModel], accuracy: float, informed: bool, power: float
+    ) -> Slopes:
+        """The solves leave about `accuracy` standard errors. `power` is that of EP's updates."""
+
+
+def draws_for(states: int) -> int:
+    return int(np.clip(round(_DRAWS * (_AT_STATES / states) ** _FALL), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+class Score:
+    """`offset` is the model's first slice in a longer one, which then has that slice's prior."""
+
+    def __init__(self, backbone: SlicesBackbone, draws: int, offset: int = 0) -> None:
+        self._backbone, self._offset = backbone, offset
+        length, n = backbone.means.field.shape
+        self._signs = np.random.default_rng(offset).integers(0, 2, (draws, length + 1, n), np.int8)
+        self._errors = np.zeros((draws, length, n))
+
+    def slopes(
+        self, nudged: list[SeparableModel], accuracy: float, informed: bool, power: float
+    ) -> Slopes:
+        model, means = self._backbone.model, self._backbone.means
+        assert isinstance(model, SeparableModel)
+        self._draws = np.array([model.prior.sample(2.0 * signs - 1) for signs in self._signs])
+        allowed = _NORM_A_STANDARD_ERROR * accuracy * np.sqrt(len(self._draws))
+        means.solver.improve(self._errors, model.prior.times(self._draws), allowed)
+        self._loads = (means.root.T @ means.response).reshape(-1, *means.field.shape)
+        before, rises = self._of_prior(model), []
+        for other in nudged:
+            rise = self._of_prior(other) - before + other.slicing.log_jacobian
+            rise += sum(map(self._of_term, other.terms)) - model.slicing.log_jacobian
+            for k, (new, old) in enumerate(zip(other.sites, model.sites, strict=True)):
+                if new is not old:
+                    rise += self._of_sites(k, new, power) - self._of_sites(k, old, power)
+            rises.append(rise)
+        total = np.array(rises).T - np.reshape(sum(map(self._of_term, model.terms)), (-1, 1))
+        del self._draws, self._loads
+        return Slopes(total, self._information(model, nudged) if informed else None)
+
+    def _times(self, prior: SeparablePrior, x: Array) -> Array:
+        image = prior.times(x)
+        if self._offset:
+            image[:, 0] -= x[:, 0] @ prior.Q / prior.first
+        return image
+
+    def _of_prior(self, model: SeparableModel) -> Array:
+        mean = self._backbone.means.field
+        energy = sum(dot(x, self._times(model.prior, x[None])) for x in (mean, *self._loads))
+        images = (self._times(model.prior, z[None]) for z in self._draws)
+        pairs = zip(images, self._draws, self._errors, strict=True)
+        traces = np.array([dot(image, z - e) for image, z, e in pairs])
+        return model.log_drive(mean) + 0.5 * (traces - energy)
+
+    def _spread(self, rows: Rows, precision: sparse.csr_array) -> Array:
+        """The trace of `precision` times the rows' covariance."""
+        loads = self._backbone.means.loadings(rows)
+        pairs = zip(self._draws, self._errors, strict=True)
+        traces = [rows.field @ z.ravel() @ (precision @ (rows.field @ e.ravel())) for z, e in pairs]
+        return np.array(traces) + np.vdot(loads, precision @ loads)
+
+    def _of_term(self, term: Term) -> Array:
+        means = self._backbone.means
+        at_mean = term.log_density(means.field, means.statics)
+        return at_mean - 0.5 * self._spread(term.rows, term.precision)
+
+    def _of_sites(self, k: int, sites: Sites, power: float) -> Array:
+        backbone, group = self._backbone, sites.group
+        natural, marginal = backbone.sites[k], backbone.marginal(Patch(k))
+        cavity = group.family.to_natural(marginal) - power * natural
+        tilted = group.tilt(slice(None), cavity, marginal, power).log_site.sum()
+        at, precision = (
+            sites.rows.at(backbone.means.field, backbone.means.statics),
+            site_precision(natural),
+        )
+        at_mean = at @ (natural.shift.ravel() - 0.5 * (precision @ at))
+        return tilted + at_mean - 0.5 * self._spread(sites.rows, precision)
+
+    def _pull(self, model: SeparableModel) -> Array:
+        """The gradient of the log of the exact part, at the mean."""
+        means = self._backbone.means
+        pull = model.drive_term() - self._times(model.prior, means.field[None])[0]
+        for term in model.terms:
+            weighted = term.precision @ term.rows.at(means.field, means.statics)
+            pull -= (term.rows.field.T @ weighted).reshape(pull.shape)
+        return pull
+
+    def _information(self, model: SeparableModel, nudged: list[SeparableModel]) -> Array:
+        backbone, information = self._backbone, np.zeros((len(nudged), len(nudged)))
+        own = [k for k, other in enumerate(nudged) if not other.prior.equals(model.prior)]
+        before = self._pull(model)
+        changes = [self._pull(nudged[k]) - before for k in own]
+        for k, change in zip(own, changes, strict=True):
+            weighted = backbone.assembly.precision.times_local(model.prior.solve(change)[None])
+            solved = backbone.means.solver.solve(weighted[0], _ROUGHLY)
+            information[own, k] = [0.25 * dot(other, solved) for other in changes]
+        return information + information.T
