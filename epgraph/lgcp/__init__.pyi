@@ -1,5 +1,5 @@
-from .fitting.fit import ProcessFit as ProcessFit
 from .fitting.fit import fit as fit
+from .fitting.result import ProcessFit as ProcessFit
 from .geometry.grid import Grid as Grid
 from .geometry.mesh import Mesh as Mesh
 from .geometry.raster import Raster as Raster

@@ -13,7 +13,7 @@ from epgraph.cli.lgcp.inputs import Survey
 from epgraph.cli.report import intensity, page
 from epgraph.cli.results import Summary, pretty
 from epgraph.lgcp import Estimate, Grid, Mesh, ProcessFit, Window
-from epgraph.lgcp.fitting.fit import default_margin
+from epgraph.lgcp.fitting.spaces import default_margin
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.models.graph import PointProcess
 from epgraph.plot.spaces import Pixels

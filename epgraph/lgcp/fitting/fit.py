@@ -1,101 +1,38 @@
 """Learn a point process: its mean, variance and range, and the effects of covariates.
 
-EP's evidence is maximised with `epgraph.learn`, under penalised-complexity priors and from a
-start by minimum contrast. In space-time the field is Matérn at every step, and decays in time:
-
-    z[t+1] = ρ z[t] + √(1 − ρ²) × a new Matérn field,    ρ = exp(−1 / timescale).
+EP's evidence is maximised as `epgraph.learn` does it, under penalised-complexity priors and from a
+start by minimum contrast. `models/decaying.py` has the model in space and time.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self, TypeGuard
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy import stats
 
-from epgraph.errors import AccuracyWarning, ModelError, quietly, warn
-from epgraph.lgcp.fitting import pair_correlation as pairs
-from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
-from epgraph.lgcp.fitting.priors import penalised_complexity
-from epgraph.lgcp.geometry.grid import Grid
-from epgraph.lgcp.geometry.mesh import Mesh
-from epgraph.lgcp.geometry.space import Space, require_smoothness
-from epgraph.lgcp.geometry.window import Window, WindowLike, as_window
+from epgraph.errors import AccuracyWarning, ModelError, listening, quietly, warn
+from epgraph.graph import concatenate
+from epgraph.lgcp.fitting import spaces
+from epgraph.lgcp.fitting.family import Family
+from epgraph.lgcp.fitting.result import ProcessFit, level_views, with_level
+from epgraph.lgcp.geometry.space import Space
+from epgraph.lgcp.geometry.window import WindowLike, as_window
 from epgraph.lgcp.models.covariates import Design
-from epgraph.lgcp.models.events import Binned, bin_in_space, bin_in_time
-from epgraph.lgcp.models.graph import VAGUE_SD, PointProcess
-from epgraph.lgcp.models.in_space import spatial_graph
-from epgraph.lgcp.models.in_time import DynamicProcess
-from epgraph.lgcp.results import records
-from epgraph.lgcp.results.intensity import Intensity
-from epgraph.posterior import Posterior
+from epgraph.lgcp.models.events import bin_in_space, bin_in_time
+from epgraph.lgcp.models.parts import Parts
 from epgraph.runtime.progress import running
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import Solver, infer
-from epgraph.solvers.learning import Fit, learn
+from epgraph.solvers.learning import Fit
+from epgraph.solvers.learning.maximise import learn_following
 from epgraph.times import Length, Time, Times
 
-_CELLS = 64  # along the side of a square window: detail against a search of seconds
-_NODES_IN_TIME = 400  # far fewer than in space, as each is repeated at every step
-_SEARCH_BUDGET = 5e5  # steps × nodes², which the cost of a sweep follows: detail against time
-_FEWEST_NODES = 100  # of a coarser mesh, whatever the budget: fewer cannot resolve a range
-_WORTH_COARSENING = 1.5  # a space within this factor of the budget's nodes is searched as it is
-_STEPS_TO_SEARCH, _STEPS_PER_TIMESCALE = 25, 4
-"""Merging leaves at least this many steps, in all and to a timescale, to identify the latter."""
-_MATERN_BUDGET = 1.5e6  # steps × nodes^1.5, which the cost of one fit under Matérn noise follows
-_MARGIN = 0.1  # of the root of the window's area: less inflates the edge's variance, more is slower
-_OWN_NAMES = ("mean", "variance", "range", "timescale")
-
-
-@dataclass(repr=False, eq=False)
-class ProcessFit(Fit):
-    """What `epgraph.learn` returns, with the `graph` at the learned values and its `intensity`."""
-
-    graph: PointProcess
-    learned_on: Space
-    """The space on which the parameters were learned: the graph's, or a coarser one."""
-    stride: int = 1
-    """How many steps were taken as one while learning. The parameters are still for one step."""
-    noise: str = "matern"
-    """It is "independent" if the graph has diffusion dynamics matched to the parameters."""
-    smoothness: int = 1
-
-    @cached_property
-    def intensity(self) -> Intensity:
-        """Maps, counts, checks and forecasts."""
-        return Intensity(self.graph, self.posterior)
-
-    def _record(self) -> dict[str, Any]:
-        coarse = self.learned_on is not self.graph.space
-        process = {
-            "binned": records.record_of_events(self.graph.binned),
-            "design": vars(self.graph.covariates),
-            "learned_on": records.record_of_space(self.learned_on) if coarse else None,
-        }
-        settings = {name: getattr(self, name) for name in ("stride", "noise", "smoothness")}
-        return super()._record() | settings | {"process": process}
-
-    @classmethod
-    def _from_record(cls, record: dict[str, Any], posterior: Posterior, **more: Any) -> Self:
-        process = record.pop("process")
-        binned, coarse = records.events_from(process["binned"]), process["learned_on"]
-        model = _Model(binned, Design(**process["design"]), record["smoothness"])
-        graph = (model.build if record["noise"] == "matern" else model.matched)(
-            **record["parameters"]
-        )
-        learned_on = records.space_from(coarse) if coarse else binned.space
-        return super()._from_record(record, posterior, graph=graph, learned_on=learned_on)
-
-    def __repr__(self) -> str:
-        coarse = self.learned_on is not self.graph.space
-        text = super().__repr__() + coarse * f"\n  learned on {self.learned_on.size:,} nodes"
-        text += (self.stride > 1) * f"\n  learned from steps merged {self.stride} at a time"
-        matched = self.noise == "independent"
-        return text + matched * "\n  fitted as diffusion with independent noise, matched to these"
+# Steps × nodes², up to which the whole field is factorised at once: for a search, and an integral.
+_EXACT_WORK, _EXACT_WORK_TO_INTEGRATE = 1e5, 2e6
+_MOST_MESHES = 3
+_UNTRUSTED = "so the intervals of the parameters and of the intensity are not to be trusted"
 
 
 def fit(
@@ -107,6 +44,10 @@ def fit(
     step: Length | None = None,
     start: Time | None = None,
     end: Time | None = None,
+    changing: bool = True,
+    lasting: bool = False,
+    trend: bool | int = False,
+    season: Length | None = None,
     smoothness: int = 1,
     priors: Mapping[str, Any] | None = None,
     learn_on: Space | None = None,
@@ -116,208 +57,172 @@ def fit(
 ) -> ProcessFit:
     """Fit a log-Gaussian Cox process, and learn its parameters.
 
-    They are "mean", "variance" and "range"; "timescale", in steps, if there are times; and the
-    effect of each covariate, under its name.
+    They are "mean", "variance" and "range"; "timescale", in steps, if there are times; those of
+    the other parts; and the effect of each covariate, under its name.
 
     Args:
         xy: the events' locations, (N, 2).
         space: a `Grid`; a `Mesh`, whose `cells()` are used; or just a window, which gets one
-            of them with a margin.
+            of them with a margin. In time that is a mesh that suits the learned range.
         covariates: as for `spatial` and `dynamic`.
         times: the events' times, for a fit in space-time.
         step: as for `dynamic`.
         start: as for `dynamic`.
         end: as for `dynamic`.
-        smoothness: of the Matérn field, 1 or 2.
+        changing: whether there is a field that changes in time.
+        lasting: whether there is one that stays, with "lasting_variance" and "lasting_range".
+        trend: whether the whole window shares a trend, with "trend_sd"; or its number of knots.
+        season: the period of a cycle that the whole window shares, such as "1Y", with "season_sd".
+        smoothness: of the Matérn fields, 1 or 2.
         priors: SciPy distributions or log densities by name, in place of the default ones.
-        learn_on: a space on which to learn the parameters, before one fit on `space`. Left out,
-            it is `space` itself, unless that is too large to search in space-time.
+        learn_on: another space on which to learn the parameters, before one fit on `space`. It
+            gives a warning, since they are then those of another model.
         solver: as for `epgraph.learn`.
         integrate: whether the posterior averages over the parameters' uncertainty.
-        noise: in space-time, that of the last fit: "matern", or "independent" with diffusion
-            matched to the learned parameters, which is far faster. "auto" takes the first where
-            it is affordable, and the result's `noise` says which it took.
+        noise: "matern", which "auto" means too. "independent" ends with a fit of a diffusion that
+            is matched to the learned parameters, and gives a warning.
     """
+    started, asked = time.perf_counter(), (changing, lasting, trend, season)
+    _check_options(times, step, (start, end), asked, noise, integrate, learn_on)
+    solver, priors = EP() if solver is None else solver, dict(priors or {})
+    with listening() as heard, running("lgcp.fit", getattr(solver, "progress", "auto")):
+        may_refine = not isinstance(space, Space) and times is not None
+        if not isinstance(space, Space):
+            space = spaces.first_space(as_window(space), timed=times is not None)
+        if times is None or step is None:
+            binned = bin_in_space(xy, spaces.piecewise_constant(space))
+        else:
+            binned = bin_in_time(xy, times, spaces.piecewise_constant(space), step, start, end)
+        if may_refine:
+            binned = replace(binned, space=spaces.following_the_data(binned, smoothness))
+        parts = Parts() if binned.steps is None else Parts.of(binned.steps, *asked)
+        family = Family(binned, Design.of(covariates, binned), smoothness, parts, priors)
+        first = None
+        for tries_left in reversed(range(_MOST_MESHES if may_refine and not learn_on else 1)):
+            searched = family.on(spaces.piecewise_constant(learn_on or family.binned.space))
+            with quietly() as said:
+                learned = _learned(searched, first, priors, solver, integrate)
+            name, shortest = _shortest_range(learned)
+            if not (tries_left and (finer := spaces.refined(family.binned, shortest))):
+                break
+            binned, first = replace(binned, space=finer), learned.parameters
+            family = replace(family, binned=binned, design=Design.of(covariates, binned))
+        result = ProcessFit(
+            **vars(learned), learned_on=searched.binned.space, smoothness=smoothness
+        )
+        refits = searched is not family or noise == "independent"
+        for notice in said:  # the accuracy of a posterior that is replaced is of no concern
+            if not (refits and notice.category is AccuracyWarning):
+                warn(notice, notice.category)
+        if refits:
+            _refit(result, family, noise, solver)
+        elif times is not None and shortest < spaces.FEWEST_SPACINGS * binned.space.spacing:
+            _warn_unresolved(name, shortest, binned.space)
+    result.posterior.warnings = list(dict.fromkeys(heard))
+    result.seconds = time.perf_counter() - started
+    return result
+
+
+def _check_options(
+    times: object,
+    step: object,
+    period: tuple[Any, Any],
+    parts: tuple[Any, ...],
+    noise: str,
+    integrate: bool,
+    learn_on: Space | None,
+) -> None:
+    is_plain = parts[0] and not any(parts[1:3]) and parts[3] is None
     if noise not in ("auto", "matern", "independent"):
         raise ModelError(f'noise must be "auto", "matern" or "independent", not {noise!r}')
     if noise == "independent" and (step is None or integrate):
         raise ModelError('noise="independent" needs times= and step=, and cannot integrate')
-    if (times is None) != (step is None) or (step is None and not (start is end is None)):
+    if noise == "independent" and not is_plain:
+        raise ModelError('noise="independent" is for the changing field alone, with no other part')
+    if (times is None) != (step is None) or (step is None and any(t is not None for t in period)):
         raise ModelError("a fit in space-time needs both times= and step=")
-    solver = EP() if solver is None else solver
-    with running("lgcp.fit", getattr(solver, "progress", "auto")):
-        if not isinstance(space, Space):
-            space = _default_space(as_window(space), timed=times is not None)
-        space = _piecewise_constant(space)
-        if times is None or step is None:
-            binned = bin_in_space(xy, space)
-        else:
-            binned = bin_in_time(xy, times, space, step, start, end)
-        model = _Model(binned, Design.of(covariates, binned), smoothness)
-        if learn_on is None:
-            coarse = model if integrate else model.affordable()
-        elif integrate:
-            raise ModelError("integrate=True needs the parameters learned on the space itself")
-        else:
-            coarse = model.on(_piecewise_constant(learn_on))
-
-        first = coarse.start()
-        if noise == "auto":
-            costly = step is not None and len(binned.counts) * space.size**1.5 > _MATERN_BUDGET
-            noise = "independent" if costly and coarse is not model else "matern"
-        refits = coarse is not model or noise == "independent"
-        with _as_a_trial() if refits else nullcontext():
-            learned = learn(
-                coarse.build,
-                first,
-                positive=[name for name in _OWN_NAMES[1:] if name in first],
-                priors=coarse.priors() | dict(priors or {}),
-                scales=coarse.scales(first),
-                solver=_on_sparse_backbone(solver),
-                integrate=integrate,
-            )
-        result = ProcessFit(
-            **vars(learned),
-            learned_on=coarse.binned.space,
-            stride=coarse.stride,
-            smoothness=smoothness,
-        )
-        if refits:
-            result.noise = noise
-            build, messages = (
-                (model.build, "chordal") if noise == "matern" else (model.matched, "diag")
-            )
-            result.graph = build(**result.parameters)
-            if step is not None and _has_default_structure(solver):
-                solver = replace(solver, messages=messages)
-            result.posterior = infer(result.graph, solver)
-            result.converged &= result.posterior.converged
-    return result
+    if step is None and not is_plain:
+        raise ModelError("changing, lasting, trend and season are for a fit with times= and step=")
+    if integrate and learn_on is not None:
+        raise ModelError("integrate=True needs the parameters learned on the space itself")
 
 
-@contextmanager
-def _as_a_trial() -> Iterator[None]:
-    """For a search whose posterior is replaced, so that its accuracy is of no concern."""
-    with quietly() as heard:
-        yield
-    for notice in heard:
-        if notice.category is not AccuracyWarning:
-            warn(notice, notice.category)
+def _learned(
+    family: Family,
+    near: Mapping[str, float] | None,
+    priors: Mapping[str, Any],
+    solver: Solver,
+    integrate: bool,
+) -> Fit:
+    first = family.start() if near is None else {name: near[name] for name in family.searched}
+    fit, given, responses = learn_following(
+        family.build,
+        first,
+        family.positive,
+        family.priors() | priors,
+        _suited(solver, family, _EXACT_WORK_TO_INTEGRATE if integrate else _EXACT_WORK),
+        integrate,
+        family.scales(first),
+        followed=lambda graph: (
+            concatenate([v.ravel() for v in level_views(graph).values()])
+            if level_views(graph)
+            else None
+        ),
+    )
+    return fit if given is None else with_level(fit, family, given, responses)
 
 
-def _piecewise_constant(space: Space) -> Space:
-    return space.cells() if isinstance(space, Mesh) else space
-
-
-def _has_default_structure(solver: Solver) -> TypeGuard[EP]:
+def _is_default(solver: Solver) -> bool:
     return type(solver) is EP and solver.backbone == solver.messages == "auto"
 
 
-def _on_sparse_backbone(solver: Solver) -> Solver:
-    """Learning wants one exact factorisation, unless the user's options call for something else."""
-    if _has_default_structure(solver) and solver.executor is None and not solver.families:
-        return replace(solver, backbone="sparse")
-    return solver
+def _suited(solver: Any, family: Family, exact_work: float) -> Solver:
+    """One exact factorisation if that is cheap, unless the user's options call for another way."""
+    if not _is_default(solver) or solver.families:
+        return solver
+    counts = family.binned.counts
+    is_large = solver.executor is not None or counts.size * counts.shape[-1] > exact_work
+    if counts.ndim == 2 and family.parts.changing and is_large:
+        return replace(solver, messages="separable")
+    return solver if solver.executor is not None else replace(solver, backbone="sparse")
 
 
-def default_margin(window: Window) -> float:
-    """How far a grid or a mesh goes on outside the window, unless the user says."""
-    return _MARGIN * np.sqrt(window.area)
+def _shortest_range(learned: Fit) -> tuple[str, float]:
+    ranges = {k: learned.parameters[k] for k in learned.positive if k.endswith("range")}
+    return min(ranges.items(), key=lambda item: item[1], default=("range", np.inf))
 
 
-def _affordable(binned: Binned) -> Space:
-    """The space itself, or a coarser one if a search over its steps would take too long."""
-    space = binned.space
-    if binned.steps is None:
-        return space
-    nodes = max(round(np.sqrt(_SEARCH_BUDGET / len(binned.steps))), _FEWEST_NODES)
-    if space.size <= _WORTH_COARSENING * nodes:
-        return space
-    return Mesh(space.window, nodes, margin=default_margin(space.window))
+def _warn_unresolved(name: str, range: float, space: Space) -> None:
+    nodes = space.size * (4 * space.spacing / range) ** 2
+    warn(
+        f"the learned {name}, {range:.3g}, is only {range / space.spacing:.1f} times the distance "
+        "between nodes, so it and its variance depend on the mesh, and the true one may be "
+        f"shorter: use a grid or a mesh of {float(f'{nodes:.2g}'):,.0f} nodes or more; if many "
+        "events share their coordinates, no mesh will do, and the map is of these cells' averages",
+        AccuracyWarning,
+    )
 
 
-def _default_space(window: Window, timed: bool) -> Space:
-    margin = default_margin(window)
-    if timed:  # nodes are costly, and a mesh spends none on the corners of a box
-        return Mesh(window, _NODES_IN_TIME, margin=margin)
-    if window.area < window.planar.envelope.area / 4:  # most of a grid would miss the window
-        return Mesh(window, _CELLS**2, margin=margin)
-    longer_side = _CELLS * window.extent / np.sqrt(window.planar.envelope.area)
-    return Grid(window, round(min(longer_side, _CELLS**2)), margin=margin)
-
-
-class _Model:
-    """The family of graphs that `fit` searches, and the start, priors and scales of the search."""
-
-    def __init__(self, binned: Binned, design: Design, smoothness: int, stride: int = 1) -> None:
-        require_smoothness(smoothness)
-        for name in set(design.names) & set(_OWN_NAMES):
-            raise ModelError(f"covariate {name!r} has the name of a parameter: rename it")
-        self.binned, self.design, self.smoothness = binned, design, smoothness
-        self.stride = stride  # the parameters are for a step this many times shorter than binned's
-        self.log_rate = binned.log_rate - np.log(stride)
-        self.sds = dict(zip(design.names, design.sds, strict=True))
-
-    def on(self, space: Space) -> "_Model":
-        if space is (ours := self.binned.space):
-            return self
-        if not (isinstance(space, Space) and space.window.planar.equals(ours.window.planar)):
-            raise ModelError("learn_on must be a Grid or a Mesh over the same window")
-        design = self.design.averaged(ours, space)
-        return _Model(replace(self.binned, space=space), design, self.smoothness, self.stride)
-
-    def affordable(self) -> "_Model":
-        """This model, or one with longer steps and fewer nodes if a search would take too long."""
-        coarse = self.on(_affordable(self.binned))
-        if coarse is self or self.design.values.ndim == 3:  # covariates that change cannot merge
-            return coarse
-        longest = pairs.timescale_in_steps(coarse.binned) / _STEPS_PER_TIMESCALE
-        if (stride := int(min(len(self.binned.counts) / _STEPS_TO_SEARCH, longest))) <= 1:
-            return coarse
-        merged = _Model(self.binned.merged(stride), self.design, self.smoothness, stride)
-        return merged.on(_affordable(merged.binned))
-
-    def build(self, /, **parameters: float) -> PointProcess:
-        binned, mean = self.binned, parameters["mean"] + np.log(self.stride)
-        effects = [parameters[name] for name in self.design.names]
-        matern = parameters["variance"], parameters["range"], self.smoothness
-        if binned.steps is None:
-            return spatial_graph(binned, self.design, mean, effects, matern)
-        field = binned.space.matern(*matern)
-        rate = self.stride / parameters["timescale"]
-        A = np.exp(-rate) * sp.eye_array(binned.space.size, format="csr")
-        noise = field / -np.expm1(-2 * rate)
-        return DynamicProcess(binned, self.design, mean, effects, A, noise, field)
-
-    def matched(self, /, **parameters: float) -> PointProcess:
-        effects = [parameters[name] for name in self.design.names]
-        dynamics = diffusion_like(self.binned.space, *(parameters[k] for k in _OWN_NAMES[1:]))
-        return DynamicProcess(self.binned, self.design, parameters["mean"], effects, *dynamics)
-
-    def start(self) -> dict[str, float]:
-        variance, range = pairs.minimum_contrast(self.binned, self.smoothness)
-        start = {"mean": self.log_rate - variance / 2, "variance": variance, "range": range}
-        if self.binned.steps is not None:
-            start["timescale"] = self.stride * pairs.timescale_in_steps(self.binned)
-        return start | dict.fromkeys(self.sds, 0.0)
-
-    def priors(self) -> dict[str, object]:
-        priors = penalised_complexity(self.binned.space.window)
-        if self.binned.steps is None:
-            del priors["timescale"]
-        effects = {name: stats.norm(0, VAGUE_SD / sd) for name, sd in self.sds.items()}
-        return priors | effects | {"mean": stats.norm(self.log_rate, VAGUE_SD)}
-
-    def scales(self, start: dict[str, float]) -> dict[str, float]:
-        """Rough posterior sds, from the numbers of events and of independent patches.
-
-        They only set the search's first steps, so their constants need not be right.
-        """
-        patches = 1 + self.binned.space.window.area / start["range"] ** 2
-        if self.binned.steps is not None:
-            patches *= 1 + self.stride * len(self.binned.steps) / (2 * start["timescale"])
-        counting = 1 / self.binned.events.used
-        level = np.sqrt(start["variance"] / patches + counting)
-        shape = min(np.sqrt(2 / patches + 8 * counting), 0.5)
-        scales = {name: shape for name in _OWN_NAMES[1:] if name in start}
-        return scales | {"mean": level} | {name: level / sd for name, sd in self.sds.items()}
+def _refit(result: ProcessFit, family: Family, noise: str, solver: Any) -> None:
+    """Replace the posterior by that of a model for which the parameters were not learned."""
+    if result.learned_on is not family.binned.space:
+        warn(
+            f"the parameters were learned on another space, of {result.learned_on.size:,} nodes, "
+            f"{_UNTRUSTED}: leave out learn_on=",
+            AccuracyWarning,
+        )
+    if noise == "independent":
+        warn(
+            f"the map is of a diffusion that only imitates the learned field, {_UNTRUSTED}: leave "
+            "out noise=",
+            AccuracyWarning,
+        )
+        result.noise, result.graph = noise, family.matched(**result.parameters)
+        solver = replace(solver, messages="diag") if _is_default(solver) else solver
+    else:
+        result.graph, solver = (
+            family.build(**result.parameters),
+            _suited(solver, family, _EXACT_WORK),
+        )
+    result.posterior = infer(result.graph, solver)
+    result.converged &= result.posterior.converged

@@ -55,9 +55,12 @@ def matern_correlation(distance: np.ndarray, range: np.ndarray, smoothness: int)
     return scaled**smoothness * special.kv(smoothness, scaled) / 2 ** (smoothness - 1)
 
 
-def minimum_contrast(binned: Binned, smoothness: int) -> tuple[float, float]:
-    """The variance and range whose pair correlation is nearest to the pattern's."""
-    window, spacing = binned.space.window, binned.space.spacing
+def minimum_contrast(
+    binned: Binned, smoothness: int, spacing: float | None = None
+) -> tuple[float, float]:
+    """The variance and range whose pair correlation is nearest to the pattern's, as nodes at this
+    `spacing` would see it."""
+    window, spacing = binned.space.window, spacing or binned.space.spacing
     reach = max(np.sqrt(window.area) / 4, 3 * spacing)
     radii = np.geomspace(spacing / 2, reach, _RINGS + 1)
     seen = pair_correlation(binned.events.xy, window, radii)

@@ -17,9 +17,12 @@ SHORT_TIMESCALE = 0.5  # in steps: consecutive steps are then nearly independent
 
 
 def penalised_complexity(window: Window) -> dict[str, object]:
-    """Frozen SciPy distributions for the variance, the range and the time scale."""
+    """Frozen SciPy distributions for the parameters of all parts."""
+    variance = stats.weibull_min(0.5, scale=(LARGE_SD / _RATE) ** 2)
+    range = stats.invweibull(1.0, scale=_RATE * SHORT_RANGE * np.sqrt(window.area))
     return {
-        "variance": stats.weibull_min(0.5, scale=(LARGE_SD / _RATE) ** 2),
-        "range": stats.invweibull(1.0, scale=_RATE * SHORT_RANGE * np.sqrt(window.area)),
+        **dict.fromkeys(("variance", "lasting_variance"), variance),
+        **dict.fromkeys(("range", "lasting_range"), range),
+        **dict.fromkeys(("trend_sd", "season_sd"), stats.expon(scale=LARGE_SD / _RATE)),
         "timescale": stats.invweibull(0.5, scale=_RATE**2 * SHORT_TIMESCALE),
     }

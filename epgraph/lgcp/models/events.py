@@ -7,7 +7,7 @@ Illian, Lindgren, Sørbye and Rue, 2016).
 """
 
 from collections.abc import Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -92,13 +92,6 @@ class Binned:
     def log_rate(self) -> float:
         """The log of the average intensity."""
         return float(np.log(self.events.used / self.exposure.sum()))
-
-    def merged(self, stride: int) -> "Binned":
-        """The same events in steps `stride` times as long, on a clock that counts the old ones."""
-        assert self.steps is not None and self.events.step is not None
-        end = len(self.steps) - 1 + min(self.steps.shares[-1], 1)
-        steps = Steps.covering(np.zeros(1), stride, 0, end)
-        return Binned(self.space, replace(self.events, step=self.events.step // stride), steps)
 
 
 def bin_in_space(xy: ArrayLike, space: Space) -> Binned:

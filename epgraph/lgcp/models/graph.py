@@ -35,14 +35,14 @@ class PointProcess(FactorGraph):
         self.events, self.counts = binned.events, binned.counts
         self.covariates = design
 
-    def _field(self, name: str) -> Variable:
+    def _field(self, name: str, timed: bool = True) -> Variable:
         """Declare the field, with coordinates for `Posterior.to_xarray`."""
-        x = self.variable(name, self.counts.shape)
+        x = self.variable(name, self.counts.shape if timed else self.space.size)
         axes = ("longitude", "latitude") if self.space.window.geographic else ("x", "y")
         x.dims = ("node",)
         x.coords = {axis: ("node", self.space.points[:, k]) for k, axis in enumerate(axes)}
         x.coords["weight"] = "node", self.space.weights
-        if self.steps is not None:
+        if self.steps is not None and timed:
             x.dims = ("time", "node")
             x.coords["time"] = "time", self.steps.edges[:-1]
         return x
@@ -51,11 +51,15 @@ class PointProcess(FactorGraph):
         self.log_intensity = log_intensity
         self.likelihood = self.add(Poisson(log_intensity, self.counts, self.binned.exposure))
 
-    def _unknown_trend(self) -> View:
-        """The covariates' share of the log intensity, with a vague prior on their effects."""
+    def _add_effects(self) -> Variable:
         design = self.covariates
         effects = self.variable("effects", len(design.names), labels=design.names)
         self.add(Normal(effects, 0.0, sd=VAGUE_SD / design.sds))
+        return effects
+
+    def _unknown_trend(self) -> View:
+        """The covariates' share of the log intensity, with a vague prior on their effects."""
+        design, effects = self.covariates, self._add_effects()
         rows = design.values.reshape(-1, len(design.names))
         return (rows @ effects).reshape(design.values.shape[:-1])
 

@@ -6,15 +6,18 @@ Sanguinetti, 2016).
 and the events of step t are a Poisson process with intensity λ[t], per unit area and step.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from epgraph.arrays import Matrix, as_float, as_matrix
+from epgraph.arrays import Array, Matrix, as_float, as_matrix
 from epgraph.errors import ModelError
 from epgraph.factors import GMRF, LinearDynamics
+from epgraph.graph import View
 from epgraph.lgcp.geometry.space import Space
 from epgraph.lgcp.models.covariates import Design, Effects
 from epgraph.lgcp.models.events import Binned, bin_in_time
@@ -89,8 +92,27 @@ def dynamic(
     return DynamicProcess(binned, design, mean, effects, A, noise, initial, inputs, B)
 
 
-class DynamicProcess(PointProcess):
+class TimedProcess(PointProcess, ABC):
     """A `PointProcess` with steps. `dynamics` is its `LinearDynamics` factor."""
+
+    A: sp.csr_array
+    dynamics: LinearDynamics
+    state_name = "log_intensity"
+
+    @abstractmethod
+    def ahead(self, values: Array, inputs: Any, level: Array | None) -> tuple[Array, Array | None]:
+        """For later steps with these covariates: the drive into each, and the level at the last.
+
+        `level` is that of the step before them, or None after the fitted steps.
+        """
+
+    @abstractmethod
+    def log_intensity_of(self, states: View, values: Array, statics: Mapping[str, View]) -> View:
+        """From the states that the dynamics act on, at steps with these covariates."""
+
+
+class DynamicProcess(TimedProcess):
+    """The process of `dynamic`."""
 
     def __init__(
         self,
@@ -119,6 +141,25 @@ class DynamicProcess(PointProcess):
         drive = self.drive(self.level, inputs)
         self.dynamics = self.add(LinearDynamics(x, A, noise_precision=noise, inputs=drive))
         self._observe(x + self._unknown_trend() if unknown_effects else x)
+
+    def ahead(self, values: Array, inputs: Any, level: Array | None) -> tuple[Array, Array | None]:
+        if self.has_inputs and inputs is None:
+            raise ModelError(f"the model has inputs: give those of the {len(values)} new steps")
+        if np.ptp(self.mean, axis=0).any():
+            raise ModelError(
+                "the model's mean changes in time, so its future is unknown: "
+                "give that part as a covariate"
+            )
+        later = np.broadcast_to(self.mean[-1], values.shape[:2])
+        if self.effects is not None:
+            later = later + values @ self.effects
+        drive = self.drive(np.vstack([self.level[-1] if level is None else level, later]), inputs)
+        return np.zeros(later.shape) if drive is None else drive, later[-1]
+
+    def log_intensity_of(self, states: View, values: Array, statics: Mapping[str, View]) -> View:
+        if "effects" not in statics:
+            return states
+        return states + (values.reshape(states.size, -1) @ statics["effects"]).reshape(states.shape)
 
     def drive(self, level: np.ndarray, inputs: ArrayLike | None) -> np.ndarray | None:
         """What each transition adds so that the field moves about `level`; None if nothing."""

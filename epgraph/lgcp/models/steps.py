@@ -76,6 +76,10 @@ class Steps:
         """The time observed in each step, in steps: 1, but for months and a short last step."""
         return np.diff(np.minimum(self.edges, self.end)) / self.length
 
+    def within(self, length: Length) -> float:
+        """How many steps there are in a length of time."""
+        return float(_step_length(length, dated=self.edges.dtype.kind == "M")[0] / self.length)
+
     def index(self, times: np.ndarray) -> np.ndarray:
         """The step of each time, or −1 outside the period."""
         _require_same_kind(times, self.edges, "times")

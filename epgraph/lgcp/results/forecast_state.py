@@ -13,7 +13,7 @@ from epgraph.errors import ModelError
 from epgraph.factors import Poisson
 from epgraph.graph import View
 from epgraph.lgcp.models.events import bin_in_steps
-from epgraph.lgcp.models.in_time import DynamicProcess
+from epgraph.lgcp.models.in_time import TimedProcess
 from epgraph.lgcp.models.steps import Steps
 from epgraph.lgcp.results.log_intensity import LogIntensity
 from epgraph.solvers.ep.filtering import Filter
@@ -24,10 +24,10 @@ from epgraph.times import Times, as_times
 class ForecastState:
     """A field over some steps, and what is needed to go on from the last of them."""
 
-    graph: DynamicProcess
+    graph: TimedProcess
     field: LogIntensity
     steps: Steps
-    level: Array
+    level: Array | None
     filter: Filter | None  # None after a forecast
 
     def forecast(self, count: int, covariates: Any, inputs: ArrayLike | None) -> "ForecastState":
@@ -36,7 +36,9 @@ class ForecastState:
         values, level, drive = self._ahead(count, covariates, inputs)
         posterior = running.forecast(count, drive)
         later = posterior.graph
-        view = self._log_intensity(later[self.graph.state_name][1:], values, later.variables)
+        view = self.graph.log_intensity_of(
+            later[self.graph.state_name][1:], values, later.variables
+        )
         # Skew is a third cumulant, so it passes through the cubes of the transition's entries.
         cubes, skew = self.graph.A.power(3), [self.field.skew[-1]]
         for _ in range(count):
@@ -58,7 +60,7 @@ class ForecastState:
 
         def observe(x: View, statics: Mapping[str, View]) -> Poisson:
             t = len(likelihoods)
-            view = self._log_intensity(x, values[t], statics).reshape(1, -1)
+            view = self.graph.log_intensity_of(x, values[t], statics).reshape(1, -1)
             likelihoods.append(Poisson(view, binned.counts[t], exposure[t]))
             return likelihoods[-1]
 
@@ -72,25 +74,8 @@ class ForecastState:
             raise ModelError("a forecast cannot be carried on: use the intensity that made it")
         return self.filter
 
-    def _ahead(self, count: int, covariates: Any, inputs: Any) -> tuple[Array, Array, Array]:
+    def _ahead(self, count: int, covariates: Any, inputs: Any) -> tuple[Array, Array | None, Array]:
         """The covariates of the coming steps, the level at the last, and the drive into each."""
-        graph = self.graph
-        if graph.has_inputs and inputs is None:
-            raise ModelError(f"the model has inputs: give those of the {count} new steps")
-        if np.ptp(graph.mean, axis=0).any():
-            raise ModelError(
-                "the model's mean changes in time, so its future is unknown: "
-                "give that part as a covariate"
-            )
-        values = graph.covariates.later(covariates, graph.space, count)
-        level = np.broadcast_to(graph.mean[-1], values.shape[:2])
-        if graph.effects is not None:
-            level = level + values @ graph.effects
-        drive = graph.drive(np.vstack([self.level, level]), inputs)
-        return values, level[-1], np.zeros(level.shape) if drive is None else drive
-
-    def _log_intensity(self, x: View, values: Array, variables: Mapping[str, View]) -> View:
-        """The log intensity: the state, and the share of any effects that are unknown."""
-        if "effects" not in variables:
-            return x
-        return x + (values.reshape(x.size, -1) @ variables["effects"]).reshape(x.shape)
+        values = self.graph.covariates.later(covariates, self.graph.space, count)
+        drive, level = self.graph.ahead(values, inputs, self.level)
+        return values, level, drive

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,16 +16,18 @@ from epgraph.graph import View
 from epgraph.lgcp.fitting import pair_correlation as pairs
 from epgraph.lgcp.geometry.space import Seed
 from epgraph.lgcp.geometry.window import WindowLike
+from epgraph.lgcp.models.decaying import DecayingProcess
 from epgraph.lgcp.models.graph import PointProcess
-from epgraph.lgcp.models.in_time import DynamicProcess
+from epgraph.lgcp.models.in_time import TimedProcess
 from epgraph.lgcp.models.simulation import simulate
 from epgraph.lgcp.results.forecast_state import ForecastState
 from epgraph.lgcp.results.log_intensity import LogIntensity
+from epgraph.lgcp.results.refitted_state import RefittedState
 from epgraph.lgcp.results.summaries import Check, Count, Estimate, tails
 from epgraph.posterior import Posterior
 from epgraph.posterior.beliefs.roots import canonical_root, draws_from
 from epgraph.solvers.ep.filtering import Filter, one_step_ahead
-from epgraph.solvers.ep.solver import EP
+from epgraph.solvers.ep.solver import EP, MESSAGES
 from epgraph.solvers.inference import infer
 from epgraph.times import Times
 
@@ -152,7 +154,10 @@ class Intensity:
     def one_step_ahead(self, solver: EP | None = None) -> Array:
         """The log probability of each step's counts, given only the steps before it."""
         self._require_fitted("one_step_ahead")
-        return one_step_ahead(self._dynamic(), solver or self._solver()).log_probability
+        graph, solver = self._dynamic(), solver or self._solver()
+        if _needs_refits(graph):
+            return replace(self._state, solver=solver).one_step_ahead()
+        return one_step_ahead(graph, solver).log_probability
 
     def __repr__(self) -> str:
         steps = "" if self.steps is None else f" over {self.steps!r}"
@@ -163,25 +168,30 @@ class Intensity:
         return self.at().mean
 
     @cached_property
-    def _state(self) -> ForecastState:
+    def _state(self) -> Any:
         graph = self._dynamic()
         assert graph.steps is not None
+        if _needs_refits(graph):
+            return RefittedState(graph, self._by_ep, graph.steps, self._solver())
         running = Filter(graph, self._by_ep.posterior, self._solver())
-        return ForecastState(graph, self._by_ep, graph.steps, graph.level[-1], running)
+        return ForecastState(graph, self._by_ep, graph.steps, None, running)
 
     def _solver(self) -> EP:
         """A solver that passes the kind of messages with which the graph was fitted."""
-        messages = self._by_ep.posterior.diagnostics.details.get("messages")
-        return EP(messages=messages if messages in ("diag", "tree", "chordal", "full") else "auto")
+        diagnostics = self._by_ep.posterior.diagnostics
+        if _needs_refits(self._graph) and diagnostics.backbone == "sparse":
+            return EP(backbone="sparse")
+        messages = diagnostics.details.get("messages")
+        return EP(messages=messages if messages in MESSAGES else "auto")
 
-    def _later(self, state: ForecastState) -> "Intensity":
+    def _later(self, state: ForecastState | RefittedState) -> "Intensity":
         later = Intensity.__new__(Intensity)
         later._graph, later._fitted, later.space = self._graph, False, self.space
         later._state, later._field, later.steps = state, state.field, state.steps
         return later
 
-    def _dynamic(self) -> DynamicProcess:
-        if not isinstance(self._graph, DynamicProcess):
+    def _dynamic(self) -> TimedProcess:
+        if not isinstance(self._graph, TimedProcess):
             raise ModelError("this intensity has no time steps: build it with lgcp.dynamic")
         return self._graph
 
@@ -234,3 +244,7 @@ class Intensity:
             values = posterior.sample(count, int(rng.integers(2**62)))
             each = ({name: v[k] for name, v in values.items()} for k in range(count))
             yield np.array([view.evaluate(draw) for draw in each])
+
+
+def _needs_refits(graph: PointProcess) -> TypeGuard[DecayingProcess]:
+    return isinstance(graph, DecayingProcess) and not graph.chosen.is_plain

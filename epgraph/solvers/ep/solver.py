@@ -28,7 +28,7 @@ from epgraph.structure.parameter_choice import chosen_automatically, chosen_by_n
 from epgraph.structure.values import Values
 
 _SCHEDULES = ("auto", "parallel", "sequential", "static", "greedy", "asynchronous")
-_MESSAGES = ("auto", "full", "diag", "tree", "chordal", "separable")
+MESSAGES = ("auto", "full", "diag", "tree", "chordal", "separable")
 
 
 @dataclass(frozen=True)
@@ -165,9 +165,9 @@ class EP(LoopSolver):
 def require_structures(messages: object, closure: object) -> None:
     """Raise `ModelError` unless these are a message structure and a closure."""
     if isinstance(messages, str):
-        require_choice("messages", messages, _MESSAGES)
+        require_choice("messages", messages, MESSAGES)
     elif not isinstance(messages, Chordal | Banded):
-        raise ModelError(f"messages={messages!r} is not one of {_MESSAGES}, Chordal or Banded")
+        raise ModelError(f"messages={messages!r} is not one of {MESSAGES}, Chordal or Banded")
     if not isinstance(closure, Cumulants):
         require_choice("closure", closure, ("auto", "gaussian", "linearised"))
 

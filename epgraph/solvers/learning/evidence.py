@@ -35,7 +35,7 @@ _ROUGH = 0.1  # an error in the gradient that would move the optimum by a tenth 
 _TIGHT = 1e-7  # sds; far below the move that a nudge causes
 # A run that ends further than this from a fixed point, in sds, has no evidence worth comparing.
 _USABLE = 0.05
-_BREAKDOWNS = (ValueError, ArithmeticError, InferenceError)
+BREAKDOWNS = (ValueError, ArithmeticError, InferenceError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +62,19 @@ class Problem:
 class Evidence:
     """The solver's result at one position. The warnings that it gave are kept, not shown."""
 
-    def __init__(self, problem: Problem, position: Array, start: Posterior | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        position: Array,
+        start: Posterior | None = None,
+        begun: Run | None = None,
+    ) -> None:
         self.problem, self.position = problem, position
         self.coordinates = problem.scales * position
         with quietly() as self._warnings:
             log_prior = problem.parameters.log_prior(self.coordinates)
-            graph = problem.graph(self.coordinates)
-            self.posterior, self._run = _solve(problem.solver, graph, start)
+            graph = begun.graph if begun else problem.graph(self.coordinates)
+            self.posterior, self._run = _solve(problem.solver, graph, start, begun)
         self.value = _log_evidence(self.posterior) + log_prior
 
     def as_result(self) -> Posterior:
@@ -90,7 +96,7 @@ class Evidence:
         for start in (self.posterior, None) if self._run else (None,):
             try:
                 there = type(self)(self.problem, self.position + step, start)
-            except _BREAKDOWNS as error:
+            except BREAKDOWNS as error:
                 reason = str(error)
             else:
                 if _residual(there.posterior) <= max(_USABLE, _residual(self.posterior)):
@@ -138,17 +144,17 @@ class Evidence:
                     values = np.array([stand_in(graph) for graph in graphs], dtype=float)
                     if np.isfinite(values).all():
                         return values + priors
-        except _BREAKDOWNS as error:
+        except BREAKDOWNS as error:
             raise Failed(str(error)) from error
         raise Failed("the evidence is not finite")
 
     @cached_property
     def _expectation(self) -> Expectation | None:
-        return expectation_of(self._run.loop) if self._run and _is_stationary(self._run) else None
+        return expectation_of(self._run.loop) if self._run and is_stationary(self._run) else None
 
     def _stand_ins(self) -> Iterator[Callable[[FactorGraph], float | None]]:
         solver, run = self.problem.solver, self._run
-        if run is None or not _is_stationary(run):
+        if run is None or not is_stationary(run):
             yield lambda graph: _solve(solver, graph, self.posterior)[0].log_evidence
             return
         if self._expectation:
@@ -156,20 +162,22 @@ class Evidence:
         yield lambda graph: solver.begin(graph, self.posterior).loop.evidence()[0]
 
 
-def _solve(solver: Any, graph: FactorGraph, start: Any) -> tuple[Posterior, Run | None]:
+def _solve(
+    solver: Any, graph: FactorGraph, start: Any, begun: Run | None = None
+) -> tuple[Posterior, Run | None]:
     if not isinstance(solver, LoopSolver):
         return infer(graph, solver), None
-    run = solver.begin(graph, start)
+    run = begun or solver.begin(graph, start)
     name = type(solver).__name__
     run.iterate(solver.tol, solver.max_sweeps, False, name)
     run.report(solver.tol, name)
-    if run.converged and not _is_stationary(run):
+    if run.converged and not is_stationary(run):
         run.iterate(min(solver.tol, _TIGHT), solver.max_sweeps, False, name)
     with quietly():  # a solver's own checks of its answer wait for the last one
         return solver.result(run), run
 
 
-def _is_stationary(run: Run) -> bool:
+def is_stationary(run: Run) -> bool:
     return run.loop.stationary and run.backbone.stationary
 
 

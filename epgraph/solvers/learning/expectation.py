@@ -47,9 +47,9 @@ class Expectation(ABC):
             return np.nan
         total = 0.0
         for k, (new, old) in enumerate(zip(groups, ours, strict=True)):
-            if not _same_view(new.view, old.view):
+            if not same_view(new.view, old.view):
                 return np.nan
-            if not _same_likelihood(new.factor, old.factor):
+            if not (is_defined_by_data(new.factor) and same_data(new.factor, old.factor)):
                 total += self._log_sites(k, new)
                 continue
             if k not in self._unchanged:
@@ -129,21 +129,24 @@ def _trace(precision: Matrix, matrix: Matrix, covariance: tuple[Array, Array, Ar
     return float(entries.data @ spread)
 
 
-def _same_view(new: View, old: View) -> bool:
+def same_view(new: View, old: View) -> bool:
     same_variables = [v.name for v in new.terms] == [v.name for v in old.terms]
     same_terms = same_variables and all(map(_equal, new.terms.values(), old.terms.values()))
     return same_terms and _equal(new.offset, old.offset)
 
 
-def _same_likelihood(new: Factor, old: Factor) -> bool:
+def is_defined_by_data(batch: Factor) -> bool:
     """True only where that is certain: a user's code may read numbers from anywhere."""
+    if not (isinstance(batch, Likelihood) and type(batch).__module__.startswith("epgraph.")):
+        return False
+    return batch.take(slice(1)).as_energy() is not None  # a Potential has none
+
+
+def same_data(new: Factor, old: Factor) -> bool:
     if not (isinstance(new, Likelihood) and isinstance(old, Likelihood) and type(new) is type(old)):
         return False
-    built_in = type(new).__module__.startswith("epgraph.")
-    if not built_in or new.take(slice(1)).as_energy() is None:  # a Potential has none
-        return False
-    same_data = all(map(_equal, new.data.values(), old.data.values()))
-    return same_data and new.batch_key() == old.batch_key()
+    equal = all(map(_equal, new.data.values(), old.data.values()))
+    return equal and new.batch_key() == old.batch_key()
 
 
 def _equal(left: Matrix, right: Matrix) -> bool:

@@ -57,7 +57,7 @@ class Fit:
         if not 0 < level < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         value, half_width = self.parameters[name], ndtri(0.5 + level / 2) * self.sd[name]
-        if self.points and name in self.points[0]:
+        if self._has_marginal(name):
             ends = tuple(
                 self.marginal(name).quantile(q) for q in (0.5 - level / 2, 0.5 + level / 2)
             )
@@ -66,6 +66,9 @@ class Fit:
         else:
             ends = value - half_width, value + half_width
         return ends if np.ndim(value) else (float(ends[0]), float(ends[1]))
+
+    def _has_marginal(self, name: str) -> bool:
+        return bool(self.points and name in self.points[0])
 
     def marginal(self, name: str) -> Marginal:
         """A parameter's whole posterior, after `integrate=True`."""

@@ -7,22 +7,29 @@ where the solver gives the evidence p(y | θ). Standard errors come from the cur
 
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.errors import ConvergenceWarning, InferenceError, ModelError, listening, warn
-from epgraph.graph import FactorGraph
-from epgraph.posterior import Posterior
+from epgraph.backbones.sliced.separable.score import Scoring
+from epgraph.compiling.kernels import single_threaded_blas
+from epgraph.errors import ConvergenceWarning, InferenceError, ModelError, listening, quietly, warn
+from epgraph.graph import FactorGraph, View
+from epgraph.posterior import Marginal, Posterior
+from epgraph.solvers.ep.base import LoopSolver
 from epgraph.solvers.ep.progress import Progress
+from epgraph.solvers.ep.run import Run
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.inference import Solver
-from epgraph.solvers.learning.evidence import Evidence, Problem
+from epgraph.solvers.learning.evidence import Evidence, Problem, is_stationary
 from epgraph.solvers.learning.fit import Fit
+from epgraph.solvers.learning.following import Follower
 from epgraph.solvers.learning.integration import integrated
 from epgraph.solvers.learning.parameters import ParameterVector
 from epgraph.solvers.learning.point import Failed
+from epgraph.solvers.learning.scoring import ScoredSearch
 from epgraph.solvers.learning.search import TOLERANCE, Optimum, Search
 
 _LONGEST_LOG, _WIDEST_LOG = 2.0, 5.0
@@ -30,6 +37,7 @@ _LONGEST_LOG, _WIDEST_LOG = 2.0, 5.0
 _WIDEST = 1e4  # any other is unidentified if its sd is this many times its scale
 _MOST_SEARCHES, _DECADES_OFF = 4, 1.5
 """A search is repeated if a scale was off by this many powers of ten, which spoils differences."""
+_FOLLOWING_STEP = 0.3  # in standard errors
 _FIRST_PROBE, _MOST_PROBES, _PROBE_CUT = 0.1, 10, 30
 """For a parameter's scale: the first step, the most tries, and what a failed step is divided by."""
 _LEAST_DROP, _BEST_DROP = 1e-5, 0.01
@@ -62,6 +70,21 @@ def learn(
             their `sd` and intervals those of their marginal posteriors.
         scales: rough standard errors (of the logarithm, if positive). They only save time.
     """
+    return learn_following(build, start, positive, priors, solver, integrate, scales)[0]
+
+
+def learn_following(
+    build: Callable[..., FactorGraph],
+    start: Mapping[str, Any],
+    positive: Iterable[str],
+    priors: Mapping[str, Any] | None,
+    solver: Solver | None,
+    integrate: bool,
+    scales: Mapping[str, Any] | None,
+    followed: Callable[[Any], View | None] = lambda graph: None,
+) -> tuple[Fit, Marginal | None, Array]:
+    """`learn`; and of a `followed` view of a few variables, its posterior at the estimates, and how
+    its mean moves with each coordinate."""
     started = time.perf_counter()
     if (names := getattr(solver, "integrate", "auto")) not in ("auto", False) and names:
         raise ModelError(f"learn cannot search over integrals: make {names} arguments of build")
@@ -70,25 +93,80 @@ def learn(
     first = np.where(np.isnan(parameters.scales), first, parameters.scales)
     problem = Problem(build, parameters, EP() if solver is None else solver, first)
     progress = getattr(problem.solver, "progress", "auto")
-    with listening() as heard, Progress(progress, "learn", TOLERANCE) as bar:
-        optimum, steps = _maximise(Evidence(problem, parameters.start / first), bar.show)
-
-        best = optimum.point
-        if best.is_rough():
-            raise InferenceError(
-                f"the evidence from {type(problem.solver).__name__} jumps between neighbouring "
-                "values of the parameters, so it has no gradient to follow: use a solver that does "
-                "not sample, such as EP(), and draw no random numbers inside build"
+    with listening() as heard, Progress(progress, "learn", TOLERANCE) as bar, ExitStack() as stack:
+        with quietly() as said:
+            parameters.log_prior(parameters.start)
+            is_loop = isinstance(problem.solver, LoopSolver)
+            run = problem.solver.begin(problem.graph(parameters.start)) if is_loop else None
+        if run:
+            stack.callback(run.loop.close)
+        if run and isinstance(run.backbone, Scoring) and is_stationary(run):
+            optimum, steps, responses = _by_scoring(problem, run, said, bar.show, followed)
+        else:
+            optimum, steps = _maximise(
+                Evidence(problem, parameters.start / first, begun=run), bar.show
             )
+            _require_smooth(optimum.point)
+            responses = _responses(optimum, followed)
+            if not steps:  # the first graph is the answer's
+                _say(said)
+        best = optimum.point
         posterior = best.as_result()
         for message in _problems(optimum, integrate):
             warn(message, ConvergenceWarning)
         fit = _fit_at(optimum, posterior, steps)
+        view = followed(fit.graph)
         if integrate:
             fit = integrated(fit, best, parameters.split(optimum.blocked))
     fit.posterior.by_name, fit.posterior.warnings = True, list(dict.fromkeys(heard))
     fit.seconds = time.perf_counter() - started
-    return fit
+    return fit, None if view is None else posterior[view], responses
+
+
+def _say(notices: list[Any]) -> None:
+    for notice in notices:
+        warn(notice, notice.category)
+
+
+def _by_scoring(
+    problem: Problem,
+    run: Run,
+    said: list[Any],
+    show: Callable[[int, float], None],
+    followed: Callable[[Any], View | None],
+) -> tuple[Optimum[Evidence], int, Array]:
+    assert isinstance(run.backbone, Scoring)
+    _say(said)
+    widest = np.where(problem.parameters.is_log, _WIDEST_LOG, _WIDEST * problem.scales)
+    with quietly(), single_threaded_blas():
+        search = ScoredSearch(Follower(problem, run), widest, show)
+        optimum = search.run()
+    view = followed(run.graph)
+    rows = (
+        np.zeros((0, len(search.responses))) if view is None else run.backbone.statics.matrix(view)
+    )
+    return optimum, search.steps, rows @ search.responses
+
+
+def _require_smooth(best: Evidence) -> None:
+    if best.is_rough():
+        raise InferenceError(
+            f"the evidence from {type(best.problem.solver).__name__} jumps between neighbouring "
+            "values of the parameters, so it has no gradient to follow: use a solver that does "
+            "not sample, such as EP(), and draw no random numbers inside build"
+        )
+
+
+def _responses(optimum: Optimum[Evidence], followed: Callable[[Any], View | None]) -> Array:
+    best, axes = optimum.point, optimum.curvature.axes
+    if (view := followed(best.posterior.graph)) is None:
+        return np.zeros((0, len(axes)))
+    steps, moves = _FOLLOWING_STEP * axes, np.zeros((view.size, axes.shape[1]))
+    for k in np.flatnonzero(~optimum.curvature.flat):
+        with suppress(Failed):  # beside a bound there is no spread to pass on
+            there = best.moved(steps[:, k]).posterior
+            moves[:, k] = there[followed(there.graph)].mean - best.posterior[view].mean
+    return moves @ np.linalg.pinv(steps) / best.problem.scales
 
 
 def _fit_at(optimum: Optimum[Evidence], posterior: Posterior, steps: int) -> Fit:

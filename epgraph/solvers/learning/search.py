@@ -45,10 +45,11 @@ class Optimum(Generic[P]):
     curvature: Curvature
     blocked: np.ndarray
     remaining: float  # standard deviations from here to the maximum, by the curvature
+    tolerance: float = 2 * _NEAR
 
     @property
     def converged(self) -> bool:
-        return self.remaining <= 2 * _NEAR
+        return self.remaining <= self.tolerance
 
 
 class Search(Generic[P]):

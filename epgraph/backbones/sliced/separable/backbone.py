@@ -24,11 +24,12 @@ class SeparableBackbone(SlicesBackbone, Scoring):
 
     def __init__(self, model: SeparableModel, tol: float = 1e-3) -> None:
         super().__init__(model, "separable", tol)
-        assert isinstance(precision := self.assembly.precision, SeparablePrecision)
+        precision = self.assembly.precision
+        assert isinstance(precision, SeparablePrecision)
         self.messages = SeparableMessages(precision)
         self._solver = SeparableSolver(self.messages)
         self.means = Means(self._solver, model.slicing.statics.size)
-        self.source, self._sparing = model.source, False
+        self.source, self.statics, self._sparing = model.source, model.slicing.statics, False
 
     def _start(self, kept: State) -> float:
         self.messages.mode_variance = None
@@ -54,14 +55,14 @@ class SeparableBackbone(SlicesBackbone, Scoring):
     def _recognised(self, model: SlicedModel) -> SeparableModel:
         return SeparableModel.recognised(model, like=self.model)
 
-    def set_model(self, model: SlicedModel, sparing: bool) -> None:
-        if model is not self.source:
-            self._take_model(self._recognised(model))
-            self.source = model
-        if not sparing:
-            self.messages.renew_knots()
-        self._sparing = sparing
+    def set_model(self, model: SlicedModel) -> None:
+        self._take_model(self._recognised(model))
+        self.source = model
         self.refresh(self.sites)
+
+    def spare(self, sparing: bool) -> None:
+        self._sparing = sparing
+        self.messages.renew_knots()
 
     def _take_model(self, model: SeparableModel) -> None:
         self.assembly.set_model(model)

@@ -1,5 +1,6 @@
 """The posterior of a separable field."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from epgraph.numerics.colouring import members
 from epgraph.posterior.beliefs.sparse import SparseBelief
 from epgraph.posterior.marginal import GaussianMarginal
 from epgraph.structure.state_space import Slicing, spans
+
+Reader = Callable[[SparseBelief, sparse.csr_array], Array]
 
 
 class SeparableBelief(SlicesBelief):
@@ -59,7 +62,10 @@ class SeparableBelief(SlicesBelief):
         def cov() -> Array:
             covariances.require_room(view.size)
             given, loads = self._covariance(rows.field, on_lasting), loadings()
-            return covariances.rescaled(given, self._variances(rows.field, on_lasting)) + loads @ loads.T
+            return (
+                covariances.rescaled(given, self._variances(rows.field, on_lasting))
+                + loads @ loads.T
+            )
 
         return GaussianMarginal(mean.reshape(view.shape), var, cov)
 
@@ -82,27 +88,46 @@ class SeparableBelief(SlicesBelief):
             if single[own].all():
                 given = local.power(2) @ messages.given_lasting[t, messages.entries.diagonal]
             else:
-                given = self._of_slices(t, stop).variances(local)
+                given = self._given_lasting(SparseBelief.variances, local, t)
             if responses:
-                (joint, alone), (alpha, beta) = messages.average.posteriors, responses
-                on_average = sparse.csr_array(local * alpha[t])
-                both = sparse.hstack([on_average, local * beta[t] + on_lasting[own]], format="csr")
-                given += joint.variances(both) - alone.variances(on_average)
+                given += self._added(SparseBelief.variances, local, on_lasting[own], t, responses)
             result[rest[own]] = given
         return result
 
-    def _of_slices(self, t: int, stop: int) -> SparseBelief:
-        matrix = self.messages.slice_matrix if stop == t + 1 else self.messages.pair_matrix
-        return SparseBelief.of_precision(matrix(t))
+    def _given_lasting(self, read: Reader, local: sparse.csr_array, t: int) -> Array:
+        """Of rows on slice t, or on it and the next."""
+        messages, prior = self.messages, self._prior
+        if local.shape[1] > prior.shape[1]:
+            return read(SparseBelief.of_precision(messages.pair_matrix(t)), local)
+        seen = min(t, messages.last_seen)
+        kept, added = prior.carried(seen, t)
+        known = kept * read(SparseBelief.of_precision(messages.slice_matrix(seen)), local)
+        return known + added * read(SparseBelief.of_precision(prior.Q), local) if added else known
+
+    def _added(
+        self,
+        read: Reader,
+        local: sparse.csr_array,
+        on_lasting: sparse.csr_array,
+        t: int,
+        responses: tuple[Array, Array],
+    ) -> Array:
+        (joint, alone), (alpha, beta) = self.messages.average.posteriors, responses
+        on_average = sparse.csr_array(local * alpha[t])
+        both = sparse.hstack([on_average, local * beta[t] + on_lasting], format="csr")
+        return read(joint, both) - read(alone, on_average)
 
     def _covariance(self, field: sparse.csr_array, on_lasting: sparse.csr_array) -> Array:
-        n = self._prior.shape[1]
-        if self.lasting is None and field.nnz:
-            t, stop = field.indices.min() // n, field.indices.max() // n + 1
-            if stop <= t + 2:
-                return self._of_slices(t, stop).covariance(field[:, t * n : stop * n])
-        covariances.require_few(field.shape[0], field.shape[1])
-        return self._by_solves(field, on_lasting)
+        n, steps = self._prior.shape[1], field.indices // self._prior.shape[1]
+        t, last = (steps.min(), steps.max()) if field.nnz else (0, 0)
+        if last - t > (self.lasting is None):
+            covariances.require_few(field.shape[0], field.shape[1])
+            return self._by_solves(field, on_lasting)
+        local, read = field[:, t * n : (last + 1) * n], SparseBelief.covariance
+        given = self._given_lasting(read, local, t)
+        if self.lasting is None:
+            return given
+        return given + self._added(read, local, on_lasting, t, self.messages.responses())
 
     def _by_solves(self, field: sparse.csr_array, on_lasting: sparse.csr_array) -> Array:
         prior, columns = self._prior, []

@@ -71,9 +71,8 @@ class SeparableMessages(Messages):
         """Note that the precision has a new prior."""
         prior, pattern = self.precision.prior, self.pattern
         pattern.set_prior(prior.Q)
-        self._prior_variance = pattern.covariance(1.0, np.zeros(len(self.entries)))[
-            self.entries.diagonal
-        ]
+        self._prior_covariance = pattern.covariance(1.0, np.zeros(len(self.entries)))
+        self._prior_variance = self._prior_covariance[self.entries.diagonal]
         smoothest = prior.factor.solve(np.ones(self.entries.n))
         self._widest = _WIDEST * np.maximum(smoothest, self._prior_variance)
 
@@ -111,6 +110,8 @@ class SeparableMessages(Messages):
             self.backward[t] = faded(self.backward[t + 1] + local[t + 1], decay, noise)
         self._local, self._sent_with = local, self.mode_variance
         self.average = TimeAverage(prior, pattern, local)
+        self.last_seen = int(np.flatnonzero(local.any(axis=1)).max(initial=0))
+        """Later slices are forecasts, whose covariances follow exactly from this one's."""
 
     def renew(self, at_knots_only: bool = False) -> float:
         """Pass the messages and factorise the slices. Returns the largest relative change of an sd.
@@ -126,7 +127,7 @@ class SeparableMessages(Messages):
         before = covariance[self.knots][:, diagonal]
         at_knots = self._measure_knots()
         change = np.log(at_knots[:, diagonal] / before)
-        others = np.delete(np.arange(self.pairs + 1), self.knots)
+        others = np.setdiff1d(np.arange(self.last_seen + 1), self.knots)
         if at_knots_only:
             factors = np.exp(self._between_knots(change))
             for t in others:
@@ -134,8 +135,11 @@ class SeparableMessages(Messages):
         else:
             self._each(lambda t: np.copyto(covariance[t], self._covariance(t)), others)
         covariance[self.knots] = at_knots
+        for t in range(self.last_seen + 1, self.pairs + 1):
+            kept, added = self.precision.prior.carried(t - 1, t)
+            covariance[t] = kept * covariance[t - 1] + added * self._prior_covariance
         self.publish()
-        return 0.5 * float(np.abs(change).max())
+        return 0.5 * float(np.abs(change[self.knots <= self.last_seen]).max())
 
     def state(self) -> dict[str, Any]:
         return {"knots": self.knots, "mode_variance": self._sent_with, "given": self.given_lasting}
@@ -240,4 +244,6 @@ class SeparableMessages(Messages):
 
 
 def _knots(last: int, stride: int) -> Indices:
-    return np.unique(np.linspace(0, last, -(-last // stride) + 1).round().astype(np.int64))
+    """Closer near the ends, where a message from one side is still building up."""
+    even = np.linspace(0, last, -(-last // stride) + 1).round().astype(np.int64)
+    return np.unique(np.r_[even, 1, last - 1])

@@ -152,23 +152,36 @@ def _without_first_prior(model: SlicedModel) -> tuple[float, list[Part]]:
     """k[0], and the parts divided by N(x[0]; 0, k[0] Σ)."""
     Q, n = model.transition.Q, model.transition.n
     for place, term in enumerate(model.parts):
-        field = term.rows.field
-        if not isinstance(term, Term) or len(term.rows) != n or field.nnz != n:
+        if not isinstance(term, Term) or not (own := _on_first_slice(term, n)):
             continue
-        if scalar_of(field[:, :n]) != 1 or not (found := _multiple_within(term.precision, Q)):
+        if not (found := _multiple_within(own.precision, Q)):
             continue
         multiple, is_all = found
-        parts, rows = list(model.parts), term.rows
-        if is_all and not (rows.static.count_nonzero() or rows.offset.any()):
+        parts, rows = list(model.parts), own.rows
+        if is_all and own is term and not (rows.static.count_nonzero() or rows.offset.any()):
             del parts[place]
         else:
             constant = model.log_constant + 0.5 * n * np.log(multiple)
-            plain = Rows(field, sparse.csr_array(rows.static.shape), np.zeros(n))
+            plain = Rows(rows.field, sparse.csr_array(rows.static.shape), np.zeros(n))
             parts.append(Term(term.label, plain, n, -multiple * Q, np.array([-constant])))
         return 1 / multiple, parts
     raise NotSeparable(
         f"the precision of '{model.slicing.name}[0]' is no multiple of the noise's in {model.label}"
     )
+
+
+def _on_first_slice(term: Term, n: int) -> Term | None:
+    """The n members in a row that are x[0] itself; a batch of `Normal`s may have others too."""
+    field, members = term.rows.field, n // term.width
+    if len(term.rows) < n or members * term.width != n:
+        return None
+    at_first_state = np.searchsorted(field.indptr, np.flatnonzero(field.indices == 0), "right") - 1
+    for start in at_first_state[(at_first_state % term.width == 0)]:
+        rows = field[start : start + n]
+        if rows.shape[0] == rows.nnz == n and scalar_of(rows[:, :n]) == 1:
+            own = start // term.width + np.arange(members)
+            return term if len(term.rows) == n else term.take(own)
+    return None
 
 
 def _multiple_within(precision: Any, Q: sparse.csr_array) -> tuple[float, bool] | None:

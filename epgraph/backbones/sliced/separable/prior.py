@@ -1,7 +1,7 @@
 """The separable prior: its precision is Qₜ ⊗ Q, with Qₜ tridiagonal and Q = Σ⁻¹ sparse.
 
 A *lasting* field u, of precision Qᵤ, may be added to every slice. It is integrated out, so the
-states are the sums y[t] = x[t] + u. With w = Qₜ 1 and c = 1·w, the lasting field given the states has
+states are the sums y[t] = x[t] + u. With w = Qₜ 1 and c = 1·w, given the states u has
 
     precision S = Qᵤ + c Q,    and mean S⁻¹ Q Σₜ w[t] y[t].
 """
@@ -79,6 +79,13 @@ class SeparablePrior:
             return np.r_[prior.Q.data, prior.decay, prior.noise, prior.first, lasting]
 
         return np.array_equal(numbers(self), numbers(other))
+
+    def carried(self, first: int, last: int) -> tuple[float, float]:
+        """With no data after `first`, Cov x[last] is these multiples of Cov x[first] and of Σ."""
+        kept, added = 1.0, 0.0
+        for decay, noise in zip(self.decay[first:last], self.noise[first:last], strict=True):
+            kept, added = decay**2 * kept, decay**2 * added + noise
+        return kept, added
 
     def between(self, first: int, last: int) -> Self:
         """The prior of these slices alone."""

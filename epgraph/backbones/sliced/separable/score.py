@@ -26,6 +26,7 @@ from epgraph.backbones.sliced.base import SlicesBackbone
 from epgraph.backbones.sliced.model import Sites, SlicedModel, Term
 from epgraph.backbones.sliced.separable.model import SeparableModel
 from epgraph.backbones.sliced.separable.prior import SeparablePrior
+from epgraph.graph import Layout
 from epgraph.linalg.vectors import dot
 from epgraph.structure.state_space import Rows
 
@@ -42,6 +43,8 @@ class Slopes(NamedTuple):
     """Of the log evidence: a row for each draw."""
     information: Array | None
     """Zero for a nudge that leaves the prior's precision as it is."""
+    statics: Array
+    """The present means of the static variables."""
 
 
 class Scoring(ABC):
@@ -49,13 +52,15 @@ class Scoring(ABC):
 
     source: SlicedModel
     """The model as it was read from the graph."""
+    statics: Layout
 
     @abstractmethod
-    def set_model(self, model: SlicedModel, sparing: bool) -> None:
-        """Go on from the present sites, under other numbers.
+    def set_model(self, model: SlicedModel) -> None:
+        """Go on from the present sites, under other numbers."""
 
-        If `sparing`, sweeps factorise only some slices, and carry their changes to the others.
-        """
+    @abstractmethod
+    def spare(self, sparing: bool) -> None:
+        """Whether sweeps factorise only some slices, and carry their changes to the others."""
 
     @abstractmethod
     def slopes(
@@ -96,7 +101,9 @@ class Score:
             rises.append(rise)
         total = np.array(rises).T - np.reshape(sum(map(self._of_term, model.terms)), (-1, 1))
         del self._draws, self._loads
-        return Slopes(total, self._information(model, nudged) if informed else None)
+        return Slopes(
+            total, self._information(model, nudged) if informed else None, means.statics.copy()
+        )
 
     def _times(self, prior: SeparablePrior, x: Array) -> Array:
         image = prior.times(x)
