@@ -14,6 +14,7 @@ from epgraph.backbones.sliced.weak_coupling import pairs_within_rows
 from epgraph.errors import ModelError
 from epgraph.families import GaussianNatural
 from epgraph.limits import require_memory
+from epgraph.linalg.entries import Entries
 from epgraph.linalg.row_pairs import pairs_within
 from epgraph.structure.state_space import Rows
 
@@ -94,6 +95,13 @@ class Assembly:
         shares = reader.data * np.repeat(change.ravel(), np.diff(reader.indptr))
         shares[reader.indices >= self.precision.diagonal.size] *= 0.5
         np.add.at(self.precision.local, reader.indices, shares)
+
+
+def coupled_nodes(model: SlicedModel) -> Entries:
+    """The pairs of nodes that some factor joins, in any slice."""
+    n, products = model.slicing.shape[1], [_term_products(model), *map(_site_products, model.sites)]
+    pairs = np.hstack([np.array([i[i != j], j[i != j]]) % n for _, i, j, _ in products])
+    return Entries(n, *pairs)
 
 
 def _add_linear(linear: Array, rows: Rows, weights: Array) -> None:

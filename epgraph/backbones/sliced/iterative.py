@@ -23,6 +23,7 @@ from epgraph.linalg.conjugate_gradients import CGIteration
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
 _QUERY_REDUCTION, _PROBE_REDUCTION = 1e-9, 1e-8
 """Of a solve's error: for a variance, to nine digits; and until the Ritz values have converged."""
+_PATIENCE = 150  # steps; then slices are factored, which costs more to set up and takes fewer steps
 _MOST_STEPS = 20_000  # only a guard against an endless solve; the error that is left is reported
 _WIDENED = (0.8, 1.05)  # Ritz values lie inside the spectrum, and the lowest converges last
 
@@ -118,9 +119,6 @@ class SliceSweeps:
 class ConjugateGradients:
     """Solves with J, by node chains; or by slices where `messages` are exact or chains are slow."""
 
-    _patience = 150
-    """Steps; then slices are factored, which costs more to set up and takes fewer steps."""
-
     def __init__(self, messages: Messages) -> None:
         self._precision, self._pivots = messages.precision, messages.pivots
         self.messages, self._variance = messages, messages.variance
@@ -162,7 +160,7 @@ class ConjugateGradients:
         residual = self._precision.multiply(x.reshape(-1, *self._precision.shape))
         np.subtract(rhs, residual, out=residual)
         if not self._by_slices:
-            error, met = self._iterate(x, residual, accuracy, reduction, self._patience)
+            error, met = self._iterate(x, residual, accuracy, reduction, _PATIENCE)
             if met:
                 return error
             self._switch_to_slices()
@@ -177,21 +175,30 @@ class ConjugateGradients:
         self.improve(x, rhs, 0.0, reduction)
         return x
 
+    def _is_solved_already(self, norm: float, accuracy: float) -> bool:
+        """Without a step nothing is known of the spectrum."""
+        return False
+
+    def _unsolved(self, run: CGIteration, lowest: float) -> float:
+        """The squared norm of the error, given the lowest eigenvalue that is known."""
+        return run.norms[-1] / lowest
+
     def _iterate(
         self, x: Array, residual: Array, accuracy: float, reduction: float, most: int
     ) -> tuple[float, bool]:
         run = CGIteration(self._precision.multiply, self.preconditioner.solve, x, residual)
-        lowest, met, norms = self._spectrum[0], False, run.norms
+        lowest, norms = self._spectrum[0], run.norms
+        met = self._is_solved_already(norms[0], accuracy)
         while len(run.lengths) < most and norms[-1] > 0 and not met:
             if not run.step():
                 raise Indefinite
             goal = max(accuracy**2, reduction**2 * np.dot(run.lengths, norms[:-1]))
-            if norms[-1] <= goal * lowest:
+            if self._unsolved(run, lowest) <= goal:
                 self._spectrum = run.ritz_range()
                 lowest = min(lowest, self._spectrum[0])
-                met = bool(norms[-1] <= goal * lowest)
+                met = bool(self._unsolved(run, lowest) <= goal)
         self.steps += len(run.lengths)
-        error = np.sqrt(norms[-1] / lowest)
+        error = np.sqrt(self._unsolved(run, lowest))
         if met:
             squares = np.square(run.preconditioned, out=run.preconditioned)
             error = min(error, np.sqrt(np.max(squares / self._variance)) / lowest)

@@ -36,6 +36,8 @@ class Means:
         """The statics' covariance is root rootᵀ."""
         self.logdet = 0.0
         self.error = np.inf
+        self.leeway = 0.0
+        """An error in the responses that may stay, in sds. It enters the statics' own squared."""
 
     def solve(self, accuracy: float, fully: bool = False) -> None:
         """Gain a digit, or with `fully` reach `accuracy`, which is in sds."""
@@ -43,7 +45,10 @@ class Means:
         self.solver.refresh()
         rhs, self.error = self.linear[: self.field.size], 0.0
         if len(self.statics):
-            self._solve_responses(accuracy, accuracy if fully else _REDUCTION)
+            own = accuracy if fully else max(accuracy, self.leeway)
+            self._solve_responses(own, accuracy if fully else _REDUCTION)
+            if not fully and self.error <= self.leeway:
+                self.error = 0.0
             self._step_statics()
             rhs = rhs - self.statics @ self.cross
         error = self.solver.improve(self.field, rhs.reshape(shape), accuracy, reduction)

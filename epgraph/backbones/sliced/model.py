@@ -149,6 +149,10 @@ class SlicedModel:
         """The same model, with all of the graph's factors among its `parts`."""
         return self
 
+    def between(self, first: int, last: int) -> Self:
+        """With the dynamics of these slices alone."""
+        return replace(self, drive=self.drive[first:last])
+
     def require_suited(self) -> None:
         """Raise `NotAStateSpace` unless this model's kind of messages can hold it."""
         if self.gaps is not None:

@@ -23,7 +23,7 @@ Built = TypeVar("Built")
 _WORTH_THREADS = 100_000  # states: below this, handing work to threads costs more than it saves
 _MOST_REMEMBERED = 16  # patterns and analyses for one step; a bound on their memory
 _NEARLY_FULL = 0.1  # the share of nonzeros from which BLAS is taken in place of a sparse product
-LANES = 8  # as many as `times_lanes` spells out
+_LANES = 8  # as many as `_times` spells out
 
 
 @dataclass(eq=False)
@@ -184,23 +184,23 @@ def _multiply(
 ) -> None:
     """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
     length, n = diagonal.shape
-    one, other = np.empty((n, LANES)), np.empty((n, LANES))
+    one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
     end = min(stop, length - 1)
     for k in range(len(x)):
         for t in range(first, stop):
             for i in range(n):
                 y[k, t, i] = diagonal[t, i] * x[k, t, i]
-        for start in range(max(first - 1, 0), end, LANES):
-            steps = min(LANES, end - start)
+        for start in range(max(first - 1, 0), end, _LANES):
+            steps = min(_LANES, end - start)
             for i in range(n):
-                for lane in range(LANES):
+                for lane in range(_LANES):
                     one[i, lane] = x[k, start + min(lane, steps), i]
-            times_lanes(A, one, other)
+            _times(A, one, other)
             for i in range(n):
                 for lane in range(steps):
                     other[i, lane] = x[k, start + lane + 1, i] - other[i, lane]
-            times_lanes(Q, other, one)
-            times_lanes(At, one, other)
+            _times(Q, other, one)
+            _times(At, one, other)
             for lane in range(steps):
                 t = start + lane
                 if t >= first:
@@ -212,7 +212,7 @@ def _multiply(
 
 
 @short_row_kernel
-def times_lanes(matrix: tuple, x: Array, y: Array) -> None:
+def _times(matrix: tuple, x: Array, y: Array) -> None:
     """A sparse matrix times several slices, which share its short rows' cost of indexing."""
     start, column, value = matrix
     for i in range(len(y)):

@@ -14,14 +14,15 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from scipy import sparse
 
 from epgraph.arrays import LOG_2PI, Array
 from epgraph.backbones.base import Backbone, Patch
-from epgraph.backbones.sliced.belief import SlicedBelief
-from epgraph.backbones.sliced.block import BlockBackbone, Boundary, End, block_of, joined
+from epgraph.backbones.sliced.belief import SlicesBelief
+from epgraph.backbones.sliced.block import BlockBackbone, Boundary, End, OpenEnds, block_of, joined
 from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.probing import doubts_of, worst_sd_ratio
-from epgraph.backbones.sliced.structures import affordable, entries_of
+from epgraph.backbones.sliced.structures import Structure, entries_of
 from epgraph.compiling.kernels import cores
 from epgraph.graph import FactorGraph, Variable
 from epgraph.linalg.cholesky import cholesky
@@ -31,7 +32,6 @@ from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.ep import run
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.ep.stopping import sweep_until
-from epgraph.structure.parts import Parts
 
 # Until a block has heard from the past, this share of the noise's precision keeps it proper.
 _FIRST_WEIGHT = 0.01
@@ -48,6 +48,7 @@ class BlockRequest(NamedTuple):
     accuracy: float
     """Sweep at least once, and until the residual is down to this."""
     collect: bool = False
+    orders: Any = None
 
 
 class BlockReply(NamedTuple):
@@ -59,16 +60,24 @@ class BlockReply(NamedTuple):
     log_evidence: float | None = None
     records: dict[int, dict[str, Any]] | None = None
     """Of each group's sites, by the position of its first factor in the graph."""
+    evidence_error: float = 0.0
+    slopes: Any = None
 
 
 class TimeBlock:
     """The worker's side."""
 
-    def __init__(self, packed: bytes) -> None:
-        model, solver, self._is_first = cloudpickle.loads(packed)
-        self._backbone = BlockBackbone(model, solver.messages, solver.tol)
+    def __init__(self, recipe: bytes) -> None:
+        model, solver, self._is_first, *settings = cloudpickle.loads(recipe)
+        self._backbone = self._build(model, solver, *settings)
         self._loop, self._most_sweeps = solver.make_loop(self._backbone), solver.max_sweeps
         self._round: int | None = None
+
+    def _build(self, model: Any, solver: EP, *settings: Any) -> OpenEnds:
+        return BlockBackbone(model, solver.messages, solver.tol)
+
+    def _obey(self, orders: Any) -> None:
+        """Act on what else the driver asks for, before a round's sweeps."""
 
     def answer(self, request: BlockRequest) -> BlockReply:
         backbone, loop = self._backbone, self._loop
@@ -76,6 +85,7 @@ class TimeBlock:
             backbone.receive(request.before, request.after)
             if self._round is None:
                 backbone.begin()
+            self._obey(request.orders)
             *_, self._residual = sweep_until(loop.sweep, request.accuracy, self._most_sweeps)
             self._round = request.round
         counts = {name: n for name, n in backbone.details().items() if isinstance(n, int)}
@@ -87,7 +97,10 @@ class TimeBlock:
         positions = (group.factor.position or 0 for group in backbone.groups)
         records = dict(zip(positions, run.site_records(backbone, log_zs), strict=True))
         return reply._replace(
-            share=backbone.share(self._is_first), log_evidence=evidence, records=records
+            share=backbone.share(self._is_first),
+            log_evidence=evidence,
+            records=records,
+            evidence_error=backbone.details().get("evidence_error", 0.0),
         )
 
 
@@ -96,27 +109,39 @@ class TimeBlocks(Backbone):
 
     stationary = True
 
-    def __init__(self, parts: Parts, solver: EP) -> None:
+    def __init__(self, model: SlicedModel, structure: Structure, solver: EP) -> None:
         """One block of slices for each worker of `solver.executor`."""
-        self._model = model = SlicedModel.of(parts)
-        length, self._tol = model.slicing.shape[0], solver.tol
-        auto = solver.messages == "auto"
-        self._structure = affordable(model.transition, length) if auto else solver.messages
-        self._entries = entries_of(self._structure, model.transition)
+        model.require_suited()
+        self._model, self._structure, self._tol = model, structure, solver.tol
+        length = model.slicing.shape[0]
         count = min(_workers(solver.executor), length - 1)
         self._edges = [(length - 1) * k // count for k in range(count + 1)]
-        self.name = f"sliced in {count} time blocks, {self._structure} messages"
+        self.name = f"sliced in {count} time blocks, {structure} messages"
         self.sites = []
-        inner = replace(
-            solver, messages=self._structure, executor=None, checkpoint=None, backbone="auto"
-        )
-        recipes = [
-            Recipe(TimeBlock, _packed((block_of(model, first, last), inner, first == 0)))
-            for first, last in pairwise(self._edges)
-        ]
-        self._pool = Pool(solver.executor, recipes, self._describe)
+        inner = replace(solver, messages=structure, executor=None, checkpoint=None, backbone="auto")
+        self._pool = Pool(solver.executor, self._recipes(inner), self._describe)
         self._round = 0
         self._probed: dict[str, float] = {}
+
+    def _recipes(self, solver: EP) -> list[Recipe]:
+        self._entries = entries_of(self._structure, self._model.transition)
+        return [
+            Recipe(TimeBlock, packed((block_of(self._model, first, last), solver, first == 0)))
+            for first, last in pairwise(self._edges)
+        ]
+
+    def _faint_precision(self) -> Array:
+        return _FIRST_WEIGHT * self._model.transition.Q.diagonal()
+
+    def _orders_for(self, block: int) -> Any:
+        return None
+
+    def _shared_prior(self, t: int, mean: Array) -> tuple[sparse.csr_array, float]:
+        """Of a prior that both blocks at slice t have: its precision, and its log at `mean`."""
+        return sparse.csr_array((self._entries.n, self._entries.n)), 0.0
+
+    def _joined(self, shares: list[Any]) -> SlicesBelief:
+        return joined(self._model, self._structure, self._tol, self._edges[:-1], shares)
 
     def _describe(self, block: int) -> str:
         return f"the block that starts at slice {self._edges[block]}"
@@ -127,9 +152,7 @@ class TimeBlocks(Backbone):
         faint = Boundary.flat(self._entries, statics)._replace(
             corner=_FIRST_WEIGHT * np.eye(statics)
         )
-        faint.precision[self._entries.diagonal] = (
-            _FIRST_WEIGHT * self._model.transition.Q.diagonal()
-        )
+        faint.precision[self._entries.diagonal] = self._faint_precision()
         self._incoming = [(faint if k else flat, flat) for k in range(count)]
         self._replies: list[BlockReply] = []
         self._history: deque[tuple[Array, list[Ends]]] = deque(maxlen=_ROUNDS_MIXED)
@@ -169,7 +192,13 @@ class TimeBlocks(Backbone):
         for news, olds, reply in zip(sent, self._incoming, self._replies, strict=True):
             for new, old, end in zip(news, olds, reply.ends, strict=True):
                 change = new.without(old)
-                changes.append(end.sd * (change.linear - change.times(self._entries, end.mean)))
+                changes.append(
+                    end.sd
+                    * (
+                        change.linear
+                        - change.times(self._entries.matrix(change.precision), end.mean)
+                    )
+                )
         if not self.residual < _NEARLY_LINEAR:
             self._history.clear()
         self._history.append((np.concatenate(changes), sent))
@@ -182,22 +211,21 @@ class TimeBlocks(Backbone):
 
     def _new_round(self) -> None:
         self._round, self._incoming = self._round + 1, self._next
-        self._belief: SlicedBelief | None = None
+        self._belief: SlicesBelief | None = None
 
     def _ask(self, collect: bool) -> None:
         accuracy = max(self.residual, self._tol)
         requests = {
-            k: BlockRequest(self._round, *pair, accuracy, collect)
+            k: BlockRequest(self._round, *pair, accuracy, collect, self._orders_for(k))
             for k, pair in enumerate(self._incoming)
         }
         replies = self._pool.map(requests)
         self._replies = [replies[k] for k in requests]
 
-    def belief(self) -> SlicedBelief:
+    def belief(self) -> SlicesBelief:
         if self._belief is None:
             self._ask(collect=True)
-            shares: list[Any] = [reply.share for reply in self._replies]
-            self._belief = joined(self._model, self._structure, self._tol, self._edges[:-1], shares)
+            self._belief = self._joined([reply.share for reply in self._replies])
         return self._belief
 
     def log_normaliser(self) -> float | None:
@@ -209,22 +237,26 @@ class TimeBlocks(Backbone):
         total = float(np.sum(np.array(evidences))) + self._model.slicing.log_jacobian
         for k, (left, right) in enumerate(pairwise(self._replies)):
             messages = self._incoming[k + 1][0], self._incoming[k][1]
-            total += self._at_boundary(*messages, left.ends[1].mean, right.ends[0].mean)
+            total += self._at_boundary(
+                self._edges[k + 1], *messages, left.ends[1].mean, right.ends[0].mean
+            )
         return total
 
     def _at_boundary(
-        self, forward: Boundary, backward: Boundary, left: Array, right: Array
+        self, t: int, forward: Boundary, backward: Boundary, left: Array, right: Array
     ) -> float:
         # The later block scaled `forward` at its own mean; scale it at the earlier block's.
         rescaled = (right - left) @ (
-            forward.linear - forward.times(self._entries, (right + left) / 2)
+            forward.linear
+            - forward.times(self._entries.matrix(forward.precision), (right + left) / 2)
         )
         both = Boundary(*(a + b for a, b in zip(forward, backward, strict=True)))
-        factor = cholesky(self._entries.matrix(both.precision))
+        prior, log_prior = self._shared_prior(t, right)
+        factor = cholesky(self._entries.matrix(both.precision) + prior)
         logdet = factor.logdet
         if len(both.corner):
             logdet += np.linalg.slogdet(both.corner - both.cross @ factor.solve(both.cross.T))[1]
-        return float(rescaled - 0.5 * (len(left) * LOG_2PI - logdet))
+        return float(rescaled - log_prior - 0.5 * (len(left) * LOG_2PI - logdet))
 
     def remote_records(self) -> list[dict[str, Any]]:
         self.belief()
@@ -245,7 +277,7 @@ class TimeBlocks(Backbone):
         """The collected result is probed, since no block could see the error at its boundaries."""
         counts = self.details()
         factorised = (counts["slice_updates"] - counts["shortcuts"]) // counts["blocks"]
-        self._probed = {"sd_ratio": (ratio := worst_sd_ratio(self.belief(), factorised))}
+        self._probed["sd_ratio"] = ratio = worst_sd_ratio(self.belief(), factorised)
         return doubts_of(ratio, self._model.slicing.name, self._structure)
 
     def repairs(self) -> dict[str, int]:
@@ -290,7 +322,7 @@ class _WithoutGraph(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _packed(value: Any) -> bytes:
+def packed(value: Any) -> bytes:
     file = io.BytesIO()
     _WithoutGraph(file).dump(value)
     return file.getvalue()

@@ -86,7 +86,7 @@ class Loop:
         self.control, self.escalation = StepControl(self.backbone), Escalation()
         self.damping.gaps, self.damping.ceiling = [None] * len(self.damping.gaps), 1.0
         self._held = self._milestone = None
-        self.largest_move()
+        self._residuals = [self.largest_move()] * 2
 
     def sweep(self) -> float:
         """Update every site. Returns the distance from a fixed point, in posterior sds."""

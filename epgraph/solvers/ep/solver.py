@@ -138,9 +138,9 @@ class EP(LoopSolver):
         if self.executor is not None and not any(factor.as_shards() for factor in graph.factors):
             if not any(factor.as_transition() for factor in graph.factors):
                 raise ModelError("executor= runs Shards or time blocks, and this graph has neither")
-            from epgraph.solvers.distributed.time_blocks import TimeBlocks
+            from epgraph.solvers.distributed.separable_blocks import time_blocks
 
-            blocks = partial(TimeBlocks, solver=self)
+            blocks = partial(time_blocks, solver=self)
         options = kind, self.messages, self.closure, self.families, self.tol
         return choose_backbone(graph, Options(*options, time_blocks=blocks))
 

@@ -27,7 +27,7 @@ _CONFLICT, _NARROWING = 2.0, 2.0
 _NEAR = 0.3  # sds; within it a sweep is nearly linear
 _SLOW = 0.25  # of the last residual; a run that gains more in a sweep needs no help
 _MEMORY = 8  # sweeps that are mixed
-_MOST_REMEMBERED = 2**22  # numbers in one sweep's sites, which bounds that memory by a GB
+_MOST_REMEMBERED = 2**24  # numbers in those sweeps' sites, which bounds that memory by half a GB
 # The log of an sd may change by this much, or by twice the last sweep's largest change.
 _TRUSTED, _GROWTH = 0.5, 2.0
 _RETREATS = 8  # each at least halves the update
@@ -171,12 +171,13 @@ class StepControl:
 
     def _mixed(self, proposals: list[Proposal], damping: Damping) -> list[Proposal]:
         """The damped update from that mix of recent sites whose updates cancel best."""
-        if not 0 < sum(part.size for p in proposals for part in p.old.parts) <= _MOST_REMEMBERED:
+        size = sum(part.size for p in proposals for part in p.old.parts)
+        if not size or (memory := min(_MEMORY, _MOST_REMEMBERED // size)) < 2:
             return proposals
         steps = [damping.steps[k][index] for (k, index), *_ in proposals]
         pairs = zip(proposals, steps, strict=True)
         record = [(p.old.parts, ((p.new - p.old) / step).parts) for p, step in pairs]
-        self.history = [*self.history[-_MEMORY:], record]
+        self.history = [*self.history[-memory:], record]
         if len(self.history) == 1:
             return proposals
 

@@ -20,7 +20,8 @@ from epgraph.solvers.learning.expectation import is_defined_by_data, same_data, 
 from epgraph.structure.parts import Parts
 
 _FIRST_RESIDUAL = 0.3  # sds; a first step is too long to need sites that are nearer
-_SPARED = 1.0  # standard errors: a guess at what the slices that were spared have cost
+_FOLLOWING = 0.4  # of a move: about the most that the sites' response takes back from the gradient
+_SPARED = 0.2  # standard errors: a guess at what the slices that were spared have cost
 _MOST_SWEEPS = 40  # after one move; the next goes on from there
 
 
@@ -30,7 +31,7 @@ class Follower:
     def __init__(self, problem: Problem, run: Run) -> None:
         assert isinstance(run.backbone, Scoring)
         self.problem, self.run, self._backbone = problem, run, run.backbone
-        self.coordinates, self.sparing, self.error = problem.parameters.start, True, 1.0
+        self.coordinates, self.error = problem.parameters.start, 1.0
         self._first = run.graph, self._backbone.source
         self._backbone.spare(True)
         self._sweep(_FIRST_RESIDUAL)
@@ -39,23 +40,20 @@ class Follower:
         graph = self.problem.graph(coordinates)
         return graph, _reread(graph, *self._first) or SlicedModel.of(Parts.of(graph))
 
-    def move(
-        self, coordinates: Array, distance: float, error: float, in_full: bool = False
-    ) -> None:
-        """Go `distance` standard errors, and sweep until about `error` of them are left.
-
-        From the first move `in_full`, every sweep factorises every slice.
-        """
+    def move(self, coordinates: Array, distance: float, error: float) -> None:
+        """Go `distance` standard errors, and sweep until about `error` of them are left."""
         self.run.graph, model = self.model_at(coordinates)
         self.run.backbone.graph_parts = None
-        if in_full and self.sparing:
-            self.sparing, distance = False, distance + _SPARED
-            self._backbone.spare(False)
         self._backbone.set_model(model)
         self.run.loop.note_new_model()
-        self.coordinates, self.error = coordinates, self.error + distance
+        self.coordinates, self.error = coordinates, self.error + _FOLLOWING * distance
         self._sweep(np.inf)
         self.relax(error)
+
+    def catch_up(self, for_good: bool = False) -> None:
+        """Have the next sweep factorise every slice, or all later sweeps too."""
+        self.error += _SPARED
+        self._backbone.spare(not for_good)
 
     def relax(self, error: float) -> None:
         """The lag is taken to fall as the residual does."""

@@ -21,7 +21,7 @@ from epgraph.solvers.learning.following import Follower
 from epgraph.solvers.learning.search import Optimum
 
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
-_NEAR, TOLERANCE = 2.0, 0.25
+_NEAR, TOLERANCE = 4.0, 0.25
 """In standard errors: where to measure the curvature, and where to stop. The draws' own noise is
 larger than the second."""
 _LONGEST_LOG = 1.0  # a positive parameter changes by at most e in a step
@@ -58,12 +58,15 @@ class ScoredSearch:
         while self.steps < _MOST_STEPS:
             step, remaining = self._newton()
             self._show(self.steps, remaining)
-            if remaining < _NEAR and self._is_stale(self._measured_at):
-                self._measure()
-            elif remaining < TOLERANCE and not at.sparing:
-                break
-            else:
+            is_near = remaining < _NEAR and not self._is_stale(at.coordinates + 2 * step)
+            if self._is_stale(self._measured_at) and (is_near or remaining < TOLERANCE):
+                at.catch_up()
+                self._measure(step, remaining)
+                at.catch_up()
+            elif remaining > TOLERANCE:
                 self._step(step, remaining)
+            else:
+                break
         return self._optimum()
 
     def _is_stale(self, since: Array | None) -> bool:
@@ -122,16 +125,16 @@ class ScoredSearch:
         step[free] = np.linalg.solve(self._curvature[np.ix_(free, free)], self._gradient[free])
         return step, float(np.sqrt(step @ self._gradient))
 
-    def _step(self, step: Array, length: float) -> None:
+    def _step(self, step: Array, length: float, error: float | None = None) -> None:
         at, self.steps = self._at, self.steps + 1
         here, gradient = at.coordinates, self._gradient
         share = 1 / max(1.0, np.abs(step[self._parameters.is_log]).max(initial=0) / _LONGEST_LOG)
         is_measured = not self._is_stale(self._measured_at)
-        error = max(_LAG * share * length, TOLERANCE / 2)
+        error = error or (TOLERANCE / 2 if is_measured else _LAG * share * length)
         for _ in range(_MOST_HALVINGS):
             try:
                 self._parameters.log_prior(here + share * step)
-                at.move(here + share * step, share * length, error, is_measured and length < _NEAR)
+                at.move(here + share * step, share * length, error)
                 break
             except BREAKDOWNS:
                 at.move(here, 0.0, np.inf)
@@ -142,7 +145,7 @@ class ScoredSearch:
             raise InferenceError("the model fails at every step uphill: start from other values")
         self._look(error, informed=self._is_stale(self._informed_at))
         if is_measured and not self._is_stale(self._measured_at):
-            if length > 2 * _NEAR:
+            if share * length > 1:  # a shorter step would show mostly the sites' lag
                 self._curvature = _updated(self._curvature, share * step, gradient - self._gradient)
             return
         self._pairs = [*self._pairs, (share * step, gradient - self._gradient)][-_PAIRS:]
@@ -157,16 +160,19 @@ class ScoredSearch:
         self._blocked |= found
         return bool(found.any())
 
-    def _measure(self) -> None:
-        """The true curvature, from a short step along each principal axis of the present one."""
-        at, free, frame = self._at, ~self._blocked, np.diag(self._widest)[:, ~self._blocked]
+    def _axes_to_probe(self) -> tuple[Array, Array, Array]:
+        """The free coordinates' frame; the principal axes, one sd long; and each one's step."""
+        frame = np.diag(self._widest)[:, ~self._blocked]
         values, vectors = np.linalg.eigh(frame.T @ self._curvature @ frame)
         axes = (frame @ vectors / np.sqrt(values)).T
         in_logs = np.abs(axes[:, self._parameters.is_log]).max(axis=1, initial=1e-300)
-        lengths = np.minimum(_PROBE, _LONGEST_PROBE / in_logs)
-        error = _PROBE_LAG * lengths.min(initial=_PROBE)
-        at.relax(error)
-        self._look(error)
+        return frame, axes, np.minimum(_PROBE, _LONGEST_PROBE / in_logs)
+
+    def _measure(self, step: Array, length: float) -> None:
+        """Take this step, and then find the true curvature by a short one along each axis."""
+        at, error = self._at, _PROBE_LAG * self._axes_to_probe()[2].min(initial=_PROBE)
+        self._step(step, length, error)
+        (frame, axes, lengths), free = self._axes_to_probe(), ~self._blocked
         steps, falls, moves = [], [], []
         # Each step starts where the last ended, and goes uphill.
         for axis, length in zip(axes, lengths, strict=True):
@@ -196,9 +202,8 @@ class ScoredSearch:
     def _optimum(self) -> Optimum[Evidence]:
         at, draws = self._at, len(self._gradients)
         if self._measured_at is None:
-            self._measure()
-        if at.sparing:
-            at.move(at.coordinates, 0.0, np.inf, in_full=True)
+            self._measure(np.zeros(len(self._widest)), 0.0)
+        at.catch_up(for_good=True)
         # What the information does not cover, as the noise of readings, is judged by the draws.
         spread = self._gradients.var(axis=0, ddof=1) * (self._information.diagonal() == 0)
         noise = (self._information + np.diag(spread)) / draws

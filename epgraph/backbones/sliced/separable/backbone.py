@@ -15,6 +15,8 @@ from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePr
 from epgraph.backbones.sliced.separable.score import Score, Scoring, Slopes, draws_for
 from epgraph.backbones.sliced.separable.solver import SeparableSolver
 
+_LEEWAY = 0.15  # in the responses during a search; the statics' variances are then good to 2%
+
 
 class SeparableBackbone(SlicesBackbone, Scoring):
     """Every schedule is the parallel one, since messages cost nothing beside the slices."""
@@ -29,24 +31,36 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.messages = SeparableMessages(precision)
         self._solver = SeparableSolver(self.messages)
         self.means = Means(self._solver, model.slicing.statics.size)
-        self.source, self.statics, self._sparing = model.source, model.slicing.statics, False
+        self.means.leeway = np.sqrt(self.tol)
+        self.source, self.statics = model.source, model.slicing.statics
+        self._sparing, self._is_refining, self._passes = False, False, 0
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Nearly so: what the messages keep from sweep to sweep settles faster than the sites."""
+        return True
 
     def _start(self, kept: State) -> float:
         self.messages.mode_variance = None
         if "knots" in kept:
             self.messages.restore(kept, pass_messages=False)
+        self._known_logdet: float | None = None
         return self.messages.renew()
 
     def _exchange(self, before: Any) -> float:
-        return self.messages.renew(self._sparing)
+        self._known_logdet = None
+        sparing, self._passes = self._sparing and self._passes > 0, self._passes + 1
+        # While a search refines the sites after a step, s changes too little to be worth its cost.
+        return self.messages.renew(sparing, same_modes=sparing and self._is_refining)
 
     def state(self) -> State:
         return super().state() | {k: np.copy(v) for k, v in self.messages.state().items()}
 
     def _logdet(self) -> float:
-        logdet, error = self._solver.logdet()
-        self._probed["evidence_error"] = error / 2
-        return logdet
+        if self._known_logdet is None:
+            self._known_logdet, error = self._solver.logdet()
+            self._probed["evidence_error"] = error / 2
+        return self._known_logdet
 
     def belief(self) -> SeparableBelief:
         """It shares this backbone's arrays, so it follows any further sweeps."""
@@ -56,19 +70,22 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         return SeparableModel.recognised(model, like=self.model)
 
     def set_model(self, model: SlicedModel) -> None:
-        self._take_model(self._recognised(model))
+        self._change_to(self._recognised(model))
         self.source = model
-        self.refresh(self.sites)
 
-    def spare(self, sparing: bool) -> None:
-        self._sparing = sparing
-        self.messages.renew_knots()
-
-    def _take_model(self, model: SeparableModel) -> None:
+    def _change_to(self, model: SeparableModel) -> None:
         self.assembly.set_model(model)
         self.model, self.groups = model, [sites.group for sites in model.sites]
         self.messages.precision.prior = model.prior
         self.messages.note_prior()
+        self._is_refining = False
+        self.refresh(self.sites)
+        self._is_refining = True
+
+    def spare(self, sparing: bool) -> None:
+        self._sparing, self._passes = sparing, 0
+        self.means.leeway = _LEEWAY if sparing else np.sqrt(self.tol)
+        self.messages.renew_knots()
 
     @cached_property
     def _score(self) -> Score:

@@ -97,7 +97,8 @@ class SeparableMessages(Messages):
         """Pass all messages, which costs no factorisation."""
         assert self.mode_variance is not None
         prior, pattern, local = self.precision.prior, self.pattern, self.local_terms()
-        s = np.exp(self._between_knots(np.log(self.mode_variance)))
+        self._local, self._sent_with = local, self.mode_variance
+        s = self.sent_with()
 
         def faded(terms: Array, decay: float, noise: Array) -> Array:
             return pattern.scaled(terms, decay**2 / (1 + noise * pattern.row_sums(np.abs(terms))))
@@ -108,15 +109,15 @@ class SeparableMessages(Messages):
         for t in range(self.pairs - 1, -1, -1):
             decay, noise = prior.decay[t], prior.noise[t] * s[t]
             self.backward[t] = faded(self.backward[t + 1] + local[t + 1], decay, noise)
-        self._local, self._sent_with = local, self.mode_variance
         self.average = TimeAverage(prior, pattern, local)
         self.last_seen = int(np.flatnonzero(local.any(axis=1)).max(initial=0))
         """Later slices are forecasts, whose covariances follow exactly from this one's."""
 
-    def renew(self, at_knots_only: bool = False) -> float:
+    def renew(self, at_knots_only: bool = False, same_modes: bool = False) -> float:
         """Pass the messages and factorise the slices. Returns the largest relative change of an sd.
 
         With `at_knots_only`, the other slices change by the same factors as the knots round them.
+        With `same_modes`, s stays as it is.
         """
         if self.mode_variance is None:
             self.mode_variance = np.tile(self._prior_variance, (len(self.knots), 1))
@@ -125,7 +126,11 @@ class SeparableMessages(Messages):
         self.send()
         covariance, diagonal = self.given_lasting, self.entries.diagonal
         before = covariance[self.knots][:, diagonal]
-        at_knots = self._measure_knots()
+        at_knots = (
+            np.array(self._each(self._covariance, self.knots))
+            if same_modes
+            else self._measure_knots()
+        )
         change = np.log(at_knots[:, diagonal] / before)
         others = np.setdiff1d(np.arange(self.last_seen + 1), self.knots)
         if at_knots_only:
@@ -140,6 +145,10 @@ class SeparableMessages(Messages):
             covariance[t] = kept * covariance[t - 1] + added * self._prior_covariance
         self.publish()
         return 0.5 * float(np.abs(change[self.knots <= self.last_seen]).max())
+
+    def sent_with(self) -> Array:
+        """s at every slice, as the present messages took it."""
+        return np.exp(self._between_knots(np.log(self._sent_with)))
 
     def state(self) -> dict[str, Any]:
         return {"knots": self.knots, "mode_variance": self._sent_with, "given": self.given_lasting}

@@ -115,6 +115,14 @@ class SeparableModel(SlicedModel):
     def as_read(self) -> SlicedModel:
         return self.source
 
+    def between(self, first: int, last: int) -> Self:
+        own = super().between(first, last)
+        # A block is sent to a worker, which must not get the whole model with it.
+        source = replace(
+            self.source, drive=own.drive, slicing=replace(self.slicing, inverse=None), parts=[]
+        )
+        return replace(own, prior=self.prior.between(first, last), source=source)
+
     def require_suited(self) -> None:
         self._require_few_statics()
 

@@ -14,10 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import LOG_2PI, Array
-from epgraph.backbones.sliced.precision import LANES, shares, times_lanes, unsigned
+from epgraph.backbones.sliced.precision import shares, unsigned
 from epgraph.compiling.kernels import in_parallel, short_row_kernel
 from epgraph.linalg.cholesky import Cholesky, cholesky
+from epgraph.linalg.lanes import WIDTH, load, plus_scaled, scaled, store
 from epgraph.linalg.vectors import dot
+
+_TILE = 128  # nodes that are turned at a time, so that they stay in the fastest cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,23 +155,33 @@ def _times(
 ) -> None:
     """Slices first..stop of y = (Qₜ ⊗ Q)(x − lasting) + added ∘ x."""
     length, n = x.shape[1:]
-    mixed, image = np.zeros((n, LANES)), np.empty((n, LANES))
+    starts, columns, values = Q
+    mixed, image = np.zeros((n, WIDTH)), np.empty((_TILE, WIDTH))
     for k in range(len(x)):
-        for start in range(first, stop, LANES):
-            lanes = min(LANES, stop - start)
-            for lane in range(lanes):
-                t = start + lane
-                before, now, after = x[k, max(t - 1, 0)], x[k, t], x[k, min(t + 1, length - 1)]
-                a, c = beside[t - 1] if t else 0.0, beside[t] if t < length - 1 else 0.0
-                b, w, u = diagonal[t], row_sums[t], lasting[k]
-                for i in range(n):
-                    mixed[i, lane] = a * before[i] + b * now[i] + c * after[i] - w * u[i]
-            times_lanes(Q, mixed, image)
-            for lane in range(lanes):
-                t = start + lane
-                if len(added):
-                    for i in range(n):
-                        y[k, t, i] = image[i, lane] + added[t, i] * x[k, t, i]
-                else:
-                    for i in range(n):
-                        y[k, t, i] = image[i, lane]
+        for start in range(first, stop, WIDTH):
+            lanes = min(WIDTH, stop - start)
+            for low in range(0, n, _TILE):
+                nodes = slice(low, min(low + _TILE, n))
+                tile, u = mixed[nodes], lasting[k, nodes]
+                for lane in range(lanes):
+                    t = start + lane
+                    before, after = x[k, max(t - 1, 0), nodes], x[k, min(t + 1, length - 1), nodes]
+                    a, c = beside[t - 1] if t else 0.0, beside[t] if t < length - 1 else 0.0
+                    b, w, now = diagonal[t], row_sums[t], x[k, t, nodes]
+                    for i in range(len(now)):
+                        tile[i, lane] = a * before[i] + b * now[i] + c * after[i] - w * u[i]
+            for low in range(0, n, _TILE):
+                nodes = slice(low, min(low + _TILE, n))
+                for i in range(nodes.start, nodes.stop):
+                    total = scaled(0.0, load(mixed, i))
+                    for p in range(starts[i], starts[i + 1]):
+                        total = plus_scaled(total, values[p], load(mixed, columns[p]))
+                    store(image, i - low, total)
+                for lane in range(lanes):
+                    now, out = x[k, start + lane, nodes], y[k, start + lane, nodes]
+                    for i in range(len(out)):
+                        out[i] = image[i, lane]
+                    if len(added):
+                        own = added[start + lane, nodes]
+                        for i in range(len(out)):
+                            out[i] += own[i] * now[i]

@@ -2,9 +2,9 @@
 
 At a fixed point the gradient is that of E[log prior + log terms + log sites], with the posterior
 held still. Beside the value at the mean, that needs traces with the covariance J⁻¹. For a draw z of
-the prior, whose precision is P, let e = J⁻¹P z. Then E[e zᵀ] = J⁻¹, and the prior's share is
+the prior, whose precision is P, let g = J⁻¹W z. Then E[(z − g) zᵀ] = J⁻¹, and the prior's share is
 
-    d (log |P| − tr P J⁻¹) / 2 = E[zᵀ dP (z − e)] / 2.
+    d (log |P| − tr P J⁻¹) / 2 = E[zᵀ dP g] / 2.
 
 With k draws the noise is at most 1 / √k of a standard error, however large the model. The draws'
 random numbers are fixed, so the gradient is smooth in the parameters.
@@ -32,7 +32,8 @@ from epgraph.structure.state_space import Rows
 
 # The more states, the smaller the standard errors, and the less their last tenth is worth.
 _DRAWS, _AT_STATES, _FALL, _FEWEST_DRAWS, _MOST_DRAWS = 8, 30_000, 0.3, 2, 32
-_NORM_A_STANDARD_ERROR = 5.0  # a solve's error of this norm moves the gradient by less than one
+_NORM_A_STANDARD_ERROR, _LARGEST_NORM = 2.0, 1.5
+"""Of a solve's error: what moves the gradient by under a standard error, and stays first-order."""
 _ROUGHLY = 0.02  # the share of their error that the information's solves leave
 
 
@@ -60,7 +61,10 @@ class Scoring(ABC):
 
     @abstractmethod
     def spare(self, sparing: bool) -> None:
-        """Whether sweeps factorise only some slices, and carry their changes to the others."""
+        """Whether sweeps factorise only some slices, and carry their changes to the others.
+
+        The next one factorises all in any case.
+        """
 
     @abstractmethod
     def slopes(
@@ -80,16 +84,14 @@ class Score:
         self._backbone, self._offset = backbone, offset
         length, n = backbone.means.field.shape
         self._signs = np.random.default_rng(offset).integers(0, 2, (draws, length + 1, n), np.int8)
-        self._errors = np.zeros((draws, length, n))
+        self._explained = np.zeros((draws, length, n))
 
     def slopes(
         self, nudged: list[SeparableModel], accuracy: float, informed: bool, power: float
     ) -> Slopes:
         model, means = self._backbone.model, self._backbone.means
         assert isinstance(model, SeparableModel)
-        self._draws = np.array([model.prior.sample(2.0 * signs - 1) for signs in self._signs])
-        allowed = _NORM_A_STANDARD_ERROR * accuracy * np.sqrt(len(self._draws))
-        means.solver.improve(self._errors, model.prior.times(self._draws), allowed)
+        self._solve_draws(model.prior, accuracy)
         self._loads = (means.root.T @ means.response).reshape(-1, *means.field.shape)
         before, rises = self._of_prior(model), []
         for other in nudged:
@@ -105,6 +107,17 @@ class Score:
             total, self._information(model, nudged) if informed else None, means.statics.copy()
         )
 
+    def _solve_draws(self, prior: SeparablePrior, accuracy: float) -> None:
+        means, precision = self._backbone.means, self._backbone.assembly.precision
+        self._draws = np.array([prior.sample(2.0 * signs - 1) for signs in self._signs])
+        rhs = precision.times_local(self._draws)
+        allowed = min(_NORM_A_STANDARD_ERROR * accuracy, _LARGEST_NORM) * np.sqrt(len(rhs))
+        means.solver.improve(self._explained, rhs, allowed)
+        rhs -= precision.multiply(self._explained)
+        stacks = zip(self._draws, self._explained, rhs, strict=True)
+        self._unsolved = np.array([dot(z - g, residual) for z, g, residual in stacks])
+        """What the solve has left out of zᵀP g, to first order."""
+
     def _times(self, prior: SeparablePrior, x: Array) -> Array:
         image = prior.times(x)
         if self._offset:
@@ -115,15 +128,20 @@ class Score:
         mean = self._backbone.means.field
         energy = sum(dot(x, self._times(model.prior, x[None])) for x in (mean, *self._loads))
         images = (self._times(model.prior, z[None]) for z in self._draws)
-        pairs = zip(images, self._draws, self._errors, strict=True)
-        traces = np.array([dot(image, z - e) for image, z, e in pairs])
+        stacks = zip(images, self._draws, self._explained, strict=True)
+        traces, sizes = np.array([(dot(image, g), dot(image, z)) for image, z, g in stacks]).T
+        # Most modes are rough, and any parameter scales all of their precisions alike.
+        traces += sizes / mean.size * self._unsolved
         return model.log_drive(mean) + 0.5 * (traces - energy)
 
     def _spread(self, rows: Rows, precision: sparse.csr_array) -> Array:
         """The trace of `precision` times the rows' covariance."""
         loads = self._backbone.means.loadings(rows)
-        pairs = zip(self._draws, self._errors, strict=True)
-        traces = [rows.field @ z.ravel() @ (precision @ (rows.field @ e.ravel())) for z, e in pairs]
+        images = (
+            (rows.field @ z.ravel(), rows.field @ g.ravel())
+            for z, g in zip(self._draws, self._explained, strict=True)
+        )
+        traces = [z @ (precision @ (z - g)) for z, g in images]
         return np.array(traces) + np.vdot(loads, precision @ loads)
 
     def _of_term(self, term: Term) -> Array:

@@ -52,7 +52,10 @@ class SlicePattern:
 
     def covariance(self, multiple: float, local: Array) -> Array:
         """On `entries`."""
-        return self.factor(multiple, local).selected_inverse()[self._lower]
+        return self.covariance_of(self.factor(multiple, local))
+
+    def covariance_of(self, factor: Cholesky) -> Array:
+        return factor.selected_inverse()[self._lower]
 
     def row_sums(self, local: Array) -> Array:
         return local if self.is_diagonal else self._by_row @ local

@@ -16,6 +16,10 @@ from epgraph.linalg.conjugate_gradients import CGIteration
 
 _SETTLED = 0.02  # of the noise that is left: a smaller change ends the iteration
 _MOST_STEPS = 500
+_WATCHED = np.s_[::4]  # the slices that show whether the variances have moved
+_STALE = 0.3  # in the log of a variance
+_TYPICAL = 3.0  # an error's squared norm over its residual's, before any step has shown it
+_RECENT, _SLOWEST = 3, 0.95
 _PROBED_STATES, _FEWEST_PROBES, _MOST_PROBES = 2**18, 2, 64
 
 
@@ -23,19 +27,43 @@ class SeparableSolver(ConjugateGradients):
     """By modes in time; or by slices, where the sites change too much from step to step."""
 
     messages: SeparableMessages
-    _patience = 40
 
     def _cheap_preconditioner(self) -> Preconditioner:
+        self._built_for = self.messages.variance[_WATCHED].copy()
         return TimeModes(self.messages)
+
+    def refresh(self) -> None:
+        """The preconditioner stays until the variances have moved."""
+        if self._preconditioner is not None and not self._by_slices:
+            moves = np.log(self.messages.variance[_WATCHED] / self._built_for)
+            if np.abs(moves).max() < _STALE:
+                return
+        super().refresh()
 
     def _prefers_slices_for_draws(self) -> bool:
         return False
 
+    def _is_solved_already(self, norm: float, accuracy: float) -> bool:
+        return _TYPICAL * norm <= accuracy**2
+
+    def _unsolved(self, run: CGIteration, lowest: float) -> float:
+        """The sum of the steps to come, if they go on falling as the last few did.
+
+        The bound by the lowest eigenvalue would ask for twice the steps.
+        """
+        if not run.lengths:
+            return _TYPICAL * run.norms[0]
+        span = min(len(run.lengths), _RECENT)
+        rate = min((run.norms[-1] / run.norms[-1 - span]) ** (1 / span), _SLOWEST)
+        return float(run.norms[-1] * np.mean(run.lengths[-span:]) / (1 - rate))
+
     def logdet(self) -> tuple[float, float]:
         """log |J|, and its standard error."""
-        precision, close = self.messages.precision, self.preconditioner
+        precision = self.messages.precision
         if precision.shape[0] == 2 and precision.prior.lasting is None:
             return cholesky(self.messages.pair_matrix(0)).logdet, 0.0
+        super().refresh()
+        close = self.preconditioner
         count = int(
             np.clip(_PROBED_STATES // precision.diagonal.size, _FEWEST_PROBES, _MOST_PROBES)
         )

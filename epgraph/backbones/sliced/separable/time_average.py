@@ -32,10 +32,18 @@ class TimeAverage:
         self._prior, self._pattern = prior, pattern
         diagonal = local if pattern.is_diagonal else local[:, pattern.entries.diagonal]
         # By roots, so that a few busy nodes do not speak for all.
-        weights = np.sqrt(np.maximum(diagonal, 0.0)).sum(axis=1) ** 2
+        roots = np.sqrt(np.maximum(diagonal, 0.0))
+        weights = roots.sum(axis=1) ** 2
         weights = weights + (_LIGHTEST * weights.mean() or 1.0)
         self.weights: Array = weights / weights.mean()
         self.local: Array = local.mean(axis=0)
+        self._typical = (roots.sum(axis=0) / np.sqrt(self.weights).sum()) ** 2
+
+    def typical(self) -> Array:
+        """W̄ with less weight on a node's busiest steps."""
+        mean = self.local[self._pattern.entries.diagonal]
+        shares = np.divide(self._typical, mean, out=np.zeros(len(mean)), where=mean > 0)
+        return self._pattern.scaled(self.local, np.minimum(shares, 1.0))
 
     @cached_property
     def stiffness(self) -> float:
@@ -53,7 +61,9 @@ class TimeAverage:
         link = pattern.matrix(-self.stiffness, np.zeros(len(self.local)))
         # Stored zeros keep the local entries in the selected inverse.
         parts = [sparse.coo_array(part) for part in (-link, prior.lasting)]
-        data, rows, columns = (np.concatenate(c) for c in zip(*((p.data, p.row, p.col) for p in parts), strict=True))
+        data, rows, columns = (
+            np.concatenate(c) for c in zip(*((p.data, p.row, p.col) for p in parts), strict=True)
+        )
         lasting = sparse.coo_array((data, (rows, columns)), link.shape).tocsr()
         joint = sparse.block_array([[given, link], [link, lasting]], format="csr")
         try:
