@@ -95,6 +95,10 @@ def main(quiet: bool) -> None:
     Option(["--grid"], type=_Count(2), metavar="N", help="N cells along the longer side."),
     Option(["--mesh"], type=_Count(10), metavar="NODES", help="A mesh of triangles."),
     Option(["--step"], metavar="STEP", help="Fit over time, in steps such as 7D, 1M, 1Y or 10."),
+    Option(["--lasting"], is_flag=True, help="Over time, add a field that stays."),
+    Option(["--no-changing"], is_flag=True, help="Over time, leave out the field that changes."),
+    Option(["--trend"], is_flag=True, help="Add a trend that the whole window shares."),
+    Option(["--season"], metavar="PERIOD", help="Add a cycle that it shares, such as 1Y."),
     Option(["--covariates"], type=_FILE, help="A table of x, y and what was measured there."),
     Option(["--x"], metavar="COL", help="The column of x or longitude."),
     Option(["--y"], metavar="COL", help="The column of y or latitude."),
@@ -118,8 +122,12 @@ def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
         raise click.UsageError("give --grid or --mesh, not both")
     if options["time"] and options["step"] is None:
         raise click.UsageError("--time needs --step, such as --step 7D, to fit over time")
+    for name in ("lasting", "no_changing", "trend", "season"):
+        if options[name] and options["step"] is None:
+            raise click.UsageError(f"--{name.replace('_', '-')} needs --step, to fit over time")
     dialect = {name: options.pop(name) for name in _DIALECT}
-    space = {name: options.pop(name) for name in ("grid", "mesh")}
+    space = {name: options.pop(name) for name in ("grid", "mesh", "lasting", "trend")}
+    space["changing"] = not options.pop("no_changing")
     with running(quiet) as console:
         from epgraph.cli.lgcp import inputs, run
 

@@ -70,7 +70,8 @@ def _structure(analysis: Analysis) -> tuple[Array, Array, Array, Array]:
         pivots.append(start + np.arange(width) * (size + 1))
         counts.append(kept.sum(axis=1))
     starts = np.r_[0, np.cumsum(np.concatenate(counts))].astype(np.uint64)
-    return starts, np.concatenate(rows).astype(np.uint32), *map(np.concatenate, (places, pivots))
+    below_pivots = np.concatenate(rows).astype(np.uint32)
+    return starts, below_pivots, np.concatenate(places), np.concatenate(pivots)
 
 
 @short_row_kernel

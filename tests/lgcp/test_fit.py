@@ -6,10 +6,10 @@ from scipy.linalg import solve_discrete_lyapunov
 from scipy.special import softmax
 
 import epgraph as ep
+from benchmarks.simulated_fields import simulated
 from epgraph import lgcp
-from epgraph.errors import DataWarning, ModelError
+from epgraph.errors import AccuracyWarning, DataWarning, ModelError
 from epgraph.io import datasets
-from epgraph.lgcp.fitting import fit as fitting
 from epgraph.lgcp.fitting.diffusion_approximation import diffusion_like
 from epgraph.lgcp.fitting.priors import penalised_complexity
 from tests.lgcp.invented import awkward_pattern
@@ -185,7 +185,9 @@ def test_the_truth_is_recovered_in_space_time():
 def test_learning_on_a_coarse_space_then_fitting_a_fine_one():
     xy, coarse, fine = datasets.brambles(), lgcp.Grid(SQUARE, 10), lgcp.Grid(SQUARE, 30)
     east = {"east": lambda xy: xy[:, 0]}
-    direct, fit = lgcp.fit(xy, coarse, east), lgcp.fit(xy, fine, east, learn_on=coarse)
+    direct = lgcp.fit(xy, coarse, east)
+    with pytest.warns(AccuracyWarning, match="another space, of 100 nodes, .* not to be trusted"):
+        fit = lgcp.fit(xy, fine, east, learn_on=coarse)
     assert fit.parameters == pytest.approx(direct.parameters, rel=1e-4)
     assert fit.intensity.at().mean.shape == (900,)
     assert "learned on 100 nodes" in repr(fit)
@@ -226,23 +228,36 @@ def test_the_matched_diffusion_has_the_variance_and_the_memory(range_, timescale
     assert -1 / np.log(lagged / variance) == pytest.approx(timescale * excess, rel=0.1)
 
 
-def test_a_long_record_is_learned_in_merged_steps_and_mapped_with_independent_noise(monkeypatch):
-    monkeypatch.setattr(fitting, "_FEWEST_NODES", 25)
-    monkeypatch.setattr(fitting, "_SEARCH_BUDGET", 3e4)
-    monkeypatch.setattr(fitting, "_MATERN_BUDGET", 1e4)
-    # One fixed record: which mesh and stride the search takes depends on the data.
-    mesh, rho = lgcp.Mesh(SQUARE, 40, margin=0.1).cells(), np.exp(-1 / 60)
-    field = [mesh.sample_matern(0.6, 0.7, seed=t) for t in range(203)]
-    for t in range(1, 203):
-        field[t] = rho * field[t - 1] + np.sqrt(1 - rho**2) * field[t]
-    xy, times = lgcp.simulate(mesh, 3 + np.array(field), seed=0)
-    fit = lgcp.fit(xy, mesh, times=times, step=1, start=0, end=203)
-    assert (fit.stride > 1, fit.noise, fit.converged) == (True, "independent", True)
-    assert fit.learned_on is mesh  # a coarser one would lower the variance
-    truth = {"mean": 3, "variance": 0.6, "timescale": 60}
-    assert holds(fit, truth) == dict.fromkeys(truth, True)
+def test_independent_noise_maps_a_matched_diffusion_and_warns():
+    mesh = lgcp.Mesh(SQUARE, 40, margin=0.1).cells()
+    xy, times = lgcp.simulate(mesh, 5 + decaying_field(mesh, 12, 6, np.random.default_rng(0)), 0)
+    options = {"times": times, "step": 1, "start": 0, "end": 12}
+    with pytest.warns(AccuracyWarning, match="only imitates .* not to be trusted"):
+        fit = lgcp.fit(xy, mesh, noise="independent", **options)
+    assert (fit.stride, fit.noise, fit.converged) == (1, "independent", True)
+    assert fit.learned_on is mesh and "independent noise" in repr(fit)
     assert fit.intensity.expected().sum() == pytest.approx(len(xy), rel=0.02)
-    assert "independent noise" in repr(fit)
+
+
+def test_a_field_too_large_for_one_factorisation_is_learned_on_its_own_grid():
+    data = simulated(20, 15, 1.5, 0.25, 5.0, 1.0)
+    fit = data.fit()
+    assert fit.converged and fit.learned_on is data.space and not fit.posterior.warnings
+    for name, value in data.truth.items():
+        low, high = fit.interval(name, 0.999)
+        assert low < value < high, name
+    assert 0.93 < data.coverage(fit) < 0.97
+    ahead, now = fit.intensity.forecast(2).at(), fit.part("changing").mean[-1]
+    kept = np.exp(-2 / fit.parameters["timescale"])
+    np.testing.assert_allclose(ahead.log_mean[1], fit.parameters["mean"] + kept * now, atol=1e-3)
+
+
+def test_the_mean_is_as_uncertain_as_it_is_when_searched_for():
+    xy, grid = datasets.brambles(), lgcp.Grid(SQUARE, 16)
+    latent, searched = (lgcp.fit(xy, grid, priors=p) for p in ({}, {"mean": stats.norm(6, 10)}))
+    assert "mean" in latent.graph.variables and "mean" not in searched.graph.variables
+    assert list(latent.parameters) == list(searched.parameters) == ["mean", "variance", "range"]
+    np.testing.assert_allclose(latent.covariance, searched.covariance, rtol=0.3, atol=1e-3)
 
 
 def test_a_warning_about_rows_points_at_the_callers_line():

@@ -1,6 +1,7 @@
 """Separable messages, against dense algebra on the whole field."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,10 +11,13 @@ from scipy import linalg, sparse, stats
 
 import epgraph as ep
 from epgraph import lgcp
+from epgraph.backbones.sliced.choice import structured
+from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.separable import time_modes
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError
 from epgraph.factors import GMRF, Binomial, LinearDynamics, Normal, Poisson, StudentT
 from epgraph.solvers import ADF, EP, Filter, one_step_ahead
+from epgraph.structure.parts import Parts
 
 SEPARABLE, DENSE = EP(messages="separable", tol=1e-4), EP(backbone="dense", tol=1e-4)
 MESH = lgcp.Mesh((0, 0, 1, 1), 40)
@@ -203,3 +207,51 @@ def test_filters_and_forecasts_follow_full_messages(kind):
     assert_close(*ahead)
     smoothed = ep.infer(g, ADF(smooth=True, messages="separable"))
     assert_close(smoothed["x"], ep.infer(g, DENSE)["x"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "blocks"), [("level", 2), ("effects", 3), ("stations", 2), ("uneven", 4)]
+)
+def test_time_blocks_reach_the_answer_of_one_process(kind, blocks):
+    g = model(kind)
+    with ThreadPoolExecutor(blocks) as executor:
+        ours = ep.infer(g, EP(messages="separable", executor=executor))
+    exact = ep.infer(g, DENSE)
+    assert ours.converged and ours.diagnostics.blocks == blocks
+    for name in g.variables:
+        assert_close(ours[name], exact[name])
+    assert abs(ours.log_evidence - exact.log_evidence) < 4 * ours.diagnostics.evidence_error + 1
+
+
+def test_a_lasting_field_is_not_split_among_workers():
+    with ThreadPoolExecutor(2) as executor, pytest.raises(ModelError, match="'u' lasts"):
+        ep.infer(model("lasting"), EP(messages="separable", executor=executor))
+
+
+@pytest.mark.parametrize(
+    ("side", "steps", "scalar", "taken"),
+    [
+        (10, 5, True, "full"),
+        (25, 6, True, "chordal"),
+        (40, 30, True, "separable"),
+        (70, 99, False, "chordal"),
+    ],
+)
+def test_auto_never_takes_diagonal_messages_under_correlated_noise(side, steps, scalar, taken):
+    g, grid = ep.FactorGraph(), lgcp.Grid((0, 0, 1, 1), side)
+    x, Q = g.variable("x", (steps, grid.size)), grid.matern(1.0, 0.2)
+    g.add(GMRF(x[0], Q))
+    g.add(LinearDynamics(x, 0.9 if scalar else grid.diffusion(1e-6), noise_precision=Q))
+    assert structured(SlicedModel.of(Parts.of(g)), "auto")[1] == taken
+
+
+def test_sds_that_are_poor_are_warned_of():
+    """Precise readings at new places in every step, of a field that forgets slowly."""
+    g, rng, mesh = ep.FactorGraph(), np.random.default_rng(0), lgcp.Mesh((0, 0, 1, 1), 120)
+    x = field(g, rho=0.97, Q=mesh.matern(1.5, 0.3))
+    places = sparse.block_diag([mesh.basis(rng.random((40, 2))) for _ in range(STEPS)], "csr")
+    g.add(Normal(places @ x.ravel(), 0.0, sd=0.1))
+    with pytest.warns(AccuracyWarning, match="separable messages .* times the exact ones"):
+        ours = ep.infer(g, SEPARABLE)
+    worst = np.abs(ours[x].sd / ep.infer(g, EP(messages="full"))[x].sd - 1).max()
+    assert 0.18 < abs(ours.diagnostics.sd_ratio - 1) < worst + 0.02

@@ -39,6 +39,7 @@ class Survey:
     covariates: object = None
     files: tuple[Path, ...] = ()
     rows: Sequence[int] | np.ndarray = ()
+    season: str | float | None = None
 
 
 def bramble_canes() -> Survey:
@@ -56,6 +57,7 @@ def read_survey(
     y: str | None,
     time: str | None,
     crs: str | None,
+    season: str | None,
 ) -> Survey:
     with console.stage(f"Reading {events}"):
         system = DEGREES if crs and crs.lower() in LONGITUDE_LATITUDE else crs
@@ -67,10 +69,11 @@ def read_survey(
         region = _window(console, table, window, Dialect(**others))
         console.note(_units(region))
         times, length = (None, None) if step is None else _in_steps(console, table, step)
+        period = None if season is None else _in_steps(console, table, season, "--season")[1]
         fields = covariates and _covariates(console, covariates, table, region, others)
     files = tuple(path for path in (events, window, covariates) if path)
     title = printable(events.name)
-    return Survey(title, table.xy, region, times, length, fields, files, table.rows)
+    return Survey(title, table.xy, region, times, length, fields, files, table.rows, period)
 
 
 def _window(
@@ -109,7 +112,9 @@ def _units(window: lgcp.Window) -> str:
     return f"coordinates are taken as planar, and lengths and areas are in their unit{hint}"
 
 
-def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarray, str | float]:
+def _in_steps(
+    console: Console, events: io.Events, step: str, flag: str = "--step"
+) -> tuple[np.ndarray, str | float]:
     """The times and the step in terms of each other: '7D' suits dates, and a column of days."""
     times, heading = np.asarray(events.times), events.columns["time"]
     parts = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)?\s*([A-Za-z]*)\s*", step)
@@ -117,20 +122,20 @@ def _in_steps(console: Console, events: io.Events, step: str) -> tuple[np.ndarra
     dated = times.dtype.kind == "M"
     if count and not unit:
         if dated:
-            console.note(f"the times are dates, so --step {step} is taken in days")
+            console.note(f"the times are dates, so {flag} {step} is taken in days")
         return times, f"{count:f}D" if dated else count
     if dated:
         return times, step
     if not count or (seconds := seconds_in(unit)) is None:
-        raise DataError(f"--step {step!r} is not a positive number or a length of time such as 7D")
+        raise DataError(f"{flag} {step!r} is not a positive number or a length of time such as 7D")
     if per_unit := seconds_per_unit(heading):
-        console.note(f"--step {step} is {count * seconds / per_unit:g} in the unit of {heading!r}")
+        console.note(f"{flag} {step} is {count * seconds / per_unit:g} in the unit of {heading!r}")
         return times, count * seconds / per_unit
     if ((times > _UNIX_TIMES[0]) & (times < _UNIX_TIMES[1]) | np.isnan(times)).all():
         console.warn(f"the numbers in {heading!r} were taken as seconds since 1970")
         return np.datetime64(0, "us") + duration(times), step
     raise DataError(
-        f"the column {heading!r} holds numbers in an unknown unit, so --step {step} cannot be "
+        f"the column {heading!r} holds numbers in an unknown unit, so {flag} {step} cannot be "
         "measured in it: give the step as a plain number in that unit"
     )
 

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,16 +25,23 @@ _MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
 
 def run(
-    console: Console, survey: Survey, out: Path, solver: EP, grid: int | None, mesh: int | None
+    console: Console,
+    survey: Survey,
+    out: Path,
+    solver: EP,
+    grid: int | None,
+    mesh: int | None,
+    **parts: bool,
 ) -> None:
     with results.staged(out, survey.files) as scratch:
         with console.stage("Learning the field"):
-            fit = _fit(console, survey, _space(survey.window, grid, mesh), solver)
+            fit = _fit(console, survey, _space(survey.window, grid, mesh), solver, parts)
         with console.stage(f"Writing to {out}"):
             nodes = fit.intensity.at()
             summary = _summary(fit, survey)
             fit.posterior.save(scratch / "posterior.nc")
             _write_table(scratch / "intensity.csv", fit.graph, nodes, console)
+            _write_parts(scratch, fit)
             _write_rasters(scratch, fit.graph, nodes)
             _write_map(scratch / "intensity.png", fit.graph, nodes, survey.title)
             found = intensity.describe(survey.title, fit, nodes, summary)
@@ -57,24 +65,15 @@ def _space(window: Window, grid: int | None, mesh: int | None) -> Space | Window
     return Mesh(window, nodes=mesh, margin=margin) if mesh else window
 
 
-def _fit(console: Console, survey: Survey, space: Space | Window, solver: EP) -> ProcessFit:
+def _fit(
+    console: Console, survey: Survey, space: Space | Window, solver: EP, parts: dict[str, Any]
+) -> ProcessFit:
     warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
-    fit = lgcp.fit(
-        survey.xy, space, survey.covariates, times=survey.times, step=survey.step, solver=solver
-    )
+    in_time = {"times": survey.times, "step": survey.step, "season": survey.season}
+    fit = lgcp.fit(survey.xy, space, survey.covariates, solver=solver, **in_time | parts)
     console.note(_describe(fit.graph))
-    if fit.learned_on is not fit.graph.space:
-        nodes = fit.learned_on.size
-        console.note(f"its parameters were learned on a coarser mesh of {nodes} nodes")
-    elif survey.step is None:
+    if survey.step is None:
         fit.posterior = results.from_scratch(fit, solver)
-    if fit.stride > 1:
-        console.note(f"the field changes slowly, so learning took {fit.stride} steps at a time")
-    if fit.noise == "independent":
-        console.note(
-            "Matérn noise is too slow at this size, so the map is of a field that diffuses, "
-            "with independent noise, matched to those parameters; its intervals may be too narrow"
-        )
     _warn_of_dropped_rows(console, fit.graph, survey)
     return fit
 
@@ -138,6 +137,21 @@ def _write_table(path: Path, graph: PointProcess, nodes: Estimate, console: Cons
     io.write_csv(path, columns)
     if (rows := len(columns["x"])) > _SPREADSHEET_ROWS:
         console.note(f"{path.name} has {rows:,} rows, which is more than a spreadsheet opens")
+
+
+def _write_parts(folder: Path, fit: ProcessFit) -> None:
+    """Those that stay in space, and those that the window shares in time."""
+    graph = fit.graph
+    if graph.steps is None:
+        return
+    used = graph.space.weights > 0
+    if "lasting" in fit.part_names:
+        (x, y), part = graph.space.points[used].T, fit.part("lasting")
+        columns = {"x": x, "y": y, "mean": part.mean[used], "sd": part.sd[used]}
+        io.write_csv(folder / "lasting.csv", columns)
+    for name in {"trend", "season"} & set(fit.part_names):
+        columns = {"time": graph.steps.edges[:-1], "mean": (part := fit.part(name)).mean}
+        io.write_csv(folder / f"{name}.csv", columns | {"sd": part.sd})
 
 
 def _write_rasters(folder: Path, graph: PointProcess, nodes: Estimate) -> None:

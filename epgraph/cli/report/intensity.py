@@ -1,8 +1,10 @@
 """The report of a point pattern."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from epgraph import plot
 from epgraph.cli.report import page
 from epgraph.cli.report.atlas import MOST_FRAMES, MOST_MARKS, Layer, atlas
 from epgraph.cli.results import Summary, pretty
@@ -18,18 +20,24 @@ _PARAMETERS = (
     "The log intensity is a Matérn field about its mean. Its variance says how patchy the pattern "
     "is, and places more than a range apart are nearly independent."
 )
-_TIMESCALE = " The timescale says for how many steps a patch persists."
+_OF_PARTS = {
+    "changing": " The timescale says for how many steps a patch persists.",
+    "lasting": " The lasting variance and range are those of a second field, which never changes.",
+    "trend": " The trend's sd is that of its change over the whole record.",
+    "season": " The season's sd is that of its highs and lows.",
+}
 _EFFECTS = " A covariate's value is the change in log intensity for one unit of it."
 
 
 def describe(title: str, fit: ProcessFit, nodes: Estimate, summary: Summary) -> page.Report:
     graph = fit.graph
     over_time = graph.steps is not None
-    has_effects = summary["parameters"].keys() - {"mean", "variance", "range", "timescale"}
-    meaning = _PARAMETERS + _TIMESCALE * over_time + _EFFECTS * bool(has_effects)
+    meaning = _PARAMETERS + _EFFECTS * bool(graph.covariates.names)
+    meaning += "".join(text for name, text in _OF_PARTS.items() if name in fit.part_names)
     sections = [
         _maps(fit, nodes),
         *([_over_time(fit, graph.steps)] if graph.steps is not None else []),
+        *_parts(fit),
         page.parameter_section(summary, meaning),
         _accounting(summary),
         _check(fit),
@@ -94,11 +102,35 @@ def _over_time(fit: ProcessFit, steps: Steps) -> page.Section:
     ax.stairs(_seen(fit.graph), edges, fill=True, color=FAINT, alpha=0.6, label="seen")
     ax.plot(edges[:-1] + np.diff(edges) / 2, fit.intensity.expected(), color=BLUE, label="expected")
     ax.set(ylabel="events in a step", xlim=(edges[0], edges[-1]))
-    if edges.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    _label_dates(ax, edges)
     ax.legend(frameon=False)
     text = "Events in the whole window, step by step."
     return page.Section("Over time", text, [page.chart(text, ax)], wide=True)
+
+
+def _parts(fit: ProcessFit) -> list[page.Section]:
+    graph, charts = fit.graph, []
+    if "lasting" in fit.part_names:
+        ax, values = page.new_chart(), fit.part("lasting").mean
+        plot.field(graph.space, np.exp(values), log=True, label="lasting factor", ax=ax)
+        charts.append(page.chart("The field that lasts", ax))
+    for name in ("trend", "season"):
+        if graph.steps is not None and name in fit.part_names:
+            ax, part, edges = page.new_chart(), fit.part(name), graph.steps.edges
+            middles, band = edges[:-1] + np.diff(edges) / 2, np.exp(part.quantile([0.025, 0.975]))
+            ax.fill_between(middles, *band, color=BLUE, alpha=0.25, linewidth=0)
+            ax.plot(middles, np.exp(part.mean), color=BLUE)
+            ax.set(ylabel=f"{name} factor", ylim=(0, None))
+            _label_dates(ax, edges)
+            charts.append(page.chart(f"The {name}", ax))
+    text = "The factors by which each part multiplies the intensity, with 95% bands over time."
+    return [page.Section("Parts", text, charts, wide=True)] if charts else []
+
+
+def _label_dates(ax: Axes, edges: np.ndarray) -> None:
+    if edges.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _accounting(summary: Summary) -> page.Section:

@@ -159,7 +159,7 @@ def _learned(
         family.build,
         first,
         family.positive,
-        family.priors() | priors,
+        family.priors() | dict(priors),
         _suited(solver, family, _EXACT_WORK_TO_INTEGRATE if integrate else _EXACT_WORK),
         integrate,
         family.scales(first),

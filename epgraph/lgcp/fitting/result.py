@@ -40,16 +40,20 @@ class ProcessFit(Fit):
         """Maps, counts, checks and forecasts."""
         return Intensity(self.graph, self.posterior)
 
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """Those that `part` takes."""
+        return tuple(self.graph.parts) if isinstance(self.graph, DecayingProcess) else ()
+
     def part(self, name: str) -> Marginal:
         """One part of the log intensity in space and time, with its `mean` and `sd`.
 
         They are "mean"; "covariates"; "lasting", by node; "changing", by step and node; and
         "trend" and "season", by step. Their means add up to that of the log intensity.
         """
-        parts = self.graph.parts if isinstance(self.graph, DecayingProcess) else {}
-        if name not in parts:
-            raise ModelError(f"this fit has no part {name!r}; it has {list(parts) or 'none'}")
-        if isinstance(part := parts[name], View):
+        if not isinstance(self.graph, DecayingProcess) or name not in self.part_names:
+            raise ModelError(f"this fit has no part {name!r}; it has {list(self.part_names)}")
+        if isinstance(part := self.graph.parts[name], View):
             return self.posterior[part]
         size = np.size(part)
         return GaussianMarginal(

@@ -66,7 +66,9 @@ class DecayingProcess(TimedProcess):
         if chosen.lasting:
             self.parts["lasting"] = lasting = self._field("lasting", timed=False)
             self.add(GMRF(lasting, self._matern("lasting_")))
-        others = sum(p[:, None] if k in ("trend", "season") else p for k, p in self.parts.items())
+        others: Any = sum(
+            p[:, None] if k in ("trend", "season") else p for k, p in self.parts.items()
+        )
         if chosen.changing:
             self.parts["changing"] = changing = x - others
             field, rate = self._matern(""), 1 / parameters["timescale"]
@@ -91,7 +93,7 @@ class DecayingProcess(TimedProcess):
         self.parts |= self._level(self.record.covariates, self.variables)
 
     def _level(self, values: Array, variables: Mapping[str, View]) -> dict[str, Any]:
-        parts = {"mean": variables["mean"] if "mean" in variables else self.parameters["mean"]}
+        parts: dict[str, Any] = {"mean": variables.get("mean", self.parameters.get("mean"))}
         if names := self.covariates.names:
             known = [self.parameters.get(name, np.nan) for name in names]
             share = values.reshape(-1, len(names)) @ variables.get("effects", known)

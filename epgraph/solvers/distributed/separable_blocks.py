@@ -150,4 +150,4 @@ class SeparableBlocks(TimeBlocks, Scoring):
         rises, information, statics = zip(*(reply.slopes for reply in self._replies), strict=True)
         jacobians = np.array([m.slicing.log_jacobian for m in nudged])
         total = sum(rises) + jacobians - self.source.slicing.log_jacobian
-        return Slopes(total, sum(information) if informed else None, statics[0])
+        return Slopes(total, np.sum(information, axis=0) if informed else None, statics[0])

@@ -165,7 +165,7 @@ def _responses(optimum: Optimum[Evidence], followed: Callable[[Any], View | None
     for k in np.flatnonzero(~optimum.curvature.flat):
         with suppress(Failed):  # beside a bound there is no spread to pass on
             there = best.moved(steps[:, k]).posterior
-            moves[:, k] = there[followed(there.graph)].mean - best.posterior[view].mean
+            moves[:, k] = there.belief.marginal(view).mean - best.posterior[view].mean
     return moves @ np.linalg.pinv(steps) / best.problem.scales
 
 

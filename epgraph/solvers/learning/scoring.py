@@ -26,12 +26,14 @@ _NEAR, TOLERANCE = 4.0, 0.25
 larger than the second."""
 _LONGEST_LOG = 1.0  # a positive parameter changes by at most e in a step
 _LAG = 0.15  # of the last move: what the sites may still lag behind it
-_STALE = 0.5  # after a log has moved by this much, the curvature is no longer what it was
+_STALE, _STALE_GUESS = 0.2, 0.5
+"""After a log has moved by this much, the curvature is no longer what it was; or not roughly."""
 _PAIRS = 4  # the secant pairs that are remembered
 _NUDGE = 1e-3  # of a standard error, over which the gradient is a forward difference
 _FIRST_NUDGE = 1e-5  # of a scale, while no standard error is known
 _PROBE, _LONGEST_PROBE, _PROBE_LAG = 2.0, 0.1, 0.06
 """The curvature's step in standard errors, its most in a log, and the share of it that may lag."""
+_WORTH = 3  # draws
 _AT_BOUND = 0.02  # standard errors
 
 
@@ -58,7 +60,7 @@ class ScoredSearch:
         while self.steps < _MOST_STEPS:
             step, remaining = self._newton()
             self._show(self.steps, remaining)
-            is_near = remaining < _NEAR and not self._is_stale(at.coordinates + 2 * step)
+            is_near = remaining < _NEAR and not self._is_stale(at.coordinates + step)
             if self._is_stale(self._measured_at) and (is_near or remaining < TOLERANCE):
                 at.catch_up()
                 self._measure(step, remaining)
@@ -69,10 +71,10 @@ class ScoredSearch:
                 break
         return self._optimum()
 
-    def _is_stale(self, since: Array | None) -> bool:
+    def _is_stale(self, since: Array | None, limit: float = _STALE) -> bool:
         if since is None:
             return True
-        return bool(np.any(np.abs(self._at.coordinates - since)[self._parameters.is_log] > _STALE))
+        return bool(np.any(np.abs(self._at.coordinates - since)[self._parameters.is_log] > limit))
 
     def _look(self, accuracy: float, informed: bool = False) -> None:
         """Find the gradient here; and if `informed`, a new guess at the curvature."""
@@ -143,7 +145,7 @@ class ScoredSearch:
                 share /= 2
         else:
             raise InferenceError("the model fails at every step uphill: start from other values")
-        self._look(error, informed=self._is_stale(self._informed_at))
+        self._look(error, informed=self._is_stale(self._informed_at, _STALE_GUESS))
         if is_measured and not self._is_stale(self._measured_at):
             if share * length > 1:  # a shorter step would show mostly the sites' lag
                 self._curvature = _updated(self._curvature, share * step, gradient - self._gradient)
@@ -160,22 +162,23 @@ class ScoredSearch:
         self._blocked |= found
         return bool(found.any())
 
-    def _axes_to_probe(self) -> tuple[Array, Array, Array]:
-        """The free coordinates' frame; the principal axes, one sd long; and each one's step."""
+    def _axes_to_probe(self) -> tuple[Array, Array, float]:
+        """The free coordinates' frame; the principal axes, one sd long; and the step on each."""
         frame = np.diag(self._widest)[:, ~self._blocked]
         values, vectors = np.linalg.eigh(frame.T @ self._curvature @ frame)
         axes = (frame @ vectors / np.sqrt(values)).T
-        in_logs = np.abs(axes[:, self._parameters.is_log]).max(axis=1, initial=1e-300)
-        return frame, axes, np.minimum(_PROBE, _LONGEST_PROBE / in_logs)
+        in_logs = np.abs(axes[:, self._parameters.is_log]).max(initial=1e-300)
+        return frame, axes, min(_PROBE, _LONGEST_PROBE / in_logs)
 
     def _measure(self, step: Array, length: float) -> None:
         """Take this step, and then find the true curvature by a short one along each axis."""
-        at, error = self._at, _PROBE_LAG * self._axes_to_probe()[2].min(initial=_PROBE)
+        at, error = self._at, _PROBE_LAG * self._axes_to_probe()[2]
         self._step(step, length, error)
-        (frame, axes, lengths), free = self._axes_to_probe(), ~self._blocked
+        (frame, axes, length), free = self._axes_to_probe(), ~self._blocked
+        origin = at.coordinates
         steps, falls, moves = [], [], []
         # Each step starts where the last ended, and goes uphill.
-        for axis, length in zip(axes, lengths, strict=True):
+        for axis in axes:
             step = length * axis * (1 if axis @ self._gradient >= 0 else -1)
             step = next((s * step for s in (1, -1, 0.1, -0.1) if self._exists(s * step)), 0 * step)
             gradient, statics = self._gradient, self._statics
@@ -184,7 +187,7 @@ class ScoredSearch:
             steps.append(step)
             falls.append(gradient - self._gradient)
             moves.append(self._statics - statics)
-        self._measured_at, self._flat = at.coordinates, np.zeros(0, bool)
+        self._measured_at, self._flat = (origin + at.coordinates) / 2, np.zeros(0, bool)
         self._axes = frame
         if not steps:
             return
@@ -204,9 +207,12 @@ class ScoredSearch:
         if self._measured_at is None:
             self._measure(np.zeros(len(self._widest)), 0.0)
         at.catch_up(for_good=True)
-        # What the information does not cover, as the noise of readings, is judged by the draws.
-        spread = self._gradients.var(axis=0, ddof=1) * (self._information.diagonal() == 0)
-        noise = (self._information + np.diag(spread)) / draws
+        # Few draws say little of their own spread, so the information counts as some more.
+        seen = np.atleast_2d(np.cov(self._gradients.T))
+        expected = self._information + np.diag(
+            seen.diagonal() * (self._information.diagonal() == 0)
+        )
+        noise = ((draws - 1) * seen + _WORTH * expected) / (draws - 1 + _WORTH) / draws
         widening = np.linalg.cholesky(np.eye(len(self._flat)) + self._axes.T @ noise @ self._axes)
         axes = np.where(self._flat, self._axes, self._axes @ widening)
         remaining = float(np.linalg.norm((self._gradient @ self._axes)[~self._flat]))

@@ -77,7 +77,7 @@ class SeparableBelief(SlicesBelief):
         field, on_lasting, single = field[rest], on_lasting[rest], single[rest]
         first, last = spans(field, n)
         far = last - first > (self.lasting is None)
-        covariances.require_few(np.count_nonzero(far), field.shape[1])
+        covariances.require_few(int(far.sum()), field.shape[1])
         for row in np.flatnonzero(far):
             result[rest[row]] = self._by_solves(field[[row]], on_lasting[[row]]).item()
         near = np.flatnonzero(~far)

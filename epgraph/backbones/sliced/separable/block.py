@@ -20,7 +20,7 @@ from epgraph.linalg.entries import Entries
 
 
 class SeparableBlock(OpenEnds, SeparableBackbone):
-    """`offset` is its first slice in the whole, and `entries` are those of the local terms there."""
+    """`offset` is its first slice in the whole, and `entries` are the whole's local ones."""
 
     def __init__(
         self, model: SeparableModel, tol: float, entries: Entries, offset: int, draws: int

@@ -78,7 +78,7 @@ class SeparableModel(SlicedModel):
         gaps = np.ones(length - 1) if model.gaps is None else model.gaps
         first, parts = _without_first_prior(model)
         prior = SeparablePrior(step.Q, *time_course(decay, gaps), first)
-        whole = cls(**vars(model) | {"parts": parts}, source=model, prior=prior)
+        whole = cls(**vars(replace(model, parts=parts)), source=model, prior=prior)
         known = dict(zip(map(id, like.source.sites), like.sites, strict=True)) if like else {}
         found = (
             whole._with_lasting(variable, known) for variable in model.slicing.statics.variables
