@@ -38,10 +38,14 @@ def splu_seconds(A):
     return best_time(lambda: splu(pair, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options))
 
 
-def run():
+def diary():
     folder = data_folder() / "spacetime"
     outline = json.loads((folder / "afghan_war_diary_window.geojson").read_text())
-    window, events = shapely.geometry.shape(outline), pd.read_csv(folder / "afghan_war_diary.csv")
+    return shapely.geometry.shape(outline), pd.read_csv(folder / "afghan_war_diary.csv")
+
+
+def run():
+    window, events = diary()
     ep.infer(model(window, events[:500], 300)[1], EP(messages="diag"))
 
     A, g = model(window, events, 9400)
@@ -52,7 +56,7 @@ def run():
     yield Figure("nodes × weeks", field.mean.size)
     yield Figure("time to fit", seconds, "s")
     yield Figure("processor time to fit", cpu, "s")
-    yield Figure("time to fit, in `splu` factorisations", seconds / splu_seconds(A), at_most=200)
+    yield Figure("time to fit, in `splu` factorisations", seconds / splu_seconds(A), at_most=100)
     yield Figure("peak memory", memory, "GB", at_most=2)
     yield Figure("distance from the fixed point", record.residuals[-1], "sd", at_most=1e-3)
     yield Figure("sweeps", record.sweeps)

@@ -3,10 +3,6 @@
 100 patterns of about 900 events are simulated on a 32 × 32 grid, from a Matérn field of variance 1
 and range 0.2 with a smooth and a rough covariate, and each is fitted by `lgcp.fit` with no
 settings. The figures are the shares of 90% intervals that hold the true value.
-
-They fall short because `lgcp.fit` maximises over the mean and the effects, which then absorb part
-of the field: the variance and the range come out low, and every interval is built on them. With
-`integrate=True` it integrates over all, as [the calibrated models](#study_calibration) do.
 """
 
 import numpy as np
@@ -31,4 +27,4 @@ def run():
     grid = lgcp.Grid((0, 0, 1, 1), 32)
     shares = np.mean([held(grid, seed) for seed in range(100)], axis=0)
     for name, share in zip(TRUTH, shares, strict=True):
-        yield Figure(name, 100 * share, "%", at_least=80, at_most=97)
+        yield Figure(name, 100 * share, "%", at_least=84, at_most=96)

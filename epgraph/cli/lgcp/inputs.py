@@ -57,7 +57,7 @@ def read_survey(
     y: str | None,
     time: str | None,
     crs: str | None,
-    season: str | None,
+    season: str | None = None,
 ) -> Survey:
     with console.stage(f"Reading {events}"):
         system = DEGREES if crs and crs.lower() in LONGITUDE_LATITUDE else crs
