@@ -1,8 +1,8 @@
 """Learning in space and time: time and memory against size
 
-The whole of `lgcp.fit`, on simulated fields with variance 1.5, range 0.12, timescale 8 and one event
-in a cell and step. Memory is the most that arrays take at once, in a run of its own. Time grows with
-the sweeps too, since smaller standard errors take more steps to reach.
+The whole of `lgcp.fit`, on simulated fields with variance 1.5, range 0.12, timescale 8 and one
+event in a cell and step. Memory is the most that arrays take at once, in a run of its own. Time
+grows with the sweeps too, since smaller standard errors take more steps to reach.
 """
 
 import time

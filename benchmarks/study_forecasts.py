@@ -2,13 +2,14 @@
 
 Each model is learned on all but the last fifth of the steps. It then forecasts the mean intensity λ
 of each later step from the events before it, at fixed parameters. The score is Σ log λ − ∫ λ over
-those steps, less that of the constant rate seen so far, for each event: higher is better. All use one
-mesh, with λ constant on its cells: 2,000 nodes for the Afghan War Diary's weeks, and 500 for the
-months of the fires in Castilla-La Mancha and the 30-day steps of meningococcal disease in Germany.
+those steps, less that of the constant rate seen so far, for each event: higher is better. All use
+one mesh, with λ constant on its cells: 2,000 nodes for the Afghan War Diary's weeks, and 500 for
+the months of the fires in Castilla-La Mancha and the 30-day steps of meningococcal disease in
+Germany.
 
 The *first release* is `lgcp.fit` of commit 40bf8eb. The *smoother* is a Gaussian kernel with an
-exponential memory, mixed with a constant; its bandwidth, memory and mixture have the best score over
-the later half of the fitted steps. *With parts* adds a lasting field and a yearly season.
+exponential memory, mixed with a constant; its bandwidth, memory and mixture have the best score
+over the later half of the fitted steps. *With parts* adds a lasting field and a yearly season.
 """
 
 import itertools
@@ -38,7 +39,8 @@ from epgraph import lgcp
 
 def forecasts(window, points, triangles, xy, times, step, edges, **parts):
     mesh, early = lgcp.Mesh.from_triangles(points, triangles, window), times < edges[1]
-    fit = lgcp.fit(xy[early], mesh, times=times[early], step=step, start=edges[0], end=edges[1], **parts)
+    period = {"step": step, "start": edges[0], "end": edges[1]}
+    fit = lgcp.fit(xy[early], mesh, times=times[early], **period, **parts)
     now, means = fit.intensity, []
     for start, end in zip(edges[1:], edges[2:]):
         means.append(now.forecast(1).at().mean[0])

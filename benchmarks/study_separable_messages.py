@@ -1,11 +1,11 @@
 """Separable messages against full ones
 
-Each model is fitted at fixed parameters, under both structures. The simulated fields have 16 × 16
-cells and 40 steps; a label gives the variance, the range in cells, the timescale, and the events
-expected in a cell and step. The two patches of the Afghan War Diary have 22 × 22 cells of 0.085°,
-from 63.8° E, 31° N and from 66° E, 35° N, over its last 154 weeks, with variance 7.5, range 0.435°,
-timescale 120 and mean −4. The last model is the hard case: 40 readings of sd 0.2 in every step, at
-new places between the 120 nodes of a field with correlation 0.95 from step to step.
+Each model is fitted at fixed parameters, under both structures. The simulated fields have 40 steps;
+a label gives the cells, the variance, the range in cells, the timescale, and the events expected in
+a cell and step. The two patches of the Afghan War Diary have 22 × 22 cells of 0.085°, from 63.8° E,
+31° N and from 66° E, 35° N, over its last 154 weeks, with variance 7.5, range 0.435°, timescale 120
+and mean −4. The last model is the hard case: 40 readings of sd 0.2 in every step, at new places
+between the 120 nodes of a field with correlation 0.95 from step to step.
 """
 
 import warnings
@@ -21,7 +21,14 @@ from epgraph import lgcp
 from epgraph.factors import GMRF, LinearDynamics, Normal
 from epgraph.solvers import EP
 
-FIELDS = [(1.5, 4, 8, 1), (8, 4, 100, 0.3), (8, 8, 2, 10), (0.5, 8, 20, 0.01), (2, 8, 100, 1)]
+FIELDS = [
+    (16, 1.5, 4, 8, 1),
+    (16, 8, 4, 100, 0.3),
+    (16, 8, 8, 2, 10),
+    (16, 0.5, 8, 20, 0.01),
+    (16, 2, 8, 100, 1),
+    (26, 4, 13, 20, 10),
+]
 
 
 def process(xy, times, space, step, mean, variance, range, timescale, **period):
@@ -31,10 +38,10 @@ def process(xy, times, space, step, mean, variance, range, timescale, **period):
 
 
 def models():
-    for variance, cells, timescale, rate in FIELDS:
-        data = simulated(16, 40, variance, cells / 16, timescale, rate)
+    for side, variance, cells, timescale, rate in FIELDS:
+        data = simulated(side, 40, variance, cells / side, timescale, rate)
         graph = process(data.xy, data.times, data.space, 1, **data.truth, start=0, end=40)
-        yield f"{variance}, {cells}, {timescale}; {rate}", graph
+        yield f"{side}²; {variance}, {cells}, {timescale}; {rate}", graph
     diary = pd.read_csv(data_folder() / "spacetime" / "afghan_war_diary.csv", parse_dates=["date"])
     end = diary.date.max() + pd.Timedelta("1D")
     period = {"start": end - 154 * pd.Timedelta("7D"), "end": end}

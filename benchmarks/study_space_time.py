@@ -1,13 +1,13 @@
 """Coverage in space and time, with learned parameters
 
 Events are simulated on a grid from the model of `lgcp.fit`, and fitted on that grid with no other
-settings. A row's label gives the cells and steps; the variance, the range in cells, and the timescale;
-and the events that the prior expects in a cell and step. Its figure is the share of the log intensity
-that the 95% intervals hold, over the stated number of fields. A field with a long range and memory has
-few independent patches, so that share varies much from one field to the next.
+settings. A row's label gives the cells and steps; the variance, the range in cells, and the
+timescale; and the events that the prior expects in a cell and step. Its figure is the share of the
+log intensity that the 95% intervals hold, over the stated number of fields. A field with a long
+range and memory has few independent patches, so that share varies much from one field to the next.
 
-The parameters' 90% intervals are judged on 100 fields of 20 × 20 × 15, with variance 1.5, a range of
-5 cells, timescale 5 and one event in a cell and step.
+The parameters' 90% intervals are judged on 100 fields of 20 × 20 × 15, with variance 1.5, a range
+of 5 cells, timescale 5 and one event in a cell and step.
 """
 
 import warnings

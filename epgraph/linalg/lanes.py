@@ -11,9 +11,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from epgraph.compiling.kernels import inlined
 from epgraph.linalg.blas import untyped_intrinsic
 
 WIDTH = 16
+TILE = 128
+"""Rows to turn into lanes, or back, at a time: they stay in the fastest cache."""
 
 
 class Row(types.Type):
@@ -81,3 +84,13 @@ def plus_scaled(_: Any, row: Any, number: Any, other: Any) -> Any:
         return builder.fadd(values[0], product, flags=["contract"])
 
     return row(row, row.dtype, row), emit
+
+
+@inlined
+def row_times(matrix: tuple, row: int, lanes: Any) -> Any:
+    """One row of a CSR matrix, given as its three arrays, times all lanes."""
+    starts, columns, values = matrix
+    total = scaled(0.0, load(lanes, row))
+    for p in range(starts[row], starts[row + 1]):
+        total = plus_scaled(total, values[p], load(lanes, columns[p]))
+    return total

@@ -21,6 +21,24 @@ def add_scaled(target: Array, scale: float, source: Array) -> None:
     in_parallel(lambda part: _add_scaled(a[part], scale, b[part]), chunks(len(a), _PIECE))
 
 
+def largest_ratio(stack: Array, b: Array) -> float:
+    """The largest a² / b, over a contiguous stack of arrays a that are shaped like b."""
+    b = b.reshape(-1)
+    parts = [
+        (a[part], b[part]) for a in stack.reshape(-1, len(b)) for part in chunks(len(b), _PIECE)
+    ]
+    return max(in_parallel(lambda pair: _largest_ratio(*pair), parts))
+
+
+@kernel
+def _largest_ratio(a: Array, b: Array) -> float:
+    largest = 0.0
+    for i in range(len(a)):
+        if a[i] * a[i] > largest * b[i]:
+            largest = a[i] * a[i] / b[i]
+    return largest
+
+
 @kernel
 def _dot(a: Array, b: Array) -> float:
     total = 0.0

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse, stats
 
 import epgraph as ep
+from benchmarks.simulated_fields import simulated
 from epgraph import lgcp
 from epgraph.backbones.sliced.choice import structured
 from epgraph.backbones.sliced.model import SlicedModel
@@ -255,3 +256,14 @@ def test_sds_that_are_poor_are_warned_of():
         ours = ep.infer(g, SEPARABLE)
     worst = np.abs(ours[x].sd / ep.infer(g, EP(messages="full"))[x].sd - 1).max()
     assert 0.18 < abs(ours.diagnostics.sd_ratio - 1) < worst + 0.02
+
+
+@pytest.mark.parametrize("messages", ["separable", "chordal"])
+def test_counts_from_none_to_many_thousands_converge(messages):
+    data = simulated(10, 12, 8, 0.5, 2, 100)
+    rho, Q = np.exp(-1 / 2), data.space.matern(8, 0.5)
+    noises = {"noise_precision": Q / (1 - rho**2), "initial_precision": Q, "start": 0, "end": 12}
+    g = lgcp.dynamic(data.xy, data.times, data.space, 1, rho, mean=data.truth["mean"], **noises)
+    assert g.counts.max() > 1e4 and g.counts.min() == 0
+    ours, exact = (ep.infer(g, EP(messages=m))["log_intensity"] for m in (messages, "full"))
+    assert_close(ours, exact)

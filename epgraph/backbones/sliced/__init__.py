@@ -8,5 +8,6 @@ Sanguinetti, 2016). Here they carry precisions only, and the means come from one
 
 Read in this order: `model` (the graph, by slices), `precision` (the matrix J), `messages` and
 `restricted` (one visit to a pair), `passing` (the order of visits), `means`, and `backbone`.
-`probing` measures what the restriction has cost.
+`probing` measures what the restriction has cost. `separable` has messages of another kind, for
+fields that decay at one rate; `base` is what the two share, and `choice` picks one.
 """

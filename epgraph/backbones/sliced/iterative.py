@@ -19,6 +19,7 @@ from epgraph.backbones.sliced.precision import Indefinite, SlicedPrecision, shar
 from epgraph.compiling.kernels import in_parallel, kernel
 from epgraph.linalg.cholesky import cholesky
 from epgraph.linalg.conjugate_gradients import CGIteration
+from epgraph.linalg.vectors import largest_ratio
 
 _SAMPLE_ACCURACY = 1e-4  # of a draw's sd; telling that apart would take 1e8 draws
 _QUERY_REDUCTION, _PROBE_REDUCTION = 1e-9, 1e-8
@@ -150,21 +151,24 @@ class ConjugateGradients:
     def _prefers_slices_for_draws(self) -> bool:
         return not self._precision.transition.independent_noise
 
-    def improve(self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0) -> float:
+    def improve(
+        self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0, worst: float = np.inf
+    ) -> float:
         """Move x toward J⁻¹ rhs, in place, and return the error left.
 
         The iteration stops when the error's norm under J, which no single error in sds exceeds,
         is down to `accuracy` or has shrunk by the factor `reduction`. That norm grows with the
-        number of states, so what is returned is an estimate of the largest single error.
+        number of states, so what is returned is an estimate of the largest single error. The
+        iteration goes on while that is above `worst`.
         """
         residual = self._precision.multiply(x.reshape(-1, *self._precision.shape))
         np.subtract(rhs, residual, out=residual)
         if not self._by_slices:
-            error, met = self._iterate(x, residual, accuracy, reduction, _PATIENCE)
+            error, met = self._iterate(x, residual, accuracy, reduction, worst, _PATIENCE)
             if met:
                 return error
             self._switch_to_slices()
-        return self._iterate(x, residual, accuracy, reduction, _MOST_STEPS)[0]
+        return self._iterate(x, residual, accuracy, reduction, worst, _MOST_STEPS)[0]
 
     def _switch_to_slices(self) -> None:
         self._by_slices, self._preconditioner, self._spectrum = True, None, (1.0, 1.0)
@@ -184,11 +188,12 @@ class ConjugateGradients:
         return run.norms[-1] / lowest
 
     def _iterate(
-        self, x: Array, residual: Array, accuracy: float, reduction: float, most: int
+        self, x: Array, residual: Array, accuracy: float, reduction: float, worst: float, most: int
     ) -> tuple[float, bool]:
         run = CGIteration(self._precision.multiply, self.preconditioner.solve, x, residual)
         lowest, norms = self._spectrum[0], run.norms
         met = self._is_solved_already(norms[0], accuracy)
+        error = self._largest_error(run, lowest) if met else np.inf
         while len(run.lengths) < most and norms[-1] > 0 and not met:
             if not run.step():
                 raise Indefinite
@@ -196,13 +201,17 @@ class ConjugateGradients:
             if self._unsolved(run, lowest) <= goal:
                 self._spectrum = run.ritz_range()
                 lowest = min(lowest, self._spectrum[0])
-                met = bool(self._unsolved(run, lowest) <= goal)
+                if self._unsolved(run, lowest) <= goal:
+                    met = (error := self._largest_error(run, lowest)) <= worst
+                    reduction *= 1.0 if met else min(worst / error, 0.5)
         self.steps += len(run.lengths)
-        error = np.sqrt(self._unsolved(run, lowest))
-        if met:
-            squares = np.square(run.preconditioned, out=run.preconditioned)
-            error = min(error, np.sqrt(np.max(squares / self._variance)) / lowest)
-        return float(error), met or norms[-1] == 0
+        return (error if met else float(np.sqrt(self._unsolved(run, lowest)))), met or norms[
+            -1
+        ] == 0
+
+    def _largest_error(self, run: CGIteration, lowest: float) -> float:
+        single = largest_ratio(run.preconditioned, self._variance) / lowest**2
+        return float(np.sqrt(min(self._unsolved(run, lowest), single)))
 
     def sampler(self) -> Callable[[Array], Array]:
         """A map from stacks of the preconditioner's white noise to draws with covariance J⁻¹.

@@ -16,6 +16,7 @@ from scipy import sparse
 from epgraph.arrays import Array, Matrix
 from epgraph.compiling.kernels import chunks, cores, in_parallel, short_row_kernel
 from epgraph.linalg.entries import Entries
+from epgraph.linalg.lanes import TILE, WIDTH, row_times, store
 
 Indices = NDArray[np.int64]
 Built = TypeVar("Built")
@@ -23,7 +24,6 @@ Built = TypeVar("Built")
 _WORTH_THREADS = 100_000  # states: below this, handing work to threads costs more than it saves
 _MOST_REMEMBERED = 16  # patterns and analyses for one step; a bound on their memory
 _NEARLY_FULL = 0.1  # the share of nonzeros from which BLAS is taken in place of a sparse product
-_LANES = 8  # as many as `_times` spells out
 
 
 @dataclass(eq=False)
@@ -182,47 +182,41 @@ class SlicedPrecision:
 def _multiply(
     A: tuple, Q: tuple, At: tuple, diagonal: Array, x: Array, y: Array, first: int, stop: int
 ) -> None:
-    """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices."""
+    """Slices first..stop of y = Jx: each step's weighted residual enters both of its slices.
+
+    A lane holds a slice, so that many share the cost of indexing a short row.
+    """
     length, n = diagonal.shape
-    one, other = np.empty((n, _LANES)), np.empty((n, _LANES))
-    end = min(stop, length - 1)
+    one, other = np.zeros((n, WIDTH)), np.empty((n, WIDTH))
+    exists, tile = np.empty(WIDTH), np.empty((TILE, WIDTH))
     for k in range(len(x)):
-        for t in range(first, stop):
+        for start in range(first - 1, stop - 1, WIDTH - 2):
+            for lane in range(WIDTH):
+                exists[lane] = 0 <= start + lane < length - 1
+            for low in range(0, n, TILE):
+                for lane in range(WIDTH):
+                    given = x[k, min(max(start + lane, 0), length - 1), low : low + TILE]
+                    for i in range(len(given)):
+                        one[low + i, lane] = given[i]
             for i in range(n):
-                y[k, t, i] = diagonal[t, i] * x[k, t, i]
-        for start in range(max(first - 1, 0), end, _LANES):
-            steps = min(_LANES, end - start)
+                store(other, i, row_times(A, i, one))
+                for lane in range(WIDTH - 1):
+                    other[i, lane] = exists[lane] * (one[i, lane + 1] - other[i, lane])
             for i in range(n):
-                for lane in range(_LANES):
-                    one[i, lane] = x[k, start + min(lane, steps), i]
-            _times(A, one, other)
-            for i in range(n):
-                for lane in range(steps):
-                    other[i, lane] = x[k, start + lane + 1, i] - other[i, lane]
-            _times(Q, other, one)
-            _times(At, one, other)
-            for lane in range(steps):
-                t = start + lane
-                if t >= first:
-                    for i in range(n):
-                        y[k, t, i] -= other[i, lane]
-                if t + 1 < stop:
-                    for i in range(n):
-                        y[k, t + 1, i] += one[i, lane]
-
-
-@short_row_kernel
-def _times(matrix: tuple, x: Array, y: Array) -> None:
-    """A sparse matrix times several slices, which share its short rows' cost of indexing."""
-    start, column, value = matrix
-    for i in range(len(y)):
-        a = b = c = d = e = f = g = h = 0.0
-        for p in range(start[i], start[i + 1]):
-            v, row = value[p], x[column[p]]
-            a, b, c, d = a + v * row[0], b + v * row[1], c + v * row[2], d + v * row[3]
-            e, f, g, h = e + v * row[4], f + v * row[5], g + v * row[6], h + v * row[7]
-        y[i, 0], y[i, 1], y[i, 2], y[i, 3] = a, b, c, d
-        y[i, 4], y[i, 5], y[i, 6], y[i, 7] = e, f, g, h
+                store(one, i, row_times(Q, i, other))
+            for low in range(0, n, TILE):
+                for i in range(low, min(low + TILE, n)):
+                    store(tile, i - low, row_times(At, i, one))
+                for lane in range(1, min(WIDTH - 1, stop - start)):
+                    t, nodes = start + lane, slice(low, low + TILE)
+                    own, given, out, before = (
+                        diagonal[t, nodes],
+                        x[k, t, nodes],
+                        y[k, t, nodes],
+                        one[nodes],
+                    )
+                    for i in range(len(out)):
+                        out[i] = own[i] * given[i] + before[i, lane - 1] - tile[i, lane]
 
 
 @short_row_kernel

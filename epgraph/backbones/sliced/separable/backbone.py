@@ -85,7 +85,7 @@ class SeparableBackbone(SlicesBackbone, Scoring):
     def spare(self, sparing: bool) -> None:
         self._sparing, self._passes = sparing, 0
         self.means.leeway = _LEEWAY if sparing else np.sqrt(self.tol)
-        self.messages.renew_knots()
+        self.messages.renew_knots(closely=not sparing)
 
     @cached_property
     def _score(self) -> Score:

@@ -57,15 +57,18 @@ class SeparableMessages(Messages):
         )
         self.given_lasting = np.ones(self.forward.shape)
         """Each slice's covariance on `entries`, were the lasting field known."""
-        self.knots = _knots(self.pairs, self._stride())
+        self.knots = self._knots(closely=True)
         self.mode_variance: Array | None = None
         self.factorised = 0
         self.note_prior()
 
-    def _stride(self) -> int:
-        """Half of the time in which the field forgets."""
-        prior = self.precision.prior
-        return int(np.clip(np.median(prior.scales[1:] / prior.noise), 1, _LONGEST_STRIDE))
+    def _knots(self, closely: bool) -> Indices:
+        """A fifth of the field's memory apart, or else half; and closer near the ends."""
+        prior, last = self.precision.prior, self.pairs
+        memory = 2 * np.median(prior.scales[1:] / prior.noise)
+        stride = int(np.clip(round(memory / (5 if closely else 2)), 1, _LONGEST_STRIDE))
+        even = np.linspace(0, last, -(-last // stride) + 1).round().astype(np.int64)
+        return np.unique(np.r_[even, 1, last - 1])
 
     def note_prior(self) -> None:
         """Note that the precision has a new prior."""
@@ -76,9 +79,9 @@ class SeparableMessages(Messages):
         smoothest = prior.factor.solve(np.ones(self.entries.n))
         self._widest = _WIDEST * np.maximum(smoothest, self._prior_variance)
 
-    def renew_knots(self) -> None:
+    def renew_knots(self, closely: bool) -> None:
         """Fit the knots to the prior's present memory."""
-        knots = _knots(self.pairs, self._stride())
+        knots = self._knots(closely)
         if self.mode_variance is not None:
             self.mode_variance = np.exp(self._between_knots(np.log(self.mode_variance))[knots])
             self._sent_with = self.mode_variance
@@ -250,9 +253,3 @@ class SeparableMessages(Messages):
             return self._each(given_past, np.arange(len(multiples)))
         except NotPositiveDefinite:
             return None
-
-
-def _knots(last: int, stride: int) -> Indices:
-    """Closer near the ends, where a message from one side is still building up."""
-    even = np.linspace(0, last, -(-last // stride) + 1).round().astype(np.int64)
-    return np.unique(np.r_[even, 1, last - 1])

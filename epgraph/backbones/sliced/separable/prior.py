@@ -17,10 +17,8 @@ from epgraph.arrays import LOG_2PI, Array
 from epgraph.backbones.sliced.precision import shares, unsigned
 from epgraph.compiling.kernels import in_parallel, short_row_kernel
 from epgraph.linalg.cholesky import Cholesky, cholesky
-from epgraph.linalg.lanes import WIDTH, load, plus_scaled, scaled, store
+from epgraph.linalg.lanes import TILE, WIDTH, row_times, store
 from epgraph.linalg.vectors import dot
-
-_TILE = 128  # nodes that are turned at a time, so that they stay in the fastest cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,13 +153,12 @@ def _times(
 ) -> None:
     """Slices first..stop of y = (Qₜ ⊗ Q)(x − lasting) + added ∘ x."""
     length, n = x.shape[1:]
-    starts, columns, values = Q
-    mixed, image = np.zeros((n, WIDTH)), np.empty((_TILE, WIDTH))
+    mixed, image = np.zeros((n, WIDTH)), np.empty((TILE, WIDTH))
     for k in range(len(x)):
         for start in range(first, stop, WIDTH):
             lanes = min(WIDTH, stop - start)
-            for low in range(0, n, _TILE):
-                nodes = slice(low, min(low + _TILE, n))
+            for low in range(0, n, TILE):
+                nodes = slice(low, min(low + TILE, n))
                 tile, u = mixed[nodes], lasting[k, nodes]
                 for lane in range(lanes):
                     t = start + lane
@@ -170,13 +167,10 @@ def _times(
                     b, w, now = diagonal[t], row_sums[t], x[k, t, nodes]
                     for i in range(len(now)):
                         tile[i, lane] = a * before[i] + b * now[i] + c * after[i] - w * u[i]
-            for low in range(0, n, _TILE):
-                nodes = slice(low, min(low + _TILE, n))
+            for low in range(0, n, TILE):
+                nodes = slice(low, min(low + TILE, n))
                 for i in range(nodes.start, nodes.stop):
-                    total = scaled(0.0, load(mixed, i))
-                    for p in range(starts[i], starts[i + 1]):
-                        total = plus_scaled(total, values[p], load(mixed, columns[p]))
-                    store(image, i - low, total)
+                    store(image, i - low, row_times(Q, i, mixed))
                 for lane in range(lanes):
                     now, out = x[k, start + lane, nodes], y[k, start + lane, nodes]
                     for i in range(len(out)):
