@@ -83,8 +83,10 @@ class ProcessFit(Fit):
     def _from_record(cls, record: dict[str, Any], posterior: Posterior, **more: Any) -> Self:
         process = record.pop("process")
         binned, coarse = records.events_from(process["binned"]), process["learned_on"]
-        design, parts = Design(**process["design"]), Parts(*process["parts"])
-        family = Family(binned, design, record["smoothness"], parts, process["given"])
+        design, parts = Design(**process["design"]), Parts(*process.get("parts", ()))
+        family = Family(
+            binned, design, record["smoothness"], parts, process.get("given", record["parameters"])
+        )
         build = family.build if record["noise"] == "matern" else family.matched
         learned_on = records.space_from(coarse) if coarse else binned.space
         graph = build(**record["parameters"])
