@@ -14,6 +14,7 @@ over the later half of the fitted steps. *With parts* adds a lasting field and a
 
 import itertools
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -60,11 +61,17 @@ def first_release(arguments):
         if archive.returncode:
             raise Unavailable("it needs the git history, for the first release")
         subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    environment = os.environ | {"PYTHONPATH": str(folder)}
     with tempfile.TemporaryDirectory() as temporary:
         file = Path(temporary, "exchange")
         file.write_bytes(pickle.dumps(arguments))
         call = f"forecasts(*np.load({str(file)!r}, allow_pickle=True)).dump({str(file)!r})"
-        subprocess.run([sys.executable, "-Wignore", "-c", FORECASTS + call], cwd=folder, check=True)
+        subprocess.run(
+            [sys.executable, "-Wignore", "-c", FORECASTS + call],
+            cwd=folder,
+            env=environment,
+            check=True,
+        )
         return np.load(file, allow_pickle=True)
 
 

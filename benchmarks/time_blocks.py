@@ -4,6 +4,8 @@ The simulated model of the scaling benchmark, with 2,000 nodes and 161 steps, un
 messages. The blocks run in turn in this process, through the executor interface, so that each one's
 requests and memory can be counted. Memory is the most that a block's arrays take while it is built
 and first swept.
+
+The last rows are for `lgcp.fit`, on a simulated field of 24 × 24 cells and 65 steps.
 """
 
 import pickle
@@ -13,6 +15,7 @@ from concurrent.futures import Future
 import numpy as np
 
 import epgraph as ep
+from benchmarks import simulated_fields
 from benchmarks.harness import Figure
 from benchmarks.message_scaling import diffusion, simulated
 from epgraph.solvers import EP
@@ -54,3 +57,14 @@ def run():
         )
         yield Figure(f"{blocks} blocks: memory of a block", memory[blocks] / 1e6, "MB")
     yield Figure("memory of a block a quarter as long", memory[8] / memory[2], "×", at_most=0.4)
+    data = simulated_fields.simulated(24, 65, 1.5, 0.2, 8, 1)
+    alone = data.fit()
+    yield Figure("learning in one process: sweeps", alone.posterior.diagnostics.sweeps)
+    for blocks in (2, 8):
+        fit = data.fit(solver=EP(executor=(executor := Counting(blocks))))
+        gaps = [abs(fit.parameters[k] - v) / alone.sd[k] for k, v in alone.parameters.items()]
+        label, memory[blocks] = f"learning in {blocks} blocks", max(executor.memory)
+        yield Figure(f"{label}: rounds", fit.posterior.diagnostics.sweeps)
+        yield Figure(f"{label}: largest gap of a parameter", max(gaps), "standard errors", 1)
+        yield Figure(f"{label}: coverage of the field", 100 * data.coverage(fit), "%", 97, 93)
+        yield Figure(f"{label}: memory of a block", memory[blocks] / 1e6, "MB")

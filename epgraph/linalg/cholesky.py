@@ -136,6 +136,10 @@ class Cholesky:
         """Turn standard normal numbers (a vector, or columns) into draws with covariance Q⁻¹."""
         return self._substitute(z, substitution.backward)
 
+    def whiten(self, b: ArrayLike) -> np.ndarray:
+        """Half a solve: numbers whose sum of squares is bᵀ Q⁻¹ b."""
+        return self._substitute(b, substitution.forward)
+
     def selected_inverse(self) -> np.ndarray:
         """The values of Q⁻¹ at the entries of `analysis.pattern`."""
         analysis, plan = self.analysis, self.analysis.plan

@@ -78,12 +78,15 @@ def test_estimates_and_standard_errors_are_those_of_the_exact_evidence(kind):
     assert_same(fit, learned(kind, EXACT, fit.parameters))
 
 
-@pytest.mark.parametrize("kind", ["counts", "dispersed"])
-def test_time_blocks_learn_the_same(kind):
-    with ThreadPoolExecutor(2) as executor:
+@pytest.mark.parametrize(("kind", "blocks"), [("counts", 4), ("dispersed", 2)])
+def test_time_blocks_learn_what_one_process_does_from_the_same_draws(kind, blocks):
+    alone = learned(kind, SEPARABLE)
+    with ThreadPoolExecutor(blocks) as executor:
         fit = learned(kind, EP(messages="separable", executor=executor))
-    assert fit.posterior.diagnostics.blocks == 2
-    assert_same(fit, learned(kind, EXACT, fit.parameters))
+    assert fit.converged and fit.posterior.diagnostics.blocks == blocks
+    for name, value in alone.parameters.items():
+        assert abs(fit.parameters[name] - value) < 0.5 * alone.sd[name], name
+        assert fit.sd[name] == pytest.approx(alone.sd[name], rel=0.2), name
 
 
 def test_a_bound_of_the_prior_is_found_and_named():

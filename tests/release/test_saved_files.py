@@ -58,6 +58,17 @@ def with_intercept():
     return g
 
 
+def with_a_lasting_field():
+    g, Q = ep.FactorGraph(), 3 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
+    x, u, level = g.variable("x", (5, 4)), g.variable("u", 4), g.variable("level")
+    g.add(f.Normal(level, 0.0, sd=1.0))
+    g.add(f.GMRF(u, Q))
+    g.add(f.GMRF(x[0], Q))
+    g.add(f.LinearDynamics(x, 0.7, noise_precision=2 * Q, times=[0, 1, 3, 4, 4.5]))
+    g.add(f.Poisson(x + u + level, np.arange(20).reshape(5, 4) % 3))
+    return g
+
+
 def other_domains():
     g = ep.FactorGraph()
     x, tau = g.variable("x"), g.variable("tau", domain="positive")
@@ -101,6 +112,7 @@ RESULTS = {
     "filtered": lambda: ep.infer(chain(), s.ADF()),
     "sliced": lambda: ep.infer(field(), s.EP(messages="diag")),
     "sliced-chordal": lambda: ep.infer(field(), s.EP(messages="chordal")),
+    "separable": lambda: ep.infer(with_a_lasting_field(), s.EP(messages="separable")),
     "learned-dynamics": lambda: ep.infer(field(learned=True)),
     "inclusion": lambda: ep.infer(sparse_regression()),
     "diffusion": lambda: ep.infer(path()),

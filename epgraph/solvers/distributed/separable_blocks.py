@@ -1,9 +1,12 @@
 """Time blocks of a separable field, which also follow its parameters while they are learned.
 
-The gradient of the evidence is a sum over transitions, so each block finds its own share from its
-own draws. Only the prior's numbers travel, and no process holds more than its block's posterior.
+The gradient of the evidence is a sum over transitions, so each block finds its own share. The
+draws' solves span all blocks, and are joined at the boundaries in rounds, as the means are. No
+process holds more than its block's posterior.
 """
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,8 +23,9 @@ from epgraph.backbones.sliced.choice import structured
 from epgraph.backbones.sliced.model import MOST_STATICS, SlicedModel
 from epgraph.backbones.sliced.separable.block import SeparableBlock, joined
 from epgraph.backbones.sliced.separable.model import SeparableModel
-from epgraph.backbones.sliced.separable.score import Scoring, Slopes, draws_for
+from epgraph.backbones.sliced.separable.score import Scoring, Slopes, allowed_error, draws_for
 from epgraph.errors import ModelError
+from epgraph.numerics.fixed_point import anderson_weights
 from epgraph.solvers.distributed.residents import Recipe
 from epgraph.solvers.distributed.time_blocks import (
     BlockReply,
@@ -33,6 +37,8 @@ from epgraph.solvers.distributed.time_blocks import (
 from epgraph.solvers.ep.solver import EP
 from epgraph.structure.parts import Parts
 
+_MOST_ROUNDS, _ROUNDS_MIXED = 30, 8  # for one gradient's draws; the next goes on from there
+
 
 class Orders(NamedTuple):
     """All that a block must know beside its recipe, in case it has just been built again."""
@@ -40,7 +46,9 @@ class Orders(NamedTuple):
     model: tuple[int, bytes | None] = (0, None)
     sparing: tuple[int, bool] = (0, False)
     """Each with the number of times that it has been set."""
-    nudges: tuple[bytes, float, bool, float] | None = None
+    draws: tuple[float, Array, Array] | None = None
+    """The arguments of `SeparableBlock.solve_draws`."""
+    nudges: tuple[bytes, bool, float] | None = None
 
 
 def time_blocks(parts: Parts, solver: EP) -> TimeBlocks:
@@ -76,11 +84,14 @@ class SeparableWorker(TimeBlock):
 
     def answer(self, request: BlockRequest) -> BlockReply:
         reply = super().answer(request)
-        if request.orders.nudges is None:
+        if request.orders.draws is None:
             return reply
+        score, *at_ends = self._backbone.solve_draws(*request.orders.draws)
+        if request.orders.nudges is None:
+            return reply._replace(found=at_ends)
         nudged, *settings = request.orders.nudges
-        slopes = self._backbone.own_slopes(cloudpickle.loads(nudged), *settings)
-        return reply._replace(slopes=slopes)
+        models = list(map(self._backbone.with_sites, cloudpickle.loads(nudged)))
+        return reply._replace(found=score.slopes(models, *settings))
 
 
 class SeparableBlocks(TimeBlocks, Scoring):
@@ -91,6 +102,7 @@ class SeparableBlocks(TimeBlocks, Scoring):
         self.source, self.statics = model.source, model.slicing.statics
         self._entries, draws = coupled_nodes(model), draws_for(int(np.prod(model.slicing.shape)))
         self._orders = [Orders()] * (len(self._edges) - 1)
+        self._pushes = np.zeros((len(self._orders), draws, 2, self._entries.n))
         return [
             Recipe(
                 SeparableWorker, packed((block, solver, first == 0, self._entries, first, draws))
@@ -134,20 +146,48 @@ class SeparableBlocks(TimeBlocks, Scoring):
     def spare(self, sparing: bool) -> None:
         self._orders = [o._replace(sparing=(o.sparing[0] + 1, sparing)) for o in self._orders]
 
-    def slopes(
-        self, nudged: list[SlicedModel], accuracy: float, informed: bool, power: float
-    ) -> Slopes:
-        standing = self._orders
-        by_block = zip(*(self._news(SeparableModel.recognised(m)) for m in nudged), strict=True)
+    def _found(self, accuracy: float, nudges: Sequence[Any]) -> list[Any]:
+        standing, prior = self._orders, self._model.prior
         self._orders = [
-            orders._replace(nudges=(packed(list(own)), accuracy, informed, power))
-            for orders, own in zip(standing, by_block, strict=True)
+            orders._replace(draws=(accuracy, prior.shares_of_noise(first), pushes), nudges=own)
+            for orders, first, pushes, own in zip(
+                standing, self._edges, self._pushes, nudges, strict=False
+            )
         ]
         try:
             self._ask(collect=False)
         finally:
             self._orders = standing
-        rises, information, statics = zip(*(reply.slopes for reply in self._replies), strict=True)
+        return [reply.found for reply in self._replies]
+
+    def _join_draws(self, accuracy: float) -> None:
+        history: deque[tuple[Array, Array]] = deque(maxlen=_ROUNDS_MIXED)
+        (count, draws, *_), prior = self._pushes.shape, self._model.prior
+        for _ in range(_MOST_ROUNDS * (count > 1)):
+            found = self._found(accuracy / np.sqrt(4 * count), [None] * count)
+            (outward, ends), sent = np.swapaxes(found, 0, 1), np.zeros(self._pushes.shape)
+            sent[1:, :, 0], sent[:-1, :, 1] = outward[:-1, :, 1], outward[1:, :, 0]
+            # How far neighbours disagree in the prior's white noise, which the gradient sees.
+            gaps = (ends[:-1, :, 1] - ends[1:, :, 0]) / np.sqrt(
+                prior.scales[self._edges[1:-1], None, None]
+            )
+            gaps = prior.factor.whiten(prior.Q @ gaps.reshape(-1, gaps.shape[-1]).T).ravel()
+            if np.linalg.norm(gaps) < allowed_error(accuracy, draws):
+                return
+            history.append((gaps, sent))
+            changes, rounds = map(np.array, zip(*history, strict=True))
+            self._pushes = np.tensordot(anderson_weights(changes), rounds, 1)
+
+    def slopes(
+        self, nudged: list[SlicedModel], accuracy: float, informed: bool, power: float
+    ) -> Slopes:
+        self._join_draws(accuracy)
+        by_block = zip(*(self._news(SeparableModel.recognised(m)) for m in nudged), strict=True)
+        found = self._found(
+            accuracy / np.sqrt(len(self._orders)),
+            [(packed(list(own)), informed, power) for own in by_block],
+        )
+        rises, information, statics = zip(*found, strict=True)
         jacobians = np.array([m.slicing.log_jacobian for m in nudged])
         total = sum(rises) + jacobians - self.source.slicing.log_jacobian
         return Slopes(total, np.sum(information, axis=0) if informed else None, statics[0])

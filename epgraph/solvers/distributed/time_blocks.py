@@ -61,7 +61,8 @@ class BlockReply(NamedTuple):
     records: dict[int, dict[str, Any]] | None = None
     """Of each group's sites, by the position of its first factor in the graph."""
     evidence_error: float = 0.0
-    slopes: Any = None
+    found: Any = None
+    """The answer to the request's `orders`."""
 
 
 class TimeBlock:
@@ -71,6 +72,7 @@ class TimeBlock:
         model, solver, self._is_first, *settings = cloudpickle.loads(recipe)
         self._backbone = self._build(model, solver, *settings)
         self._loop, self._most_sweeps = solver.make_loop(self._backbone), solver.max_sweeps
+        self._loop.escalates = False  # one block alone must not change the fixed point
         self._round: int | None = None
 
     def _build(self, model: Any, solver: EP, *settings: Any) -> OpenEnds:

@@ -4,6 +4,7 @@ Nothing is built twice: the backbone takes each new model's numbers, and keeps i
 move, sweeps go on only until what is left of its disturbance is small beside the next move.
 """
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +16,14 @@ from epgraph.errors import InferenceError
 from epgraph.graph import FactorGraph
 from epgraph.graph.factor_graph import batched
 from epgraph.solvers.ep.run import Run
-from epgraph.solvers.learning.evidence import Problem
+from epgraph.solvers.learning.evidence import BREAKDOWNS, Problem
 from epgraph.solvers.learning.expectation import is_defined_by_data, same_data, same_view
 from epgraph.structure.parts import Parts
 
 _FIRST_RESIDUAL = 0.3  # sds; a first step is too long to need sites that are nearer
 _FOLLOWING = 0.4  # of a move: about the most that the sites' response takes back from the gradient
 _SPARED = 0.2  # standard errors: a guess at what the slices that were spared have cost
+_COLLECTED_AFTER = 2_000_000  # states in graphs that were thrown away
 _MOST_SWEEPS = 40  # after one move; the next goes on from there
 
 
@@ -32,30 +34,51 @@ class Follower:
         assert isinstance(run.backbone, Scoring)
         self.problem, self.run, self._backbone = problem, run, run.backbone
         self.coordinates, self.error = problem.parameters.start, 1.0
-        self._first = run.graph, self._backbone.source
+        self._first, self._uncollected = (run.graph, self._backbone.source), 0
         self._backbone.spare(True)
         self._sweep(_FIRST_RESIDUAL)
 
-    def model_at(self, coordinates: Array) -> tuple[FactorGraph, SlicedModel]:
-        graph = self.problem.graph(coordinates)
-        return graph, _reread(graph, *self._first) or SlicedModel.of(Parts.of(graph))
+    def _graph(self, coordinates: Array) -> FactorGraph:
+        # A graph and its variables refer to each other, so only the collector frees their arrays.
+        self._uncollected += self._first[1].slicing.fields.size
+        if self._uncollected > _COLLECTED_AFTER:
+            self._uncollected = 0
+            gc.collect()
+        return self.problem.graph(coordinates)
+
+    def exists(self, step: Array) -> bool:
+        """Whether the priors and the graph are defined after this step."""
+        try:
+            self.problem.parameters.log_prior(self.coordinates + step)
+            self._graph(self.coordinates + step)
+        except BREAKDOWNS:
+            return False
+        return True
+
+    def _model_at(self, coordinates: Array) -> SlicedModel:
+        graph = self._graph(coordinates)
+        return _reread(graph, *self._first) or SlicedModel.of(Parts.of(graph))
 
     def move(self, coordinates: Array, distance: float, error: float) -> None:
         """Go `distance` standard errors, and sweep until about `error` of them are left."""
-        self.run.graph, model = self.model_at(coordinates)
-        self.run.backbone.graph_parts = None
-        self._backbone.set_model(model)
+        self._backbone.set_model(self._model_at(coordinates))
         self.run.loop.note_new_model()
         self.coordinates, self.error = coordinates, self.error + _FOLLOWING * distance
         self._sweep(np.inf)
-        self.relax(error)
+        self._relax(error)
 
-    def catch_up(self, for_good: bool = False) -> None:
-        """Have the next sweep factorise every slice, or all later sweeps too."""
+    def catch_up(self) -> None:
+        """Have the next sweep factorise every slice."""
         self.error += _SPARED
-        self._backbone.spare(not for_good)
+        self._backbone.spare(True)
 
-    def relax(self, error: float) -> None:
+    def settled(self) -> Run:
+        """The run, as one of the graph at these coordinates that spares nothing any more."""
+        self.run.graph, self.run.backbone.graph_parts = self._graph(self.coordinates), None
+        self._backbone.spare(False)
+        return self.run
+
+    def _relax(self, error: float) -> None:
         """The lag is taken to fall as the residual does."""
         before = self._residual
         if self.error > error and before > self.problem.solver.tol:
@@ -75,9 +98,10 @@ class Follower:
 
     def slopes(self, steps: Array, accuracy: float, informed: bool = False) -> Slopes:
         """After each row of `steps`, with the priors' share."""
+        self.run.loop.control.history = []  # the draws need its memory, and a move ends its use
         places, log_prior = self.coordinates + steps, self.problem.parameters.log_prior
         priors = np.array([log_prior(place) for place in places]) - log_prior(self.coordinates)
-        nudged = [self.model_at(place)[1] for place in places]
+        nudged = [self._model_at(place) for place in places]
         found = self._backbone.slopes(nudged, accuracy, informed, self.run.loop.power)
         return found._replace(rises=found.rises + priors)
 

@@ -33,6 +33,7 @@ _NUDGE = 1e-3  # of a standard error, over which the gradient is a forward diffe
 _FIRST_NUDGE = 1e-5  # of a scale, while no standard error is known
 _PROBE, _LONGEST_PROBE, _PROBE_LAG = 2.0, 0.1, 0.06
 """The curvature's step in standard errors, its most in a log, and the share of it that may lag."""
+_SHORT_PROBE = 0.3  # standard errors; no axis takes less for the sake of another
 _WORTH = 3  # draws
 _AT_BOUND = 0.02  # standard errors
 
@@ -82,7 +83,7 @@ class ScoredSearch:
         try:
             found = self._at.slopes(steps, accuracy, informed)
         except BREAKDOWNS:  # a bound, perhaps
-            steps = np.array([step if self._exists(step) else -step for step in steps])
+            steps = np.array([step if self._at.exists(step) else -step for step in steps])
             found = self._at.slopes(steps, accuracy, informed)
         self._gradients, self._statics = found.rises / steps.diagonal(), found.statics
         self._gradient = self._gradients.mean(axis=0)
@@ -98,7 +99,7 @@ class ScoredSearch:
         here, log_prior = self._at.coordinates, self._parameters.log_prior
         curvatures = np.zeros(len(here))
         for k, step in enumerate(np.diag(self._nudges / _NUDGE)):
-            if not (self._exists(step) and self._exists(-step)):
+            if not (self._at.exists(step) and self._at.exists(-step)):
                 curvatures[k] = self._own[k]
             elif self._information[k, k]:
                 drop = 2 * log_prior(here) - log_prior(here + step) - log_prior(here - step)
@@ -109,40 +110,27 @@ class ScoredSearch:
         self._own = curvatures
         return curvatures
 
-    def _exists(self, step: Array) -> bool:
-        try:
-            self._parameters.log_prior(self._at.coordinates + step)
-            self._at.problem.graph(self._at.coordinates + step)
-        except BREAKDOWNS:
-            return False
-        return True
-
     def _newton(self) -> tuple[Array, float]:
         """The step, and its length in standard errors."""
         sds = self._curvature.diagonal() ** -0.5
         for k in np.flatnonzero(self._blocked):
             uphill = np.sign(self._gradient) * (np.arange(len(sds)) == k)
-            self._blocked[k] = not self._exists(2 * _AT_BOUND * sds * uphill)
+            self._blocked[k] = not self._at.exists(2 * _AT_BOUND * sds * uphill)
         free, step = ~self._blocked, np.zeros(len(sds))
         step[free] = np.linalg.solve(self._curvature[np.ix_(free, free)], self._gradient[free])
         return step, float(np.sqrt(step @ self._gradient))
 
     def _step(self, step: Array, length: float, error: float | None = None) -> None:
-        at, self.steps = self._at, self.steps + 1
-        here, gradient = at.coordinates, self._gradient
+        gradient, self.steps = self._gradient, self.steps + 1
         share = 1 / max(1.0, np.abs(step[self._parameters.is_log]).max(initial=0) / _LONGEST_LOG)
         is_measured = not self._is_stale(self._measured_at)
         error = error or (TOLERANCE / 2 if is_measured else _LAG * share * length)
         for _ in range(_MOST_HALVINGS):
-            try:
-                self._parameters.log_prior(here + share * step)
-                at.move(here + share * step, share * length, error)
+            if self._moved(share * step, share * length, error):
                 break
-            except BREAKDOWNS:
-                at.move(here, 0.0, np.inf)
-                if self._block(step):
-                    return
-                share /= 2
+            if self._block(step):
+                return
+            share /= 2
         else:
             raise InferenceError("the model fails at every step uphill: start from other values")
         self._look(error, informed=self._is_stale(self._informed_at, _STALE_GUESS))
@@ -155,35 +143,49 @@ class ScoredSearch:
         for pair in self._pairs:
             self._curvature = _updated(self._curvature, *pair)
 
+    def _moved(self, step: Array, length: float, error: float) -> bool:
+        here = self._at.coordinates
+        if not self._at.exists(step):
+            return False
+        try:
+            self._at.move(here + step, length, error)
+        except BREAKDOWNS:
+            self._at.move(here, 0.0, np.inf)
+            return False
+        return True
+
     def _block(self, step: Array) -> bool:
         """Hold the coordinates that are at a bound. False if there are none."""
         near = np.diag(_AT_BOUND * np.sign(step) * self._curvature.diagonal() ** -0.5)
-        found = np.array([row.any() and not self._exists(row) for row in near])
+        found = np.array([row.any() and not self._at.exists(row) for row in near])
         self._blocked |= found
         return bool(found.any())
 
-    def _axes_to_probe(self) -> tuple[Array, Array, float]:
+    def _axes_to_probe(self) -> tuple[Array, Array, Array]:
         """The free coordinates' frame; the principal axes, one sd long; and the step on each."""
         frame = np.diag(self._widest)[:, ~self._blocked]
         values, vectors = np.linalg.eigh(frame.T @ self._curvature @ frame)
         axes = (frame @ vectors / np.sqrt(values)).T
-        in_logs = np.abs(axes[:, self._parameters.is_log]).max(initial=1e-300)
-        return frame, axes, min(_PROBE, _LONGEST_PROBE / in_logs)
+        longest = _LONGEST_PROBE / np.abs(axes[:, self._parameters.is_log]).max(1, initial=1e-300)
+        # Where one axis needs a short step the others do too, since they bend into each other.
+        return frame, axes, np.minimum(longest, max(longest.min(initial=_PROBE), _SHORT_PROBE))
 
     def _measure(self, step: Array, length: float) -> None:
         """Take this step, and then find the true curvature by a short one along each axis."""
-        at, error = self._at, _PROBE_LAG * self._axes_to_probe()[2]
+        at, error = self._at, _PROBE_LAG * self._axes_to_probe()[2].min(initial=_PROBE)
         self._step(step, length, error)
-        (frame, axes, length), free = self._axes_to_probe(), ~self._blocked
+        (frame, axes, lengths), free = self._axes_to_probe(), ~self._blocked
         origin = at.coordinates
         steps, falls, moves = [], [], []
         # Each step starts where the last ended, and goes uphill.
-        for axis in axes:
+        for axis, length in zip(axes, lengths, strict=True):
             step = length * axis * (1 if axis @ self._gradient >= 0 else -1)
-            step = next((s * step for s in (1, -1, 0.1, -0.1) if self._exists(s * step)), 0 * step)
+            step = next(
+                (s * step for s in (1, -1, 0.1, -0.1) if self._at.exists(s * step)), 0 * step
+            )
             gradient, statics = self._gradient, self._statics
-            at.move(at.coordinates + step, length, error)
-            self._look(error)
+            at.move(at.coordinates + step, length, _PROBE_LAG * length)
+            self._look(_PROBE_LAG * length)
             steps.append(step)
             falls.append(gradient - self._gradient)
             moves.append(self._statics - statics)
@@ -206,7 +208,6 @@ class ScoredSearch:
         at, draws = self._at, len(self._gradients)
         if self._measured_at is None:
             self._measure(np.zeros(len(self._widest)), 0.0)
-        at.catch_up(for_good=True)
         # Few draws say little of their own spread, so the information counts as some more.
         seen = np.atleast_2d(np.cov(self._gradients.T))
         expected = self._information + np.diag(
@@ -216,9 +217,10 @@ class ScoredSearch:
         widening = np.linalg.cholesky(np.eye(len(self._flat)) + self._axes.T @ noise @ self._axes)
         axes = np.where(self._flat, self._axes, self._axes @ widening)
         remaining = float(np.linalg.norm((self._gradient @ self._axes)[~self._flat]))
-        at.run.details |= {"gradient_draws": draws}
+        run = at.settled()
+        run.details |= {"gradient_draws": draws}
         problem = replace(at.problem, scales=np.ones(len(self._widest)))
-        best = Evidence(problem, at.coordinates, begun=at.run)
+        best = Evidence(problem, at.coordinates, begun=run)
         vars(best)["gradient"] = self._gradient
         return Optimum(best, Curvature(axes, self._flat), self._blocked, remaining, TOLERANCE)
 

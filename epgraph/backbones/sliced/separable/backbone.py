@@ -12,7 +12,7 @@ from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.separable.belief import SeparableBelief
 from epgraph.backbones.sliced.separable.messages import SeparableMessages
 from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePrecision
-from epgraph.backbones.sliced.separable.score import Score, Scoring, Slopes, draws_for
+from epgraph.backbones.sliced.separable.score import Draws, Score, Scoring, Slopes, draws_for
 from epgraph.backbones.sliced.separable.solver import SeparableSolver
 
 _LEEWAY = 0.15  # in the responses during a search; the statics' variances are then good to 2%
@@ -88,10 +88,11 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.messages.renew_knots(closely=not sparing)
 
     @cached_property
-    def _score(self) -> Score:
-        return Score(self, draws_for(self.means.field.size))
+    def _draws(self) -> Draws:
+        return Draws(self, draws_for(self.means.field.size))
 
     def slopes(
         self, nudged: list[SlicedModel], accuracy: float, informed: bool, power: float
     ) -> Slopes:
-        return self._score.slopes(list(map(self._recognised, nudged)), accuracy, informed, power)
+        models = list(map(self._recognised, nudged))
+        return Score(self._draws, self._draws.solve(accuracy)).slopes(models, informed, power)

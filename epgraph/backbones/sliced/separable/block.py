@@ -4,6 +4,7 @@ Each block has its own first slice's prior, so a boundary message holds only loc
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from epgraph.backbones.sliced.separable.backbone import SeparableBackbone
 from epgraph.backbones.sliced.separable.belief import SeparableBelief
 from epgraph.backbones.sliced.separable.messages import SeparableMessages
 from epgraph.backbones.sliced.separable.model import SeparableModel
-from epgraph.backbones.sliced.separable.score import Score, Slopes
+from epgraph.backbones.sliced.separable.score import Draws, Score
 from epgraph.backbones.sliced.separable.solver import SeparableSolver
 from epgraph.linalg.entries import Entries
 
@@ -27,8 +28,7 @@ class SeparableBlock(OpenEnds, SeparableBackbone):
     ) -> None:
         self._entries, self._own_sites = entries, model.sites
         super().__init__(model, tol)
-        self._offset, self._draws = offset, draws
-        self._own_score: Score | None = None
+        self._offset, self._count = offset, draws
 
     def _assemble(self) -> OpenAssembly:
         return OpenAssembly(self.model, self._entries)
@@ -48,20 +48,31 @@ class SeparableBlock(OpenEnds, SeparableBackbone):
             messages.entries.diagonal
         ]
 
-    def _with_sites(self, model: SeparableModel) -> SeparableModel:
+    def with_sites(self, model: SeparableModel) -> SeparableModel:
         """Sites that have not changed do not travel."""
         return model if model.sites else replace(model, parts=[*model.parts, *self._own_sites])
 
     def take_model(self, model: SeparableModel) -> None:
-        self._change_to(self._with_sites(model))
+        self._change_to(self.with_sites(model))
 
-    def own_slopes(
-        self, nudged: list[SeparableModel], accuracy: float, informed: bool, power: float
-    ) -> Slopes:
-        self._own_score = self._own_score or Score(self, self._draws, self._offset)
-        return self._own_score.slopes(
-            list(map(self._with_sites, nudged)), accuracy, informed, power
-        )
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self, self._count, self._offset)
+
+    def solve_draws(
+        self, accuracy: float, past: Array, pushes: Array
+    ) -> tuple[Score, Array, Array]:
+        """Also the pushes that it sends outward, and g at its two ends."""
+        draws, messages = self._draws.solve(accuracy, past, pushes), self.messages
+        outward = -pushes
+        for side, t in enumerate((0, messages.pairs)):
+            z, g = draws[:, t], self._draws.explained[:, t]
+            # The messages' own terms meet only z − g, so a gap between two blocks' costs little.
+            local = messages.entries.matrix(messages.slice_precision(t))
+            outward[:, side] += (
+                g @ self.model.prior.Q / self.model.prior.scales[t] - (z - g) @ local
+            )
+        return Score(self._draws, draws), outward, self._draws.explained[:, [0, -1]]
 
     def _shared_messages(self, t: int) -> dict[str, Array]:
         messages = self.messages

@@ -59,6 +59,7 @@ class SeparableMessages(Messages):
         """Each slice's covariance on `entries`, were the lasting field known."""
         self.knots = self._knots(closely=True)
         self.mode_variance: Array | None = None
+        self._renewed_with: Array | None = None
         self.factorised = 0
         self.note_prior()
 
@@ -119,7 +120,7 @@ class SeparableMessages(Messages):
     def renew(self, at_knots_only: bool = False, same_modes: bool = False) -> float:
         """Pass the messages and factorise the slices. Returns the largest relative change of an sd.
 
-        With `at_knots_only`, the other slices change by the same factors as the knots round them.
+        With `at_knots_only`, the others follow the knots round them, unless factors join nodes.
         With `same_modes`, s stays as it is.
         """
         if self.mode_variance is None:
@@ -127,27 +128,32 @@ class SeparableMessages(Messages):
             self.send()
             self._measure_knots()
         self.send()
-        covariance, diagonal = self.given_lasting, self.entries.diagonal
-        before = covariance[self.knots][:, diagonal]
+        covariance, diagonal, knots = self.given_lasting, self.entries.diagonal, self.knots
+        before = covariance[knots][:, diagonal]
         at_knots = (
-            np.array(self._each(self._covariance, self.knots))
-            if same_modes
-            else self._measure_knots()
+            np.array(self._each(self._covariance, knots)) if same_modes else self._measure_knots()
         )
         change = np.log(at_knots[:, diagonal] / before)
-        others = np.setdiff1d(np.arange(self.last_seen + 1), self.knots)
-        if at_knots_only:
-            factors = np.exp(self._between_knots(change))
-            for t in others:
-                covariance[t] = self.pattern.scaled(covariance[t], factors[t])
+        if at_knots_only and self._renewed_with is not None:
+            self._carry_from_knots(at_knots, self._renewed_with)
         else:
+            others = np.setdiff1d(np.arange(self.last_seen + 1), knots)
             self._each(lambda t: np.copyto(covariance[t], self._covariance(t)), others)
+        self._renewed_with = self._local.copy() if self.pattern.is_diagonal else None
         covariance[self.knots] = at_knots
         for t in range(self.last_seen + 1, self.pairs + 1):
             kept, added = self.precision.prior.carried(t - 1, t)
             covariance[t] = kept * covariance[t - 1] + added * self._prior_covariance
         self.publish()
         return 0.5 * float(np.abs(change[self.knots <= self.last_seen]).max())
+
+    def _carry_from_knots(self, at_knots: Array, old: Array) -> None:
+        """It is the cavities that change alike, and so none of them can become improper."""
+        variance, knots = self.given_lasting, self.knots
+        cavities = np.maximum(1 / variance - old, _NO_SIGNAL / variance)
+        renewed = np.maximum(1 / at_knots - self._local[knots], _NO_SIGNAL / at_knots)
+        cavities *= np.exp(self._between_knots(np.log(renewed / cavities[knots])))
+        variance[:] = 1 / np.maximum(cavities + self._local, _NO_SIGNAL * cavities)
 
     def sent_with(self) -> Array:
         """s at every slice, as the present messages took it."""

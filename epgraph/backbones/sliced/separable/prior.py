@@ -88,6 +88,11 @@ class SeparablePrior:
             kept, added = decay**2 * kept, decay**2 * added + noise
         return kept, added
 
+    def shares_of_noise(self, t: int) -> Array:
+        """x[t] is a draw made from white noise: this mix of that of slices 0 to t."""
+        carried = np.r_[np.cumprod(self.decay[:t][::-1])[::-1], 1.0]
+        return carried * np.sqrt(np.r_[self.first, self.noise[:t]] / self.scales[t])
+
     def between(self, first: int, last: int) -> Self:
         """The prior of these slices alone."""
         steps = slice(first, last)

@@ -34,6 +34,7 @@ from epgraph.structure.state_space import Rows
 _DRAWS, _AT_STATES, _FALL, _FEWEST_DRAWS, _MOST_DRAWS = 8, 30_000, 0.3, 2, 32
 _NORM_A_STANDARD_ERROR, _LARGEST_NORM = 2.0, 1.5
 """Of a solve's error: what moves the gradient by under a standard error, and stays first-order."""
+_FORGOTTEN = 1e-9  # a smaller share of an earlier slice's noise is left out
 _ROUGHLY = 0.02  # the share of their error that the information's solves leave
 
 
@@ -77,21 +78,60 @@ def draws_for(states: int) -> int:
     return int(np.clip(round(_DRAWS * (_AT_STATES / states) ** _FALL), _FEWEST_DRAWS, _MOST_DRAWS))
 
 
+class Draws:
+    """Draws z of the prior, and g = J⁻¹W z. `offset` is the model's first slice in a longer one."""
+
+    def __init__(self, backbone: SlicesBackbone, count: int, offset: int = 0) -> None:
+        self.backbone, self.offset = backbone, offset
+        self.explained = np.zeros((count, *backbone.means.field.shape))
+        self.unsolved = np.zeros(count)
+        """What the solve has left out of zᵀP g, to first order."""
+
+    def _signs(self, draw: int, t: int) -> Array:
+        """The same for every block that asks; t = −1 is the lasting field."""
+        rng = np.random.default_rng([draw, t + 1])
+        return 2.0 * rng.integers(0, 2, self.explained.shape[2], np.int8) - 1
+
+    def solve(
+        self, accuracy: float, past: Array | None = None, pushes: Array | None = None
+    ) -> Array:
+        """Returns z. In a block, `past` is its first slice's `shares_of_noise`, and `pushes` are
+        what the neighbours add to the right-hand side at its two ends."""
+        model, precision = self.backbone.model, self.backbone.assembly.precision
+        assert isinstance(model, SeparableModel)
+        draws, steps = np.empty(self.explained.shape), self.offset + np.arange(precision.shape[0])
+        for k in range(len(draws)):
+            noise = np.array([self._signs(k, t) for t in (*steps, -1)])
+            if past is not None:
+                noise[0] = sum(
+                    past[t] * self._signs(k, t) for t in np.flatnonzero(abs(past) > _FORGOTTEN)
+                )
+            draws[k] = model.prior.sample(noise)
+        rhs = precision.times_local(draws)
+        if pushes is not None:
+            rhs[:, [0, -1]] += pushes
+        self.backbone.means.solver.improve(self.explained, rhs, allowed_error(accuracy, len(rhs)))
+        rhs -= precision.multiply(self.explained)
+        stacks = zip(draws, self.explained, rhs, strict=True)
+        self.unsolved = np.array([dot(z - g, residual) for z, g, residual in stacks])
+        return draws
+
+
+def allowed_error(accuracy: float, draws: int) -> float:
+    """The norm under J of the error in all draws together, for a gradient of this `accuracy`."""
+    return min(_NORM_A_STANDARD_ERROR * accuracy, _LARGEST_NORM) * np.sqrt(draws)
+
+
 class Score:
-    """`offset` is the model's first slice in a longer one, which then has that slice's prior."""
+    """From solved draws. A later block leaves its first slice's prior to the block before."""
 
-    def __init__(self, backbone: SlicesBackbone, draws: int, offset: int = 0) -> None:
-        self._backbone, self._offset = backbone, offset
-        length, n = backbone.means.field.shape
-        self._signs = np.random.default_rng(offset).integers(0, 2, (draws, length + 1, n), np.int8)
-        self._explained = np.zeros((draws, length, n))
+    def __init__(self, solved: Draws, draws: Array) -> None:
+        self._backbone, self._offset, self._draws = solved.backbone, solved.offset, draws
+        self._explained, self._unsolved = solved.explained, solved.unsolved
 
-    def slopes(
-        self, nudged: list[SeparableModel], accuracy: float, informed: bool, power: float
-    ) -> Slopes:
+    def slopes(self, nudged: list[SeparableModel], informed: bool, power: float) -> Slopes:
         model, means = self._backbone.model, self._backbone.means
         assert isinstance(model, SeparableModel)
-        self._solve_draws(model.prior, accuracy)
         self._loads = (means.root.T @ means.response).reshape(-1, *means.field.shape)
         before, rises = self._of_prior(model), []
         for other in nudged:
@@ -102,21 +142,9 @@ class Score:
                     rise += self._of_sites(k, new, power) - self._of_sites(k, old, power)
             rises.append(rise)
         total = np.array(rises).T - np.reshape(sum(map(self._of_term, model.terms)), (-1, 1))
-        del self._draws, self._loads
         return Slopes(
             total, self._information(model, nudged) if informed else None, means.statics.copy()
         )
-
-    def _solve_draws(self, prior: SeparablePrior, accuracy: float) -> None:
-        means, precision = self._backbone.means, self._backbone.assembly.precision
-        self._draws = np.array([prior.sample(2.0 * signs - 1) for signs in self._signs])
-        rhs = precision.times_local(self._draws)
-        allowed = min(_NORM_A_STANDARD_ERROR * accuracy, _LARGEST_NORM) * np.sqrt(len(rhs))
-        means.solver.improve(self._explained, rhs, allowed)
-        rhs -= precision.multiply(self._explained)
-        stacks = zip(self._draws, self._explained, rhs, strict=True)
-        self._unsolved = np.array([dot(z - g, residual) for z, g, residual in stacks])
-        """What the solve has left out of zᵀP g, to first order."""
 
     def _times(self, prior: SeparablePrior, x: Array) -> Array:
         image = prior.times(x)
