@@ -11,7 +11,9 @@ import datetime
 import json
 import os
 import re
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -67,9 +69,16 @@ def write(
     tree = xr.DataTree.from_dict({"/": summary, _GROUP: whole})
     checked = {f"/{_GROUP}": {name: {"fletcher32": True} for name in arrays}}
     # Built in memory: HDF5 does not survive a write that fails halfway.
-    image = tree.to_netcdf(engine="h5netcdf", encoding=checked)
+    with _without_a_cluster():
+        image = tree.to_netcdf(engine="h5netcdf", encoding=checked)
     with replacing(path) as temporary:
         temporary.write_bytes(image)
+
+
+def _without_a_cluster() -> AbstractContextManager[Any]:
+    """Under an open Dask client, xarray asks the cluster for a lock on the buffer, and fails."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else nullcontext()
 
 
 def _netcdf_names(names: set[Any]) -> dict[str, str]:

@@ -44,6 +44,18 @@ def test_a_step_follows_the_cluster(in_time):
     assert len(tifffile.imread(in_time.out / "intensity_sd.tif")) == in_time.summary["steps"] == 4
 
 
+def test_the_parts_over_time_are_written_and_drawn(inputs):
+    parts = "--no-changing --lasting --trend --season 7D"
+    run = epgraph(inputs, f"lgcp events.csv --window plot.wkt --mesh 40 --step 2D {parts} --out p")
+    assert list(run.summary["parameters"])[1::2] == ["lasting_variance", "trend_sd"]
+    assert len(run.table("trend.csv")) == len(run.table("season.csv")) == run.summary["steps"]
+    lasting = run.table("lasting.csv")
+    assert lasting.loc[lasting["mean"].idxmax(), "y"] == pytest.approx(3.7, abs=1)
+    page = (run.out / "report.html").read_text("utf-8")
+    assert all(f"The {name}" in page for name in ("field that lasts", "trend", "season"))
+    assert "--trend needs --step" in epgraph(inputs, "lgcp events.csv --trend --out p").stderr
+
+
 def test_degrees_get_true_areas_and_earlier_files_make_way(in_time, tmp_path):
     lon, lat = np.random.default_rng(0).uniform((10, 60), (11, 61), (40, 2)).T
     io.write_csv(tmp_path / "e.csv", {"Lat": lat, "Lon": lon})

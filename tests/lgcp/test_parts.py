@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import epgraph as ep
 from benchmarks.simulated_fields import simulated
@@ -108,6 +109,7 @@ def test_the_changing_field_may_be_left_out():
     [
         ({"changing": False}, "at least one of"),
         ({"trend": 99}, "more knots than the 24 steps"),
+        ({"season": "1Y"}, "so season"),
         ({"season": 2}, "must be at least 3"),
         ({"season": 50}, "at most the 24"),
         ({"lasting": True, "noise": "independent"}, "changing field alone"),
@@ -117,6 +119,39 @@ def test_the_changing_field_may_be_left_out():
 def test_bad_parts_are_named(data, options, words):
     with pytest.raises(ModelError, match=words):
         data.fit(**options)
+
+
+def test_the_search_starts_inside_a_bounded_prior():
+    data = simulated(5, 8, 1.0, 0.8, 3.0, 3.0)
+    with ep.errors.quietly():
+        fit = data.fit(priors={"range": stats.uniform(0.7, 0.3), "timescale": stats.uniform(2, 3)})
+    assert 0.7 <= fit.parameters["range"] <= 1 and 2 <= fit.parameters["timescale"] <= 5
+
+
+def test_events_without_clustering_are_said_to_have_none():
+    rng = np.random.default_rng(0)
+    with pytest.warns(AccuracyWarning, match="little sign of a field that changes") as caught:
+        fit = lgcp.fit(rng.random((300, 2)), (0, 0, 1, 1), times=8 * rng.random(300), step=1)
+    assert len(caught) == 1 and fit.converged and not fit.unidentified
+
+
+def test_a_forecast_whose_mean_is_that_of_rare_extremes_warns():
+    xy, times = np.random.default_rng(0).random((50, 2)), np.linspace(0, 4, 50)
+    g = lgcp.dynamic(xy, times, lgcp.Grid((0, 0, 1, 1), 3), 1, 1.0, noise_variance=2.0)
+    intensity = lgcp.Intensity(g, ep.infer(g))
+    with ep.errors.quietly() as heard:
+        intensity.forecast(2)
+        assert not heard
+        intensity.forecast(8)
+    assert "rare extremes" in heard[0]
+
+
+def test_steps_may_be_a_slice_of_dates_and_a_covariate_a_number_for_each():
+    dates = np.datetime64("2020-01-01") + np.arange(40) // 8
+    xy, grid = np.random.default_rng(0).random((40, 2)), lgcp.Grid((0, 0, 1, 1), 3)
+    g = lgcp.dynamic(xy, dates, grid, "1D", covariates={"rain": np.arange(5.0)})
+    assert g.steps.select(slice("2020-01-02", "2020-01-04")).tolist() == [1, 2]
+    np.testing.assert_allclose(g.covariates.values[:, 4, 0], np.arange(5.0) - 2, atol=1e-12)
 
 
 def test_parts_need_times(data):

@@ -175,7 +175,7 @@ class SlicesBackbone(Backbone[GaussianNatural, GaussianMoments]):
         self._probed["sd_ratio"] = ratio = worst_sd_ratio(
             self.belief(), self.messages.events()["exact"]
         )
-        return doubts_of(ratio, self.model.slicing.name, self.structure)
+        return doubts_of(ratio, self.model.slicing.name, self.structure, self.model.is_unpaired)
 
     def repairs(self) -> dict[str, int]:
         return {self.model.label: self.messages.events()["shortened"]}

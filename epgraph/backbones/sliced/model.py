@@ -149,6 +149,11 @@ class SlicedModel:
         """The same model, with all of the graph's factors among its `parts`."""
         return self
 
+    @property
+    def is_unpaired(self) -> bool:
+        """Whether messages between pairs of slices cannot hold it."""
+        return self.gaps is not None or self.as_read.slicing.statics.size > MOST_STATICS
+
     def between(self, first: int, last: int) -> Self:
         """With the dynamics of these slices alone."""
         return replace(self, drive=self.drive[first:last])

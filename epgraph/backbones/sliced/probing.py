@@ -50,15 +50,22 @@ def worst_sd_ratio(belief: SlicesBelief, factorised: int) -> float:
     return float(ratios.flat[np.abs(ratios - 1).argmax()])
 
 
-def doubts_of(ratio: float, name: str, structure: object) -> list[str]:
-    """What to say of the states `name`, given their `worst_sd_ratio`."""
+def doubts_of(ratio: float, name: str, structure: object, is_unpaired: bool = False) -> list[str]:
+    """What to say of the states `name`, given their `worst_sd_ratio`.
+
+    A model `is_unpaired` if messages between pairs of slices cannot hold it.
+    """
     if abs(ratio - 1) <= _DOUBTFUL:
         return []
-    wider = "" if str(structure).startswith("chordal") else 'messages="chordal", or else '
+    wider = (
+        ""
+        if is_unpaired or str(structure).startswith("chordal")
+        else 'messages="chordal", or else '
+    )
     return [
         f"{structure} messages between time slices drop correlations that matter: some sds of "
-        f"'{name}' are about {ratio:.2f} times the exact ones. Use EP with {wider}"
-        'messages="full"; if that is too slow, take sds from post.sample'
+        f"'{name}' are about {ratio:.2f} times the exact ones, given any fixed effects. Use EP "
+        f'with {wider}messages="full"; if that is too slow, take sds from post.sample'
     ]
 
 

@@ -110,20 +110,23 @@ def _over_time(fit: ProcessFit, steps: Steps) -> page.Section:
 
 def _parts(fit: ProcessFit) -> list[page.Section]:
     graph, charts = fit.graph, []
+    count = len({"lasting", "trend", "season"} & set(fit.part_names))
+    size = (11.0, 3.6) if count == 1 else (5.4, 3.0)  # a lone chart fills the page's width
     if "lasting" in fit.part_names:
-        ax, values = page.new_chart(), fit.part("lasting").mean
-        plot.field(graph.space, np.exp(values), log=True, label="lasting factor", ax=ax)
+        ax = page.new_chart(*size)
+        plot.field(graph.space, fit.part("lasting").mean, label="lasting field", ax=ax)
+        ax.set_axis_off()
         charts.append(page.chart("The field that lasts", ax))
     for name in ("trend", "season"):
         if graph.steps is not None and name in fit.part_names:
-            ax, part, edges = page.new_chart(), fit.part(name), graph.steps.edges
-            middles, band = edges[:-1] + np.diff(edges) / 2, np.exp(part.quantile([0.025, 0.975]))
+            ax, part, edges = page.new_chart(*size), fit.part(name), graph.steps.edges
+            middles, band = edges[:-1] + np.diff(edges) / 2, map(part.quantile, (0.025, 0.975))
             ax.fill_between(middles, *band, color=BLUE, alpha=0.25, linewidth=0)
-            ax.plot(middles, np.exp(part.mean), color=BLUE)
-            ax.set(ylabel=f"{name} factor", ylim=(0, None))
+            ax.plot(middles, part.mean, color=BLUE)
+            ax.set(ylabel=name)
             _label_dates(ax, edges)
             charts.append(page.chart(f"The {name}", ax))
-    text = "The factors by which each part multiplies the intensity, with 95% bands over time."
+    text = "What each part adds to the log intensity: 0.7 doubles the rate. Bands hold 95%."
     return [page.Section("Parts", text, charts, wide=True)] if charts else []
 
 

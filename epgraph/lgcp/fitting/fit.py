@@ -32,6 +32,8 @@ from epgraph.times import Length, Time, Times
 # Steps × nodes², up to which the whole field is factorised at once: for a search, and an integral.
 _EXACT_WORK, _EXACT_WORK_TO_INTEGRATE = 1e5, 2e6
 _MOST_MESHES = 3
+_TAIL = 1e-4
+_FAINT = 0.6  # a field is faint if the log of its variance has a larger standard error
 _UNTRUSTED = "so the intervals of the parameters and of the intensity are not to be trusted"
 
 
@@ -114,6 +116,8 @@ def fit(
         for notice in said:  # the accuracy of a posterior that is replaced is of no concern
             if not (refits and notice.category is AccuracyWarning):
                 warn(notice, notice.category)
+        if times is not None and not integrate:
+            _warn_of_faint_fields(learned)
         if refits:
             _refit(result, family, noise, solver)
         elif times is not None and shortest < spaces.FEWEST_SPACINGS * binned.space.spacing:
@@ -155,6 +159,7 @@ def _learned(
     integrate: bool,
 ) -> Fit:
     first = family.start() if near is None else {name: near[name] for name in family.searched}
+    first |= {name: _within(first[name], priors[name]) for name in first.keys() & priors.keys()}
     fit, given, responses = learn_following(
         family.build,
         first,
@@ -172,6 +177,12 @@ def _learned(
     return fit if given is None else with_level(fit, family, given, responses)
 
 
+def _within(start: float, prior: Any) -> float:
+    """The start; or the median of a SciPy prior that it is not well inside of."""
+    is_outside = hasattr(prior, "cdf") and not _TAIL < prior.cdf(start) < 1 - _TAIL
+    return float(prior.median()) if is_outside else start
+
+
 def _is_default(solver: Solver) -> bool:
     return type(solver) is EP and solver.backbone == solver.messages == "auto"
 
@@ -187,9 +198,30 @@ def _suited(solver: Any, family: Family, exact_work: float) -> Solver:
     return solver if solver.executor is not None else replace(solver, backbone="sparse")
 
 
+def _fields(learned: Fit) -> dict[str, bool]:
+    """The prefix of each field's parameters, and whether the events show that field clearly."""
+    names = (name for name in ("variance", "lasting_variance") if name in learned.positive)
+    return {
+        name.removesuffix("variance"): learned.sd[name] < _FAINT * learned.parameters[name]
+        for name in names
+    }
+
+
 def _shortest_range(learned: Fit) -> tuple[str, float]:
-    ranges = {k: learned.parameters[k] for k in learned.positive if k.endswith("range")}
-    return min(ranges.items(), key=lambda item: item[1], default=("range", np.inf))
+    names = (prefix + "range" for prefix, is_clear in _fields(learned).items() if is_clear)
+    ranges = ((name, learned.parameters[name]) for name in names)
+    return min(ranges, key=lambda item: item[1], default=("range", np.inf))
+
+
+def _warn_of_faint_fields(learned: Fit) -> None:
+    for prefix in (prefix for prefix, is_clear in _fields(learned).items() if not is_clear):
+        part, without = ("lasts", "lasting=False") if prefix else ("changes", "changing=False")
+        warn(
+            f"the events show little sign of a field that {part}, so '{prefix}variance' and "
+            f"'{prefix}range' mostly reflect their priors, and other values may fit as well: use "
+            f"integrate=True, or {without}",
+            AccuracyWarning,
+        )
 
 
 def _warn_unresolved(name: str, range: float, space: Space) -> None:

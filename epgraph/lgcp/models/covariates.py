@@ -128,6 +128,8 @@ def _at_nodes(name: str, covariate: Any, space: Space, shape: tuple[int, ...]) -
         values = np.asarray(raw, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"covariate {name!r} is not numeric: code categories as 0 and 1") from error
+    if values.shape == shape[:-1] != (size,) and values.ndim and not callable(covariate):
+        values = values[:, None]
     allowed = [(size,)] + [(steps, width) for steps in shape[:-1] for width in (size, 1)]
     if values.shape not in allowed:
         raise DataError(

@@ -37,7 +37,7 @@ class Parts:
             raise ModelError(
                 f"trend={knots} has more knots than the {len(steps)} steps, or than {_MOST_KNOTS}"
             )
-        period = 0.0 if season is None else steps.within(season)
+        period = 0.0 if season is None else steps.within(season, "season")
         if season is not None and not 3 <= period <= len(steps):
             raise ModelError(
                 f"season={season!r} is {period:.3g} steps, but must be at least 3, and at most "

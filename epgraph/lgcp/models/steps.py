@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -76,9 +77,12 @@ class Steps:
         """The time observed in each step, in steps: 1, but for months and a short last step."""
         return np.diff(np.minimum(self.edges, self.end)) / self.length
 
-    def within(self, length: Length) -> float:
+    def within(self, length: Length, name: str) -> float:
         """How many steps there are in a length of time."""
-        return float(_step_length(length, dated=self.edges.dtype.kind == "M")[0] / self.length)
+        try:
+            return float(_step_length(length, dated=self.edges.dtype.kind == "M")[0] / self.length)
+        except ModelError as error:
+            raise ModelError(str(error).replace("so step", f"so {name}")) from None
 
     def index(self, times: np.ndarray) -> np.ndarray:
         """The step of each time, or −1 outside the period."""
@@ -90,7 +94,13 @@ class Steps:
         return np.where(within & (found < len(self)), found, -1)
 
     def select(self, step: Any) -> Any:
-        """The numbers of some steps, given as numbers, a slice or dates."""
+        """The numbers of some steps, given as numbers or dates, or a slice of either."""
+        if isinstance(step, slice):
+            start, stop = (
+                end if end is None or isinstance(end, Integral) else self.select(end)
+                for end in (step.start, step.stop)
+            )
+            step = slice(start, stop, step.step)
         given = np.asarray(step)
         if isinstance(step, slice) or given.dtype.kind in "iub":
             try:

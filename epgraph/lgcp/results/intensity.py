@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from epgraph.arrays import Array, require_count
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.graph import View
 from epgraph.lgcp.fitting import pair_correlation as pairs
 from epgraph.lgcp.geometry.space import Seed
@@ -34,6 +34,7 @@ from epgraph.times import Times
 _SAMPLED_AT_ONCE = 5_000_000  # numbers in a batch of draws: 40 MB
 _LARGE_MODEL, _SMALL_VIEW = 100_000, 2000
 """Of a larger model, a smaller view is drawn from its own covariance, which is then the cheaper."""
+_WIDEST_SD = 3.3  # of a log intensity: its mean then lies above its 95% point
 _SURPLUS = 1.2  # simulated events over those that pair counts use: enough despite chance
 MOST_DRAWN = 100_000  # nodes × steps, beyond which a check over time does not draw the field
 
@@ -131,7 +132,9 @@ class Intensity:
     ) -> "Intensity":
         """The intensity over the next steps. Covariates that change, and inputs, must be given."""
         count = require_count(steps, "steps")
-        return self._later(self._state.forecast(count, covariates, inputs))
+        later = self._later(self._state.forecast(count, covariates, inputs))
+        later._warn_of_heavy_tails()
+        return later
 
     def update(
         self,
@@ -171,6 +174,12 @@ class Intensity:
     def _state(self) -> Any:
         graph = self._dynamic()
         assert graph.steps is not None
+        if "design" in self._field.posterior.diagnostics.details:
+            warn(
+                "forecasts and updates hold the parameters at their estimates, though the fit "
+                "integrated over them: their intervals are a little too narrow",
+                AccuracyWarning,
+            )
         if _needs_refits(graph):
             return RefittedState(graph, self._by_ep, graph.steps, self._solver())
         running = Filter(graph, self._by_ep.posterior, self._solver())
@@ -183,6 +192,17 @@ class Intensity:
             return EP(backbone="sparse")
         messages = diagnostics.details.get("messages")
         return EP(messages=messages if messages in MESSAGES else "auto")
+
+    def _warn_of_heavy_tails(self) -> None:
+        nodes, exposure = self.at(), self._exposure(None)
+        shares, wide = np.where(exposure > 0, nodes.mean, 0) * exposure, nodes.log_sd > _WIDEST_SD
+        if shares[wide].sum() > shares[~wide].sum():
+            warn(
+                f"the forecast's log intensity has an sd of up to {nodes.log_sd.max():.1f}, so its "
+                "mean is that of rare extremes: go by medians and intervals, or add the trend or "
+                "covariates that explain the swings",
+                AccuracyWarning,
+            )
 
     def _later(self, state: ForecastState | RefittedState) -> "Intensity":
         later = Intensity.__new__(Intensity)

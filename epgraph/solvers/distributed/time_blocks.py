@@ -280,7 +280,7 @@ class TimeBlocks(Backbone):
         counts = self.details()
         factorised = (counts["slice_updates"] - counts["shortcuts"]) // counts["blocks"]
         self._probed["sd_ratio"] = ratio = worst_sd_ratio(self.belief(), factorised)
-        return doubts_of(ratio, self._model.slicing.name, self._structure)
+        return doubts_of(ratio, self._model.slicing.name, self._structure, self._model.is_unpaired)
 
     def repairs(self) -> dict[str, int]:
         return sum((reply.repairs for reply in self._replies), Counter())

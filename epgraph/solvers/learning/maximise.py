@@ -239,17 +239,16 @@ def _problems(optimum: Optimum[Evidence], integrate: bool) -> Iterable[str]:
     best, parameters = optimum.point, optimum.point.problem.parameters
     values = np.exp(best.coordinates, out=best.coordinates.copy(), where=parameters.is_log)
     travelled = (best.coordinates - parameters.start) * parameters.is_log
-    way_out = "give it a prior, or fix it inside build"
     for index in np.flatnonzero(optimum.blocked | optimum.curvature.unidentified):
         name, value = parameters.labels[index], values[index]
         owner = name.partition("[")[0]
-        if (
-            integrate
-            and owner in parameters.priors
-            and np.isfinite(parameters.support(owner)).any()
-        ):
+        has_prior = owner in parameters.priors
+        way_out = (
+            "give it a narrower prior" if has_prior else "give it a prior, or fix it inside build"
+        )
+        if integrate and has_prior and np.isfinite(parameters.support(owner)).any():
             continue  # its marginal posterior needs no peak
-        if optimum.blocked[index] and owner in parameters.priors:
+        if optimum.blocked[index] and has_prior:
             yield (
                 f"{name!r} ran to a bound, {value:.4g}, of its prior or of the model: widen the "
                 "prior, or use integrate=True"

@@ -28,6 +28,7 @@ _LONGEST_LOG = 1.0  # a positive parameter changes by at most e in a step
 _LAG = 0.15  # of the last move: what the sites may still lag behind it
 _STALE, _STALE_GUESS = 0.2, 0.5
 """After a log has moved by this much, the curvature is no longer what it was; or not roughly."""
+_TOO_SHORT = 0.3  # of a standard error: a move that is no reason to measure again
 _PAIRS = 4  # the secant pairs that are remembered
 _NUDGE = 1e-3  # of a standard error, over which the gradient is a forward difference
 _FIRST_NUDGE = 1e-5  # of a scale, while no standard error is known
@@ -75,7 +76,8 @@ class ScoredSearch:
     def _is_stale(self, since: Array | None, limit: float = _STALE) -> bool:
         if since is None:
             return True
-        return bool(np.any(np.abs(self._at.coordinates - since)[self._parameters.is_log] > limit))
+        least = np.maximum(limit, _TOO_SHORT * np.linalg.inv(self._curvature).diagonal() ** 0.5)
+        return bool(np.any((np.abs(self._at.coordinates - since) > least)[self._parameters.is_log]))
 
     def _look(self, accuracy: float, informed: bool = False) -> None:
         """Find the gradient here; and if `informed`, a new guess at the curvature."""

@@ -34,6 +34,7 @@ from epgraph.structure.state_space import Rows
 _DRAWS, _AT_STATES, _FALL, _FEWEST_DRAWS, _MOST_DRAWS = 8, 30_000, 0.3, 2, 32
 _NORM_A_STANDARD_ERROR, _LARGEST_NORM = 2.0, 1.5
 """Of a solve's error: what moves the gradient by under a standard error, and stays first-order."""
+_LARGEST_SHARE = 0.005  # of the draws' own norm, which is small where the data say little
 _FORGOTTEN = 1e-9  # a smaller share of an earlier slice's noise is left out
 _ROUGHLY = 0.02  # the share of their error that the information's solves leave
 
@@ -108,9 +109,12 @@ class Draws:
                 )
             draws[k] = model.prior.sample(noise)
         rhs = precision.times_local(draws)
+        allowed = min(
+            allowed_error(accuracy, len(rhs)), _LARGEST_SHARE * abs(dot(draws, rhs)) ** 0.5
+        )
         if pushes is not None:
             rhs[:, [0, -1]] += pushes
-        self.backbone.means.solver.improve(self.explained, rhs, allowed_error(accuracy, len(rhs)))
+        self.backbone.means.solver.improve(self.explained, rhs, allowed)
         rhs -= precision.multiply(self.explained)
         stacks = zip(draws, self.explained, rhs, strict=True)
         self.unsolved = np.array([dot(z - g, residual) for z, g, residual in stacks])
