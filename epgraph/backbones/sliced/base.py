@@ -172,10 +172,12 @@ class SlicesBackbone(Backbone[GaussianNatural, GaussianMoments]):
         }
 
     def doubts(self) -> list[str]:
-        self._probed["sd_ratio"] = ratio = worst_sd_ratio(
-            self.belief(), self.messages.events()["exact"]
-        )
+        self._probed["sd_ratio"] = ratio = worst_sd_ratio(self.belief(), self._effort())
         return doubts_of(ratio, self.model.slicing.name, self.structure, self.model.is_unpaired)
+
+    def _effort(self) -> int:
+        """What the run has cost, in factorised pairs of slices."""
+        return self.messages.events()["exact"]
 
     def repairs(self) -> dict[str, int]:
         return {self.model.label: self.messages.events()["shortened"]}

@@ -63,10 +63,19 @@ def minimum_contrast(
     window, spacing = binned.space.window, spacing or binned.space.spacing
     reach = max(np.sqrt(window.area) / 4, 3 * spacing)
     radii = np.geomspace(spacing / 2, reach, _RINGS + 1)
-    seen = pair_correlation(binned.events.xy, window, radii)
+    seen = pair_correlation(_at_one_time(binned), window, radii)
     ranges = np.geomspace(2 * spacing, 2 * reach, _RANGES)
     middles = np.sqrt(radii[1:] * radii[:-1])
     return _best_curve(seen, matern_correlation(middles, ranges[:, None], smoothness), ranges)
+
+
+def _at_one_time(binned: Binned) -> np.ndarray:
+    """The events in the middle of the record, since pooling all steps would blur their clusters."""
+    xy, steps = binned.events.xy, binned.events.step
+    if steps is None or len(xy) <= MOST_POINTS:
+        return xy
+    distances = np.abs(steps - np.median(steps))
+    return xy[distances <= np.partition(distances, MOST_POINTS)[MOST_POINTS]]
 
 
 def timescale_in_steps(binned: Binned) -> float:

@@ -23,7 +23,13 @@ from epgraph.backbones.sliced.choice import structured
 from epgraph.backbones.sliced.model import MOST_STATICS, SlicedModel
 from epgraph.backbones.sliced.separable.block import SeparableBlock, joined
 from epgraph.backbones.sliced.separable.model import SeparableModel
-from epgraph.backbones.sliced.separable.score import Scoring, Slopes, allowed_error, draws_for
+from epgraph.backbones.sliced.separable.score import (
+    Effort,
+    Scoring,
+    Slopes,
+    allowed_error,
+    draws_for,
+)
 from epgraph.errors import ModelError
 from epgraph.numerics.fixed_point import anderson_weights
 from epgraph.solvers.distributed.residents import Recipe
@@ -44,7 +50,7 @@ class Orders(NamedTuple):
     """All that a block must know beside its recipe, in case it has just been built again."""
 
     model: tuple[int, bytes | None] = (0, None)
-    sparing: tuple[int, bool] = (0, False)
+    sparing: tuple[int, Effort] = (0, "whole")
     """Each with the number of times that it has been set."""
     draws: tuple[float, Array, Array] | None = None
     """The arguments of `SeparableBlock.solve_draws`."""
@@ -143,8 +149,8 @@ class SeparableBlocks(TimeBlocks, Scoring):
         self._history.clear()
         self.residual = np.inf
 
-    def spare(self, sparing: bool) -> None:
-        self._orders = [o._replace(sparing=(o.sparing[0] + 1, sparing)) for o in self._orders]
+    def spare(self, effort: Effort) -> None:
+        self._orders = [o._replace(sparing=(o.sparing[0] + 1, effort)) for o in self._orders]
 
     def _found(self, accuracy: float, nudges: Sequence[Any]) -> list[Any]:
         standing, prior = self._orders, self._model.prior

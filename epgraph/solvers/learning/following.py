@@ -11,7 +11,7 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.sliced.model import SlicedModel, parts_of
-from epgraph.backbones.sliced.separable.score import Scoring, Slopes
+from epgraph.backbones.sliced.separable.score import Effort, Scoring, Slopes
 from epgraph.errors import InferenceError
 from epgraph.graph import FactorGraph
 from epgraph.graph.factor_graph import batched
@@ -35,7 +35,7 @@ class Follower:
         self.problem, self.run, self._backbone = problem, run, run.backbone
         self.coordinates, self.error = problem.parameters.start, 1.0
         self._first, self._uncollected = (run.graph, self._backbone.source), 0
-        self._backbone.spare(True)
+        self._backbone.spare("rough")
         self._sweep(_FIRST_RESIDUAL)
 
     def _graph(self, coordinates: Array) -> FactorGraph:
@@ -67,15 +67,15 @@ class Follower:
         self._sweep(np.inf)
         self._relax(error)
 
-    def catch_up(self) -> None:
+    def catch_up(self, effort: Effort) -> None:
         """Have the next sweep factorise every slice."""
         self.error += _SPARED
-        self._backbone.spare(True)
+        self._backbone.spare(effort)
 
     def settled(self) -> Run:
         """The run, as one of the graph at these coordinates that spares nothing any more."""
         self.run.graph, self.run.backbone.graph_parts = self._graph(self.coordinates), None
-        self._backbone.spare(False)
+        self._backbone.spare("whole")
         return self.run
 
     def _relax(self, error: float) -> None:

@@ -64,9 +64,9 @@ class ScoredSearch:
             self._show(self.steps, remaining)
             is_near = remaining < _NEAR and not self._is_stale(at.coordinates + step)
             if self._is_stale(self._measured_at) and (is_near or remaining < TOLERANCE):
-                at.catch_up()
+                at.catch_up("checked")
                 self._measure(step, remaining)
-                at.catch_up()
+                at.catch_up("close")
             elif remaining > TOLERANCE:
                 self._step(step, remaining)
             else:

@@ -12,9 +12,18 @@ from epgraph.backbones.sliced.model import SlicedModel
 from epgraph.backbones.sliced.separable.belief import SeparableBelief
 from epgraph.backbones.sliced.separable.messages import SeparableMessages
 from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePrecision
-from epgraph.backbones.sliced.separable.score import Draws, Score, Scoring, Slopes, draws_for
+from epgraph.backbones.sliced.separable.score import (
+    Draws,
+    Effort,
+    Score,
+    Scoring,
+    Slopes,
+    draws_for,
+)
 from epgraph.backbones.sliced.separable.solver import SeparableSolver
 
+_SETTLED, _FAR = 0.01, 0.2  # relative changes of an sd; s answers with about a third of them
+_SLICES_A_PAIR = 3  # in the cost of factorising them, beside that of a solve
 _LEEWAY = 0.15  # in the responses during a search; the statics' variances are then good to 2%
 
 
@@ -33,7 +42,7 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.means = Means(self._solver, model.slicing.statics.size)
         self.means.leeway = np.sqrt(self.tol)
         self.source, self.statics = model.source, model.slicing.statics
-        self._sparing, self._is_refining, self._passes = False, False, 0
+        self._sparing, self._is_due, self._drift = False, False, np.inf
 
     @property
     def is_memoryless(self) -> bool:
@@ -45,13 +54,17 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         if "knots" in kept:
             self.messages.restore(kept, pass_messages=False)
         self._known_logdet: float | None = None
+        self._drift = np.inf
         return self.messages.renew()
 
     def _exchange(self, before: Any) -> float:
         self._known_logdet = None
-        sparing, self._passes = self._sparing and self._passes > 0, self._passes + 1
-        # While a search refines the sites after a step, s changes too little to be worth its cost.
-        return self.messages.renew(sparing, same_modes=sparing and self._is_refining)
+        sparing, self._is_due = self._sparing and not self._is_due, False
+        # Measuring s doubles a knot's cost, so it waits until the sds have moved.
+        same_modes = bool(self.groups) and self._drift < (_FAR if self._sparing else _SETTLED)
+        change = self.messages.renew(sparing, same_modes)
+        self._drift = change + same_modes * self._drift
+        return change
 
     def state(self) -> State:
         return super().state() | {k: np.copy(v) for k, v in self.messages.state().items()}
@@ -61,6 +74,9 @@ class SeparableBackbone(SlicesBackbone, Scoring):
             self._known_logdet, error = self._solver.logdet()
             self._probed["evidence_error"] = error / 2
         return self._known_logdet
+
+    def _effort(self) -> int:
+        return self.messages.factorised // _SLICES_A_PAIR
 
     def belief(self) -> SeparableBelief:
         """It shares this backbone's arrays, so it follows any further sweeps."""
@@ -78,14 +94,13 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.model, self.groups = model, [sites.group for sites in model.sites]
         self.messages.precision.prior = model.prior
         self.messages.note_prior()
-        self._is_refining = False
+        self._drift = np.inf
         self.refresh(self.sites)
-        self._is_refining = True
 
-    def spare(self, sparing: bool) -> None:
-        self._sparing, self._passes = sparing, 0
-        self.means.leeway = _LEEWAY if sparing else np.sqrt(self.tol)
-        self.messages.renew_knots(closely=not sparing)
+    def spare(self, effort: Effort) -> None:
+        self._sparing, self._is_due = effort != "whole", effort != "rough"
+        self.means.leeway = _LEEWAY if self._sparing else np.sqrt(self.tol)
+        self.messages.renew_knots(closely=effort in ("close", "whole"))
 
     @cached_property
     def _draws(self) -> Draws:

@@ -14,7 +14,7 @@ holds the sites still: ½ bᵢᵀ J⁻¹ W P⁻¹ bⱼ, where b is the change of
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -37,6 +37,10 @@ _NORM_A_STANDARD_ERROR, _LARGEST_NORM = 2.0, 1.5
 _LARGEST_SHARE = 0.005  # of the draws' own norm, which is small where the data say little
 _FORGOTTEN = 1e-9  # a smaller share of an earlier slice's noise is left out
 _ROUGHLY = 0.02  # the share of their error that the information's solves leave
+
+Effort = Literal["rough", "checked", "close", "whole"]
+"""Sweeps factorise only the knots, and carry their changes to the other slices. If "checked" the
+next sweep factorises all; if "close" the knots are then a final fit's; if "whole", so do all."""
 
 
 class Slopes(NamedTuple):
@@ -62,11 +66,8 @@ class Scoring(ABC):
         """Go on from the present sites, under other numbers."""
 
     @abstractmethod
-    def spare(self, sparing: bool) -> None:
-        """Whether sweeps factorise only some slices, and carry their changes to the others.
-
-        The next one factorises all in any case.
-        """
+    def spare(self, effort: Effort) -> None:
+        """Set how much of the field the sweeps factorise."""
 
     @abstractmethod
     def slopes(
