@@ -15,6 +15,7 @@ from epgraph.numerics.log_concave import WIDEST_SD, log_concave_moments
 from epgraph.numerics.soft_edge import Link, edge_moments
 
 _LEAST_MEAN = 1e-300  # so that a mean of zero has a log
+_POOLED = 2.0  # events: the weight of a pool's rate beside one count
 _LARGEST_LOG_RATE = 300.0  # its square is still finite
 
 
@@ -178,6 +179,15 @@ class Poisson(_Counts):
 
     def first_site(self) -> tuple[Array | float, Array]:
         return self._first_site(self.y)
+
+    def pooled_site(self, pools: Array) -> tuple[Array, Array] | None:
+        """Each count is shrunk toward its pool's rate, and that toward the rate of all."""
+        if self.link != "log" or not self.y.any():
+            return None
+        seen, exposure = (np.bincount(pools, part) for part in (self.y, self.exposure))
+        pooled = (seen + 0.5) / (exposure + 0.5 * exposure.sum() / seen.sum())
+        rates = (self.y + _POOLED) / (self.exposure + _POOLED / pooled[pools])
+        return np.log(rates), rates * self.exposure
 
 
 class NegativeBinomial(_Counts):

@@ -177,6 +177,10 @@ class Likelihood(Integrand):
         """The mean and precision of a rough Gaussian approximation to start from, if any."""
         return None
 
+    def pooled_site(self, pools: Array) -> tuple[Array, Array] | None:
+        """The same, if entries with one number in `pools` are likely to be alike."""
+        return None
+
     def draw_observations(self, x: Array, rng: np.random.Generator) -> Array:
         """New data for each of these values of the view, for `Posterior.predictive`."""
         raise ModelError(f"{self.label} cannot simulate data: write its `draw_observations`")

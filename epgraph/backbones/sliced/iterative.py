@@ -34,9 +34,6 @@ class Preconditioner(Protocol):
 
     noise_shape: tuple[int, int]
 
-    @property
-    def logdet(self) -> float: ...
-
     def solve(self, rhs: Array, out: Array) -> Array: ...
 
     def sample(self, noise: Array) -> Array: ...
@@ -62,11 +59,6 @@ class NodeChains:
             first = precision.coupling_matrix(0) + sparse.diags_array(1 / self._variance[0])
             with suppress(np.linalg.LinAlgError):  # negative sites can do this to a proper J's part
                 self._first = cholesky(first)
-
-    @property
-    def logdet(self) -> float:
-        first = self._first.logdet if self._first else -np.log(self._variance[0]).sum()
-        return float(first - np.log(self._variance[1:]).sum())
 
     def _along(self, recursion: Callable[..., None], *arrays: Array) -> None:
         in_parallel(
@@ -97,13 +89,12 @@ class SliceSweeps:
     """
 
     def __init__(self, precision: SlicedPrecision, pivots: Sequence[Pivot]) -> None:
-        (self._link, self._multiples), self._pivots = precision.links(), pivots
+        self._link, self._pivots = precision.transition.QA, pivots
         self._back, self.noise_shape = sparse.csr_array(self._link.T), precision.shape
-        self.logdet = sum(pivot.logdet for pivot in pivots)
 
     def solve(self, rhs: Array, out: Array) -> Array:
         for t, pivot in enumerate(self._pivots):
-            carried = self._multiples[t - 1] * (self._link @ out[:, t - 1].T) if t else 0.0
+            carried = self._link @ out[:, t - 1].T if t else 0.0
             out[:, t] = pivot.solve(rhs[:, t].T + carried).T
         return self._substitute(out)
 
@@ -113,7 +104,7 @@ class SliceSweeps:
 
     def _substitute(self, x: Array) -> Array:
         for t in range(len(self._pivots) - 2, -1, -1):
-            x[:, t] += self._multiples[t] * self._pivots[t].solve(self._back @ x[:, t + 1].T).T
+            x[:, t] += self._pivots[t].solve(self._back @ x[:, t + 1].T).T
         return x
 
 
@@ -148,8 +139,9 @@ class ConjugateGradients:
     def _cheap_preconditioner(self) -> Preconditioner:
         return NodeChains(self._precision)
 
-    def _prefers_slices_for_draws(self) -> bool:
-        return not self._precision.transition.independent_noise
+    def _prepare_for_draws(self) -> None:
+        if not self._precision.transition.independent_noise and not self._by_slices:
+            self._switch_to_slices()
 
     def improve(
         self, x: Array, rhs: Array, accuracy: float, reduction: float = 0.0, worst: float = np.inf
@@ -159,7 +151,7 @@ class ConjugateGradients:
         The iteration stops when the error's norm under J, which no single error in sds exceeds,
         is down to `accuracy` or has shrunk by the factor `reduction`. That norm grows with the
         number of states, so what is returned is an estimate of the largest single error. The
-        iteration goes on while that is above `worst`.
+        iteration goes on while the preconditioner itself sees an error above `worst`.
         """
         residual = self._precision.multiply(x.reshape(-1, *self._precision.shape))
         np.subtract(rhs, residual, out=residual)
@@ -202,8 +194,9 @@ class ConjugateGradients:
                 self._spectrum = run.ritz_range()
                 lowest = min(lowest, self._spectrum[0])
                 if self._unsolved(run, lowest) <= goal:
-                    met = (error := self._largest_error(run, lowest)) <= worst
-                    reduction *= 1.0 if met else min(worst / error, 0.5)
+                    error = self._largest_error(run, lowest)
+                    met = error * lowest <= worst
+                    reduction *= 1.0 if met else min(worst / (error * lowest), 0.5)
         self.steps += len(run.lengths)
         return (error if met else float(np.sqrt(self._unsolved(run, lowest)))), met or norms[
             -1
@@ -219,8 +212,7 @@ class ConjugateGradients:
         A draw y of the preconditioner P becomes one of J as (P⁻¹J)^(−1/2) y, and the root is a
         Chebyshev polynomial on the spectrum, which is estimated by a solve from a random start.
         """
-        if self._prefers_slices_for_draws() and not self._by_slices:
-            self._switch_to_slices()
+        self._prepare_for_draws()
         probe = np.random.default_rng(0).standard_normal((1, *self.preconditioner.noise_shape))
         self.solve(self._precision.multiply(self.preconditioner.sample(probe))[0], _PROBE_REDUCTION)
         low, high = np.multiply(_WIDENED, self._spectrum)

@@ -17,7 +17,7 @@ from epgraph.backbones.sliced.precision import Indefinite
 from epgraph.structure.state_space import Rows
 
 _REDUCTION = 0.1  # an inner solve need only stay ahead of the sites, which move again next sweep
-_WORST = 1.0  # sds; a mean that is further off gives a cavity that can throw its site far out
+_WORST = 5.0  # sds; a mean that is further off gives a cavity that can throw its site far out
 _ROUNDS = 20  # each gains a digit, so this is more than a float holds
 _CANCELLED = 1e-13  # a Schur complement below this share of its corner is rounding error
 

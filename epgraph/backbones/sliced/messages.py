@@ -34,9 +34,6 @@ LEFT, RIGHT = 0, 1
 class Pivot(Protocol):
     """The factored precision of one slice."""
 
-    @property
-    def logdet(self) -> float: ...
-
     def solve(self, rhs: Array, /) -> Array: ...
 
     def sample(self, noise: Array, /) -> Array: ...
@@ -79,9 +76,9 @@ class Messages(ABC):
     def events(self) -> Counter[str]:
         """How often each kind of slice update and repair has happened."""
 
-    @abstractmethod
     def pivots(self) -> Sequence[Pivot] | None:
         """Factored blocks for `SliceSweeps`, where that is likely to pay."""
+        return None
 
 
 class PairMessages(Messages):

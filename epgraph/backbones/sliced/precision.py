@@ -173,10 +173,6 @@ class SlicedPrecision:
             for given, image in zip(x, y, strict=True):
                 image[:-1] += given[:-1] @ self.transition.spread
 
-    def links(self) -> tuple[sparse.csr_array, Array]:
-        """J's blocks below the diagonal, negated: one matrix, and its multiple for each step."""
-        return self.transition.QA, np.ones(self.shape[0] - 1)
-
 
 @short_row_kernel
 def _multiply(

@@ -8,9 +8,9 @@ import numpy as np
 from epgraph.backbones.base import State
 from epgraph.backbones.sliced.base import SlicesBackbone
 from epgraph.backbones.sliced.means import Means
-from epgraph.backbones.sliced.model import SlicedModel
+from epgraph.backbones.sliced.model import Sites, SlicedModel
 from epgraph.backbones.sliced.separable.belief import SeparableBelief
-from epgraph.backbones.sliced.separable.messages import SeparableMessages
+from epgraph.backbones.sliced.separable.messages import Others, SeparableMessages
 from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePrecision
 from epgraph.backbones.sliced.separable.score import (
     Draws,
@@ -21,9 +21,12 @@ from epgraph.backbones.sliced.separable.score import (
     draws_for,
 )
 from epgraph.backbones.sliced.separable.solver import SeparableSolver
+from epgraph.factors.likelihood import Likelihood
+from epgraph.families import GaussianNatural
 
 _SETTLED, _FAR = 0.01, 0.2  # relative changes of an sd; s answers with about a third of them
 _SLICES_A_PAIR = 3  # in the cost of factorising them, beside that of a solve
+_OTHERS: dict[Effort, Others] = {"rough": "interpolated", "whole": "factorised"}
 _LEEWAY = 0.15  # in the responses during a search; the statics' variances are then good to 2%
 
 
@@ -42,12 +45,27 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.means = Means(self._solver, model.slicing.statics.size)
         self.means.leeway = np.sqrt(self.tol)
         self.source, self.statics = model.source, model.slicing.statics
-        self._sparing, self._is_due, self._drift = False, False, np.inf
+        self._others: Others = "factorised"
+        self._is_due, self._drift = False, np.inf
 
     @property
     def is_memoryless(self) -> bool:
         """Nearly so: what the messages keep from sweep to sweep settles faster than the sites."""
         return True
+
+    def begin(self, sites: list[GaussianNatural] | None = None, state: State | None = None) -> None:
+        self._is_fresh = sites is None and bool(self.groups)
+        super().begin(sites or [self._first_sites(own) for own in self.model.sites], state)
+        self._is_fresh = False
+
+    def _first_sites(self, sites: Sites) -> GaussianNatural:
+        """Pooled over time where they can be: sites at lone events alone make the solves slow."""
+        field, factor = sites.rows.field, sites.group.factor
+        if isinstance(factor, Likelihood) and np.diff(field.indptr).min() > 0:
+            nodes = field.indices[field.indptr[:-1]] % self.model.slicing.shape[1]
+            if guess := factor.pooled_site(nodes):
+                return GaussianNatural(guess[1], guess[0] * guess[1])
+        return sites.group.first_sites()
 
     def _start(self, kept: State) -> float:
         self.messages.mode_variance = None
@@ -55,14 +73,16 @@ class SeparableBackbone(SlicesBackbone, Scoring):
             self.messages.restore(kept, pass_messages=False)
         self._known_logdet: float | None = None
         self._drift = np.inf
-        return self.messages.renew()
+        # The first sites are only a guess, and a sweep follows.
+        return self.messages.renew("interpolated" if self._is_fresh else "factorised")
 
     def _exchange(self, before: Any) -> float:
         self._known_logdet = None
-        sparing, self._is_due = self._sparing and not self._is_due, False
+        others: Others = "factorised" if self._is_due else self._others
+        self._is_due, far = False, _SETTLED if self._others == "factorised" else _FAR
         # Measuring s doubles a knot's cost, so it waits until the sds have moved.
-        same_modes = bool(self.groups) and self._drift < (_FAR if self._sparing else _SETTLED)
-        change = self.messages.renew(sparing, same_modes)
+        same_modes = bool(self.groups) and self._drift < far
+        change = self.messages.renew(others, same_modes)
         self._drift = change + same_modes * self._drift
         return change
 
@@ -98,8 +118,8 @@ class SeparableBackbone(SlicesBackbone, Scoring):
         self.refresh(self.sites)
 
     def spare(self, effort: Effort) -> None:
-        self._sparing, self._is_due = effort != "whole", effort != "rough"
-        self.means.leeway = _LEEWAY if self._sparing else np.sqrt(self.tol)
+        self._others, self._is_due = _OTHERS.get(effort, "carried"), effort != "rough"
+        self.means.leeway = np.sqrt(self.tol) if effort == "whole" else _LEEWAY
         self.messages.renew_knots(closely=effort in ("close", "whole"))
 
     @cached_property

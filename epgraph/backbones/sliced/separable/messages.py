@@ -16,24 +16,24 @@ and so a prior stiffer by that much separates the modes that the messages must t
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from epgraph.arrays import Array
-from epgraph.backbones.sliced.messages import Messages, Pivot
+from epgraph.backbones.sliced.messages import Messages
 from epgraph.backbones.sliced.precision import Indefinite, Indices
 from epgraph.backbones.sliced.separable.model import SeparablePrecision
 from epgraph.backbones.sliced.separable.slices import SlicePattern
 from epgraph.backbones.sliced.separable.time_average import TimeAverage
 from epgraph.compiling.kernels import in_parallel, single_threaded_blas
-from epgraph.limits import memory_budget
 from epgraph.linalg.cholesky import NotPositiveDefinite
 from epgraph.linalg.entries import Entries
 
 Result = TypeVar("Result")
+Others = Literal["factorised", "interpolated", "carried"]
 
 _LEAST_STIFFER = 8.0  # is added to a, so that R still tells something if the field forgets at once
 _LONGEST_STRIDE = 8  # between the slices at which s is measured; its log is interpolated between
@@ -117,10 +117,10 @@ class SeparableMessages(Messages):
         self.last_seen = int(np.flatnonzero(local.any(axis=1)).max(initial=0))
         """Later slices are forecasts, whose covariances follow exactly from this one's."""
 
-    def renew(self, at_knots_only: bool = False, same_modes: bool = False) -> float:
+    def renew(self, others: Others = "factorised", same_modes: bool = False) -> float:
         """Pass the messages and factorise the slices. Returns the largest relative change of an sd.
 
-        With `at_knots_only`, the others follow the knots round them, unless factors join nodes.
+        The `others`, between the knots, are always factorised if some factor joins two nodes.
         With `same_modes`, s stays as it is.
         """
         if self.mode_variance is None:
@@ -134,11 +134,11 @@ class SeparableMessages(Messages):
             np.array(self._each(self._covariance, knots)) if same_modes else self._measure_knots()
         )
         change = np.log(at_knots[:, diagonal] / before)
-        if at_knots_only and self._renewed_with is not None:
-            self._carry_from_knots(at_knots, self._renewed_with)
+        if others == "factorised" or not self.pattern.is_diagonal:
+            between = np.setdiff1d(np.arange(self.last_seen + 1), knots)
+            self._each(lambda t: np.copyto(covariance[t], self._covariance(t)), between)
         else:
-            others = np.setdiff1d(np.arange(self.last_seen + 1), knots)
-            self._each(lambda t: np.copyto(covariance[t], self._covariance(t)), others)
+            self._fill_in(at_knots, self._renewed_with if others == "carried" else None)
         self._renewed_with = self._local.copy() if self.pattern.is_diagonal else None
         covariance[self.knots] = at_knots
         for t in range(self.last_seen + 1, self.pairs + 1):
@@ -147,12 +147,16 @@ class SeparableMessages(Messages):
         self.publish()
         return 0.5 * float(np.abs(change[self.knots <= self.last_seen]).max())
 
-    def _carry_from_knots(self, at_knots: Array, old: Array) -> None:
-        """It is the cavities that change alike, and so none of them can become improper."""
+    def _fill_in(self, at_knots: Array, old: Array | None) -> None:
+        """Interpolate the cavities, so that none becomes improper; or given the `old` local terms,
+        only their change."""
         variance, knots = self.given_lasting, self.knots
-        cavities = np.maximum(1 / variance - old, _NO_SIGNAL / variance)
         renewed = np.maximum(1 / at_knots - self._local[knots], _NO_SIGNAL / at_knots)
-        cavities *= np.exp(self._between_knots(np.log(renewed / cavities[knots])))
+        if old is None:
+            cavities = np.exp(self._between_knots(np.log(renewed)))
+        else:
+            cavities = np.maximum(1 / variance - old, _NO_SIGNAL / variance)
+            cavities *= np.exp(self._between_knots(np.log(renewed / cavities[knots])))
         variance[:] = 1 / np.maximum(cavities + self._local, _NO_SIGNAL * cavities)
 
     def sent_with(self) -> Array:
@@ -244,18 +248,3 @@ class SeparableMessages(Messages):
 
     def events(self) -> Counter[str]:
         return Counter(exact=self.factorised)
-
-    def pivots(self) -> Sequence[Pivot] | None:
-        prior = self.precision.prior
-        multiples = 1 / prior.scales + np.r_[prior.decay**2 / prior.noise, 0.0]
-        size = 8.0 * prior.factor.analysis.size * len(multiples)
-        if prior.lasting is not None or size > memory_budget() / 4:
-            return None
-
-        def given_past(t: int) -> Pivot:
-            return self.pattern.factor(multiples[t], self.forward[t] + self._local[t])
-
-        try:
-            return self._each(given_past, np.arange(len(multiples)))
-        except NotPositiveDefinite:
-            return None

@@ -56,9 +56,6 @@ class SeparablePrecision(SlicedPrecision):
     def _times_uncoupled(self, x: Array, y: Array) -> None:
         self.prior.times(x, y, self.diagonal)
 
-    def links(self) -> tuple[sparse.csr_array, Array]:
-        return self.prior.Q, -self.prior.in_time[1]
-
 
 @dataclass(frozen=True)
 class SeparableModel(SlicedModel):

@@ -39,8 +39,9 @@ _FORGOTTEN = 1e-9  # a smaller share of an earlier slice's noise is left out
 _ROUGHLY = 0.02  # the share of their error that the information's solves leave
 
 Effort = Literal["rough", "checked", "close", "whole"]
-"""Sweeps factorise only the knots, and carry their changes to the other slices. If "checked" the
-next sweep factorises all; if "close" the knots are then a final fit's; if "whole", so do all."""
+"""If "rough", sweeps factorise only the knots. If "checked", the next factorises all slices, and
+later ones carry the knots' changes to the rest. "close" is the same, with a final fit's knots.
+If "whole", every sweep factorises all."""
 
 
 class Slopes(NamedTuple):

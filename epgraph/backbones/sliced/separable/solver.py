@@ -24,7 +24,7 @@ _PROBED_STATES, _FEWEST_PROBES, _MOST_PROBES = 2**18, 2, 64
 
 
 class SeparableSolver(ConjugateGradients):
-    """By modes in time; or by slices, where the sites change too much from step to step."""
+    """By the modes in time, and never by slices."""
 
     messages: SeparableMessages
 
@@ -34,14 +34,17 @@ class SeparableSolver(ConjugateGradients):
 
     def refresh(self) -> None:
         """The preconditioner stays until the variances have moved."""
-        if self._preconditioner is not None and not self._by_slices:
+        if self._preconditioner is not None:
             moves = np.log(self.messages.variance[_WATCHED] / self._built_for)
             if np.abs(moves).max() < _STALE:
                 return
         super().refresh()
 
-    def _prefers_slices_for_draws(self) -> bool:
-        return False
+    def _switch_to_slices(self) -> None:
+        """Their factors would take more memory than all else, for a gain only at short memories."""
+
+    def _prepare_for_draws(self) -> None:
+        """The modes serve for draws too."""
 
     def _is_solved_already(self, norm: float, accuracy: float) -> bool:
         return _TYPICAL * norm <= accuracy**2
@@ -62,8 +65,7 @@ class SeparableSolver(ConjugateGradients):
         precision = self.messages.precision
         if precision.shape[0] == 2 and precision.prior.lasting is None:
             return cholesky(self.messages.pair_matrix(0)).logdet, 0.0
-        super().refresh()
-        close = self.preconditioner
+        close = TimeModes(self.messages)
         count = int(
             np.clip(_PROBED_STATES // precision.diagonal.size, _FEWEST_PROBES, _MOST_PROBES)
         )
