@@ -58,7 +58,7 @@ class ScoredSearch:
 
     def run(self) -> Optimum[Evidence]:
         at = self._at
-        self._look(0.5, informed=True)
+        self._look(1.0, informed=True)
         while self.steps < _MOST_STEPS:
             step, remaining = self._newton()
             self._show(self.steps, remaining)

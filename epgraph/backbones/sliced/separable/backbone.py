@@ -10,7 +10,13 @@ from epgraph.backbones.sliced.base import SlicesBackbone
 from epgraph.backbones.sliced.means import Means
 from epgraph.backbones.sliced.model import Sites, SlicedModel
 from epgraph.backbones.sliced.separable.belief import SeparableBelief
-from epgraph.backbones.sliced.separable.messages import Others, SeparableMessages
+from epgraph.backbones.sliced.separable.messages import (
+    CLOSE,
+    ROUGH,
+    SPARING,
+    Others,
+    SeparableMessages,
+)
 from epgraph.backbones.sliced.separable.model import SeparableModel, SeparablePrecision
 from epgraph.backbones.sliced.separable.score import (
     Draws,
@@ -120,7 +126,7 @@ class SeparableBackbone(SlicesBackbone, Scoring):
     def spare(self, effort: Effort) -> None:
         self._others, self._is_due = _OTHERS.get(effort, "carried"), effort != "rough"
         self.means.leeway = np.sqrt(self.tol) if effort == "whole" else _LEEWAY
-        self.messages.renew_knots(closely=effort in ("close", "whole"))
+        self.messages.renew_knots({"rough": ROUGH, "checked": SPARING}.get(effort, CLOSE))
 
     @cached_property
     def _draws(self) -> Draws:

@@ -36,7 +36,9 @@ Result = TypeVar("Result")
 Others = Literal["factorised", "interpolated", "carried"]
 
 _LEAST_STIFFER = 8.0  # is added to a, so that R still tells something if the field forgets at once
-_LONGEST_STRIDE = 8  # between the slices at which s is measured; its log is interpolated between
+Spacing = tuple[float, int]
+CLOSE, SPARING, ROUGH = (0.2, 8), (0.5, 8), (0.5, 20)
+"""Between the knots, at which s is measured: a share of the field's memory, and the most slices."""
 _WIDEST = 4.0  # times the variance of the smoothest mode: the most that s can be
 _NO_SIGNAL = 1e-9  # a smaller z is rounding
 _THREADED_FROM = 300  # nodes: smaller slices spend their time in Python, which threads do not share
@@ -57,17 +59,18 @@ class SeparableMessages(Messages):
         )
         self.given_lasting = np.ones(self.forward.shape)
         """Each slice's covariance on `entries`, were the lasting field known."""
-        self.knots = self._knots(closely=True)
+        self.knots = self._knots(CLOSE)
         self.mode_variance: Array | None = None
         self._renewed_with: Array | None = None
         self.factorised = 0
         self.note_prior()
 
-    def _knots(self, closely: bool) -> Indices:
-        """A fifth of the field's memory apart, or else half; and closer near the ends."""
+    def _knots(self, spacing: Spacing) -> Indices:
+        """Closer near the ends, where the message from one side is still building up."""
         prior, last = self.precision.prior, self.pairs
         memory = 2 * np.median(prior.scales[1:] / prior.noise)
-        stride = int(np.clip(round(memory / (5 if closely else 2)), 1, _LONGEST_STRIDE))
+        share, most = spacing
+        stride = int(np.clip(round(share * memory), 1, most))
         even = np.linspace(0, last, -(-last // stride) + 1).round().astype(np.int64)
         return np.unique(np.r_[even, 1, last - 1])
 
@@ -80,9 +83,9 @@ class SeparableMessages(Messages):
         smoothest = prior.factor.solve(np.ones(self.entries.n))
         self._widest = _WIDEST * np.maximum(smoothest, self._prior_variance)
 
-    def renew_knots(self, closely: bool) -> None:
+    def renew_knots(self, spacing: Spacing) -> None:
         """Fit the knots to the prior's present memory."""
-        knots = self._knots(closely)
+        knots = self._knots(spacing)
         if self.mode_variance is not None:
             self.mode_variance = np.exp(self._between_knots(np.log(self.mode_variance))[knots])
             self._sent_with = self.mode_variance

@@ -26,6 +26,7 @@ from epgraph.backbones.sliced.base import SlicesBackbone
 from epgraph.backbones.sliced.model import Sites, SlicedModel, Term
 from epgraph.backbones.sliced.separable.model import SeparableModel
 from epgraph.backbones.sliced.separable.prior import SeparablePrior
+from epgraph.compiling.kernels import chunks
 from epgraph.graph import Layout
 from epgraph.linalg.vectors import dot
 from epgraph.structure.state_space import Rows
@@ -35,8 +36,9 @@ _DRAWS, _AT_STATES, _FALL, _FEWEST_DRAWS, _MOST_DRAWS = 8, 30_000, 0.3, 2, 32
 _NORM_A_STANDARD_ERROR, _LARGEST_NORM = 2.0, 1.5
 """Of a solve's error: what moves the gradient by under a standard error, and stays first-order."""
 _LARGEST_SHARE = 0.005  # of the draws' own norm, which is small where the data say little
+_STATES_AT_ONCE = 2**22  # in the draws of one solve, which needs five arrays of that size
 _FORGOTTEN = 1e-9  # a smaller share of an earlier slice's noise is left out
-_ROUGHLY = 0.02  # the share of their error that the information's solves leave
+_ROUGHLY = 0.05  # the share of their error that the information's solves leave
 
 Effort = Literal["rough", "checked", "close", "whole"]
 """If "rough", sweeps factorise only the knots. If "checked", the next factorises all slices, and
@@ -110,22 +112,21 @@ class Draws:
                     past[t] * self._signs(k, t) for t in np.flatnonzero(abs(past) > _FORGOTTEN)
                 )
             draws[k] = model.prior.sample(noise)
-        rhs = precision.times_local(draws)
-        allowed = min(
-            allowed_error(accuracy, len(rhs)), _LARGEST_SHARE * abs(dot(draws, rhs)) ** 0.5
-        )
-        if pushes is not None:
-            rhs[:, [0, -1]] += pushes
-        self.backbone.means.solver.improve(self.explained, rhs, allowed)
-        rhs -= precision.multiply(self.explained)
-        stacks = zip(draws, self.explained, rhs, strict=True)
-        self.unsolved = np.array([dot(z - g, residual) for z, g, residual in stacks])
+        for part in chunks(len(draws), max(_STATES_AT_ONCE // draws[0].size, 1)):
+            z, g = draws[part], self.explained[part]
+            rhs = precision.times_local(z)
+            allowed = min(allowed_error(accuracy, len(z)), _LARGEST_SHARE * abs(dot(z, rhs)) ** 0.5)
+            if pushes is not None:
+                rhs[:, [0, -1]] += pushes[part]
+            self.backbone.means.solver.improve(g, rhs, allowed)
+            rhs -= precision.multiply(g)
+            self.unsolved[part] = list(map(dot, z - g, rhs))
         return draws
 
 
 def allowed_error(accuracy: float, draws: int) -> float:
     """The norm under J of the error in all draws together, for a gradient of this `accuracy`."""
-    return min(_NORM_A_STANDARD_ERROR * accuracy, _LARGEST_NORM) * np.sqrt(draws)
+    return min(_NORM_A_STANDARD_ERROR * accuracy, _LARGEST_NORM + accuracy / 2) * np.sqrt(draws)
 
 
 class Score:

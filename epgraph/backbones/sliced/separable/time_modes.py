@@ -55,30 +55,34 @@ class TimeModes:
 
         with single_threaded_blas():
             factors, variances = map(list, zip(*in_parallel(factorise, middles), strict=True))
-        self.logdet = sum(band.sum() * f.logdet for band, f in zip(bands, factors, strict=True))
+        self._logdet = sum(band.sum() * f.logdet for band, f in zip(bands, factors, strict=True))
         if self._has_lasting:
             self._joint, self._scales[0] = average.posteriors[0], np.sqrt(length)
-            self.logdet += (
+            self._logdet += (
                 self._joint.log_det
                 - self._joint.of_precision(self._joint.precision[n:, n:]).log_det
             )
             bands.append(self._band < 0)
             variances.append(self._joint.selected_inverse.diagonal()[:n])
         squares = np.full((1, length), 1 / length) if self._vectors is None else self._vectors**2
-        own = (
-            (squares * self._scales**2)
-            @ np.transpose(bands)
-            @ variances
-            / self._roots[:, None] ** 2
-        )
+        own = (squares * self._scales**2) @ np.transpose(bands) @ variances
+        weights = self._roots[:, None] ** 2
         stiffest = prior.Q.diagonal().max() * prior.in_time[0].max()
         softest = np.abs(prior.Q.sum()) / n * np.abs(prior.row_sums.mean())
         self._dtype = np.float32 if stiffest < _SINGLE_UP_TO * softest else np.float64
-        self._by_state = (messages.variance / own) ** _POWER / self._roots[:, None]
-        self.logdet -= 2 * (np.log(self._by_state).sum() + n * np.log(self._scales).sum())
+        # In place, since this is as large as the field.
+        np.divide(messages.variance, own, out=own)
+        scales = np.multiply(own, weights, dtype=self._dtype)
+        self._by_state = np.power(scales, _POWER, out=scales)
+        self._by_state /= self._roots[:, None]
         self._factors, self._basis = PackedFactors(factors, self._dtype), None
         if self._vectors is not None:
             self._basis = (self._vectors * self._scales).astype(self._dtype)
+
+    @property
+    def logdet(self) -> float:
+        n, scaled = self._by_state.shape[1], np.log(self._by_state, dtype=float).sum()
+        return float(self._logdet - 2 * (scaled + n * np.log(self._scales).sum()))
 
     def _eigenvectors(self) -> tuple[Array, Array | None]:
         diagonal, beside = self._prior.in_time
