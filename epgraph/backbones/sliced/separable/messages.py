@@ -29,6 +29,7 @@ from epgraph.backbones.sliced.separable.model import SeparablePrecision
 from epgraph.backbones.sliced.separable.slices import SlicePattern
 from epgraph.backbones.sliced.separable.time_average import TimeAverage
 from epgraph.compiling.kernels import in_parallel, single_threaded_blas
+from epgraph.limits import require_memory
 from epgraph.linalg.cholesky import NotPositiveDefinite
 from epgraph.linalg.entries import Entries
 
@@ -40,6 +41,7 @@ Spacing = tuple[float, int]
 CLOSE, SPARING, ROUGH = (0.2, 8), (0.5, 8), (0.5, 20)
 """Between the knots, at which s is measured: a share of the field's memory, and the most slices."""
 _WIDEST = 4.0  # times the variance of the smoothest mode: the most that s can be
+_BYTES_AN_ENTRY = 48.0  # both messages, the local terms, the covariance, and copies
 _NO_SIGNAL = 1e-9  # a smaller z is rounding
 _THREADED_FROM = 300  # nodes: smaller slices spend their time in Python, which threads do not share
 
@@ -50,8 +52,14 @@ class SeparableMessages(Messages):
     precision: SeparablePrecision
 
     def __init__(self, precision: SeparablePrecision, entries: Entries | None = None) -> None:
-        n = precision.shape[1]
-        super().__init__(precision, entries or Entries(n, precision.rows, precision.columns))
+        length, n = precision.shape
+        entries = entries or Entries(n, precision.rows, precision.columns)
+        require_memory(
+            _BYTES_AN_ENTRY * length * len(entries),
+            f"passing separable messages on {len(entries):,} pairs of nodes that factors join",
+            'use views that touch fewer states, or messages="chordal"',
+        )
+        super().__init__(precision, entries)
         self.pattern = SlicePattern(precision.prior.Q, self.entries)
         self._coupled = (
             precision.keys // n**2,

@@ -71,8 +71,8 @@ class TimeModes:
         softest = np.abs(prior.Q.sum()) / n * np.abs(prior.row_sums.mean())
         self._dtype = np.float32 if stiffest < _SINGLE_UP_TO * softest else np.float64
         # In place, since this is as large as the field.
-        np.divide(messages.variance, own, out=own)
-        scales = np.multiply(own, weights, dtype=self._dtype)
+        scales = np.divide(messages.variance, own, dtype=self._dtype)
+        scales *= weights
         self._by_state = np.power(scales, _POWER, out=scales)
         self._by_state /= self._roots[:, None]
         self._factors, self._basis = PackedFactors(factors, self._dtype), None
