@@ -123,6 +123,7 @@ class Run:
                 self.residuals.append(residual)
                 self.converged = residual < tol
                 if self.converged:
+                    self.loop.control.history = []  # the evidence and the checks need its memory
                     break
                 if self.loop.power != power:  # the earlier states answer another question
                     best, best_residual, power = None, np.inf, self.loop.power

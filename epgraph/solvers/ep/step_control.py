@@ -184,7 +184,9 @@ class StepControl:
         def in_sds(changes: Iterable[tuple[Array, ...]]) -> Array:
             return np.concatenate(list(map(_standardised, proposals, changes)))
 
-        updates = np.array([in_sds(update for _, update in row) for row in self.history])
+        updates = np.empty((len(self.history), size))
+        for row, out in zip(self.history, updates, strict=True):
+            out[:] = in_sds(update for _, update in row)
         weights = anderson_weights(updates)
 
         def mix(piece: int, field: int) -> GaussianNatural:

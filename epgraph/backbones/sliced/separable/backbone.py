@@ -126,6 +126,8 @@ class SeparableBackbone(SlicesBackbone, Scoring):
     def spare(self, effort: Effort) -> None:
         self._others, self._is_due = _OTHERS.get(effort, "carried"), effort != "rough"
         self.means.leeway = np.sqrt(self.tol) if effort == "whole" else _LEEWAY
+        if effort == "whole":  # the search is over
+            vars(self).pop("_draws", None)
         self.messages.renew_knots({"rough": ROUGH, "checked": SPARING}.get(effort, CLOSE))
 
     @cached_property
