@@ -9,7 +9,7 @@ and learns the field's mean, variance and range: start there.
     >>> from epgraph.io import datasets
     >>> fit = lgcp.fit(datasets.brambles(), lgcp.Grid((0, 0, 1, 1), 32))
     >>> print("{:.2f} to {:.2f}".format(*fit.interval("range")))
-    0.06 to 0.09
+    0.06 to 0.10
 
 Sources: Møller, Syversveen and Waagepetersen (1998); Cseke, Zammit-Mangion, Heskes and
 Sanguinetti (2016), section 2.

@@ -69,7 +69,7 @@ def _fit(
     console: Console, survey: Survey, space: Space | Window, solver: EP, parts: dict[str, Any]
 ) -> ProcessFit:
     warnings.filterwarnings("ignore", ".* events used")  # said below, with the file's own rows
-    in_time = {"times": survey.times, "step": survey.step, "season": survey.season}
+    in_time: dict[str, Any] = {"times": survey.times, "step": survey.step, "season": survey.season}
     fit = lgcp.fit(survey.xy, space, survey.covariates, solver=solver, **in_time | parts)
     console.note(_describe(fit.graph))
     if survey.step is None:

@@ -187,10 +187,9 @@ class Intensity:
 
     def _solver(self) -> EP:
         """A solver that passes the kind of messages with which the graph was fitted."""
-        diagnostics = self._by_ep.posterior.diagnostics
-        if _needs_refits(self._graph) and diagnostics.backbone == "sparse":
-            return EP(backbone="sparse")
-        messages = diagnostics.details.get("messages")
+        messages = self._by_ep.posterior.diagnostics.details.get("messages")
+        if messages is None and _needs_refits(self._graph):
+            return EP(backbone="sparse")  # No messages passed: the record was solved whole.
         return EP(messages=messages if messages in MESSAGES else "auto")
 
     def _warn_of_heavy_tails(self) -> None:

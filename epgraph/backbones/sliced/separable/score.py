@@ -109,7 +109,8 @@ class Draws:
             noise = np.array([self._signs(k, t) for t in (*steps, -1)])
             if past is not None:
                 noise[0] = sum(
-                    past[t] * self._signs(k, t) for t in np.flatnonzero(abs(past) > _FORGOTTEN)
+                    past[t] * self._signs(k, t)
+                    for t in np.flatnonzero(abs(past) > _FORGOTTEN).tolist()
                 )
             draws[k] = model.prior.sample(noise)
         for part in chunks(len(draws), max(_STATES_AT_ONCE // draws[0].size, 1)):

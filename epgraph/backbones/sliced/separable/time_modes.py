@@ -112,7 +112,7 @@ class TimeModes:
             if as_it_is:
                 part[:] = x[:, :, nodes]
             else:
-                _copy_scaled(x, nodes.start, self._by_state, nodes.start, part, 0, part.shape[-1])
+                _copy_scaled(x, nodes.start, self._by_state, nodes.start, part, 0, part.shape[2])
             if basis is None:
                 cosines = fft.dct(part.swapaxes(1, 2), norm="ortho")
                 modes[:, nodes] = cosines if as_it_is else cosines * self._scales
