@@ -108,11 +108,11 @@ class TimeModes:
             basis = self._vectors.astype(self._dtype)
 
         def transform(nodes: slice) -> None:
-            part = np.empty(x[:, :, nodes].shape, self._dtype)
+            part: Array = np.empty(x[:, :, nodes].shape, self._dtype)
             if as_it_is:
                 part[:] = x[:, :, nodes]
             else:
-                _copy_scaled(x, nodes.start, self._by_state, nodes.start, part, 0, part.shape[2])
+                _copy_scaled(x, nodes.start, self._by_state, nodes.start, part, 0, part.shape[-1])
             if basis is None:
                 cosines = fft.dct(part.swapaxes(1, 2), norm="ortho")
                 modes[:, nodes] = cosines if as_it_is else cosines * self._scales
