@@ -36,7 +36,7 @@ def made_likelihood(
         return DeferredCall(Call(kind, args, kwargs, culprit=refusal.culprit))
     if not others and not _is_symbolic(likelihood):
         return likelihood
-    factor = _settled(likelihood)
+    factor = settled(likelihood)
     if holds(factor.variables, others) and not unknowns_in([*likelihood._settings().values()]):
         return factor
     return DeferredCall(Call(kind, args, kwargs))  # it keeps an unknown outside its data
@@ -60,7 +60,7 @@ def conditioned_likelihood(likelihood: Likelihood, values: Mapping[str, Any]) ->
                 missing = ~observed_entries(likelihood)
                 require(missing | ~np.isnan(datum), datum, f"{new.label}: {name} must be a number")
     new._take_in_constant_views()
-    return _settled(new)
+    return settled(new)
 
 
 def _is_symbolic(likelihood: Likelihood) -> bool:
@@ -69,7 +69,8 @@ def _is_symbolic(likelihood: Likelihood) -> bool:
     )
 
 
-def _settled(likelihood: Likelihood) -> Factor:
+def settled(likelihood: Likelihood) -> Factor:
+    """The factor that stands for a likelihood whose constructor has run."""
     if _is_symbolic(likelihood):
         return DeferredLikelihood(likelihood)
     if likelihood.variables and not all(view.variables for view in likelihood.views):

@@ -7,6 +7,7 @@ from epgraph.factors.potential import WholeFactor
 from epgraph.graph import Factor
 from epgraph.sites.base import GaussianSites
 from epgraph.sites.scalar import ScalarSites
+from epgraph.sites.softmax import SoftmaxSites
 from epgraph.sites.vector import ClosedFormSites, DelegatedSites, VectorSites
 
 _WIDEST_WHOLE = 6  # numbers; beyond it cubature is rough, and must be asked for by a JointPotential
@@ -16,6 +17,8 @@ def gaussian_sites(batch: Factor) -> GaussianSites:
     """The Gaussian sites that stand in for a batch of factors on real variables."""
     if shards := batch.as_shards():
         return DelegatedSites(batch, shards)
+    if against_observed := getattr(batch, "against_observed", None):
+        return SoftmaxSites(against_observed())
     integrand = as_integrand(batch)
     if isinstance(integrand, Likelihood):
         return ScalarSites(integrand) if len(batch.views) == 1 else VectorSites(integrand)
