@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from epgraph.factors import forms
     from epgraph.factors.diffusion import ProcessLaw
     from epgraph.factors.noise import GaussianTerm
+    from epgraph.factors.partly_affine import PartlyAffine
     from epgraph.factors.path_loss import PathLoss
     from epgraph.factors.stationary_field import StationaryField
     from epgraph.factors.transition import Transition
@@ -192,6 +193,10 @@ class Factor(metaclass=_FactorType):
 
     def as_scaled_noise(self) -> forms.ScaledNoise | None:
         """A flat batch as Gaussian noise whose precision is any function of one other view."""
+        return None
+
+    def as_partly_affine(self) -> PartlyAffine | None:
+        """A flat batch as a likelihood on a function that is affine in all its views but one."""
         return None
 
     def as_conjugate(self) -> forms.Conjugate | None:
