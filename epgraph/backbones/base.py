@@ -5,7 +5,7 @@ and gives the marginal of whatever each site touches. It never looks at a site's
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
@@ -81,6 +81,10 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
     def is_memoryless(self) -> bool:
         """Whether the sites alone decide the marginals, with no iteration of its own."""
         return self.starts_with_marginals and not self.residual
+
+    def start_from(self, given: Mapping[str, Array]) -> bool:
+        """Begin at the user's values of some variables; or return False, to leave it to `move_to`."""
+        return False
 
     def move_to(self, point: dict[str, Array], hold: float) -> None:
         """Pin the sites' views to their values at `point`, which has every variable.

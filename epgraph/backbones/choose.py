@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,9 +26,11 @@ from epgraph.backbones.sliced.separable.model import NotSeparable
 from epgraph.errors import ModelError
 from epgraph.factors.transition import Transition
 from epgraph.graph import FactorGraph
+from epgraph.structure.labels import NotSummable
 from epgraph.structure.parameters import Scales
 from epgraph.structure.parts import Parts
 from epgraph.structure.state_space import NotAStateSpace, StateSpace, on_one_clock
+from epgraph.structure.variational import is_all_labels, variational_factors
 
 GAUSSIAN_BACKBONES = ("dense", "sparse", "chain")
 _SMALL = 64  # numbers, or states in a step: up to here dense algebra beats any bookkeeping
@@ -37,11 +40,36 @@ _LONG_ROWS = 8  # so many can be rank-one terms of a sparse matrix, at a solve e
 
 def choose_backbone(graph: FactorGraph, options: Options) -> Backbone:
     """The backbone for a graph, with a warning for each option that it has no use for."""
-    parts = Parts.of(graph)
-    backbone = assemble(parts, options)
-    backbone.graph_parts = parts
+    if not (backbone := _variational(graph, options)):
+        parts = Parts.of(graph)
+        backbone = assemble(parts, options)
+        backbone.graph_parts = parts
     options.warn_of_unused()
     return backbone
+
+
+def _variational(graph: FactorGraph, options: Options) -> Backbone | None:
+    """It takes its factors before they are batched, which would spell out every choice."""
+    only_labels = is_all_labels(graph)
+    factors = graph.factors if only_labels else variational_factors(graph)
+    if not factors or options.expansion or options.mean_field:
+        return None
+    from epgraph.backbones.wrappers.variational.backbone import VariationalBackbone
+
+    def inner(parts: Parts, families: dict[str, Any]) -> Backbone:
+        own = families | dict(options.families or {})
+        return assemble(parts, replace(options, families=own, in_one_piece=True, messages="auto"))
+
+    try:
+        return VariationalBackbone(graph, factors, inner, options.tol)
+    except NotSummable as failure:
+        if only_labels:
+            return None
+        raise NotSummable(
+            f"{failure}, so the labels cannot be summed out, and the unknowns that they choose "
+            "among are too many to integrate: let each entry depend on one label, and join labels "
+            "only in chains and trees"
+        ) from None
 
 
 def assemble(parts: Parts, options: Options) -> Backbone:

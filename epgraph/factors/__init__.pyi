@@ -1,10 +1,13 @@
 from .beta import Beta as Beta
 from .binomial import Bernoulli as Bernoulli
 from .binomial import Binomial as Binomial
+from .categorical import Categorical as Categorical
 from .counts import NegativeBinomial as NegativeBinomial
 from .counts import Poisson as Poisson
 from .diffusion import Diffusion as Diffusion
+from .dirichlet import Dirichlet as Dirichlet
 from .gamma import Gamma as Gamma
+from .gate import Gate as Gate
 from .inner_product import InnerProduct as InnerProduct
 from .interval import Interval as Interval
 from .laplace import Laplace as Laplace
@@ -27,4 +30,6 @@ from .stationary_field import StationaryField as StationaryField
 from .student_t import StudentT as StudentT
 from .table import Table as Table
 from .weibull import Weibull as Weibull
+from .wishart import InverseWishart as InverseWishart
+from .wishart import Wishart as Wishart
 from .zero_inflated import ZeroInflated as ZeroInflated

@@ -8,8 +8,11 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Values, as_float, dense, require_count
 from epgraph.errors import ModelError
+from epgraph.factors.gaussian_rows import gaussian_rows, suits_rows
 from epgraph.factors.likelihood import require_views
+from epgraph.factors.members import Members
 from epgraph.factors.noise import GaussianTerm, Noise
+from epgraph.factors.normal import Normal
 from epgraph.factors.unknown_noise import as_multiple, traced_log_density, value_of
 from epgraph.graph import Expression, Factor, View
 from epgraph.graph.deferred import Call
@@ -54,7 +57,9 @@ class _Correlated(Factor):
             return None
         x, mean = value_of(call, "view", values), value_of(call, "mean", values, 0.0)
         residual = x - (mean.reshape(x.shape) if mean.size == x.size else mean)
-        matrix: Any = call.arguments.get("cov", call.arguments.get("precision"))
+        matrix: Any = call.arguments.get(
+            "precision" if call.arguments.get("cov") is None else "cov"
+        )
         shape = matrix.shape if isinstance(matrix, Unknown) else np.shape(matrix)
         size = residual.shape[-1] if shape[:1] == residual.shape[-1:] != () else residual.size
         rank = call.arguments.get("rank")
@@ -87,16 +92,65 @@ class _Correlated(Factor):
 class MultivariateNormal(_Correlated):
     """N(view; mean, cov). `cov` may be singular, which confines the view to a subspace.
 
-    `mean` may be a view. Entries where it is NaN are not observed. If `cov` fits the last axis
-    of a view or a mean with several rows, each row is an independent draw.
+    Give `cov` or `precision`. `mean` may be a view. Entries where it is NaN are not observed. If
+    the matrix fits the last axis of a view or a mean with several rows, each row is an independent
+    draw, and may have a matrix of its own, as in `precision=Lambda[z]`.
     """
 
-    def __init__(self, view: View, mean: Any, cov: Any) -> None:
-        size = self._attach(view, mean, cov)
-        self.noise = Noise(f"{self.label}: cov", size, cov=cov)
+    @classmethod
+    def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
+        given = dict(zip(("view", "mean", "cov"), args, strict=False)) | kwargs
+        matrices = [given[name] for name in ("cov", "precision") if given.get(name) is not None]
+        if cls is MultivariateNormal and len(matrices) == 1 and {"view", "mean"} <= given.keys():
+            view, mean, matrix = given["view"], given["mean"], matrices[0]
+            is_precision = given.get("cov") is None
+            if suits_rows(view, mean, matrix):
+                if rows := gaussian_rows(cls, view, mean, matrix, is_precision):
+                    return rows
+            elif any(variable.is_discrete for variable in variables_in([view, mean, matrix])):
+                matrix = matrix if isinstance(matrix, Unknown) else np.asarray(matrix, float)
+                return Normal(view, mean, precision=matrix if is_precision else 1 / matrix)
+        return super()._made(args, kwargs)
+
+    def __init__(self, view: View, mean: Any, cov: Any = None, *, precision: Any = None) -> None:
+        if (cov is None) == (precision is None):
+            raise ModelError("MultivariateNormal takes exactly one of cov and precision=")
+        name, matrix = ("cov", cov) if precision is None else ("precision", precision)
+        if isinstance(matrix, Unknown):
+            matrix._refuse()
+        if np.ndim(matrix) > 2:
+            self._take_one_for_each_row(view, mean, matrix, name)
+            return
+        size = self._attach(view, mean, matrix)
+        self.noise = Noise(f"{self.label}: {name}", size, **{name: matrix})
+        if precision is not None and np.isnan(self.mean).any():
+            self.noise = Noise(self.noise.what, size, cov=self.noise.root @ self.noise.root.T)
         observed = ~np.isnan(self.mean).reshape(-1, size)
         if not observed.all():
             self._keep(observed)
+
+    def _take_one_for_each_row(self, view: View, mean: Any, matrices: Any, name: str) -> None:
+        require_views(self, (view,))
+        factor = gaussian_rows(type(self), view, mean, matrices, name == "precision")
+        rows: Any = factor and factor.as_members()
+        whiteners = rows.whiteners(rows.matrix.table)[rows.matrix.base]
+        places = np.arange(len(whiteners) + 1)
+        precision = sp.bsr_array((whiteners.mT @ whiteners, places[:-1], places)).tocsr()
+        self.views, self.mean = (rows.centre.table[rows.centre.base].ravel(),), rows.y.ravel()
+        self.noise = Noise(f"{self.label}: {name}", rows.y.size, precision=precision)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its independent draws."""
+        return self.views[0].shape[:-1] if self.count > 1 else ()
+
+    def as_members(self) -> Members | None:
+        noise = self.noise
+        if noise.is_singular or not self.count or sp.issparse(noise.given):
+            return None
+        rows = self.views[0].reshape(-1, noise.size), self.mean.reshape(-1, noise.size)
+        factor = gaussian_rows(type(self), *rows, noise.sparse_precision(), True)
+        return factor and factor.as_members()
 
     def _keep(self, observed: Array) -> None:
         """A Gaussian's marginal is the block of its covariance."""

@@ -1,5 +1,6 @@
 from .beta import Beta as Beta
 from .categorical import Categorical as Categorical
+from .dirichlet import Dirichlet as Dirichlet
 from .family import Family as Family
 from .family import Parameters as Parameters
 from .gamma import Gamma as Gamma
@@ -8,3 +9,4 @@ from .gaussian import GaussianMoments as GaussianMoments
 from .gaussian import GaussianNatural as GaussianNatural
 from .gaussian import MultivariateGaussian as MultivariateGaussian
 from .scalar import ScalarFamily as ScalarFamily
+from .wishart import Wishart as Wishart

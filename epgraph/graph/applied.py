@@ -96,7 +96,7 @@ class Applied(Expression):
 
 def is_applied(item: Any) -> bool:
     """Whether it is, or is made from, a result of `apply`."""
-    inside = item.operands if isinstance(item, Expression) else ()
+    inside = item.sources if isinstance(item, Expression) else ()
     return isinstance(item, Applied) or any(map(is_applied, inside))
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from epgraph.arrays import Array, Matrix, as_float, as_matrix, dense, namespace
 from epgraph.errors import ModelError
@@ -89,6 +90,11 @@ class Expression(Unknown):
         own = isinstance(self, Linear) or getattr(self.function, "__name__", "") in _PLAIN
         return own and all(o.is_plain for o in self.operands if isinstance(o, Expression))
 
+    @property
+    def sources(self) -> tuple[Any, ...]:
+        """What it was made from."""
+        return self.operands
+
     def as_multiple(self) -> tuple[Unknown, Matrix] | None:
         """The number and the matrix, if this is an unknown number times a known sparse matrix."""
         return None
@@ -96,6 +102,9 @@ class Expression(Unknown):
 
 class Linear(Expression):
     """A function that is linear in all its operands together, and so takes views too."""
+
+    is_product = False
+    """Whether it is only linear in each of them."""
 
     def __init__(
         self, function: Callable[..., Any], operands: Sequence[Any], shape: tuple[int, ...]
@@ -106,14 +115,42 @@ class Linear(Expression):
     def needs(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
         return _needs_of_sum(self.operands, fixed)
 
+    @property
+    def picks(self) -> Array | None:
+        """The flat positions in its one operand, if it does no more than pick entries."""
+        function: Any = self.function
+        return function.args[0] if getattr(function, "func", None) is _entries else None
+
     def _at_each(self, points: Assignment) -> Any:
-        if getattr(self.function, "func", None) is not _entries:
+        if self.picks is None:
             return super()._at_each(points)
         values = self.operands[0].at_each(points)
-        return values.reshape(len(values), -1)[:, self.function.args[0]]  # type: ignore[attr-defined]
+        return values.reshape(len(values), -1)[:, self.picks]
+
+
+class Sum(Linear):
+    """Of one operand, over some `axes`."""
+
+    def __init__(self, operand: Unknown, axis: Any, keepdims: bool) -> None:
+        self.axes = normalize_axis_tuple(
+            range(operand.ndim) if axis is None else axis, operand.ndim
+        )
+        sizes = enumerate(operand.shape)
+        shape = tuple(
+            1 if k in self.axes else n for k, n in sizes if keepdims or k not in self.axes
+        )
+        super().__init__(
+            operator.methodcaller("sum", axis=axis, keepdims=keepdims), (operand,), shape
+        )
+
+    def _at_each(self, points: Assignment) -> Any:
+        sums = self.operands[0].at_each(points).sum(axis=tuple(1 + axis for axis in self.axes))
+        return sums.reshape(-1, *self.shape)
 
 
 class _MatrixProduct(Linear):
+    is_product = True
+
     def needs(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
         return _needs_of_product(self.operands, fixed)
 
@@ -186,9 +223,12 @@ class Entrywise(Expression):
 def entrywise(function: Callable[..., Any], *operands: Any) -> Any:
     """An operator or a ufunc, of unknowns or of NumPy's or JAX's arrays."""
     unknown = any(isinstance(operand, Unknown) for operand in operands)
-    if function is _choose and unknown:
-        return Entrywise(function, operands)
-    if unknown or not _has_jax(operands) or function is _choose:
+    if unknown and function in (alternative, np.where):
+        number, *options = operands
+        if isinstance(number, Unknown) or any(isinstance(o, Expression) for o in options):
+            return Entrywise(function, operands)
+        return _among_views(number if function is alternative else number == 0, options)
+    if unknown or not _has_jax(operands) or function is alternative:
         return function(*operands)
     if getattr(operator, function.__name__, None) is function:
         return function(*operands)
@@ -216,26 +256,22 @@ def joined(parts: Sequence[Unknown]) -> Expression:
     return Linear(_end_to_end, parts, (sum(part.size for part in parts),))
 
 
-def chosen(table: Unknown, key: Any) -> Expression:
-    """`table[z]` or `table[z, ...]`, for a view z of a variable with a state for each row."""
-    z, *rest = key if isinstance(key, tuple) else (key,)
-    picked = z.as_selection() if isinstance(z, View) and not unknowns_in(rest) else None
-    if picked is None or (picked[0].domain,) != table.shape[:1]:
-        raise ModelError(
-            f"{table!r} can be indexed by an unknown only on its first axis, and only by a "
-            "variable with as many states as that has rows"
-        )
-    rows = [table[state, *rest] for state in range(len(table))]
-    if any(np.ndim(part) for part in rest):  # arrays pair up with z, as in NumPy
-        return Entrywise(_choose, (z, *rows))
-    return Entrywise(_choose, (z.reshape(*z.shape, *[1] * rows[0].ndim) if z.ndim else z, *rows))
-
-
-def _choose(z: Any, *rows: Any) -> Any:
-    xp, result = namespace(z, *rows)[0], rows[0]
-    for state, row in enumerate(rows):
-        result = xp.where(z == state, row, result)
+def alternative(number: Any, *options: Any) -> Any:
+    """`options[number]`, entry by entry."""
+    xp, result = namespace(number, *options)[0], options[0]
+    for k, option in enumerate(options):
+        result = xp.where(number == k, option, result)
     return result
+
+
+def _among_views(number: Array, options: Sequence[Any]) -> View:
+    """`alternative` for a known number, which keeps views affine."""
+    shape = np.broadcast_shapes(np.shape(number), *(np.shape(option) for option in options))
+    flat = [View.constant(option) for option in options]
+    places = [np.broadcast_to(view._positions, shape) for view in flat]
+    starts = np.cumsum([0, *(view.size for view in flat)])
+    picks = alternative(number, *(start + own for start, own in zip(starts, places, strict=False)))
+    return np.concatenate([view.ravel() for view in flat])[picks]
 
 
 def _entries(positions: Array, array: Any) -> Any:

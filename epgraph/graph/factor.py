@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from epgraph.arrays import Array
     from epgraph.factors import forms
     from epgraph.factors.diffusion import ProcessLaw
+    from epgraph.factors.gate import Gate
+    from epgraph.factors.members import Members
     from epgraph.factors.noise import GaussianTerm
     from epgraph.factors.partly_affine import PartlyAffine
     from epgraph.factors.path_loss import PathLoss
@@ -217,6 +219,14 @@ class Factor(metaclass=_FactorType):
 
     def as_table(self) -> Array | None:
         """The factor's log values, with a first axis over a batch and then one for each view."""
+        return None
+
+    def as_members(self) -> Members | None:
+        """The factor as like members, whose densities can be had apart."""
+        return None
+
+    def as_gate(self) -> Gate | None:
+        """The factor as others that hold only at one state of a discrete variable."""
         return None
 
     def as_energy(self) -> forms.Energy | None:

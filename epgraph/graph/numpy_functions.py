@@ -10,9 +10,10 @@ import numpy as np
 from epgraph.arrays import as_float, namespace
 from epgraph.errors import ModelError
 from epgraph.graph.applied import Applied
+from epgraph.graph.choice import chosen
 from epgraph.graph.expression import Entrywise
 from epgraph.graph.stacking import concatenate
-from epgraph.graph.unknown import Unknown
+from epgraph.graph.unknown import Unknown, unknowns_in
 from epgraph.graph.view import View
 from epgraph.limits import require_memory
 
@@ -65,6 +66,14 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return a
 
 
+def _choose(a: Any, choices: Any) -> Any:
+    """`choices[a]`, for a table of numbers too, which Python would not hand over to `a`."""
+    choices = (
+        np.stack(choices) if unknowns_in(choices) and type(choices) in (list, tuple) else choices
+    )
+    return chosen(choices, a) if isinstance(a, Unknown) else choices[a]
+
+
 def _in_either(name: str, options: dict[str, Any], *args: Any) -> Any:
     """NumPy's function, or JAX's of that name."""
     xp = namespace(*(arg for arg in args if hasattr(arg, "shape")))[0]
@@ -88,6 +97,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.mean: Unknown.mean,
     np.where: lambda *operands: Entrywise(np.where, operands),
     np.clip: _clip,
+    np.choose: _choose,
     **dict.fromkeys((np.all, np.any), Unknown._refuse),
     **{f: partial(_rearranged, f) for f in (*_REARRANGING, np.transpose)},
     **{f: partial(_joined, f) for f in _JOINING},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import math
 import operator
 import sys
@@ -104,7 +105,12 @@ class Unknown:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype) != object:
             self._refuse()
-        if sys._getframe(1).f_code.co_name == "dot":  # DataFrame.dot never defers to its operand
+        caller = sys._getframe(1)
+        if dis.opname[caller.f_code.co_code[caller.f_lasti]] == "BINARY_SUBSCR":
+            raise ModelError(
+                f"NumPy cannot index an array by {self!r}: write np.choose(z, table) for table[z]"
+            )
+        if caller.f_code.co_name == "dot":  # DataFrame.dot never defers to its operand
             raise ModelError(f"pandas cannot multiply {self!r}: write table.to_numpy() @ view")
         box = np.empty((), dtype=object)
         box[()] = self
@@ -151,7 +157,7 @@ class Unknown:
 
     def __getitem__(self, key: Any) -> Any:
         if any(isinstance(part, Unknown) for part in (key if isinstance(key, tuple) else (key,))):
-            from epgraph.graph.expression import chosen
+            from epgraph.graph.choice import chosen
 
             return chosen(self, key)
         try:
@@ -222,10 +228,9 @@ class Unknown:
 
     def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Any:
         """The sum over `axis`, or over all entries."""
-        from epgraph.graph.expression import Linear
+        from epgraph.graph.expression import Sum
 
-        total = operator.methodcaller("sum", axis=axis, keepdims=keepdims)
-        return Linear(total, (self,), total(np.zeros(self.shape)).shape)
+        return Sum(self, axis, keepdims)
 
     def mean(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Any:
         """The average over `axis`, or over all entries."""

@@ -12,6 +12,7 @@ from epgraph.arrays import Array, Matrix, require_count
 from epgraph.errors import ModelError
 from epgraph.graph.domains import bounds, checked_domain
 from epgraph.graph.view import Selection, View
+from epgraph.limits import require_memory
 
 
 class Variable(Selection):
@@ -55,12 +56,31 @@ class Variable(Selection):
     def entries(self) -> Array:  # type: ignore[override]
         return self._positions
 
+    def __getitem__(self, key: Any) -> Any:
+        by_rows = self.ndim > 1 and isinstance(key, np.ndarray) and key.dtype.kind in "iu"
+        if by_rows and key.size and 0 <= key.min() <= key.max() < len(self):
+            return Rows(self, key.astype(int))
+        return super().__getitem__(key)
+
     def __repr__(self) -> str:
         domain = "" if self.domain == "real" else f", domain {self.domain!r}"
         return f"<variable '{self.name}', shape {self.shape}{domain}>"
 
     def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
         return View({self: operator}, np.zeros(operator.shape[0]), shape)
+
+
+class Rows(Selection):
+    """Whole rows of a variable. Some factors need only their numbers, and not every entry's."""
+
+    def __init__(self, variable: Variable, rows: Array) -> None:
+        self.variable, self.rows, self.shape = variable, rows, rows.shape + variable.shape[1:]
+
+    @cached_property
+    def entries(self) -> Array:  # type: ignore[override]
+        what = f"the {self.size:,} entries of {self!r}"
+        require_memory(8.0 * self.size, what, "pick fewer rows, or only the entries that you need")
+        return self.variable.entries[self.rows]
 
 
 class _ByLabel:

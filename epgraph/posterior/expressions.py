@@ -16,6 +16,7 @@ from scipy.special import ndtr, softmax
 from epgraph.arrays import Array, as_float, dense
 from epgraph.errors import ModelError
 from epgraph.graph import Expression, Unknown, View
+from epgraph.graph.choice import Choice
 from epgraph.graph.expression import Entrywise
 from epgraph.limits import require_memory
 from epgraph.posterior.belief import Belief
@@ -34,11 +35,11 @@ def marginal_of(belief: Belief, expression: Expression) -> Marginal:
         with contextlib.suppress(ModelError):  # not every marginal has quantiles
             marginal = belief.marginal(view.broadcast_to(expression.shape))
             marginal.quantile(0.5)
-            return _Mapped(marginal, expression, lambda: _by_draws(belief, expression))
-    return _by_draws(belief, expression)
+            return _Mapped(marginal, expression, lambda: by_draws(belief, expression))
+    return by_draws(belief, expression)
 
 
-def _by_draws(belief: Belief, expression: Expression) -> SampleMarginal:
+def by_draws(belief: Belief, expression: Unknown) -> SampleMarginal:
     graph = expression.variables[0].graph
     for name in {variable.name for variable in expression.variables} & graph.processes.keys():
         raise ModelError(
@@ -52,7 +53,7 @@ def _by_draws(belief: Belief, expression: Expression) -> SampleMarginal:
 
 
 def _leaves(operand: Any) -> list[Unknown]:
-    if isinstance(operand, Entrywise):
+    if isinstance(operand, Entrywise) and not isinstance(operand, Choice):
         return [leaf for part in operand.operands for leaf in _leaves(part)]
     return [operand] if isinstance(operand, Unknown) else []
 

@@ -7,31 +7,50 @@ import numpy as np
 
 from epgraph.errors import OUT_OF_RANGE, ModelError, quietly
 from epgraph.factors.integrand import Integrand
+from epgraph.factors.row_densities import RowDensity
 from epgraph.graph import Factor, FactorGraph, Variable
 from epgraph.graph.applied import trial_values
 from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.graph.factor import listed
 from epgraph.graph.unknown import variables_in
+from epgraph.structure.labels import Labels, NotSummable, has_labels
+from epgraph.structure.variational import (
+    continuous,
+    has_row_messages,
+    is_unsound_product,
+    picked_variables,
+    variational_factors,
+)
 
 MOST_PARAMETERS = 20  # numbers; beyond it, importance sampling seldom finds enough effective points
 _FEW_IN_EXPRESSIONS = 10  # with more, thousands of fits would stand in for one by messages
 _FEW_BY_CHOICE = 6  # the same, where messages have a closed form and so are faster still
 _SMALL_MODEL, _FEW_OBSERVATIONS = 10, 20_000  # then all of a model's density is cheap to sample
+_MOST_SUMMED, _MOST_FITTED = 30_000, 10_000  # members × states, in thousands of sums, or of fits
 
 Variables = frozenset[Variable]
 
 
 def required(graph: FactorGraph) -> Variables:
     """Those without whose values no message can be passed."""
-    fixed = frozenset(filter(_has_no_family, graph.variables.values()))
-    return _to_fix((f for f in graph.factors if f.is_deferred and not _is_entrywise(f)), fixed)
+    return _needed(graph, frozenset())
+
+
+def _needed(graph: FactorGraph, chosen: Variables) -> Variables:
+    fixed = chosen | {v for v in graph.variables.values() if _has_no_family(v, graph)}
+    stepped = {id(factor) for factor in variational_factors(graph)}
+    for factor in graph.factors:
+        members = factor.as_members() if id(factor) in stepped and factor.is_deferred else None
+        if isinstance(members, RowDensity):
+            fixed |= {*members.variables_to_fix()}
+    waiting = (f for f in graph.factors if f.is_deferred and not _is_entrywise(f))
+    return _to_fix((f for f in waiting if id(f) not in stepped and continuous(f.variables)), fixed)
 
 
 def chosen_by_name(graph: FactorGraph, names: Collection[str]) -> list[Variable]:
     """Raises `ModelError` if they are too many, or not enough."""
     chosen = frozenset(graph[name] for name in names)
-    waiting = (f for f in graph.factors if f.is_deferred and not _is_entrywise(f))
-    needed = _to_fix(waiting, chosen | {*filter(_has_no_family, graph.variables.values())})
+    needed = chosen if chosen == continuous(graph.variables.values()) else _needed(graph, chosen)
     _require_integrable(graph, needed)
     for variable in _in_order(graph, needed - chosen):
         raise ModelError(
@@ -39,6 +58,58 @@ def chosen_by_name(graph: FactorGraph, names: Collection[str]) -> list[Variable]
             "integrate=, or leave that at 'auto'"
         )
     return _in_order(graph, chosen)
+
+
+def _beside_a_variational_step(
+    graph: FactorGraph, stepped: list[Factor], kept: Collection[str]
+) -> Variables | None:
+    """Parameters that make the step needless, if they are few; None leaves the usual choice."""
+    fixed, everything = required(graph), continuous(graph.variables.values())
+    picked = frozenset().union(*map(picked_variables, stepped))
+    matrices = frozenset(v for f in stepped for v in f.variables if v.domain == "covariance")
+    work = sum(
+        f.count * max([1, *(v.domain for v in f.variables if v.is_discrete)]) for f in graph.factors
+    )
+    if not picked and not any(is_unsound_product(factor, graph) for factor in stepped):
+        inside = (f for f in stepped if len(continuous(f.variables) - fixed) > 1)
+        if not (picked := matrices & {v for factor in inside for v in factor.variables}):
+            return fixed  # conjugate
+    elif not picked:
+        needs = _to_fix(stepped, fixed)
+        return None if _size(needs) <= _FEW_IN_EXPRESSIONS and _are_on_views(stepped) else fixed
+    if kept or graph.processes or not all(_is_integrable(graph, v) for v in everything):
+        return fixed
+    is_worth_it = work <= _MOST_SUMMED or fixed & picked
+    if _size(everything) <= MOST_PARAMETERS and (is_worth_it or not _are_summable(graph)):
+        return everything
+    is_local = {v for f in stepped for v in continuous(f.variables)} - picked - fixed
+    by_sites = all(
+        _is_entrywise(f) or continuous(f.variables) <= picked or not has_labels(f) for f in stepped
+    )
+    few = _size(picked | fixed) <= _FEW_BY_CHOICE and work <= _MOST_FITTED
+    return picked | fixed if is_local and by_sites and few else fixed
+
+
+def _are_on_views(factors: list[Factor]) -> bool:
+    return all(factor.is_deferred for factor in factors)
+
+
+def _are_summable(graph: FactorGraph) -> bool:
+    pairs = (f for f in graph.factors if has_labels(f))
+    try:
+        return not any(map(has_labels, graph.factors)) or bool(
+            Labels(graph.variables.values(), pairs)
+        )
+    except NotSummable:
+        return False
+
+
+def way_to_exactness(graph: FactorGraph) -> str:
+    """The remedy for a variational step that is poor."""
+    everything = continuous(graph.variables.values())
+    if _size(everything) > MOST_PARAMETERS or not any(map(has_labels, graph.factors)):
+        return "use HMC"
+    return f"use EP(integrate={[variable.name for variable in _in_order(graph, everything)]})"
 
 
 def has_expressions(graph: FactorGraph) -> bool:
@@ -71,9 +142,15 @@ def chosen_automatically(
     Variables named in `kept` are left to messages wherever that is possible.
     """
     deferred = [factor for factor in graph.factors if factor.is_deferred]
-    if not (deferred or by_choice or any(map(_has_no_family, graph.variables.values()))):
+    if not (
+        deferred or by_choice or any(_has_no_family(v, graph) for v in graph.variables.values())
+    ):
         return []
-    fixed = required(graph)
+    stepped = variational_factors(graph)
+    if stepped and (chosen := _beside_a_variational_step(graph, stepped, kept)) is not None:
+        _require_integrable(graph, chosen)
+        return _in_order(graph, chosen)
+    fixed = _to_fix(stepped, required(graph))
     _require_integrable(graph, fixed)
     in_expressions = _to_fix(deferred, fixed)
     for variable in _smallest_first(graph, in_expressions - fixed):
@@ -151,9 +228,11 @@ def _is_entrywise(factor: Factor) -> bool:
     return bool(getattr(factor, "is_entrywise", False))
 
 
-def _has_no_family(variable: Variable) -> bool:
+def _has_no_family(variable: Variable, graph: FactorGraph) -> bool:
     low, high = bounds(variable.domain)
-    return couples_entries(variable.domain) or (low == -np.inf and high < np.inf)
+    if couples_entries(variable.domain):
+        return not has_row_messages(variable, graph)
+    return low == -np.inf and high < np.inf
 
 
 def _is_integrable(graph: FactorGraph, variable: Variable) -> bool:
@@ -189,8 +268,8 @@ def _why(graph: FactorGraph, variable: Variable) -> str:
         if not _is_entrywise(factor) and variable in factor.variables_to_fix(frozenset()):
             return f"{factor.label} needs its value"
     return (
-        f"no messages have its domain, {variable.domain!r}"
-        if _has_no_family(variable)
+        f"no messages on its domain, {variable.domain!r}, suit its factors"
+        if _has_no_family(variable, graph)
         else "integrate= names it"
     )
 

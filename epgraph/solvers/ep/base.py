@@ -1,6 +1,7 @@
 """What every solver that runs the loop to a fixed point has in common."""
 
 import contextlib
+import copy
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from epgraph.solvers.ep.modes import best_of_several, may_have_modes, plain_valu
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.integration.fits import USABLE
 from epgraph.solvers.integration.solving import over_parameters
+from epgraph.solvers.switches import over_switches, switches_of
 from epgraph.structure.parameter_choice import chosen_outright
 from epgraph.structure.values import Values
 
@@ -72,7 +74,9 @@ class LoopSolver(ABC):
         """The posterior of `graph`, resuming from `start` if given."""
         start = None if isinstance(start, Mapping) and not start else start
         with listening() as heard:
-            if parameters := self.choose_parameters(graph, start):
+            if switches := switches_of(graph):
+                posterior = over_switches(graph, switches, start, self._without_checkpoint().solve)
+            elif parameters := self.choose_parameters(graph, start):
                 posterior = self.integrate_over(graph, parameters, start)
             else:
                 posterior = self.by_messages(graph, start, self.checkpoint)
@@ -81,6 +85,11 @@ class LoopSolver(ABC):
         if self.checkpoint is not None:
             posterior.save(self.checkpoint)
         return posterior
+
+    def _without_checkpoint(self) -> "LoopSolver":
+        plain = copy.copy(self)
+        vars(plain)["checkpoint"] = None
+        return plain
 
     def choose_parameters(
         self, graph: FactorGraph, start: Posterior | Values | None

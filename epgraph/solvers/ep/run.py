@@ -97,6 +97,9 @@ class Run:
             self.residuals = list(start.diagnostics.residuals)
 
     def _begin_at(self, given: dict[str, Array]) -> None:
+        if self.backbone.start_from(given):
+            self.loop.largest_move()
+            return
         self.begin(None)
         if not self.backbone.starts_with_marginals:
             self.loop.sweep()

@@ -19,6 +19,7 @@ from epgraph.runtime.progress import counted
 from epgraph.solvers.ep.stopping import require_same_graph
 from epgraph.solvers.integration.fits import Fits, Solve
 from epgraph.solvers.integration.scheme import Integrated, integrate
+from epgraph.solvers.integration.summed import Summed, labelled_start
 from epgraph.solvers.integration.target import Target
 from epgraph.solvers.integration.together import Together
 from epgraph.structure.conditional import Conditional
@@ -50,13 +51,17 @@ def over_parameters(
     require_factors(graph)
     conditional = Conditional(graph, parameters)
     coordinates = Coordinates.of(parameters, conditional.own)
+    summed = None if reweigh else Summed.of(conditional)
+    start, exchanges = labelled_start(graph, start, estimate, coordinates.slices)
     position, axes, inner_start = _read_start(graph, coordinates, start)
+    if summed and exchanges:
+        summed.keep_to(coordinates.values(position)[0], exchanges)
 
     def build(position: Array) -> FactorGraph:
         return conditional.graph_at(coordinates.values(position)[0])
 
     fits = together = None
-    if conditional.has_rest:
+    if conditional.has_rest and not summed:
         if plain_tol is not None:
             with quietly(), contextlib.suppress(*OUT_OF_RANGE):
                 copies = Copies(conditional, coordinates.values(position)[0])
@@ -64,11 +69,11 @@ def over_parameters(
         fits = Fits(build, estimate, inner_start, executor, together=together)
     target = Target(
         coordinates,
-        conditional.log_own,
+        summed.log_density if summed else conditional.log_own,
         conditional.fault,
         fits,
         conditional.may_be_rugged,
-        conditional.is_quick,
+        (summed or conditional).is_quick,
     )
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
     found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
@@ -77,7 +82,9 @@ def over_parameters(
         True,
         None,
     )
-    if found.fits:
+    if summed:
+        found = summed.with_labels(found, coordinates)
+    elif found.fits:
         heaviest = int(found.weights.argmax())
         inner = build(found.nodes[heaviest])
         # From scratch where there may be several modes, so that they are looked for.

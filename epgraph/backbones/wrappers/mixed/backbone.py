@@ -114,7 +114,7 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
                 for group in groups
                 if not group.ports[0].store
             ]
-            self.inner = inner = make(replace(rest, messages=messages))
+            self.inner = inner = make(replace(rest, messages=[*rest.messages, *messages]))
             outer = [
                 group.outer if isinstance(group, _RealMessages | _JointMessages) else group
                 for group in inner.groups
@@ -183,6 +183,29 @@ class MixedBackbone(Backbone[Parameters, Parameters]):
                 change = store.typical()[np.zeros(len(loose), int)] - store.total[nodes[loose]]
                 message[loose] = message[loose] + change
                 store.add(nodes[loose], change)
+
+    # Messages from a wrapper around this one, to the entries of one variable.
+
+    def _place_of(self, name: str) -> tuple[Store, slice]:
+        store = next(store for store in self.stores if name in store.layout.slices)
+        return store, store.layout.slices[name]
+
+    def family_of(self, name: str) -> Any:
+        return self._place_of(name)[0].family
+
+    def natural_of(self, name: str) -> Parameters:
+        store, entries = self._place_of(name)
+        return store.total[entries].copy()
+
+    def hold(self, name: str, natural: Parameters, check: bool = True) -> None:
+        """In place of the last; or raise `Improper`, and change nothing."""
+        store, entries = self._place_of(name)
+        others = store.total[entries] - store.base[entries]
+        store.total[entries] = natural + others
+        if check and not (proper := store.family.is_proper(store.total[entries])).all():
+            store.total[entries] = store.base[entries] + others
+            raise Improper(store.layout.describe(entries.start + int(proper.argmin())))
+        store.base[entries] = natural
 
     # Keeping the product up to date.
 

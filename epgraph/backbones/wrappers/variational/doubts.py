@@ -1,0 +1,137 @@
+"""What the factorisation has cost, measured on the fit.
+
+A parameter gets the spread W that it would have if the labels were known. If J is the Jacobian of
+one step, its true spread is about (I + J + J² + ...) W (Meng and Rubin, 1991; Giordano, Broderick
+and Jordan, 2015). Labels drawn at random move the means by a δ with covariance J W, and further
+steps multiply δ by J: so the squares and products of successive moves add up to that series.
+"""
+
+import numpy as np
+
+from epgraph.arrays import Array, variances
+from epgraph.backbones.wrappers.variational.ascent import Ascent
+from epgraph.backbones.wrappers.variational.locations import Product
+from epgraph.backbones.wrappers.variational.starts import Optimum
+from epgraph.graph.factor import listed
+
+_NARROW = 0.85  # of the true sd. Poor is 0.75, and the estimates are rough.
+_FEWEST_DRAWS, _MOST_DRAWS, _STEPS = 3, 40, 4
+_MANY_ROWS = 50  # of a channel: they are then judged by their average, which one draw settles
+_CLOSE = 3.0  # nats, within which another optimum holds a twentieth of the mass
+_OTHER_LABELS = 0.1  # of them, that another optimum must put elsewhere
+_HIGH_LEVERAGE = 0.2
+_SWITCHED_OFF = 0.01  # of a side's variance: means that spread less say nothing
+
+
+def sd_ratios(ascent: Ascent) -> dict[str, float]:
+    """For each variable, an estimate of its sds over the true ones, where that is lowest."""
+    step, rng, messages, marginals = (
+        ascent.labels,
+        np.random.default_rng(0),
+        ascent.messages,
+        ascent.marginals,
+    )
+    if not step or not messages:
+        return {}
+    excess = {channel: list[Array]() for channel in messages}
+    for count in range(1, _MOST_DRAWS + 1):
+        step.impose(step.draw(rng))
+        totals, last = dict.fromkeys(messages, 0.0), dict.fromkeys(messages, 0.0)
+        for k in range(_STEPS):
+            ascent.update()
+            for channel in messages:
+                shifts = channel.shifts(marginals[channel])
+                own = (shifts * (shifts + last[channel])).mean(axis=1)
+                totals[channel] += own.mean(keepdims=True) if len(own) > _MANY_ROWS else own
+                last[channel] = shifts
+            is_small = max(np.max(own) for own in totals.values()) < 0.05
+            is_plain = any(len(last[c]) > _MANY_ROWS and own > 1 for c, own in totals.items())
+            if is_small or is_plain or k == _STEPS - 1:
+                break
+            ascent.evaluate()
+        ascent.go_to(messages)
+        for channel, own in totals.items():
+            excess[channel].append(own)
+        worst, limit = max(np.mean(own, axis=0).max() for own in excess.values()), _NARROW**-2 - 1
+        noise = np.exp(3 * np.sqrt(2 / count))  # as a factor, three sds of a mean of squares
+        if (
+            is_plain
+            or (count >= _FEWEST_DRAWS and not limit / noise < worst < limit * noise**0.5)
+            or worst < 1e-4
+        ):
+            break
+    ratios: dict[str, float] = {}
+    for channel, own in excess.items():
+        ratio = float((1 + max(np.mean(own, axis=0).max(), 0.0)) ** -0.5)
+        ratios |= {v.name: min(ratio, ratios.get(v.name, 1.0)) for v in channel.variables}
+    return ratios
+
+
+def too_narrow(ratios: dict[str, float], remedy: str) -> list[str]:
+    if not (names := [f"'{name}'" for name, ratio in ratios.items() if ratio < _NARROW]):
+        return []
+    return [
+        f"the intervals of {listed(names, 4)} are too narrow, with sds down to about "
+        f"{min(ratios.values()):.1f} of the true ones, since the labels are uncertain and a "
+        f"variational update takes them to be independent of the parameters: {remedy}"
+    ]
+
+
+def high_leverage(ascent: Ascent, remedy: str) -> list[str]:
+    """Where a few members decide their own location, it depends on all else that they touch."""
+    sums: dict[str, Array] = {}
+    factors = [factor for factor, _ in ascent.plain] + [
+        branch.factor for branch, _ in ascent.branches
+    ]
+    for factor, (term, weights) in zip(factors, ascent.weighted(), strict=True):
+        is_coupled = len(term.channels) > 1 or np.ndim(weights)
+        if is_coupled and (leverages := term.leverages(1.0)) is not None:
+            each = np.broadcast_to(weights, leverages.shape)
+            own = np.array([each @ np.minimum(leverages, 1.0), each.sum()])
+            sums[factor.label] = sums.get(factor.label, 0.0) + own
+    return [
+        f"the intervals of the variables in {label} are too narrow, and their means may be off: "
+        f"each observation decides {100 * total / count:.0f}% of its own mean, and a variational "
+        f"update leaves out how that ties the variables together: {remedy}"
+        for label, (total, count) in sums.items()
+        if total > _HIGH_LEVERAGE * count
+    ]
+
+
+def lost_dimensions(products: list[Product]) -> list[str]:
+    doubts = []
+    for product in products:
+        marginal = product.right.marginal
+        spreads = (
+            np.linalg.eigvalsh(marginal.mean.T @ marginal.mean)
+            / variances(marginal.cov).sum(axis=0).max()
+        )
+        if lost := int((spreads < _SWITCHED_OFF).sum()):
+            what = (
+                "the product is"
+                if lost == len(spreads)
+                else f"{lost} of the {len(spreads)} dimensions of the product are"
+            )
+            doubts.append(
+                f"in {product.factor.label} {what} at the symmetric point, zero, where the data do "
+                "not outweigh the prior: lower the rank, widen the priors, or use HMC"
+            )
+    return list(dict.fromkeys(doubts))
+
+
+def other_optima(found: list[Optimum]) -> list[str]:
+    from scipy.optimize import linear_sum_assignment
+
+    for other in found[1:]:
+        first, second = found[0].probabilities, other.probabilities
+        if first is None or second is None or other.bound < found[0].bound - _CLOSE:
+            continue
+        matched = second[:, linear_sum_assignment(first.T @ second, maximize=True)[1]]
+        if (share := np.abs(first - matched).sum(axis=1).mean() / 2) > _OTHER_LABELS:
+            return [
+                f"the posterior has several modes, and this is only the best: another, which puts "
+                f"{100 * share:.0f}% of the labels elsewhere, is within "
+                f"{max(found[0].bound - other.bound, 0.1):.1f} nats of it. Use fewer states, or rule "
+                "it out with a prior"
+            ]
+    return []

@@ -1,0 +1,287 @@
+"""Seeded starts. From the prior, all components would stay alike, and all products at zero.
+
+Labels start from clusters of their data, or from random tables; a product starts from the leading
+singular vectors of its data. A small model tries several, and keeps the highest bound.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from epgraph.arrays import Array, variances
+from epgraph.backbones.wrappers.variational.ascent import Ascent, Messages
+from epgraph.backbones.wrappers.variational.locations import Product
+from epgraph.errors import Improper
+from epgraph.numerics.clustering import clustered
+from epgraph.runtime.progress import counted
+from epgraph.structure.labelling import components
+
+_WORK_OF_ALL, _MOST_STARTS, _ENOUGH_ALIKE = 3e6, 10, 3  # that reach the best bound
+_CYCLES, _ROUGH = 12, 0.1  # for each start, until it moves by less than so many sds
+_SETTLING = 25  # updates, for labels that are held
+_SAME = 0.2  # nats
+_MOST_FEATURES = 200
+_POWER_STEPS = 6
+
+
+class Optimum(NamedTuple):
+    bound: float
+    messages: Messages
+    probabilities: Array | None
+    """Of some of the labels."""
+
+
+class Starts:
+    def __init__(self, ascent: Ascent) -> None:
+        self._ascent, self._rng, self._step = ascent, np.random.default_rng(0), ascent.labels
+        self._groups = components(self._step.labels) if self._step else {}
+        locations = (own for term in ascent.terms for own in term.locations)
+        self.products = [own for own in locations if isinstance(own, Product)]
+        self._work = (self._step.labels.work if self._step else 0) + sum(
+            own.left.width * len(own.mean()) * 20 for own in self.products
+        )
+        self._at_first = ascent.messages
+
+    def evenly(self) -> None:
+        """All states equally likely."""
+        if step := self._step:
+            tables = [np.where(np.isfinite(own), 0.0, own) for own in step.expected_tables()]
+            step.run(tables, [np.zeros(1)] * len(self._ascent.branches))
+        self._settle()
+
+    def _settle(self) -> None:
+        ascent = self._ascent
+        if not all(term.is_conjugate for term in ascent.terms):
+            ascent.update(roughly=True, phases=[0])
+        for _ in range(_SETTLING):
+            before = ascent.marginals
+            ascent.update(phases=[0])
+            if not np.abs(ascent.moves(before)).max() > 1:
+                break
+        if self.products:
+            self._from_singular_vectors()
+
+    def interchangeable(self) -> list[tuple[int, list[int]]]:
+        """After `evenly`: the sets of states that nothing tells apart, each with the number of all."""
+        self._ascent.evaluate()
+        found = []
+        for states in self._groups if self._step else ():
+            own = self._some_probabilities(states)[:, :states]
+            alike = np.array(
+                [np.abs(own - column[:, None]).max(axis=0) < 1e-11 for column in own.T]
+            )
+            found += [(states, np.flatnonzero(row).tolist()) for row in np.unique(alike, axis=0)]
+        return found
+
+    def _some_probabilities(self, states: int | None = None) -> Array:
+        assert self._step
+        counts = self._step.labels.counts_of_states
+        nodes = np.flatnonzero(counts == states if states else counts > 1)
+        return self._step.probabilities[nodes[:: 1 + len(nodes) // 5000]]
+
+    def at(self, given: Mapping[str, Array]) -> None:
+        """From the user's values, after `evenly`."""
+        ascent, step = self._ascent, self._step
+        pinned = [c for c in ascent.board.channels if all(v.name in given for v in c.variables)]
+        for channel in pinned:
+            channel.pin(given)
+        if step:
+            step.run(step.expected_tables(), [term.expected() for _, term in ascent.branches])
+            probabilities = step.probabilities.copy()
+            for name in given.keys() & step.labels.layout.slices.keys():
+                states, own = given[name].ravel(), probabilities[step.labels.layout.slices[name]]
+                own[~np.isnan(states)] = states[~np.isnan(states), None] == np.arange(own.shape[1])
+            step.impose(probabilities)
+        ascent.board.pinned = pinned
+        sides = sorted({1, 2}, key=lambda phase: any(c.phase == phase for c in pinned))
+        ascent.update(phases=sides[:1])
+        ascent.board.pinned = ()
+        ascent.board.take(ascent.messages)
+        ascent.update(phases=[*sides[1:], 0, 0])
+        ascent.evaluate()
+
+    def search(self, sets: list[tuple[int, list[int]]]) -> list[Optimum]:
+        """Leaves the ascent at the best of these, which is the first."""
+        ascent = self._ascent
+        if not (self._groups or self.products):
+            return []
+        is_symmetric = len(sets) == len(self._groups)
+        count = int(np.clip(_WORK_OF_ALL // max(self._work, 1), 1, _MOST_STARTS))
+        ways = itertools.islice(self._ways(), count)
+        ways = ways if is_symmetric else itertools.chain([self.evenly], ways)
+        found: list[Optimum] = []
+        for way in counted(list(ways), "starts"):
+            found += self._try(way, _CYCLES * (count > 1 or not is_symmetric))
+            best = max((own.bound for own in found), default=np.inf)
+            if len(found) > 3 and sum(own.bound > best - _SAME for own in found) >= _ENOUGH_ALIKE:
+                break
+        if not found:
+            self.evenly()
+            return []
+        found = _best_first(found)
+        if not is_symmetric:
+            found = _best_first(self._relabelled(found[0], sets, 3 * count) + found)
+        if ascent.bound != found[0].bound:
+            ascent.go_to(found[0].messages)
+        return found
+
+    def _try(self, way: Callable[[], None], cycles: int) -> list[Optimum]:
+        ascent = self._ascent
+        try:
+            ascent.board.take(self._at_first)
+            way()
+            ascent.evaluate()
+            for _ in range(cycles):
+                if ascent.cycle(_ROUGH) < _ROUGH:
+                    break
+        except Improper:
+            return []
+        some = self._some_probabilities() if self._step and cycles else None
+        return [Optimum(ascent.bound, ascent.messages, some)] if ascent.bound > -np.inf else []
+
+    def _relabelled(
+        self, best: Optimum, sets: list[tuple[int, list[int]]], tries: int
+    ) -> list[Optimum]:
+        """Priors that differ favour one numbering of the clusters, which exchanges of two find."""
+        step, found = self._step, list[Optimum]()
+        assert step
+        pairs = [
+            (k, a, b)
+            for (k, first), (j, second) in itertools.combinations(sets, 2)
+            if k == j
+            for a in first
+            for b in second
+        ]
+        idle = 0
+        for states, a, b in itertools.islice(itertools.cycle(pairs), tries):
+            self._ascent.go_to(best.messages)
+            probabilities, nodes = (
+                step.probabilities.copy(),
+                np.flatnonzero(step.labels.counts_of_states == states),
+            )
+            probabilities[np.ix_(nodes, [a, b])] = probabilities[np.ix_(nodes, [b, a])]
+            found += self._try(partial(self._from_labels, probabilities), 3)
+            best, idle = (
+                (found[-1], 0)
+                if found and found[-1].bound > best.bound + _SAME
+                else (best, idle + 1)
+            )
+            if idle >= len(pairs):
+                break
+        return found
+
+    def _from_labels(self, probabilities: Array) -> None:
+        self._step.impose(probabilities)  # type: ignore[union-attr]
+        self._settle()
+
+    def _ways(self) -> Iterator[Callable[[], None]]:
+        if not self._groups:
+            yield self.evenly
+            return
+        features = {states: self._features(states) for states in self._groups}
+        kinds = ["scaled", "raw", "random", "radius", *["scaled", "random", "raw"] * 2]
+        for k, kind in enumerate(kinds):
+            has_data = any(own.shape[1] for _, own in features.values())
+            tries = 1 if k > 1 else 5
+            yield (
+                partial(self._from_clusters, features, kind, tries)
+                if has_data
+                else self._from_random_tables
+            )
+
+    def _features(self, states: int) -> tuple[Array, Array]:
+        """The labels with so many states, and a row of data for each; NaN where it has none."""
+        labels, columns = self._step.labels, {}  # type: ignore[union-attr]
+        firsts = {
+            id(branch.factor): (branch, term) for branch, term in reversed(self._ascent.branches)
+        }
+        for branch, term in firsts.values():
+            if term.data is None or not len(term.data):
+                continue
+            data, sizes = (
+                term.data.reshape(len(term.data), -1),
+                np.bincount(branch.nodes, minlength=labels.size),
+            )
+            nodes = np.flatnonzero(sizes)
+            if np.ptp(sizes[nodes]) or data.size > _MOST_FEATURES * len(nodes):
+                rows = np.column_stack(
+                    [np.bincount(branch.nodes, own)[nodes] / sizes[nodes] for own in data.T]
+                )
+            else:
+                rows = data[np.argsort(branch.nodes, kind="stable")].reshape(len(nodes), -1)
+            key = frozenset(v.name for c in term.channels for v in c.variables), rows.shape[1]
+            columns.setdefault(key, np.full((labels.size, rows.shape[1]), np.nan))[nodes] = rows
+        nodes = np.flatnonzero(labels.counts_of_states == states)
+        table = np.hstack([np.zeros((labels.size, 0)), *columns.values()])[nodes]
+        seen = ~np.isnan(table)
+        return nodes[seen.any(axis=1)], table[seen.any(axis=1)][:, seen.any(axis=0)]
+
+    def _from_clusters(
+        self, features: dict[int, tuple[Array, Array]], kind: str, tries: int
+    ) -> None:
+        labels = self._step.labels  # type: ignore[union-attr]
+        counts = labels.counts_of_states[:, None]
+        probabilities = (np.arange(labels.states) < counts) / counts
+        for states, (nodes, table) in features.items():
+            points = np.nan_to_num(table - np.nanmean(table, axis=0)) if table.size else table
+            points = (
+                points
+                if kind == "raw" or not table.size
+                else points / (points.std(axis=0) + 1e-300)
+            )
+            if not table.size or kind == "random":
+                nodes = np.flatnonzero(counts == states)
+                which = self._rng.integers(states, size=len(nodes))
+            elif kind == "radius":  # for components that differ in scale
+                which = np.argsort(np.argsort((points**2).sum(axis=1))) * states // len(points)
+            else:
+                which = clustered(points, states, self._rng, tries)
+            probabilities[nodes] = np.eye(labels.states)[which]
+        self._from_labels(probabilities)
+
+    def _from_random_tables(self) -> None:
+        step, normal = self._step, self._rng.standard_normal
+        assert step
+        tables = [
+            np.where(
+                np.isfinite(own), normal(own.shape) * (len(own) > 1) if table.channels else own, own
+            )
+            for own, table in zip(step.expected_tables(), step.tables, strict=True)
+        ]
+        step.run(tables, [normal(len(branch.nodes)) for branch, _ in self._ascent.branches])
+        self._settle()
+
+    def _from_singular_vectors(self) -> None:
+        """Each right side takes the directions in which its data vary most, at its prior's scale."""
+        ascent = self._ascent
+        for product in self.products:
+            product.start = partial(self._pin_right, product)
+        ascent.board.pinned = [product.right for product in self.products]
+        ascent.update(roughly=True, phases=[1])
+        ascent.board.pinned = ()
+        ascent.update(roughly=True, phases=[2])
+        ascent.update(phases=[0])
+
+    def _pin_right(self, product: Product, targets: Array) -> None:
+        matrix, marginal = product.pairs.matrix(targets), product.right.marginal
+        count, rank = marginal.mean.shape
+        basis = self._rng.standard_normal((count, rank))
+        if 2 * count <= matrix.nnz and count > rank:  # or else each member has a row of its own
+            for _ in range(_POWER_STEPS):
+                basis = matrix.T @ (matrix @ basis) + 1e-12 * basis
+                root = np.linalg.cholesky(basis.T @ basis + 1e-13 * np.diag((basis**2).sum(axis=0)))
+                basis = np.sqrt(count) * np.linalg.solve(root, basis.T).T
+        scale = np.minimum(np.sqrt(variances(marginal.cov)), _WIDEST_START)
+        product.right.pin_rows(marginal.mean + scale * basis)
+
+
+_WIDEST_START = 1e3
+
+
+def _best_first(found: list[Optimum]) -> list[Optimum]:
+    """The earliest of those that are as good, so that rounding does not choose the labelling."""
+    best = max(own.bound for own in found)
+    return sorted(found, key=lambda own: 0.0 if own.bound > best - _SAME else best - own.bound)
