@@ -1,5 +1,7 @@
 """The parts of a process in space and time, its mesh, and what comes after its last step."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -172,6 +174,8 @@ def test_a_range_that_the_mesh_cannot_resolve_is_warned_of(fine):
 
 @pytest.mark.slow
 def test_the_default_mesh_follows_the_range(fine):
-    fit = fine.fit(space=(0, 0, 1, 1))
-    assert fit.parameters["range"] == pytest.approx(0.1, rel=0.2)
+    with pytest.warns(AccuracyWarning, match="averages over this mesh's cells") as said:
+        fit = fine.fit(space=(0, 0, 1, 1))
+    own = re.search(r"its own is about (0\.\d+)", str(said[0].message))[1]
+    assert float(own) == pytest.approx(0.1, rel=0.2)
     assert fit.parameters["range"] > 3 * fit.graph.space.spacing

@@ -122,6 +122,8 @@ def fit(
             _refit(result, family, noise, solver)
         elif times is not None and shortest < spaces.FEWEST_SPACINGS * binned.space.spacing:
             _warn_unresolved(name, shortest, binned.space)
+        elif may_refine and smoothness == 1 and np.isfinite(shortest):
+            _warn_of_averaging(name, learned, binned.space)
     result.posterior.warnings = list(dict.fromkeys(heard))
     result.seconds = time.perf_counter() - started
     return result
@@ -233,6 +235,18 @@ def _warn_unresolved(name: str, range: float, space: Space) -> None:
         "events share their coordinates, no mesh will do, and the map is of these cells' averages",
         AccuracyWarning,
     )
+
+
+def _warn_of_averaging(name: str, learned: Fit, space: Space) -> None:
+    """The user gave no space, and so has asked for the range of the field itself."""
+    range, excess = learned.parameters[name], spaces.ADDED_BY_CELLS * space.spacing
+    if excess > 2 * learned.sd[name]:
+        warn(
+            f"the learned {name}, {range:.3g}, is that of averages over this mesh's cells, which "
+            f"are smoother than the field: its own is about {range - excess:.2g}. The maps are of "
+            "those averages. Give a finer mesh to narrow the gap, or this one to accept it",
+            AccuracyWarning,
+        )
 
 
 def _refit(result: ProcessFit, family: Family, noise: str, solver: Any) -> None:

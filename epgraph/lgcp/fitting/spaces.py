@@ -17,6 +17,11 @@ _FEWEST_NODES, _MOST_NODES, _MOST_STATES = 400, 10_000, 3_000_000
 _NODES_AN_EVENT = 2  # more would have nothing to resolve
 _SPACINGS, FEWEST_SPACINGS = 5.0, 3.0
 """In a range: what a default mesh aims at, and below which the field is too rough for its nodes."""
+ADDED_BY_CELLS = 1.75
+"""Spacings by which a learned range exceeds that of a field of smoothness 1 on a far finer grid.
+
+It was 1.5 to 2.4, for 3 to 12 spacings in a range.
+"""
 _WORTH_REFINING = 1.5  # times the nodes
 
 
