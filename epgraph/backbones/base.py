@@ -83,7 +83,7 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
         return self.starts_with_marginals and not self.residual
 
     def start_from(self, given: Mapping[str, Array]) -> bool:
-        """Begin at the user's values of some variables; or return False, to leave it to `move_to`."""
+        """Begin at the user's values of some variables. False leaves that to `move_to`."""
         return False
 
     def move_to(self, point: dict[str, Array], hold: float) -> None:

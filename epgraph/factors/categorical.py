@@ -92,8 +92,11 @@ class Categorical(OnMembers):
 
     def _settled(self) -> Factor:
         logits = getattr(self, "_logits", None)
-        is_affine = isinstance(logits, View) and all(v.domain == "real" for v in logits.variables)
-        if is_affine and not isinstance(self.z, Unknown):
+        if (
+            isinstance(logits, View)
+            and all(variable.domain == "real" for variable in logits.variables)
+            and not isinstance(self.z, Unknown)
+        ):
             from epgraph.factors.softmax import Softmax
 
             return Softmax(np.broadcast_to(self.z, self.shape), logits)

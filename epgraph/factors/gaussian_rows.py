@@ -55,10 +55,12 @@ class GaussianRows(Members):
         centres = at_each(self.centre.table, points)
         whiteners = self.whiteners(at_each(self.matrix.table, points))
         constants = np.log(np.einsum("...ii->...i", whiteners)).sum(axis=-1)
-        rows = [np.ascontiguousarray(rows_of(own, points)[1]) for own in self.operands]
+        first, second = (np.ascontiguousarray(rows_of(own, points)[1]) for own in self.operands)
         logs = np.empty((len(next(iter(points.values()))), len(self.y)))
-        tables = (np.array(part, float, order="C") for part in (centres, whiteners, constants))
-        _logs_at_each(self.y, *rows, *tables, logs)
+        centres, whiteners, constants = (
+            np.array(part, float, order="C") for part in (centres, whiteners, constants)
+        )
+        _logs_at_each(self.y, first, second, centres, whiteners, constants, logs)
         return logs
 
     def traced_logs(self, values: Assignment) -> Any:
@@ -78,7 +80,7 @@ class GaussianRows(Members):
         noise = rng.standard_normal((len(next(iter(points.values()))), *self.y.shape))
         return centres + np.einsum("pnij,pnj->pni", roots[rows_of(self.matrix, points)], noise)
 
-    def as_plain_factor(self, kind: type[Factor], shape: tuple[int, ...]) -> Factor | None:
+    def as_plain_factor(self, kind: Any, shape: tuple[int, ...]) -> Factor | None:
         centre, matrix = self.centre, self.matrix
         if matrix.variables or centre.steps or not isinstance(centre.table, View):
             return None

@@ -19,7 +19,7 @@ from epgraph.graph.unknown import Assignment, given, variables_in
 
 
 class Noisy(NamedTuple):
-    """N(y; location, 1 / (weight · scale^power)). Without a `scale`, the weight is the precision."""
+    """N(y; location, 1 / (weight · scale^power)). With no `scale`, the weight is the precision."""
 
     location: Any
     y: Array
@@ -168,5 +168,6 @@ def members_of(factor: Factor) -> Members | None:
     if members := factor.as_members():
         return members
     likelihood = getattr(factor, "symbolic", factor)
-    is_plain = isinstance(likelihood, Likelihood) and likelihood.has_log_density
-    return Leaves(likelihood) if is_plain else None
+    if isinstance(likelihood, Likelihood) and likelihood.has_log_density:
+        return Leaves(likelihood)
+    return None

@@ -150,7 +150,7 @@ class MultivariateNormal(_Correlated):
             return None
         rows = self.views[0].reshape(-1, noise.size), self.mean.reshape(-1, noise.size)
         factor = gaussian_rows(type(self), *rows, noise.sparse_precision(), True)
-        return factor and factor.as_members()
+        return factor.as_members() if factor else None
 
     def _keep(self, observed: Array) -> None:
         """A Gaussian's marginal is the block of its covariance."""

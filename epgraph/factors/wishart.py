@@ -71,11 +71,8 @@ def whole_matrices(item: Any) -> bool:
     picked = table.as_selection() if isinstance(table, View) else None
     if not picked or picked[0].domain != "covariance" or picked[0].shape[-2:] != item.shape[-2:]:
         return False
-    return bool(
-        (
-            picked[1].ravel() % (item.shape[-1] ** 2) == np.arange(table.size) % item.shape[-1] ** 2
-        ).all()
-    )
+    length = item.shape[-1] ** 2
+    return bool((picked[1].reshape(-1, length) % length == np.arange(length)).all())
 
 
 class _OnMatrices(OnMembers):

@@ -35,7 +35,7 @@ class Dirichlet(Family[Parameters, Parameters]):
         return Parameters(np.zeros((count, self.states)))
 
     def is_proper(self, natural: Parameters) -> Array:
-        return (natural.parts[0] > -1).all(axis=1)
+        return natural.parts[0].min(axis=1) > -1
 
     def log_partition(self, natural: Parameters) -> Array:
         """The log normaliser of each member."""

@@ -26,8 +26,8 @@ def components(labels: Labels) -> dict[int, str]:
                 n for n, (_, stride) in zip(own.nodes, choice.steps, strict=True) if stride > 1
             ]
     used = np.zeros(labels.size, bool)
-    for own in {id(n): n for n in nodes}.values():
-        used[own] = True
+    for some in {id(n): n for n in nodes}.values():
+        used[some] = True
     names = defaultdict(list)
     for variable in labels.layout.variables:
         if used[labels.layout.slices[variable.name]].sum() > 1:
@@ -43,8 +43,8 @@ def component_doubts(labels: Labels, probabilities: Array) -> list[str]:
         if len(empty := np.flatnonzero(sizes < _EMPTY)):
             doubts.append(
                 f"component {', '.join(map(str, empty))} of {names} is empty, with "
-                f"{sizes[empty].max():.2g} of the {len(own):,} labels, and its parameters keep their "
-                "prior: use fewer states, or give other values in start="
+                f"{sizes[empty].max():.2g} of the {len(own):,} labels, and its parameters keep "
+                "their prior: use fewer states, or give other values in start="
             )
         some = own[:: 1 + len(own) // 10_000] / np.maximum(sizes, 1e-300)
         for a, b in itertools.combinations(np.flatnonzero(sizes >= _EMPTY), 2):

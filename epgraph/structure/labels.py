@@ -30,7 +30,7 @@ class NotSummable(ModelError):
 
 
 class Tables(NamedTuple):
-    """Member n of a lookup is on the labels `nodes[:, n]`, and has the table at `places[rows[n]]`."""
+    """Member n of a lookup is on the labels `nodes[:, n]`, with the table at `places[rows[n]]`."""
 
     factor: Factor
     lookup: Lookup
@@ -90,12 +90,11 @@ class Labels:
             return
         members = _tabulated(factor) or members_of(factor)
         if isinstance(members, Lookup) and not _has_labels(members.choice.table):
-            nodes = [
-                self.layout.slices[z.variable.name].start + z.entries for z in members.choice.labels
-            ]
+            slices, labels = self.layout.slices, members.choice.labels
+            nodes = np.array([slices[z.variable.name].start + z.entries for z in labels])
             if len(nodes) > 2:
                 raise NotSummable(f"{factor.label} is on more than two labels at once")
-            tables = Tables(factor, members, *members.tables(factor.label), np.array(nodes))
+            tables = Tables(factor, members, *members.tables(factor.label), nodes)
             (self.singles if len(nodes) == 1 else self.pairs).append(tables)
         elif members:
             self.branches += self._branches(factor, members)
@@ -180,7 +179,7 @@ class Labels:
         return tables
 
     def at_each(self, points: Assignment) -> tuple[Marginals, Array, list[Array]]:
-        """At values of all continuous variables: with the pairs' log tables, and the branches' logs."""
+        """At values of all else. Also returns the pairs' log tables, and the branches' logs."""
         count = len(next(iter(points.values())))
         singles, pairs = (
             [t.lookup.logs(at_each(t.lookup.choice.table, points))[:, t.places] for t in own]

@@ -26,6 +26,8 @@ from epgraph.graph.unknown import variables_in
 from epgraph.structure.labels import has_labels
 
 ROW_DOMAINS = "simplex", "covariance"
+_FEW_FOR_CUBATURE = 6  # numbers, on which an inner product is one site
+
 Variables = frozenset[Variable]
 
 
@@ -53,11 +55,9 @@ def is_unsound_product(factor: Factor, graph: FactorGraph) -> bool:
     if isinstance(factor, InnerProduct):
         return sum(view.size for view in factor.views) > _FEW_FOR_CUBATURE
     likelihood: Any = getattr(factor, "symbolic", None)
-    product = likelihood and bilinear_of(likelihood.views[0])
-    return bool(product) and (product.left.shape[1] > 1 or not _has_a_sign(product, factor, graph))
-
-
-_FEW_FOR_CUBATURE = 6  # numbers, on which an inner product is one site
+    if not (likelihood and (product := bilinear_of(likelihood.views[0]))):
+        return False
+    return product.left.shape[1] > 1 or not _has_a_sign(product, factor, graph)
 
 
 def _has_a_sign(product: Bilinear, factor: Factor, graph: FactorGraph) -> bool:

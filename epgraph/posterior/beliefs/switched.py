@@ -61,7 +61,8 @@ class SwitchedBelief(Belief):
             )
         return MixtureMarginal([self._in_model(k, view) for k in which], weights)
 
-    of_expression = marginal
+    def of_expression(self, expression: Expression) -> Marginal:
+        return self.marginal(expression)
 
     def _in_model(self, k: int, unknown: Any) -> Marginal:
         own = unknown.given(self.layout.split(self.settings[k]))

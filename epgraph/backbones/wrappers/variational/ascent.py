@@ -159,7 +159,7 @@ class Ascent:
             moves.append(self.moves(before))
             if np.abs(moves[-1]).max() < 0.01 * tol:
                 return float(np.abs(self.moves(start)).max())
-        ratio = np.linalg.norm(moves[0]) / max(np.linalg.norm(moves[1] - moves[0]), 1e-300)
+        ratio = np.linalg.norm(moves[0]) / (np.linalg.norm(moves[1] - moves[0]) + 1e-300)
         if (length := min(float(ratio), self.longest)) > 1.2:
             weights, reached = (
                 np.array([(1 - length) ** 2, 2 * length * (1 - length), length**2]),

@@ -10,6 +10,7 @@ from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Changes, Patch, State, unconstrained
 from epgraph.backbones.wrappers.variational import doubts
 from epgraph.backbones.wrappers.variational.ascent import Ascent
+from epgraph.backbones.wrappers.variational.channels import Channel
 from epgraph.backbones.wrappers.variational.starts import Optimum, Starts
 from epgraph.backbones.wrappers.variational.switchboard import MakeInner
 from epgraph.errors import Improper
@@ -125,7 +126,7 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
     def _deciding(self) -> list[Any]:
         """The variables whose values can choose a labelling or a rotation."""
         step, products = self._ascent.labels, self._starts.products
-        channels = [c for own in products for c in (own.left, own.right)]
+        channels: list[Channel] = [c for own in products for c in (own.left, own.right)]
         channels += [c for _, term in self._ascent.branches for c in term.channels]
         channels += [c for table in (step.tables if step else ()) for c in table.channels]
         return [v for c in channels for v in c.variables] + (

@@ -36,13 +36,14 @@ def sd_ratios(ascent: Ascent) -> dict[str, float]:
     excess = {channel: list[Array]() for channel in messages}
     for count in range(1, _MOST_DRAWS + 1):
         step.impose(step.draw(rng))
-        totals, last = dict.fromkeys(messages, 0.0), dict.fromkeys(messages, 0.0)
+        totals, last = ({channel: np.zeros(1) for channel in messages} for _ in range(2))
         for k in range(_STEPS):
             ascent.update()
             for channel in messages:
                 shifts = channel.shifts(marginals[channel])
                 own = (shifts * (shifts + last[channel])).mean(axis=1)
-                totals[channel] += own.mean(keepdims=True) if len(own) > _MANY_ROWS else own
+                own = own.mean(keepdims=True) if len(own) > _MANY_ROWS else own
+                totals[channel] = totals[channel] + own
                 last[channel] = shifts
             is_small = max(np.max(own) for own in totals.values()) < 0.05
             is_plain = any(len(last[c]) > _MANY_ROWS and own > 1 for c, own in totals.items())
@@ -131,7 +132,7 @@ def other_optima(found: list[Optimum]) -> list[str]:
             return [
                 f"the posterior has several modes, and this is only the best: another, which puts "
                 f"{100 * share:.0f}% of the labels elsewhere, is within "
-                f"{max(found[0].bound - other.bound, 0.1):.1f} nats of it. Use fewer states, or rule "
-                "it out with a prior"
+                f"{max(found[0].bound - other.bound, 0.1):.1f} nats of it. Use fewer states, or "
+                "rule it out with a prior"
             ]
     return []

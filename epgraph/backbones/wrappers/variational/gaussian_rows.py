@@ -37,9 +37,10 @@ class GaussianRowsTerm(Term):
         else:
             raise refusal(factor, "has a matrix that is not a variable of domain 'covariance'")
         codes = nodes * (rows.max() + 1) + rows
-        codes, self._pair = (
-            np.unique(codes, return_inverse=True) if np.ptp(codes) else (codes[:1], 0 * codes)
-        )
+        if np.ptp(codes):
+            codes, self._pair = np.unique(codes, return_inverse=True)
+        else:
+            codes, self._pair = codes[:1], 0 * codes
         self._nodes, self._rows = np.divmod(codes, rows.max() + 1)
         self.channels = [channel for channel in (self._centre, self._matrix) if channel]
 

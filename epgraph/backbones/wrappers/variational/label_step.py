@@ -22,6 +22,7 @@ class LabelStep:
 
     counts: list[Array]
     log_z: float
+    _probabilities: Array | None
 
     def __init__(self, labels: Labels, board: Switchboard) -> None:
         self.labels, self._lookups = labels, labels.singles + labels.pairs

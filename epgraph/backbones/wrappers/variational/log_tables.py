@@ -1,4 +1,4 @@
-"""The flat table of a lookup: its expected logs, and the messages that counts of its entries send."""
+"""The flat table of a lookup: its expected logs, and the messages that its counts send."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -120,12 +120,17 @@ def log_table(lookup: Lookup, board: Switchboard, factor: Factor) -> LogTable:
         if picked and picked[0].domain == "simplex":
             return _OnASimplex(table, picked[1], board)
         return _OnScalars(table, lookup, board, factor)
-    while getattr(table, "picks", None) is not None and (np.diff(table.picks.ravel()) == 1).all():
-        table = table.operands[0]  # it was only reshaped
+    table = _before_reshaping(table)
     logits = table.operands[0] if isinstance(table, LogSoftmax) else None
     if isinstance(logits, View) and all(variable.domain == "real" for variable in logits.variables):
         return _OnLogits(logits, board, factor)
     raise refusal(factor, "has probabilities that are neither a variable nor affine logits")
+
+
+def _before_reshaping(item: Any) -> Any:
+    while getattr(item, "picks", None) is not None and (np.diff(item.picks.ravel()) == 1).all():
+        item = item.operands[0]
+    return item
 
 
 class LookupTerm(Term):

@@ -65,7 +65,7 @@ class Starts:
             self._from_singular_vectors()
 
     def interchangeable(self) -> list[tuple[int, list[int]]]:
-        """After `evenly`: the sets of states that nothing tells apart, each with the number of all."""
+        """After `evenly`: the sets of states that nothing tells apart, each with their total."""
         self._ascent.evaluate()
         found = []
         for states in self._groups if self._step else ():
@@ -110,10 +110,9 @@ class Starts:
             return []
         is_symmetric = len(sets) == len(self._groups)
         count = int(np.clip(_WORK_OF_ALL // max(self._work, 1), 1, _MOST_STARTS))
-        ways = itertools.islice(self._ways(), count)
-        ways = ways if is_symmetric else itertools.chain([self.evenly], ways)
+        ways = [self.evenly] * (not is_symmetric) + [*itertools.islice(self._ways(), count)]
         found: list[Optimum] = []
-        for way in counted(list(ways), "starts"):
+        for way in counted(ways, "starts"):
             found += self._try(way, _CYCLES * (count > 1 or not is_symmetric))
             best = max((own.bound for own in found), default=np.inf)
             if len(found) > 3 and sum(own.bound > best - _SAME for own in found) >= _ENOUGH_ALIKE:
@@ -162,7 +161,7 @@ class Starts:
                 step.probabilities.copy(),
                 np.flatnonzero(step.labels.counts_of_states == states),
             )
-            probabilities[np.ix_(nodes, [a, b])] = probabilities[np.ix_(nodes, [b, a])]
+            probabilities[nodes[:, None], [a, b]] = probabilities[nodes[:, None], [b, a]]
             found += self._try(partial(self._from_labels, probabilities), 3)
             best, idle = (
                 (found[-1], 0)
@@ -194,7 +193,8 @@ class Starts:
 
     def _features(self, states: int) -> tuple[Array, Array]:
         """The labels with so many states, and a row of data for each; NaN where it has none."""
-        labels, columns = self._step.labels, {}  # type: ignore[union-attr]
+        assert self._step
+        labels, columns = self._step.labels, dict[object, Array]()
         firsts = {
             id(branch.factor): (branch, term) for branch, term in reversed(self._ascent.branches)
         }
@@ -255,7 +255,7 @@ class Starts:
         self._settle()
 
     def _from_singular_vectors(self) -> None:
-        """Each right side takes the directions in which its data vary most, at its prior's scale."""
+        """Each right side takes the main directions of its data, at its prior's scale."""
         ascent = self._ascent
         for product in self.products:
             product.start = partial(self._pin_right, product)

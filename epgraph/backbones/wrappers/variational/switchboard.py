@@ -52,6 +52,7 @@ class Switchboard:
     def __init__(self) -> None:
         self._by_key: dict[Any, Any] = {}
         self._first_user: dict[Channel, Factor] = {}
+        self._scalars: list[Any] = []
         self.inner: Backbone | None = None
         self.held: dict[RealChannel, int] = {}
         """For each channel that speaks through sites, their group in the inner backbone."""
@@ -139,12 +140,10 @@ class Switchboard:
                 "not go with processes, or with nonlinear or unknown dynamics: use HMC"
             )
         self.held = {channel: list(inner.groups).index(own) for channel, own in sites.items()}
-        self._scalars: list[Any] = scalars
-        for channel in scalars:
-            channel.family = inner.family_of(channel.variables[0].name)  # type: ignore[attr-defined]
-            channel.message = Parameters(
-                *np.outer(channel.family.typical(), np.ones(channel.count))
-            )
+        self._scalars = scalars
+        for scalar in scalars:
+            scalar.family = inner.family_of(scalar.variables[0].name)  # type: ignore[attr-defined]
+            scalar.message = Parameters(*np.outer(scalar.family.typical(), np.ones(scalar.count)))
 
     def begin(self, sites: list[Parameters] | None, state: Any) -> None:
         """With the channels' present messages, and these sites for the groups of the loop."""
@@ -160,8 +159,8 @@ class Switchboard:
                     *(new.reshape(old.shape).copy() for new, old in parts)
                 )
             self.read()
-        for channel in (channel for channel in self.channels if channel.stands_alone):
-            channel.take(channel.message)
+        for alone in (channel for channel in self.channels if channel.stands_alone):
+            alone.take(alone.message)
 
     def _hold(self, channels: list[Any], check: bool = True) -> None:
         for channel in channels:
@@ -178,12 +177,12 @@ class Switchboard:
             self.read(messages)
 
     def read(self, changed: Any = None) -> None:
-        """The marginals in the inner backbone. Those of variables that are not `changed` may stay."""
+        """The marginals in the inner backbone. Those that are not `changed` may stay."""
         inner: Any = self.inner
         for channel, k in self.held.items():
             if changed is None or channel in changed or channel not in self.pinned:
                 channel.read(inner.marginal(Patch(k)))
-        for channel in self._scalars if inner else ():
+        for channel in self._scalars:
             if changed is None or channel in changed:
                 channel.read(inner.natural_of(channel.variables[0].name))
 

@@ -129,7 +129,7 @@ class LikelihoodTerm(Term):
         return np.maximum(np.nan_to_num(value, nan=_NEVER), _NEVER), [np.nan_to_num(slopes)]
 
     def _by_rules(self) -> tuple[Array, list[Any]]:
-        """The expected logs; and for each leaf its gradient and curvature, or logs at its points."""
+        """The expected logs; and each leaf's gradient and curvature, or logs at its points."""
         moments, shape = list(map(self._moments, self.locations)), (len(NODES), self._count)
         points = [mean + np.sqrt(var) * NODES for mean, var in moments]
         points += [
