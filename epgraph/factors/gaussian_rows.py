@@ -9,7 +9,7 @@ import numpy as np
 from epgraph.arrays import LOG_2PI, Array, as_float, dense
 from epgraph.compiling.kernels import kernel
 from epgraph.errors import DataError, ModelError
-from epgraph.factors.members import Members, OnMembers, at_each, rows_of, value
+from epgraph.factors.members import Members, OnMembers, at_each, rows_of
 from epgraph.factors.wishart import require_definite, whole_matrices
 from epgraph.families.gaussian import choleskys
 from epgraph.graph import Factor, Unknown, Variable, View
@@ -70,9 +70,10 @@ class GaussianRows(Members):
         roots = jnp.linalg.cholesky(self.multiple * matrix.table)
         whiteners = roots.mT if self.is_precision else jnp.linalg.inv(roots)
         constants = jnp.log(jnp.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)
-        gaps = self.y - value(self.centre, values)
-        white = jnp.einsum("nij,nj->ni", whiteners[matrix.base], gaps)
-        return constants[matrix.base] - 0.5 * (white**2 + LOG_2PI).sum(axis=1)
+        centre = self.centre.partly_given(values)
+        gaps, rows = self.y - centre.table[_one_if_alike(centre.base)], _one_if_alike(matrix.base)
+        white = jnp.einsum("...ij,...j->...i", whiteners[rows], gaps)
+        return constants[rows] - 0.5 * (white**2 + LOG_2PI).sum(axis=1)
 
     def draws_at_each(self, points: Assignment, rng: np.random.Generator) -> Array:
         roots = np.linalg.inv(self.whiteners(at_each(self.matrix.table, points)))
@@ -89,6 +90,11 @@ class GaussianRows(Members):
         rows = matrix.base if np.ptp(matrix.base) else matrix.base[0]
         name = "precision" if self.is_precision else "cov"
         return kind(centre.table[centre.base], self.y, **{name: self.multiple * matrix.table[rows]})
+
+
+def _one_if_alike(rows: Any) -> Any:
+    """The gradient of a row that is picked many times is a scatter, which is slow."""
+    return rows[0] if isinstance(rows, np.ndarray) and len(rows) and not np.ptp(rows) else rows
 
 
 def _pooled(choice: Choice) -> Choice:

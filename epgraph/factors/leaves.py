@@ -14,7 +14,7 @@ from epgraph.factors.symbolic import ObservedEntries
 from epgraph.graph import Factor, Unknown, View
 from epgraph.graph.bilinear import Bilinear, as_bilinear
 from epgraph.graph.choice import Choice
-from epgraph.graph.expression import Entrywise
+from epgraph.graph.expression import Entrywise, entrywise
 from epgraph.graph.unknown import Assignment, given, variables_in
 
 
@@ -59,12 +59,12 @@ class Leaves(ObservedEntries, Members):
         return logs
 
     def traced_logs(self, values: Assignment) -> Any:
-        new = copy.copy(self)
-        new._views, new._conditions = (
-            list(map(View.constant, own)) for own in (self._views, self._conditions)
-        )
-        new._data = {name: View.constant(datum) for name, datum in self._data.items()}
-        return new.traced_log_density(values)
+        import jax.numpy as jnp
+
+        def at(item: Any) -> Any:
+            return jnp.broadcast_to(_traced(item, values), self.entry.shape)
+
+        return self._traced_logs(at)
 
     # For a variational step, which averages over each leaf apart.
 
@@ -155,12 +155,25 @@ def _compact(item: Any, points: Assignment) -> Array:
             return item.function(*(_compact(operand, points) for operand in item.operands))
     if not isinstance(item, Unknown):
         return np.asarray(dense(item))
+    values = at_each(_one_if_shared(item), points)
+    return values.reshape(len(values), -1)
+
+
+def _traced(item: Any, values: Assignment) -> Any:
+    """The same at JAX's values, where the gradient of a repeated entry would be a scatter."""
+    if not variables_in(item):
+        return _value(item, {}, slice(None))
+    if isinstance(item, Entrywise) and not isinstance(item, Choice):
+        return entrywise(item.function, *(_traced(operand, values) for operand in item.operands))
+    return _one_if_shared(item).given(values)
+
+
+def _one_if_shared(item: Unknown) -> Unknown:
     if "_one" not in vars(item):
         picked = item.as_selection() if isinstance(item, View) else None
         shared = picked and item.size and not np.ptp(picked[1])
         vars(item)["_one"] = item.ravel()[:1] if shared else None
-    values = at_each(vars(item)["_one"] or item, points)
-    return values.reshape(len(values), -1)
+    return vars(item)["_one"] or item
 
 
 def members_of(factor: Factor) -> Members | None:

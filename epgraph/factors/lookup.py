@@ -7,7 +7,7 @@ import numpy as np
 
 from epgraph.arrays import Array, namespace
 from epgraph.errors import DataError
-from epgraph.factors.members import Members, at_each, rows_of
+from epgraph.factors.members import Members, at_each, rows_of, value
 from epgraph.graph import Factor
 from epgraph.graph.choice import Choice
 from epgraph.graph.unknown import Assignment, Unknown
@@ -38,8 +38,16 @@ class Lookup(Members):
         return self.logs(at_each(self.choice.table, points))[rows_of(self.choice, points)]
 
     def traced_logs(self, values: Assignment) -> Any:
-        known = self.choice.partly_given(values)
-        return self.logs(known.table[known.base])
+        return self.traced_table(values)[self.choice.partly_given(values).base]
+
+    def traced_table(self, values: Assignment) -> Any:
+        """The logs of the whole table, at JAX's values. A zero has a gradient of zero."""
+        import jax.numpy as jnp
+
+        table = jnp.asarray(value(self.choice.table, values))
+        if self.is_log:
+            return table
+        return jnp.where(table == 0, -np.inf, jnp.log(jnp.where(table == 0, 1.0, table)))
 
     def tables(self, what: str) -> tuple[Array, Array]:
         """Where each distinct table over the labels' states lies; and which one each member has."""

@@ -6,7 +6,7 @@ values, one that is entrywise is a `Potential` on the views at the leaves of its
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import numpy as np
@@ -191,16 +191,19 @@ class ObservedEntries:
         return whole
 
     def traced_log_density(self, values: Assignment) -> Any:
+        return self._traced_logs(lambda unknown: unknown.given(values))
+
+    def _traced_logs(self, at: Callable[[Any], Any]) -> Any:
         import jax
         import jax.numpy as jnp
 
-        unknown = {name: datum.given(values) for name, datum in self._data.items()}
-        views = (view.given(values) for view in self._views)
+        unknown = {name: at(datum) for name, datum in self._data.items()}
+        views = map(at, self._views)
         logs = jax.vmap(self._batch.scalar_log_density())(
             *views, *(self._batch.data | unknown).values()
         )
         for condition in self._conditions:
-            logs = jnp.where(condition.given(values), logs, -jnp.inf)
+            logs = jnp.where(at(condition), logs, -jnp.inf)
         return logs
 
 

@@ -20,6 +20,7 @@ HOMES = {
     **dict.fromkeys(("dirichlet", "wishart"), "posterior.beliefs.rows"),
     **dict.fromkeys(("blocks", "factored"), "posterior.beliefs.blocks"),
     **{kind: f"posterior.beliefs.{kind}" for kind in ("labels", "switched")},
+    "labelled samples": "posterior.beliefs.labelled_samples",
     "augmented chain": "posterior.beliefs.augmented",
     "particle clouds": "posterior.beliefs.particles",
     "sliced": "backbones.sliced.belief",

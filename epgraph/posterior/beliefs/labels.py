@@ -34,11 +34,11 @@ class LabelsBelief(Belief):
 
     @cached_property
     def _apart(self) -> Belief:
-        return _independent(self.layout, self.probabilities)
+        return independent_labels(self.layout, self.probabilities)
 
     def marginal(self, view: View) -> Marginal:
         if view.as_selection() or single_entries(self.layout.matrix(view)):
-            return _Joined(self._apart.marginal(view), lambda: by_draws(self, view))
+            return Joined(self._apart.marginal(view), lambda: by_draws(self, view))
         return by_draws(self, view)
 
     def sample(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
@@ -55,7 +55,7 @@ class LabelsBelief(Belief):
         return cls(layout, arrays["probabilities"], forest, arrays["below"], arrays["log_tables"])
 
 
-class _Joined(Marginal):
+class Joined(Marginal):
     """Each entry's own marginal, with a covariance from draws."""
 
     def __init__(self, apart: Marginal, drawn: Any) -> None:
@@ -76,7 +76,7 @@ class _Joined(Marginal):
         return self._apart.pdf(x)
 
 
-def _independent(layout: Layout, probabilities: Array) -> Belief:
+def independent_labels(layout: Layout, probabilities: Array) -> Belief:
     own = (probabilities[layout.slices[v.name], : states_of(v)] for v in layout.variables)
     parts = [StatesBelief(Layout([v]), p) for v, p in zip(layout.variables, own, strict=True)]
     return ProductBelief(parts) if len(parts) > 1 else parts[0]
@@ -87,5 +87,5 @@ def belief_about_labels(
 ) -> Belief:
     """The simpler kind, where no two are joined."""
     if not len(forest.parents):
-        return _independent(layout, probabilities)
+        return independent_labels(layout, probabilities)
     return LabelsBelief(layout, probabilities, forest, below, log_tables)

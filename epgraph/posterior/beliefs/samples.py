@@ -158,7 +158,7 @@ class SampleBelief(Belief):
         self.weights = None if weights is None else weights.reshape(-1) / weights.sum()
         self._rows = values.reshape(-1, layout.size)
 
-    def marginal(self, view: View) -> SampleMarginal:
+    def marginal(self, view: View) -> Marginal:
         weights = np.array(1 / len(self._rows)) if self.weights is None else self.weights
         values = projected(self.layout.matrix(view), view, self._rows)
         return SampleMarginal(values, weights, view.shape)

@@ -81,6 +81,8 @@ class Coupled:
 
     entries: Array
     transform: Transform
+    rows: int
+    """How many vectors or matrices it has."""
 
     @property
     def size(self) -> int:
@@ -92,10 +94,14 @@ class Coupled:
 
     def locate(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """The coordinates of `mean`, and a rough spread."""
-        u = self.transform.unconstrain(mean.reshape(self.transform.shape))
-        moves = self.transform.constrain(u + _NUDGE * np.eye(self.size))[0].reshape(self.size, -1)
+        if not np.isfinite(mean).all():  # as of an inverse Wishart that has few data
+            return np.zeros(self.size), np.ones(self.size)
+        u, rows = self.transform.unconstrain(mean.reshape(self.transform.shape)), self.rows
+        nudges = _NUDGE * np.tile(np.eye(self.size // rows), rows)  # the rows move independently
+        moves = self.transform.constrain(u + nudges)[0].reshape(len(nudges), -1)
         slopes = np.abs(moves - mean) / _NUDGE / np.maximum(sd, 1e-300)
-        return u, 1 / np.maximum(slopes.max(axis=1), 1e-3)
+        steepest = slopes.reshape(len(nudges), rows, -1).max(axis=2).T.ravel()
+        return u, 1 / np.where(steepest > 0, np.maximum(steepest, 1e-3), 1.0)
 
 
 class Subspace:

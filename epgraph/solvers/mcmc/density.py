@@ -6,14 +6,16 @@
     density.constrain(draws)                              # the variables, by name
 
 The position is one unconstrained vector. Positive, unit and truncated variables are transformed;
-dense, singular and stationary Gaussian priors are written as functions of white noise. Jacobians
-and constants are included, so exp(log_density) integrates to the evidence.
+dense, singular and stationary Gaussian priors are written as functions of white noise. Discrete
+variables are summed out. Jacobians and constants are included, so exp(log_density) integrates to
+the evidence.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,10 +28,14 @@ from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.stationary_field import TOLERATED_EXCESS
 from epgraph.graph import Factor, FactorGraph, Layout
 from epgraph.graph.domains import bounds, couples_entries, transform_of
+from epgraph.graph.factor import listed
+from epgraph.graph.factor_graph import batched
 from epgraph.solvers.mcmc import coordinates
 from epgraph.solvers.mcmc.coordinates import Block, Coupled, FieldNoise, Subspace, entries_of
 from epgraph.solvers.mcmc.preconditioning import by_prior
+from epgraph.solvers.mcmc.sums import Sum, sums_of
 from epgraph.solvers.mcmc.traced_views import as_slice, evaluate, half_square, over_rows
+from epgraph.structure.labels import has_labels
 from epgraph.structure.refusals import refusal, require_density
 
 if TYPE_CHECKING:
@@ -48,10 +54,11 @@ class JointDensity:
     """
 
     def __init__(self, graph: FactorGraph, solver: str = "joint_density") -> None:
-        require_density(graph, solver)
-        self.layout = Layout(graph.variables.values())
-        self.factors = graph.batches()
-        """The factors that no block stands in for."""
+        require_density(graph, solver, sums_labels=True)
+        self.layout = Layout(v for v in graph.variables.values() if not v.is_discrete)
+        self.factors = batched(factor for factor in graph.factors if not has_labels(factor))
+        """The factors that no block stands in for, and that are in none of the `sums`."""
+        self.sums = sums_of(graph, solver)
         self._solver = solver
         self.low, self.high = np.full((2, self.layout.size), [[-np.inf], [np.inf]])
         """The bounds of each entry of the stacked variables."""
@@ -65,8 +72,8 @@ class JointDensity:
     def log_density(self, position: ArrayLike) -> jax.Array:
         """The log density at one position."""
         values, total = self._place(position)
-        for factor in self.factors:
-            total += self._log_factor(factor, values)
+        for _, term in self._terms():
+            total += term(values)
         return total
 
     def potential(self, position: ArrayLike) -> jax.Array:
@@ -130,6 +137,26 @@ class JointDensity:
             x, total = x.at[as_slice(block.entries)].set(entries), total + share
         return self.layout.split(x), total
 
+    def _terms(self) -> Iterator[tuple[str, Callable[[dict[str, Any]], Any]]]:
+        """The shares of the log density beside those of the blocks, each with its name."""
+        for factor in self.factors:
+            yield factor.label, partial(self._log_factor, factor)
+        for own in self.sums:
+            name = f"the sum over {listed([factor.label for factor in own.factors], 4)}"
+            yield name, partial(self._log_sum, own)
+
+    def _log_sum(self, own: Sum, values: dict[str, jax.Array]) -> jax.Array:
+        import jax
+
+        try:
+            return own.log_sum(values)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            names = listed([factor.label for factor in own.factors], 4)
+            raise ModelError(
+                f"{self._solver} cannot take {names}: a log density among them is not written with "
+                "jax.numpy, so it has no gradient. Use EP, or rewrite it"
+            ) from error
+
     def _log_factor(self, factor: Factor, values: dict[str, jax.Array]) -> jax.Array:
         import jax
 
@@ -147,15 +174,15 @@ class JointDensity:
         """Which factor has no finite density or gradient at `position`."""
         import jax
 
-        for factor in self.factors:
+        for name, term in self._terms():
             with float64():
-                value, gradient = jax.value_and_grad(
-                    lambda u, factor=factor: self._log_factor(factor, self._place(u)[0])
-                )(position)
+                value, gradient = jax.value_and_grad(lambda u, term=term: term(self._place(u)[0]))(
+                    position
+                )
             if not np.isfinite(value):
-                return f"the log density of {factor.label} is {value}"
+                return f"the log density of {name} is {value}"
             if not np.isfinite(gradient).all():
-                return f"the gradient of {factor.label} is not finite"
+                return f"the gradient of {name} is not finite"
         return "a variable overflows"
 
     def check_embeddings(self, draws: Array) -> dict[str, int]:
@@ -190,7 +217,8 @@ class JointDensity:
             available[where] = variable.domain == "real"
             if couples_entries(variable.domain):
                 transform = transform_of(variable.domain, variable.shape)
-                coupled.append(Coupled(np.arange(where.start, where.stop), transform))
+                rows = math.prod(variable.shape[: -2 if variable.domain == "covariance" else -1])
+                coupled.append(Coupled(np.arange(where.start, where.stop), transform, rows))
         self.fields = self._fields(available)
         self._add_bounds()
         blocks: list[Block] = [*coupled, *self._subspaces(available), *self.fields]

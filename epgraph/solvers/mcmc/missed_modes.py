@@ -6,10 +6,11 @@ import numpy as np
 
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly, warn
 from epgraph.factors.likelihood import Likelihood
-from epgraph.posterior import Posterior
+from epgraph.posterior import Belief, Posterior
 from epgraph.solvers.ep.solver import EP
 
 _MOST_UNKNOWNS = 50  # beyond, EP's starts would be a noticeable part of a short run
+_OTHER_ODDS = 0.15  # in total variation: far more than the error of chains that mix
 _UNVISITED = 6.0  # of the draws' sds
 
 
@@ -39,3 +40,18 @@ def warn_of_missed_modes(solver: str, posterior: Posterior) -> None:
                     AccuracyWarning,
                 )
                 return
+
+
+def warn_of_missed_models(solver: str, belief: Belief, fit: Posterior | None) -> None:
+    """Warn if the draws give a switch other odds than EP's fit of each of its settings does."""
+    if fit is None:
+        return
+    for name in fit.diagnostics.details.get("switches", ()):
+        ours, theirs = (own.marginal(fit.graph[name]).probabilities for own in (belief, fit.belief))
+        if (gap := np.abs(ours - theirs).sum(axis=-1).max() / 2) > _OTHER_ODDS:
+            warn(
+                f"{solver} and EP differ by {gap:.2f} in the probabilities of '{name}', so the "
+                "chains may seldom pass between its states: take more draws, or use EP, which fits "
+                "each state apart",
+                AccuracyWarning,
+            )

@@ -10,6 +10,7 @@ of eigenvectors, which differ between BLAS libraries.
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from epgraph.graph import FactorGraph, Layout, concatenate
 from epgraph.posterior import Posterior
 from epgraph.solvers.ep.solver import EP
 from epgraph.solvers.mcmc.coordinates import Coupled, Entrywise, Subspace, principal_axes
+from epgraph.structure.values import Values
+from epgraph.structure.variational import picked_variables
 
 if TYPE_CHECKING:
     from epgraph.solvers.mcmc.density import JointDensity
@@ -140,21 +143,25 @@ def _linear_map(density: JointDensity, small: bool) -> tuple[Matrix, Array]:
     return jacobian, origin
 
 
-def choose(
-    density: JointDensity, graph: FactorGraph, how: str, fit: Posterior | None
-) -> tuple[Whitening, str]:
-    """The whitening that `how` asks for, and what it came from. "auto" is EP where that works."""
-    if fit is not None and how != "prior":
-        return by_fit(density, fit), "start"
+def guiding_fit(
+    density: JointDensity, graph: FactorGraph, how: str, values: Values | None
+) -> Posterior | None:
+    """The fit to whiten by, if `how` asks for one. "auto" is EP where that works.
+
+    `values` choose its labelling.
+    """
+    start = values if density.sums else None
     if how == "ep":
-        return by_fit(density, EP().solve(graph)), "ep"
+        return EP().solve(graph, start)
+    if how == "auto" and any(map(picked_variables, graph.factors)):
+        with quietly(), contextlib.suppress(ModelError, InferenceError):
+            return replace(_ROUGH_EP, integrate=False).solve(graph, start)
     plain = all(
         isinstance(f, Likelihood) or f.is_deferred or f in density.gaussian_terms
         for f in density.factors
     )
     if how == "auto" and plain and is_small(density):
         with quietly(), contextlib.suppress(ModelError, InferenceError):
-            fit = _ROUGH_EP.solve(graph)
-            if fit.converged:
-                return by_fit(density, fit), "ep"
-    return by_prior(density), "prior"
+            if (fit := _ROUGH_EP.solve(graph, start)).converged:
+                return fit
+    return None

@@ -14,7 +14,7 @@ _MOST_FILL = 4  # stored over nonzero entries, up to which slices are taken in p
 
 
 def as_slice(entries: Array) -> slice | Array:
-    consecutive = np.array_equal(entries, entries[0] + np.arange(len(entries)))
+    consecutive = len(entries) and (np.diff(entries) == 1).all()
     return slice(int(entries[0]), int(entries[-1]) + 1) if consecutive else entries
 
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 MOST_DOUBLINGS = 10  # BlackJAX's default: at most 1,023 leapfrog steps in a transition
 STATISTICS = ("diverging", "acceptance_rate", "n_steps", "energy", "lp", "step_size")
+_PILOT = 100  # transitions, enough to find a mode
 _WINDOW_ENDS = np.array([0, 0.08, 0.16, 0.35, 0.7, 1.0])
 """Of the warm-up: one window to reach the bulk, three for the mass, and one for the step size."""
 
@@ -105,10 +106,20 @@ class Kernel:
             jobs = zip(starts, walkers, out, strict=True)
             return np.array(in_parallel(lambda job: self._run(*job), jobs, "chains"))
 
+    def best_of(self, starts: list[Array], rngs: list[np.random.Generator]) -> Array:
+        """Of the points that a short warm-up from each start reaches, that of highest density."""
+
+        def pilot(job: tuple[Array, np.random.Generator]) -> HMCState:
+            with float64():
+                return self._warm_up(job[0], _Walker(job[1]), _PILOT).state
+
+        states = in_parallel(pilot, zip(starts, rngs, strict=True), "pilot chains")
+        return np.asarray(max(states, key=lambda state: state.logdensity).position)
+
     def _run(self, position: Array, walker: _Walker, out: Array) -> Array:
         statistics = np.empty((len(out), len(STATISTICS)))
         with float64():
-            chain = self._warm_up(position, walker)
+            chain = self._warm_up(position, walker, self.settings.warmup)
             for part in chunks(len(out), self._batch):
                 chain, visited, statistics[part] = self._advance(chain, part, False, walker)
                 out[part] = self._read(visited[:, 0])
@@ -130,11 +141,11 @@ class Kernel:
         visited, statistics = map(np.concatenate, zip(*pieces, strict=True))
         return chain, visited, statistics
 
-    def _warm_up(self, position: Array, walker: _Walker) -> _Chain:
+    def _warm_up(self, position: Array, walker: _Walker, steps: int) -> _Chain:
         state = HMCState(position, *map(np.asarray, self.evaluate(position)))
         # On a standard Gaussian in n dimensions, the best step size falls as n^(−1/4).
         chain = _Chain(state, self._tuning(len(position) ** -0.25), np.ones(len(position)))
-        windows = np.diff(np.round(self.settings.warmup * _WINDOW_ENDS).astype(int)).tolist()
+        windows = np.diff(np.round(steps * _WINDOW_ENDS).astype(int)).tolist()
         for number, length in enumerate(windows):
             origin = np.array([chain.state.position, chain.state.logdensity_grad])
             sums = np.zeros((2, *origin.shape))

@@ -7,6 +7,7 @@ number of leapfrog steps, as Teng, Nathoo and Johnson (2017) run on log-Gaussian
 import time
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,15 @@ from epgraph.solvers.ep.progress import require_progress, solving
 from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
-from epgraph.solvers.mcmc.missed_modes import warn_of_missed_modes
+from epgraph.solvers.mcmc.labelling import relabel, warn_of_switching, with_labels
+from epgraph.solvers.mcmc.missed_modes import warn_of_missed_models, warn_of_missed_modes
+from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.values import Values, checked_values
+from epgraph.structure.variational import picked_variables
 
 _WHITENINGS = ("auto", "prior", "ep")
+_PILOTS = 6
 _TOLERATED_DIVERGENCES = 0.001  # of the transitions: a long, healthy run has a stray one or two
 
 
@@ -39,6 +44,9 @@ class HMC:
     ("ep"), or EP where the graph is small and EP converges ("auto"). A posterior passed to `infer`
     as `start` serves as that fit. `initial` gives starting values by name.
     `progress` is as for `EP`.
+
+    Discrete variables are summed out, and then drawn given each draw of the rest. All chains start
+    in one labelling of a mixture, and draws that leave it are renumbered.
 
     The diagnostics have `r_hat`, `ess` and `ess_tail` by variable, `divergences`, and
     `sample_stats` for ArviZ.
@@ -86,25 +94,47 @@ class HMC:
         shape = (self.chains, self.draws, density.layout.size)
         what = f"keeping {self.chains} × {self.draws:,} draws of {shape[2]:,} unknowns"
         require_memory(16.0 * np.prod(shape, dtype=float), what, "take fewer draws")
-        given = given_start(density.layout, self.initial)
-        whiten, source = preconditioning.choose(density, graph, self.whiten, start)
+        labels = sum(own.layout.size for own in density.sums)
+        what = f"keeping {self.chains} × {self.draws:,} draws of {labels:,} labels"
+        require_memory(2.0 * self.chains * self.draws * labels, what, "take fewer draws")
+        discrete = {name for own in density.sums for name in own.layout.slices}
+        initial = {k: v for k, v in (self.initial or {}).items() if k not in discrete}
+        given = given_start(density.layout, initial)
+        fit, source = start, "start"
+        if start is None or self.whiten == "prior":
+            fit = preconditioning.guiding_fit(density, graph, self.whiten, self.initial)
+            source = "prior" if fit is None else "ep"
+        whiten = by_prior(density) if fit is None else by_fit(density, fit)
         kernel = Kernel(density, whiten, self)
         rngs = np.random.default_rng(self.seed).spawn(self.chains)
-        points = [starting_point(density, whiten, given, kernel.evaluate, rng) for rng in rngs]
+        begin = partial(starting_point, density, whiten, given, kernel.evaluate)
+        if fit is None and not initial and any(map(picked_variables, graph.factors)):
+            pilots = rngs[0].spawn(_PILOTS)  # from starts of their own, labellings would differ
+            points = [kernel.best_of(list(map(begin, pilots)), pilots)] * self.chains
+        else:
+            points = list(map(begin, rngs))
         values = np.empty(shape)
         statistics = kernel.run_chains(points, rngs, values)
         stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"].astype(bool)
 
+        switched = relabel(graph, density, values, values[0, 0].copy())
         mixing, unmixed = assess(density.layout, values)
         divergences = int(stats["diverging"].sum())
         details = {**mixing, "divergences": divergences, "whitening": source, "sample_stats": stats}
         converged = self._report(density, unmixed, stats["diverging"])
         repairs = density.check_embeddings(values)
+        belief = SampleBelief(density.layout, values)
+        if density.sums:
+            belief = with_labels(density, values, rngs[0])
+            relabelled = max((own.share for own in switched if own.is_undone), default=0.0)
+            details |= {"summed_out": list(belief.labels.slices), "relabelled": relabelled}
+            warn_of_switching("HMC", switched, fit, unmixed is not None)
+            warn_of_missed_models("HMC", belief, fit)
         seconds = time.perf_counter() - began
         return Posterior(
             graph,
-            SampleBelief(density.layout, values),
+            belief,
             converged=converged,
             diagnostics=Diagnostics("HMC", repairs=repairs, seconds=seconds, details=details),
         )
