@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
-from epgraph.arrays import LOG_2PI, Array, Values, namespace
+from epgraph.arrays import LOG_2PI, Array, Values, as_float, namespace
 from epgraph.errors import ModelError
 from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Landmarks, Moments
-from epgraph.graph import View
+from epgraph.graph import Factor, Unknown, View
+from epgraph.graph.choice import as_label
 from epgraph.numerics.log_concave import logistic_logs
 from epgraph.numerics.probit import label_moments, probit_moments, widest_var
 
@@ -115,7 +116,27 @@ class Binomial(LogConcave):
 
 
 class Bernoulli(Binomial):
-    """Labels `y`, 0 or 1, that are 1 with probability link⁻¹(view)."""
+    """Labels `y`, 0 or 1, that are 1 with probability link⁻¹(view).
+
+    `y` may be a variable with two states, if the link is "logit" or "identity".
+    """
+
+    @classmethod
+    def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
+        given = dict(zip(("view", "y", "link"), args, strict=False)) | kwargs
+        if cls is not Bernoulli or "view" not in given or as_label(given.get("y")) is None:
+            return super()._made(args, kwargs)
+        from epgraph.factors.categorical import Categorical
+
+        x, link = given["view"], given.get("link", "logit")
+        x = x if isinstance(x, Unknown) else as_float(x, "Bernoulli: the first argument")
+        if link == "identity":
+            return Categorical(given["y"], np.stack([1 - x, x], axis=-1))
+        if link == "logit":
+            return Categorical(given["y"], logits=np.stack([-x / 2, x / 2], axis=-1))
+        raise ModelError(
+            f"Bernoulli: y is a variable, so link must be 'logit' or 'identity', not {link!r}"
+        )
 
     def __init__(self, view: View, y: Any, link: str = "logit") -> None:
         super().__init__(view, y, 1.0, link)

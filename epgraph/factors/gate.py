@@ -1,16 +1,20 @@
 """Factors that hold only where a discrete variable has one value (Minka and Winn, 2008)."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.errors import ModelError
+from epgraph.factors.gate_block import GateBlock
+from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.symbolic import observed_entries
 from epgraph.graph import Factor, Variable, View
 from epgraph.graph.choice import as_label, states_of
 from epgraph.graph.deferred import Deferred
+from epgraph.graph.dependence import own_to_each
 from epgraph.graph.view import require_one_graph
 
 
@@ -95,10 +99,35 @@ class Gate(Deferred):
     def as_gate(self) -> "Gate":
         return self
 
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each of its factors has one observed scalar entry for each label."""
+        factors: Any = self.factors
+        return self.z.size > 1 and all(
+            (isinstance(factor, Likelihood) or getattr(factor, "is_entrywise", False))
+            and not factor.as_gate()
+            and factor.has_log_density
+            and getattr(factor, "shape", None) == self.z.shape
+            and observed_entries(getattr(factor, "symbolic", factor)).all()
+            for factor in factors
+        )
+
+    def batch_key(self) -> Hashable:
+        return (self.z.variable.name, self.z.entries.tobytes()) if self.is_entrywise else None
+
+    @classmethod
+    def merged(cls, factors: Sequence[Self]) -> Any:
+        return GateBlock.merged([GateBlock(factors)]) if factors[0].is_entrywise else factors[0]
+
+    def shared_variables(self) -> frozenset[Variable]:
+        """Those with an entry that several labels use; or all, unless it `is_entrywise`."""
+        operands = [
+            o for factor in self.factors for o in getattr(factor, "_operands", factor.views)
+        ]
+        return frozenset(self.views) - (own_to_each(operands) if self.is_entrywise else set())
+
     def variables_to_fix(self, fixed: frozenset[Variable]) -> frozenset[Variable]:
-        return fixed | {
-            variable for variable in self.views if not getattr(variable, "is_discrete", False)
-        }
+        return fixed | {v for v in self.shared_variables() if not getattr(v, "is_discrete", False)}
 
     def conditioned_on(self, values: Mapping[str, Any]) -> Factor:
         """For values of other variables than its own `z`."""

@@ -133,7 +133,10 @@ def as_label(view: Any) -> Selection | None:
 
 def chosen(table: Any, key: Any) -> Any:
     """`table[key]` as in NumPy, where some parts of the key are discrete variables."""
-    table = table if isinstance(table, Unknown) else as_float(table, "a table", inf=True)
+    if not isinstance(table, Unknown):
+        table = as_float(table, "a table", inf=True)
+    elif not table.variables:
+        table = table.given({})
     parts = list(key) if isinstance(key, tuple) else [key]
     used = sum(part is not None and part is not Ellipsis for part in parts)
     for k in [k for k, part in enumerate(parts) if part is Ellipsis][:1]:

@@ -4,6 +4,7 @@ Labels are numbered from 1. A sum keeps the count, the sum and the sum of square
 that reach each entry, and they are all one number exactly where their variance is zero.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from epgraph.arrays import Array
 from epgraph.graph.choice import Choice
 from epgraph.graph.expression import Entrywise, Linear
 from epgraph.graph.layout import Layout
-from epgraph.graph.unknown import Unknown, variables_in
+from epgraph.graph.unknown import Unknown, unknowns_in, variables_in
+from epgraph.graph.variable import Variable
 from epgraph.graph.view import Selection, View
 
 
@@ -83,3 +85,19 @@ def _sole(sums: list[Array]) -> Array:
     if (np.abs(squares - count * label**2) > 0.5 + 1e-14 * squares).any():
         raise SeveralLabels
     return label.astype(int)
+
+
+def own_to_each(operands: Sequence[Any]) -> set[Variable]:
+    """The variables of which each entry of these operands has one entry to itself."""
+    own, shared = set[Variable](), set[Variable]()
+    for item in operands:
+        if isinstance(item, Entrywise) and not isinstance(item, Choice):
+            inner = own_to_each(
+                [np.broadcast_to(o, item.shape) for o in unknowns_in(item.operands)]
+            )
+        else:
+            picked = item.as_selection() if isinstance(item, View) else None
+            inner = {picked[0]} if picked and np.unique(picked[1]).size == item.size else set()
+        own |= inner
+        shared |= {*variables_in(item)} - inner
+    return own - shared

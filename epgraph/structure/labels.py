@@ -17,7 +17,7 @@ from epgraph.factors.leaves import members_of
 from epgraph.factors.lookup import Lookup
 from epgraph.factors.members import Members, at_each
 from epgraph.factors.potential import Potential
-from epgraph.graph import Factor, Layout, Variable
+from epgraph.graph import Factor, FactorGraph, Layout, Variable
 from epgraph.graph.choice import Choice, as_label, states_of
 from epgraph.graph.dependence import SeveralLabels, label_of, merged
 from epgraph.graph.unknown import Assignment, variables_in
@@ -190,6 +190,15 @@ class Labels:
             scores = self.scores(singles, branches, count)
         tables = self.stacked(pairs, count)
         return self.forest.marginals(scores, tables), tables, branches
+
+
+def are_summable(graph: FactorGraph) -> bool:
+    """Whether its discrete variables, if any, are `Labels`."""
+    factors = [factor for factor in graph.factors if has_labels(factor)]
+    try:
+        return not factors or bool(Labels(graph.variables.values(), factors))
+    except NotSummable:
+        return False
 
 
 def _has_labels(table: Any) -> bool:

@@ -10,14 +10,16 @@ from epgraph.factors.integrand import Integrand
 from epgraph.factors.row_densities import RowDensity
 from epgraph.graph import Factor, FactorGraph, Variable
 from epgraph.graph.applied import trial_values
+from epgraph.graph.choice import states_of
 from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.graph.factor import listed
 from epgraph.graph.unknown import variables_in
-from epgraph.structure.labels import Labels, NotSummable, has_labels
+from epgraph.structure.labels import are_summable, has_labels
 from epgraph.structure.variational import (
     continuous,
     has_row_messages,
     is_unsound_product,
+    local_variables,
     picked_variables,
     variational_factors,
 )
@@ -66,42 +68,32 @@ def _beside_a_variational_step(
     """Parameters that make the step needless, if they are few; None leaves the usual choice."""
     fixed, everything = required(graph), continuous(graph.variables.values())
     picked = frozenset().union(*map(picked_variables, stepped))
-    matrices = frozenset(v for f in stepped for v in f.variables if v.domain == "covariance")
-    work = sum(
-        f.count * max([1, *(v.domain for v in f.variables if v.is_discrete)]) for f in graph.factors
-    )
-    if not picked and not any(is_unsound_product(factor, graph) for factor in stepped):
-        inside = (f for f in stepped if len(continuous(f.variables) - fixed) > 1)
-        if not (picked := matrices & {v for factor in inside for v in factor.variables}):
-            return fixed  # conjugate
-    elif not picked:
-        needs = _to_fix(stepped, fixed)
-        return None if _size(needs) <= _FEW_IN_EXPRESSIONS and _are_on_views(stepped) else fixed
-    if kept or graph.processes or not all(_is_integrable(graph, v) for v in everything):
+    if not picked and any(is_unsound_product(factor, graph) for factor in stepped):
+        few = _size(_to_fix(stepped, fixed)) <= _FEW_IN_EXPRESSIONS
+        return None if few and all(factor.is_deferred for factor in stepped) else fixed
+    if not picked:
+        coupled = (f for f in stepped if len(continuous(f.variables) - fixed) > 1)
+        picked = frozenset(v for f in coupled for v in f.variables if v.domain == "covariance")
+    can_integrate = not graph.processes and all(_is_integrable(graph, v) for v in everything)
+    if kept or not (picked and can_integrate):
         return fixed
-    is_worth_it = work <= _MOST_SUMMED or fixed & picked
-    if _size(everything) <= MOST_PARAMETERS and (is_worth_it or not _are_summable(graph)):
-        return everything
-    is_local = {v for f in stepped for v in continuous(f.variables)} - picked - fixed
-    by_sites = all(
+    work = sum(f.count * _most_states(f) for f in graph.factors)
+    others = continuous(v for factor in stepped for v in factor.variables) - picked - fixed
+    have_sites = all(
         _is_entrywise(f) or continuous(f.variables) <= picked or not has_labels(f) for f in stepped
     )
-    few = _size(picked | fixed) <= _FEW_BY_CHOICE and work <= _MOST_FITTED
-    return picked | fixed if is_local and by_sites and few else fixed
+    is_few = _size(picked | fixed) <= _FEW_BY_CHOICE and work <= _MOST_FITTED
+    by_sites = others and have_sites and is_few
+    # A mixture prior has a mode for each setting of the labels, which no integral would find.
+    is_mixture_prior = by_sites and others & local_variables(stepped)
+    is_small = _size(everything) <= MOST_PARAMETERS and not is_mixture_prior
+    if is_small and (work <= _MOST_SUMMED or fixed & picked or not are_summable(graph)):
+        return everything
+    return picked | fixed if by_sites else fixed
 
 
-def _are_on_views(factors: list[Factor]) -> bool:
-    return all(factor.is_deferred for factor in factors)
-
-
-def _are_summable(graph: FactorGraph) -> bool:
-    pairs = (f for f in graph.factors if has_labels(f))
-    try:
-        return not any(map(has_labels, graph.factors)) or bool(
-            Labels(graph.variables.values(), pairs)
-        )
-    except NotSummable:
-        return False
+def _most_states(factor: Factor) -> int:
+    return max([1, *(states_of(v) for v in factor.variables if getattr(v, "is_discrete", False))])
 
 
 def way_to_exactness(graph: FactorGraph) -> str:

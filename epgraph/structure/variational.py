@@ -21,6 +21,7 @@ from epgraph.factors.wishart import whole_matrices
 from epgraph.graph import Factor, FactorGraph, Variable, View
 from epgraph.graph.bilinear import Bilinear
 from epgraph.graph.choice import Choice
+from epgraph.graph.dependence import own_to_each
 from epgraph.graph.expression import Expression
 from epgraph.graph.unknown import variables_in
 from epgraph.structure.labels import has_labels
@@ -39,9 +40,22 @@ def picked_variables(factor: Factor) -> Variables:
     """The continuous variables that its labels choose among, or whose probabilities they are."""
     if not (factor.is_deferred and has_labels(factor)):
         return frozenset()
-    if factor.as_gate() or factor.as_members():
+    if gate := factor.as_gate():
+        return continuous(gate.shared_variables())
+    if factor.as_members():
         return continuous(factor.variables)
     return continuous(variables_in([c.table for c in _choices(getattr(factor, "_operands", []))]))
+
+
+def local_variables(factors: Iterable[Factor]) -> Variables:
+    """The continuous variables whose entries each have a label of their own, as a mixture prior."""
+    own = [
+        inner for f in factors if has_labels(f) for inner in getattr(f.as_gate(), "factors", [f])
+    ]
+    likelihoods = (f for f in own if not f.as_members())
+    return continuous(
+        own_to_each([o for f in likelihoods for o in getattr(f, "_operands", f.views)])
+    )
 
 
 def _choices(items: Iterable[Any]) -> list[Choice]:

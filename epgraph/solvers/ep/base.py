@@ -20,6 +20,7 @@ from epgraph.solvers.ep.modes import best_of_several, may_have_modes, plain_valu
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.integration.fits import USABLE
 from epgraph.solvers.integration.solving import over_parameters
+from epgraph.solvers.ordering import in_order, without_order
 from epgraph.solvers.switches import over_switches, switches_of
 from epgraph.structure.parameter_choice import chosen_outright
 from epgraph.structure.values import Values
@@ -76,6 +77,9 @@ class LoopSolver(ABC):
         with listening() as heard:
             if switches := switches_of(graph):
                 posterior = over_switches(graph, switches, start, self._without_checkpoint().solve)
+            elif (relaxed := without_order(graph)) and self._is_by_messages(relaxed, start):
+                posterior = in_order(graph, relaxed, start, self.by_messages)
+                posterior.diagnostics.details["integrated"] = []
             elif parameters := self.choose_parameters(graph, start):
                 posterior = self.integrate_over(graph, parameters, start)
             else:
@@ -85,6 +89,9 @@ class LoopSolver(ABC):
         if self.checkpoint is not None:
             posterior.save(self.checkpoint)
         return posterior
+
+    def _is_by_messages(self, graph: FactorGraph, start: Posterior | Values | None) -> bool:
+        return not self.choose_parameters(graph, start)
 
     def _without_checkpoint(self) -> "LoopSolver":
         plain = copy.copy(self)

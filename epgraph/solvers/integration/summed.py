@@ -23,6 +23,7 @@ from epgraph.posterior import Posterior
 from epgraph.posterior.beliefs.labels import belief_about_labels
 from epgraph.solvers.integration.fits import Solve
 from epgraph.solvers.integration.scheme import Integrated
+from epgraph.solvers.ordering import in_order, without_order
 from epgraph.structure.conditional import Conditional
 from epgraph.structure.coordinates import Coordinates
 from epgraph.structure.labelling import component_doubts, left_out
@@ -132,13 +133,16 @@ def labelled_start(
     graph: FactorGraph, start: Any, estimate: Solve, names: Collection[str]
 ) -> tuple[Any, Sets]:
     """Values at one labelling, from a variational fit if there can be one; and its like states."""
-    if not any(map(picked_variables, graph.factors)) or required(graph):
+    relaxed = without_order(graph)
+    if not any(map(picked_variables, graph.factors)) or required(relaxed or graph):
         return start, []
     if isinstance(start, Posterior):
         start = {name: start.belief.marginal(graph[name]).mean for name in names}
     with quietly(), contextlib.suppress(ModelError, InferenceError):
-        fit = estimate(graph, start)
+        fit = in_order(graph, relaxed, start, estimate) if relaxed else estimate(graph, start)
         means = {name: fit[name].mean for name in names}
+        if relaxed:
+            means |= {k: np.sort(x) for k, x in means.items() if graph[k].domain == "ordered"}
         finite = {name: mean for name, mean in means.items() if np.isfinite(mean).all()}
-        return finite, fit.diagnostics.details.get("interchangeable", [])
+        return finite, [] if relaxed else fit.diagnostics.details.get("interchangeable", [])
     return start, []

@@ -13,18 +13,25 @@ import numpy as np
 
 from epgraph.arrays import Array, variances
 from epgraph.backbones.wrappers.variational.ascent import Ascent, Messages
+from epgraph.backbones.wrappers.variational.features import (
+    Profiles,
+    data_of_labels,
+    main_directions,
+    profiles_of_groups,
+)
 from epgraph.backbones.wrappers.variational.locations import Product
 from epgraph.errors import Improper
 from epgraph.numerics.clustering import clustered
 from epgraph.runtime.progress import counted
 from epgraph.structure.labelling import components
+from epgraph.structure.labels import Labels
 
 _WORK_OF_ALL, _MOST_STARTS, _ENOUGH_ALIKE = 3e6, 10, 3  # that reach the best bound
 _CYCLES, _ROUGH = 12, 0.1  # for each start, until it moves by less than so many sds
 _SETTLING = 25  # updates, for labels that are held
 _SAME = 0.2  # nats
-_MOST_FEATURES = 200
-_POWER_STEPS = 6
+_WIDEST_START = 1e3  # of a prior's sd: one that is wider is as good as flat
+_LEANING = 5.0  # nats, by which a group's labels first favour its cluster
 
 
 class Optimum(NamedTuple):
@@ -44,6 +51,11 @@ class Starts:
             own.left.width * len(own.mean()) * 20 for own in self.products
         )
         self._at_first = ascent.messages
+
+    @property
+    def _labels(self) -> Labels:
+        assert self._step
+        return self._step.labels
 
     def evenly(self) -> None:
         """All states equally likely."""
@@ -180,49 +192,32 @@ class Starts:
         if not self._groups:
             yield self.evenly
             return
-        features = {states: self._features(states) for states in self._groups}
+        features = {states: data_of_labels(self._ascent, states) for states in self._groups}
         kinds = ["scaled", "raw", "random", "radius", *["scaled", "random", "raw"] * 2]
+        has_data = any(own.shape[1] for _, own in features.values())
+        profiles = None if has_data else profiles_of_groups(self._labels, self._rng)
         for k, kind in enumerate(kinds):
-            has_data = any(own.shape[1] for _, own in features.values())
             tries = 1 if k > 1 else 5
-            yield (
-                partial(self._from_clusters, features, kind, tries)
-                if has_data
-                else self._from_random_tables
-            )
-
-    def _features(self, states: int) -> tuple[Array, Array]:
-        """The labels with so many states, and a row of data for each; NaN where it has none."""
-        assert self._step
-        labels, columns = self._step.labels, dict[object, Array]()
-        firsts = {
-            id(branch.factor): (branch, term) for branch, term in reversed(self._ascent.branches)
-        }
-        for branch, term in firsts.values():
-            if term.data is None or not len(term.data):
-                continue
-            data, sizes = (
-                term.data.reshape(len(term.data), -1),
-                np.bincount(branch.nodes, minlength=labels.size),
-            )
-            nodes = np.flatnonzero(sizes)
-            if np.ptp(sizes[nodes]) or data.size > _MOST_FEATURES * len(nodes):
-                rows = np.column_stack(
-                    [np.bincount(branch.nodes, own)[nodes] / sizes[nodes] for own in data.T]
-                )
+            if has_data:
+                yield partial(self._from_clusters, features, kind, tries)
+            elif profiles and kind != "random":
+                yield partial(self._from_profiles, profiles, tries)
             else:
-                rows = data[np.argsort(branch.nodes, kind="stable")].reshape(len(nodes), -1)
-            key = frozenset(v.name for c in term.channels for v in c.variables), rows.shape[1]
-            columns.setdefault(key, np.full((labels.size, rows.shape[1]), np.nan))[nodes] = rows
-        nodes = np.flatnonzero(labels.counts_of_states == states)
-        table = np.hstack([np.zeros((labels.size, 0)), *columns.values()])[nodes]
-        seen = ~np.isnan(table)
-        return nodes[seen.any(axis=1)], table[seen.any(axis=1)][:, seen.any(axis=0)]
+                yield self._from_random_tables
+
+    def _from_profiles(self, profiles: Profiles, tries: int) -> None:
+        step, states = self._step, self._labels.states
+        assert step
+        tables = [np.where(np.isfinite(own), 0.0, own) for own in step.expected_tables()]
+        which = clustered(profiles.points, states, self._rng, tries)
+        tables[profiles.table] = _LEANING * np.eye(states)[which]
+        step.run(tables, [np.zeros(1)] * len(self._ascent.branches))
+        self._settle()
 
     def _from_clusters(
         self, features: dict[int, tuple[Array, Array]], kind: str, tries: int
     ) -> None:
-        labels = self._step.labels  # type: ignore[union-attr]
+        labels = self._labels
         counts = labels.counts_of_states[:, None]
         probabilities = (np.arange(labels.states) < counts) / counts
         for states, (nodes, table) in features.items():
@@ -268,17 +263,12 @@ class Starts:
     def _pin_right(self, product: Product, targets: Array) -> None:
         matrix, marginal = product.pairs.matrix(targets), product.right.marginal
         count, rank = marginal.mean.shape
-        basis = self._rng.standard_normal((count, rank))
-        if 2 * count <= matrix.nnz and count > rank:  # or else each member has a row of its own
-            for _ in range(_POWER_STEPS):
-                basis = matrix.T @ (matrix @ basis) + 1e-12 * basis
-                root = np.linalg.cholesky(basis.T @ basis + 1e-13 * np.diag((basis**2).sum(axis=0)))
-                basis = np.sqrt(count) * np.linalg.solve(root, basis.T).T
+        if 2 * count <= matrix.nnz and count > rank:
+            basis = np.sqrt(count) * main_directions(matrix, rank, self._rng)
+        else:  # each member has a row of its own
+            basis = self._rng.standard_normal((count, rank))
         scale = np.minimum(np.sqrt(variances(marginal.cov)), _WIDEST_START)
         product.right.pin_rows(marginal.mean + scale * basis)
-
-
-_WIDEST_START = 1e3
 
 
 def _best_first(found: list[Optimum]) -> list[Optimum]:
