@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.wrappers.variational.channels import Channel
+from epgraph.backbones.wrappers.variational.channels import Channel, SimplexChannel
 from epgraph.backbones.wrappers.variational.gaussian_rows import GaussianRowsTerm
 from epgraph.backbones.wrappers.variational.label_step import LabelStep
 from epgraph.backbones.wrappers.variational.log_tables import LookupTerm
@@ -22,6 +22,7 @@ from epgraph.backbones.wrappers.variational.terms import (
     Term,
     Weights,
 )
+from epgraph.compiling.kernels import in_parallel
 from epgraph.errors import Improper
 from epgraph.factors.gaussian_rows import GaussianRows
 from epgraph.factors.leaves import Leaves, members_of
@@ -90,13 +91,23 @@ class Ascent:
         )
         return np.concatenate([np.zeros(1), *parts])
 
+    def expected_branches(self) -> list[Array]:
+        terms = [term for _, term in self.branches]
+        if all(term.is_worth_a_thread for term in terms):
+            return in_parallel(lambda term: term.expected(), terms)
+        return [term.expected() for term in terms]
+
+    def _sum_labels(self) -> float:
+        checkpoint()
+        if not (labels := self.labels):
+            return 0.0
+        labels.run(labels.expected_tables(), self.expected_branches())
+        return labels.log_z
+
     def evaluate(self) -> None:
         """Find the labels' posterior, and the bound."""
-        checkpoint()
-        self.expected = float(sum(term.expected().sum() for _, term in self.plain))
-        if labels := self.labels:
-            labels.run(labels.expected_tables(), [term.expected() for _, term in self.branches])
-            self.expected += labels.log_z
+        plain = sum(term.expected().sum() for _, term in self.plain)
+        self.expected = float(plain) + self._sum_labels()
         self.bound = float(np.nan_to_num(self.expected + self.board.bound(), nan=-np.inf))
 
     def update(self, roughly: bool = False, phases: Iterable[int] | None = None) -> None:
@@ -144,6 +155,15 @@ class Ascent:
                 return
             self.move_towards({c: (old[c] + own) * 0.5 for c, own in self.messages.items()})
             self.evaluate()
+
+    def step_by_means(self) -> None:
+        """Labels see the means of probabilities, as in EM, which starves no rare state."""
+        for channel in self.board.channels:
+            if isinstance(channel, SimplexChannel):
+                means = channel.alpha / channel.alpha.sum(axis=1, keepdims=True)
+                channel.pin({channel.variables[0].name: means})
+        self._sum_labels()
+        self.update()
 
     def go_to(self, messages: Messages) -> None:
         self.board.take(messages)

@@ -25,6 +25,8 @@ from epgraph.structure.parameter_choice import way_to_exactness
 from epgraph.structure.parts import Parts
 from epgraph.structure.refusals import require_factors
 
+_MANY_PROBABILITIES = 2000
+
 
 class VariationalBackbone(Backbone[Parameters, Parameters]):
     """`factors` take the variational step, and `make` builds a backbone for the rest."""
@@ -120,8 +122,19 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
         ascent.cycle(self._tol)
         if ascent.improper and not self._approximate:
             raise unconstrained(ascent.improper)
-        moved = float(np.nan_to_num(np.abs(ascent.moves(before)).max(), nan=np.inf))
+        moved = self._distance(ascent.moves(before))
         self.residual = max(moved, self.inner.residual if self.inner else 0.0)
+
+    def _distance(self, moves: Array) -> float:
+        """The largest move; or among thousands of probabilities of topics, the mean square.
+
+        Each rare word there has several fixed points, and a few words are always changing theirs.
+        """
+        step = self._ascent.labels
+        is_rugged = step and step.co_occurrences and len(moves) > _MANY_PROBABILITIES
+        return float(
+            np.nan_to_num(np.mean(moves**2) if is_rugged else abs(moves).max(), nan=np.inf)
+        )
 
     def _deciding(self) -> list[Any]:
         """The variables whose values can choose a labelling or a rotation."""
@@ -135,17 +148,17 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
 
     def log_normaliser(self) -> float | None:
         """The bound is for one labelling, and each other adds as much (Bishop, 2006, 10.2.4)."""
-        total, step = (
-            self._ascent.expected + self._ascent.board.log_normaliser(),
+        step, total = (
             self._ascent.labels,
+            self._ascent.expected + self._ascent.board.log_normaliser(),
         )
         for states, alike in self._sets or ():
             assert step
-            sizes = step.probabilities.T[alike] @ (step.labels.counts_of_states == states)
-            distinct = np.unique(np.round(np.where(sizes < 1, 0.0, sizes), 3), return_counts=True)[
-                1
-            ]
-            total += math.lgamma(len(alike) + 1) - sum(math.lgamma(n + 1) for n in distinct)
+            sizes = (step.labels.counts_of_states == states) @ step.probabilities
+            # Exchanging two components that are empty, or the same, makes no new labelling.
+            rounded = np.round(np.where(sizes < 1, 0.0, sizes)[alike], 3)
+            repeats = np.unique(rounded, return_counts=True)[1]
+            total += math.lgamma(len(alike) + 1) - sum(math.lgamma(n + 1) for n in repeats)
         return total if np.isfinite(total) else None
 
     def belief(self) -> Belief:
@@ -166,22 +179,18 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
         return inner | own | {"interchangeable": sets, "sd_ratios": self._ratios}
 
     def doubts(self) -> list[str]:
-        ascent, found = (
-            self._ascent,
-            self.inner.doubts() if self.inner and not self._ascent.board.held else [],
-        )
+        ascent = self._ascent
+        found = self.inner.doubts() if self.inner and not ascent.board.held else []
         if not self._approximate:
             return found
         remedy = way_to_exactness(self._graph)
         if step := ascent.labels:
-            found += component_doubts(step.labels, step.probabilities) + doubts.other_optima(
-                self._optima
-            )
+            found += component_doubts(step.labels, step.probabilities)
+            found += doubts.other_optima(self._optima) + doubts.small_counts(ascent, remedy)
             self._ratios = doubts.sd_ratios(ascent)
         found += doubts.lost_dimensions(self._starts.products)
-        return found + (
-            doubts.too_narrow(self._ratios, remedy) or doubts.high_leverage(ascent, remedy)
-        )
+        narrow = doubts.too_narrow(self._ratios, remedy) or doubts.high_leverage(ascent, remedy)
+        return found + narrow
 
     def repairs(self) -> dict[str, int]:
         return self.inner.repairs() if self.inner else {}

@@ -23,6 +23,8 @@ class Channel(ABC):
     """Its marginal is the inner backbone's, unless it `stands_alone`."""
 
     variables: tuple[Variable, ...]
+    count: int
+    """Of its rows."""
     message: Any
     marginal: Any = None
     """Replaced, never changed, so that what is computed from it can be kept until then."""
@@ -189,6 +191,10 @@ class SimplexChannel(RowChannel):
         super().__init__(variable, Dirichlet(variable.shape[-1]), variable.shape[-1])
         self.message = self.family.flat(self.count)
 
+    @property
+    def alpha(self) -> Array:
+        return self.message.parts[0] + 1
+
     def pin(self, point: Point) -> None:
         logs = np.log(point[self.variables[0].name]).reshape(self.count, -1)
         self.moments = Parameters(np.where(np.isnan(logs), self.moments.parts[0], logs))
@@ -200,7 +206,7 @@ class SimplexChannel(RowChannel):
         return self.family.natural(np.maximum(ahead, np.exp(logs.min())))
 
     def belief(self) -> Belief:
-        return DirichletBelief(Layout(self.variables), self.family.alpha(self.message))
+        return DirichletBelief(Layout(self.variables), self.alpha)
 
 
 class MatrixChannel(RowChannel):

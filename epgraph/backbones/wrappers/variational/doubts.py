@@ -10,12 +10,15 @@ import numpy as np
 
 from epgraph.arrays import Array, variances
 from epgraph.backbones.wrappers.variational.ascent import Ascent
+from epgraph.backbones.wrappers.variational.channels import Channel, SimplexChannel
 from epgraph.backbones.wrappers.variational.locations import Product
 from epgraph.backbones.wrappers.variational.starts import Optimum
 from epgraph.graph.factor import listed
 
 _NARROW = 0.85  # of the true sd. Poor is 0.75, and the estimates are rough.
-_FEWEST_DRAWS, _MOST_DRAWS, _STEPS = 3, 40, 4
+_MOST_DRAWS, _STEPS = 30, 4
+_SLIGHT = 0.05  # an excess variance, over W, to which further steps add nothing
+_ENOUGH_COUNTS, _STEPS_BY_MEANS, _OFF = 20.0, 3, 0.2
 _MANY_ROWS = 50  # of a channel: they are then judged by their average, which one draw settles
 _CLOSE = 3.0  # nats, within which another optimum holds a twentieth of the mass
 _OTHER_LABELS = 0.1  # of them, that another optimum must put elsewhere
@@ -25,47 +28,77 @@ _SWITCHED_OFF = 0.01  # of a side's variance: means that spread less say nothing
 
 def sd_ratios(ascent: Ascent) -> dict[str, float]:
     """For each variable, an estimate of its sds over the true ones, where that is lowest."""
-    step, rng, messages, marginals = (
-        ascent.labels,
-        np.random.default_rng(0),
-        ascent.messages,
-        ascent.marginals,
-    )
-    if not step or not messages:
+    if not ascent.labels or not ascent.messages:
         return {}
-    excess = {channel: list[Array]() for channel in messages}
+    rng, limit = np.random.default_rng(0), _NARROW**-2 - 1
+    draws = {channel: list[Array]() for channel in ascent.messages}
     for count in range(1, _MOST_DRAWS + 1):
-        step.impose(step.draw(rng))
-        totals, last = ({channel: np.zeros(1) for channel in messages} for _ in range(2))
-        for k in range(_STEPS):
-            ascent.update()
-            for channel in messages:
-                shifts = channel.shifts(marginals[channel])
-                own = (shifts * (shifts + last[channel])).mean(axis=1)
-                own = own.mean(keepdims=True) if len(own) > _MANY_ROWS else own
-                totals[channel] = totals[channel] + own
-                last[channel] = shifts
-            is_small = max(np.max(own) for own in totals.values()) < 0.05
-            is_plain = any(len(last[c]) > _MANY_ROWS and own > 1 for c, own in totals.items())
-            if is_small or is_plain or k == _STEPS - 1:
-                break
-            ascent.evaluate()
-        ascent.go_to(messages)
-        for channel, own in totals.items():
-            excess[channel].append(own)
-        worst, limit = max(np.mean(own, axis=0).max() for own in excess.values()), _NARROW**-2 - 1
-        noise = np.exp(3 * np.sqrt(2 / count))  # as a factor, three sds of a mean of squares
-        if (
-            is_plain
-            or (count >= _FEWEST_DRAWS and not limit / noise < worst < limit * noise**0.5)
-            or worst < 1e-4
-        ):
+        for channel, own in _excess_variances(ascent, rng).items():
+            draws[channel].append(own)
+        excess = {channel: float(np.mean(own, axis=0).max()) for channel, own in draws.items()}
+        margins = {channel: _margin(channel, count) for channel in excess}
+        if any(own > limit * margins[channel] for channel, own in excess.items()):
+            break
+        if all(own * margins[channel] ** 2 < limit for channel, own in excess.items()):
             break
     ratios: dict[str, float] = {}
-    for channel, own in excess.items():
-        ratio = float((1 + max(np.mean(own, axis=0).max(), 0.0)) ** -0.5)
-        ratios |= {v.name: min(ratio, ratios.get(v.name, 1.0)) for v in channel.variables}
+    for channel, most in excess.items():
+        for name in (variable.name for variable in channel.variables):
+            ratios[name] = min((1 + max(most, 0.0)) ** -0.5, ratios.get(name, 1.0))
     return ratios
+
+
+def _excess_variances(ascent: Ascent, rng: np.random.Generator) -> dict[Channel, Array]:
+    """From one draw of the labels: the series after its first term, for each row, over W."""
+    assert ascent.labels
+    messages, marginals = ascent.messages, ascent.marginals
+    totals, last = ({channel: np.zeros(1) for channel in messages} for _ in range(2))
+    ascent.labels.impose(ascent.labels.draw(rng))
+    for k in range(_STEPS):
+        if k:
+            ascent.evaluate()
+        ascent.update()
+        for channel in messages:
+            shifts = channel.shifts(marginals[channel])
+            own = (shifts * (shifts + last[channel])).mean(axis=1)
+            own = own.mean(keepdims=True) if channel.count > _MANY_ROWS else own
+            totals[channel], last[channel] = totals[channel] + own, shifts
+        if max(own.max() for own in totals.values()) < _SLIGHT:
+            break
+        if any(own.max() > 2 * _margin(channel, 1) for channel, own in totals.items()):
+            break
+    ascent.go_to(messages)
+    return totals
+
+
+def _margin(channel: Channel, draws: int) -> float:
+    """The factor by which noise may have changed a mean of squares: a sd and a half."""
+    numbers = sum(variable.size for variable in channel.variables)
+    averaged = numbers if channel.count > _MANY_ROWS else numbers / channel.count
+    return float(np.exp(1.5 * np.sqrt(2 / (draws * averaged**0.5))))  # they are correlated
+
+
+def small_counts(ascent: Ascent, remedy: str) -> list[str]:
+    """A label sees exp E[log p], about half a count less than the mean, which starves rare states.
+
+    The exact update is nearer to one that uses the means (Asuncion and others, 2009). So this takes
+    a few of those, and sees how far they lead.
+    """
+    rows = [c for c in ascent.board.channels if isinstance(c, SimplexChannel)]
+    if not any(channel.alpha.min() < _ENOUGH_COUNTS for channel in rows):
+        return []
+    messages, marginals = ascent.messages, ascent.marginals
+    for _ in range(_STEPS_BY_MEANS):
+        ascent.step_by_means()
+    moves = {c.variables[0].name: np.quantile(abs(c.shifts(marginals[c])), 0.99) for c in rows}
+    ascent.go_to(messages)
+    if not (names := [f"'{name}'" for name, move in moves.items() if move > _OFF]):
+        return []
+    return [
+        f"some means in {listed(names, 4)} are off by about {max(moves.values()):.1f} sd, since a "
+        "variational update makes probabilities that rest on few counts too small: give the "
+        f"Dirichlet priors a larger alpha, or {remedy}"
+    ]
 
 
 def too_narrow(ratios: dict[str, float], remedy: str) -> list[str]:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Matrix
 from epgraph.backbones.wrappers.variational.ascent import Ascent
+from epgraph.backbones.wrappers.variational.co_occurrences import co_occurrences
 from epgraph.structure.labels import Labels
 
 _MOST_FEATURES = 200  # numbers for each label; more are averaged
@@ -52,13 +53,7 @@ def profiles_of_groups(labels: Labels, rng: np.random.Generator) -> Profiles | N
     groups = [k for k in many if tables[k].lookup.choice.steps[0][1] == 1]
     if len(many) != 2 or len(groups) != 1:
         return None
-    rows, columns = (
-        sp.csr_array(
-            (np.ones(len(own.rows)), (own.rows, own.nodes[0])), (len(own.places), labels.size)
-        )
-        for own in (tables[groups[0]], tables[sum(many) - groups[0]])
-    )
-    counts = rows @ columns.T
+    counts = co_occurrences(tables[groups[0]], tables[sum(many) - groups[0]], labels.size)
     # Scaled as in correspondence analysis, so that common words do not decide alone.
     scaled = counts * (1 + counts.sum(axis=0)) ** -0.5
     weighted = scaled * (1 + counts.sum(axis=1))[:, None] ** -0.5

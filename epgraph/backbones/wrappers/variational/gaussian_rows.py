@@ -12,7 +12,8 @@ from epgraph.families import Parameters
 from epgraph.families.wishart import log_determinants
 from epgraph.graph import Factor, Unknown, View
 
-_NEGLIGIBLE = 1e-14  # a weight that adds nothing to a sum of ones
+_NEGLIGIBLE = 1e-12  # a weight that adds nothing to a sum of many ones
+_WORTH_A_THREAD = 50_000  # numbers
 
 
 class GaussianRowsTerm(Term):
@@ -42,6 +43,7 @@ class GaussianRowsTerm(Term):
         else:
             codes, self._pair = codes[:1], 0 * codes
         self._nodes, self._rows = np.divmod(codes, rows.max() + 1)
+        self.is_worth_a_thread = self._y.size > _WORTH_A_THREAD
         self.channels = [channel for channel in (self._centre, self._matrix) if channel]
 
     def _moments(self) -> tuple[Array, Array, Array, Array]:

@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.backbones.wrappers.variational.co_occurrences import CoOccurrences
 from epgraph.backbones.wrappers.variational.log_tables import log_table
 from epgraph.backbones.wrappers.variational.switchboard import Switchboard
-from epgraph.compiling.kernels import chunks, in_parallel, kernel
+from epgraph.compiling.kernels import kernel
 from epgraph.errors import InferenceError
 from epgraph.posterior import Belief
 from epgraph.posterior.beliefs.labels import belief_about_labels
 from epgraph.structure.labels import Labels
-
-_LEAST_LOG = -200.0  # of an entry, relative to its row: three such can be multiplied
-_SHARES, _WORTH_SHARING = 2, 100_000  # fixed, so that sums do not depend on the number of cores
 
 
 class LabelStep:
@@ -27,16 +25,9 @@ class LabelStep:
     def __init__(self, labels: Labels, board: Switchboard) -> None:
         self.labels, self._lookups = labels, labels.singles + labels.pairs
         self.tables = [log_table(own.lookup, board, own.factor) for own in self._lookups]
-        every = np.arange(labels.layout.size)
-        self._is_by_products = (
-            not (labels.pairs or labels.branches)
-            and len(labels.singles) <= 3
-            and all(table.channels for table in self.tables)
-            and all(np.array_equal(own.nodes[0], every) for own in labels.singles)
+        self.co_occurrences = (
+            CoOccurrences.of(labels) if all(t.channels for t in self.tables) else None
         )
-        if self._is_by_products:
-            self._starts = np.cumsum([0, *(len(own.places) for own in labels.singles)])
-            self._rows = np.column_stack([own.rows for own in labels.singles]) + self._starts[:-1]
 
     def expected_tables(self) -> list[Array]:
         return [t.expected()[own.places] for t, own in zip(self.tables, self._lookups, strict=True)]
@@ -44,8 +35,8 @@ class LabelStep:
     def run(self, tables: Sequence[Array], branches: Sequence[Array]) -> None:
         """From log tables like the `expected_tables`, and the logs of the branches' members."""
         self._given, self._probabilities = (tables, branches), None
-        if self._is_by_products:
-            self._by_products(np.concatenate(tables))
+        if self.co_occurrences:
+            self.log_z, self.counts = self.co_occurrences.summed(*tables)
         else:
             self._by_sums()
         if self.log_z == -np.inf:
@@ -78,15 +69,6 @@ class LabelStep:
         ]
         for own, rows in zip(self.labels.pairs, self.labels.table_rows, strict=True):
             self.counts.append(of_pairs[rows, : own.places.shape[1], : own.places.shape[2]])
-
-    def _by_products(self, logs: Array) -> None:
-        """As for topics: tables alone need no exponential for each label, and no array of them."""
-        tops = logs.max(axis=1)
-        factors, size = np.exp(np.maximum(logs - tops[:, None], _LEAST_LOG)), len(self._rows)
-        pieces = chunks(size, -(-size // _SHARES) if size > _WORTH_SHARING else size)
-        found = in_parallel(lambda rows: _multiply(factors, tops, self._rows[rows]), pieces)
-        self.log_z = sum(log_z for log_z, _ in found)
-        self.counts = np.split(sum(counts for _, counts in found), self._starts[1:-1])
 
     @property
     def probabilities(self) -> Array:
@@ -124,33 +106,6 @@ class LabelStep:
         return belief_about_labels(
             labels.layout, labels.forest, probabilities, self._below, self._log_tables[0]
         )
-
-
-@kernel
-def _multiply(factors: Array, tops: Array, rows: Array) -> tuple[float, Array]:
-    counts, weights = np.zeros(factors.shape), np.empty(factors.shape[1])
-    log_z, product = 0.0, 1.0
-    for n in range(len(rows)):
-        first, last, total = factors[rows[n, 0]], factors[rows[n, -1]], 0.0
-        if rows.shape[1] == 2:
-            for k in range(len(weights)):
-                weights[k] = first[k] * last[k]
-        else:
-            weights[:] = 1.0
-            for row in rows[n]:
-                weights *= factors[row]
-        for k in range(len(weights)):
-            total += weights[k]
-        scale = 1 / total
-        for j in range(rows.shape[1]):
-            row = rows[n, j]
-            log_z += tops[row]
-            for k in range(len(weights)):
-                counts[row, k] += scale * weights[k]
-        product *= total
-        if not 1e-30 < product < 1e30:  # a log for each label would take as long as all else
-            log_z, product = log_z + np.log(product), 1.0
-    return log_z + np.log(product), counts
 
 
 @kernel

@@ -29,6 +29,7 @@ from epgraph.structure.labels import Labels
 _WORK_OF_ALL, _MOST_STARTS, _ENOUGH_ALIKE = 3e6, 10, 3  # that reach the best bound
 _CYCLES, _ROUGH = 12, 0.1  # for each start, until it moves by less than so many sds
 _SETTLING = 25  # updates, for labels that are held
+_WARMING = 30  # steps by means
 _SAME = 0.2  # nats
 _WIDEST_START = 1e3  # of a prior's sd: one that is wider is as good as flat
 _LEANING = 5.0  # nats, by which a group's labels first favour its cluster
@@ -101,7 +102,7 @@ class Starts:
         for channel in pinned:
             channel.pin(given)
         if step:
-            step.run(step.expected_tables(), [term.expected() for _, term in ascent.branches])
+            step.run(step.expected_tables(), ascent.expected_branches())
             probabilities = step.probabilities.copy()
             for name in given.keys() & step.labels.layout.slices.keys():
                 states, own = given[name].ravel(), probabilities[step.labels.layout.slices[name]]
@@ -213,6 +214,12 @@ class Starts:
         tables[profiles.table] = _LEANING * np.eye(states)[which]
         step.run(tables, [np.zeros(1)] * len(self._ascent.branches))
         self._settle()
+        self._warm_up()
+
+    def _warm_up(self) -> None:
+        """A variational step would at once tie each rare word to the topic that it started in."""
+        for _ in range(_WARMING):
+            self._ascent.step_by_means()
 
     def _from_clusters(
         self, features: dict[int, tuple[Array, Array]], kind: str, tries: int
@@ -248,6 +255,7 @@ class Starts:
         ]
         step.run(tables, [normal(len(branch.nodes)) for branch, _ in self._ascent.branches])
         self._settle()
+        self._warm_up()
 
     def _from_singular_vectors(self) -> None:
         """Each right side takes the main directions of its data, at its prior's scale."""

@@ -29,6 +29,7 @@ class Term(ABC):
     data: Array | None = None
     """What each member has observed, from which a start can be guessed."""
     is_conjugate = True
+    is_worth_a_thread = False
 
     @abstractmethod
     def expected(self) -> Array:
