@@ -1,9 +1,8 @@
 """Unknown parameters: speed against NumPyro
 
-The 25 models of [the study of accuracy](#study_parameters). Our time runs from the data to every
+The 26 models of [the study of accuracy](#study_parameters). Our time runs from the data to every
 mean and sd. NumPyro's is that of 500 steps of warm-up and of as many draws as make 400 effective
-ones of each reported quantity, in one chain that is compiled whole beforehand. posteriordb's hidden
-Markov model is left out: it takes us minutes, and so would miss its target by far. Each model is
+ones of each reported quantity, in one chain that is compiled whole beforehand. Each model is
 timed once, so a full pass of Python's garbage collector, of 0.1 s, may fall into any of them.
 """
 

@@ -5,23 +5,20 @@ A model takes a graph and the data, and may return other names for views.
 
 import json
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, signal, stats
 
 import epgraph as ep
 from epgraph.factors import (
     Beta,
+    Categorical,
     Gamma,
     Interval,
     LogNormal,
     MultivariateNormal,
     Normal,
     Poisson,
-    Potential,
     Prior,
-    Table,
 )
 
 
@@ -132,7 +129,7 @@ def hmm(g, d):
     z = g.variable("z", len(d["y"]), domain=2)
     g.add(Normal(mu, [3.0, 10.0], sd=1.0))
     g.add(Interval(mu[0], low=0.0))
-    g.add(Table(np.log(theta), z[:-1], z[1:]))
+    g.add(Categorical(z[1:], theta[z[:-1]]))
     g.add(Normal(mu[z], d["y"], sd=1.0))
     return {"theta1": theta[0], "theta2": theta[1]}
 
@@ -157,15 +154,12 @@ def lotka_volterra(g, d):
 def gauss_mix(g, d):
     mu, sigma = g.variable("mu", 2, "ordered"), g.variable("sigma", 2, "positive")
     theta = g.variable("theta", domain="unit")
-
-    def mixture(theta, mu0, mu1, sd0, sd1, y):
-        first, second = (jax.scipy.stats.norm.logpdf(y, *own) for own in ((mu0, sd0), (mu1, sd1)))
-        return jnp.logaddexp(jnp.log(theta) + first, jnp.log1p(-theta) + second)
-
+    z = g.variable("z", len(d["y"]), domain=2)
     g.add(Normal(mu, 0.0, sd=2.0))
     g.add(Normal(sigma, 0.0, sd=2.0))
     g.add(Beta(theta, 5.0, 5.0))
-    g.add(Potential(mixture, theta, *mu, *sigma, data=(d["y"],)))
+    g.add(Categorical(z, [theta, 1 - theta]))
+    g.add(Normal(mu[z], d["y"], sd=sigma[z]))
 
 
 MODELS = {

@@ -3,7 +3,8 @@
 6,000 users and 4,000 items, of rank 10, as in Lienart (2017, section 4.2). The 400,000 ratings are
 simulated: inner products of variance 1, plus noise of sd 0.5, which no method can beat. The figure
 is the RMSE of 20,000 more, held out. The samplers start from the truncated SVD, and predict by the
-mean over their draws. Times are CPU time, with compiling and reading the graph.
+mean over their draws. `EP()` has no start, and takes a variational update.
+Times are CPU time, with compiling and reading the graph.
 
 ![Held-out RMSE against time](images/matrix_factorisation.png)
 """
@@ -64,6 +65,13 @@ def run():
             draws = ep.infer(g, solver).belief.draws()
             point = time.process_time() - start, rmse(draws["U"][0], draws["V"][0])
             curves.setdefault(name, []).append(point)
+
+    start = time.process_time()
+    post = ep.infer(g)
+    curves["EP"] = [(time.process_time() - start, rmse([post[U].mean], [post[V].mean]))]
+    (ours, error), (theirs, least) = curves["EP"][0], min(curves["HMC"], key=lambda point: point[1])
+    yield Figure("EP's RMSE over the least of HMC", error / least, at_most=1)
+    yield Figure("HMC's time to that over EP's", theirs / ours, at_least=5)
 
     figure, panel = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for name, points in curves.items():

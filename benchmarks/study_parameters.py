@@ -4,7 +4,6 @@ Each model is written as its statement reads (`posteriordb_models.py`, `bugs_mod
 by `ep.infer(g)` with no settings. The references are posteriordb's 10,000 draws; and for the other
 ten, 40,000 draws of NumPyro at a target acceptance of 0.95. A figure is the largest error over all
 of a model's entries, its latent effects too, so it includes the reference's own noise.
-posteriordb's hidden Markov model is left out, as it takes minutes.
 """
 
 import json
@@ -45,8 +44,7 @@ def long_run(model, data):
 def cases(folder):
     """Each one's name, model and data; and its reference, if that is published."""
     for name, model in posteriordb_models.MODELS.items():
-        if model is not posteriordb_models.hmm:
-            yield name, model, *posteriordb_models.read(folder, name)
+        yield name, model, *posteriordb_models.read(folder, name)
     for name, model in bugs_models.MODELS.items():
         yield model.__name__, model, bugs_models.read(folder, name), None
 

@@ -87,6 +87,16 @@ def test_clutter(run):
     assert by_ep < 0.01 and by_ep < by_laplace < 0.1 and by_ep < by_adf
 
 
+def test_clinical_trial(run):
+    (treated, control, each), (chance,), (gain, _) = run().numbers
+    apart = special.betaln(
+        1 + np.array([treated, control]), 1 + each - np.array([treated, control])
+    )
+    together = special.betaln(1 + treated + control, 1 + 2 * each - treated - control)
+    assert chance == pytest.approx(special.expit(apart.sum() - together), abs=1e-4)
+    assert gain == pytest.approx((treated - control) / (each + 2), abs=0.005)
+
+
 def test_coal_mining(run):
     e = run()
     early, _, late, _ = e.numbers[-1]
@@ -190,6 +200,13 @@ def test_helmand(run, diary):
     assert e.net.any() and e.ratios[1:].all()
 
 
+def test_hidden_markov_model(run):
+    e = run()
+    for name, truth in {"mu": e.levels, "A": e.moves, "sd": 0.8}.items():
+        assert (np.abs(e.post[name].mean - truth) < 3 * e.post[name].sd).all()
+    assert e.numbers[-1][0] > 90 and not e.post.warnings
+
+
 def test_ising(run):
     e = run()
     seen, restored = e.numbers[0]
@@ -230,6 +247,13 @@ def test_matrix_factorisation(run):
     assert 0.5 < by_sampling < 0.7 < by_svd and covered == pytest.approx(95, abs=2)
 
 
+def test_mixture_in_the_plane(run):
+    e = run()
+    weights, _, *centres = np.transpose(e.numbers)
+    assert_allclose(weights, np.bincount(e.truth) / 300, atol=0.015)
+    assert_allclose(np.transpose(centres), [e.y[e.truth == k].mean(0) for k in range(3)], atol=0.1)
+
+
 def test_own_likelihood_and_rule(run):
     e = run()
     assert e.numbers[-1][1] > 85
@@ -258,6 +282,11 @@ def test_rain_forest(run):
         assert abs(fit.parameters[name] - truth) < 3 * fit.sd[name] < 2 * truth
 
 
+def test_recommender(run):
+    (noise, sd), (error, spread), (_, covered) = run().numbers
+    assert abs(noise - 0.6) < 3 * sd and error < 0.3 * spread and 93 < covered < 97
+
+
 def test_recovered_arrows(run):
     (found, links, false), (precision, _) = run().numbers
     assert found > 0.8 * links and false < 0.1 * links
@@ -274,3 +303,10 @@ def test_sensor_network(run):
     # Three ranges fix a place; two leave a mirror image, and one leaves a ring.
     (_, p), (_, q), (_, r), (_, s) = run().numbers
     assert min(p, q) > 95 and 30 < r < 70 and 3 < s < 25
+
+
+def test_topics(run):
+    with pytest.warns(UserWarning, match="few counts"):
+        e = run()
+    found = {frozenset(line.split()) for line in e.printed.splitlines()}
+    assert found == {frozenset(theme.split()) for theme in e.themes}

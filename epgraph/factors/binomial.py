@@ -11,7 +11,7 @@ from epgraph.factors.counts import LogConcave
 from epgraph.factors.forms import Conjugate, Energy
 from epgraph.factors.likelihood import Landmarks, Moments
 from epgraph.graph import Factor, Unknown, View
-from epgraph.graph.choice import as_label
+from epgraph.graph.choice import Choice, as_label
 from epgraph.numerics.log_concave import logistic_logs
 from epgraph.numerics.probit import label_moments, probit_moments, widest_var
 
@@ -130,13 +130,15 @@ class Bernoulli(Binomial):
 
         x, link = given["view"], given.get("link", "logit")
         x = x if isinstance(x, Unknown) else as_float(x, "Bernoulli: the first argument")
-        if link == "identity":
-            return Categorical(given["y"], np.stack([1 - x, x], axis=-1))
-        if link == "logit":
-            return Categorical(given["y"], logits=np.stack([-x / 2, x / 2], axis=-1))
-        raise ModelError(
-            f"Bernoulli: y is a variable, so link must be 'logit' or 'identity', not {link!r}"
-        )
+        if link not in ("identity", "logit"):
+            raise ModelError(
+                f"Bernoulli: y is a variable, so link must be 'logit' or 'identity', not {link!r}"
+            )
+        is_chosen = isinstance(x, Choice)  # which must stay a choice, to be a table on two labels
+        own = x.table if is_chosen else x
+        both = np.stack([1 - own, own] if link == "identity" else [-own / 2, own / 2], axis=-1)
+        both = Choice(both, x.base, x.steps) if is_chosen else both
+        return Categorical(given["y"], **{"p" if link == "identity" else "logits": both})
 
     def __init__(self, view: View, y: Any, link: str = "logit") -> None:
         super().__init__(view, y, 1.0, link)

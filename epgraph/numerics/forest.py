@@ -60,13 +60,12 @@ class Forest(NamedTuple):
 
     def marginals(self, scores: Array, log_tables: Array) -> Marginals:
         """`scores` are log potentials (points, nodes, states), and are overwritten."""
+        if not len(self.parents):
+            return _apart(scores, log_tables)
         both = np.concatenate([log_tables, log_tables.mT], axis=1)
         edges = self.parents, self.children, self.tables + self.flipped * log_tables.shape[1]
-        log_z, probabilities, counts = (
-            np.empty(len(scores)),
-            np.empty(scores.shape),
-            np.zeros(both.shape),
-        )
+        log_z, probabilities = np.empty(len(scores)), np.empty(scores.shape)
+        counts = np.zeros(both.shape)
         _propagate(scores, both, *edges, self.roots, log_z, probabilities, counts)
         plain, transposed = np.split(counts, 2, axis=1)
         return Marginals(log_z, probabilities, plain + transposed.mT, scores)
@@ -76,8 +75,20 @@ class Forest(NamedTuple):
         both = np.concatenate([log_tables, log_tables.mT])
         edges = self.parents, self.children, self.tables + self.flipped * len(log_tables)
         states = np.empty(levels.shape, int)
-        _draw(below, both, *edges, self.roots, levels, states)
+        _draw(np.ascontiguousarray(below), both, *edges, self.roots, levels, states)
         return states
+
+
+def _apart(scores: Array, log_tables: Array) -> Marginals:
+    """With no edge. It is fastest if each state's scores lie together in memory."""
+    tops = scores.max(axis=2, keepdims=True)
+    with np.errstate(all="ignore"):
+        probabilities = scores - np.where(tops == -np.inf, 0.0, tops)
+        np.exp(probabilities, out=probabilities)
+        totals = probabilities.sum(axis=2, keepdims=True)
+        probabilities /= totals
+        log_z = (tops + np.log(totals)).sum(axis=(1, 2))
+    return Marginals(log_z, probabilities, np.zeros(log_tables.shape), scores)
 
 
 @inlined

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.errors import ModelError
 from epgraph.factors.leaves import members_of
 from epgraph.factors.lookup import Lookup
@@ -37,6 +37,11 @@ class Tables(NamedTuple):
     places: Array
     rows: Array
     nodes: Array
+
+    def uses(self, size: int) -> Matrix:
+        """How often each table is on each of `size` labels, if it is on one at a time."""
+        places = self.rows, self.nodes[0]
+        return sp.csr_array((np.ones(len(self.rows)), places), (len(self.places), size))
 
 
 class Branch(NamedTuple):
@@ -132,6 +137,8 @@ class Labels:
     def scores(self, singles: Sequence[Array], branches: Sequence[Array], points: int = 1) -> Array:
         """Log potentials (points, nodes, states), from the log tables and the members' logs."""
         scores = np.zeros((points, self.size, self.states))
+        if self.branches and not self.pairs:
+            scores = scores.reshape(points, self.states, self.size).mT
         for states in {1, *map(states_of, self.layout.variables)} - {self.states}:
             scores[:, self.counts_of_states == states, states:] = -np.inf
         for own, tables in zip(self.singles, singles, strict=True):

@@ -10,8 +10,6 @@ from epgraph import factors as f
 from epgraph.solvers import LaplaceApproximation
 
 SLOW = "garch-garch11", "hudson_lynx_hare-lotka_volterra"
-# The hidden Markov model takes minutes, and is left to the benchmark `study_parameters`.
-NAMES = [name for name in published.MODELS if not name.startswith("hmm")]
 
 
 def assert_agrees(data, name, model, solver=None):
@@ -23,7 +21,7 @@ def assert_agrees(data, name, model, solver=None):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in NAMES]
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in published.MODELS]
 )
 def test_a_posterior_with_no_settings(data, name):
     assert_agrees(data, name, published.MODELS[name])
@@ -45,6 +43,22 @@ def test_a_regression_as_a_potential_on_each_coefficient(data):
         )
 
     assert_agrees(data, "kilpisjarvi_mod-kilpisjarvi", model)
+
+
+def test_a_mixture_as_a_potential(data):
+    def model(g, d):
+        def mixture(theta, mu0, mu1, sd0, sd1, y):
+            first, second = normal(y - mu0, sd0), normal(y - mu1, sd1)
+            return jnp.logaddexp(jnp.log(theta) + first, jnp.log1p(-theta) + second)
+
+        mu, sigma = g.variable("mu", 2, "ordered"), g.variable("sigma", 2, "positive")
+        theta = g.variable("theta", domain="unit")
+        g.add(f.Normal(mu, 0.0, sd=2.0))
+        g.add(f.Normal(sigma, 0.0, sd=2.0))
+        g.add(f.Beta(theta, 5.0, 5.0))
+        g.add(f.Potential(mixture, theta, *mu, *sigma, data=(d["y"],)))
+
+    assert_agrees(data, "low_dim_gauss_mix-low_dim_gauss_mix", model)
 
 
 def test_a_regression_as_one_joint_potential(data):

@@ -120,9 +120,11 @@ class Ascent:
                 channel.is_open = channel.phase == phase
                 if channel.is_open:
                     channel.clear()
-            for term, weights in self.weighted():
-                if any(channel.is_open for channel in term.channels):
-                    (term.send_roughly if roughly else term.send)(weights)
+            speaking = [own for own in self.weighted() if any(c.is_open for c in own[0].channels)]
+            heavy = [(term, weights) for term, weights in speaking if term.is_worth_a_thread]
+            in_parallel(lambda own: own[0].prepare(own[1]), heavy)
+            for term, weights in speaking:
+                (term.send_roughly if roughly else term.send)(weights)
             if self.labels:
                 self.labels.send()
             self.move_towards({c: c.proposed() for c in channels if c.is_open})

@@ -19,11 +19,7 @@ _SHARES, _WORTH_SHARING = 2, 100_000  # fixed, so that sums do not depend on the
 
 def co_occurrences(first: Tables, second: Tables, size: int) -> Matrix:
     """How many of `size` labels have each row of one table with each row of another."""
-    rows, columns = (
-        sp.csr_array((np.ones(len(own.rows)), (own.rows, own.nodes[0])), (len(own.places), size))
-        for own in (first, second)
-    )
-    return rows @ columns.T
+    return first.uses(size) @ second.uses(size).T
 
 
 class CoOccurrences:

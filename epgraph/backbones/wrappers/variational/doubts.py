@@ -16,9 +16,9 @@ from epgraph.backbones.wrappers.variational.starts import Optimum
 from epgraph.graph.factor import listed
 
 _NARROW = 0.85  # of the true sd. Poor is 0.75, and the estimates are rough.
-_MOST_DRAWS, _STEPS = 30, 4
+_MOST_DRAWS, _WORK_OF_DRAWS, _STEPS = 30, 1e7, 4
 _SLIGHT = 0.05  # an excess variance, over W, to which further steps add nothing
-_ENOUGH_COUNTS, _STEPS_BY_MEANS, _OFF = 20.0, 3, 0.2
+_ENOUGH_COUNTS, _STEPS_BY_MEANS, _OFF = 20.0, 3, 0.15
 _MANY_ROWS = 50  # of a channel: they are then judged by their average, which one draw settles
 _CLOSE = 3.0  # nats, within which another optimum holds a twentieth of the mass
 _OTHER_LABELS = 0.1  # of them, that another optimum must put elsewhere
@@ -32,7 +32,8 @@ def sd_ratios(ascent: Ascent) -> dict[str, float]:
         return {}
     rng, limit = np.random.default_rng(0), _NARROW**-2 - 1
     draws = {channel: list[Array]() for channel in ascent.messages}
-    for count in range(1, _MOST_DRAWS + 1):
+    most_draws = int(np.clip(_WORK_OF_DRAWS / ascent.labels.labels.work, 1, _MOST_DRAWS))
+    for count in range(1, most_draws + 1):
         for channel, own in _excess_variances(ascent, rng).items():
             draws[channel].append(own)
         excess = {channel: float(np.mean(own, axis=0).max()) for channel, own in draws.items()}
@@ -90,12 +91,12 @@ def small_counts(ascent: Ascent, remedy: str) -> list[str]:
     messages, marginals = ascent.messages, ascent.marginals
     for _ in range(_STEPS_BY_MEANS):
         ascent.step_by_means()
-    moves = {c.variables[0].name: np.quantile(abs(c.shifts(marginals[c])), 0.99) for c in rows}
+    moves = {c.variables[0].name: abs(c.shifts(marginals[c])).max() for c in rows}
     ascent.go_to(messages)
     if not (names := [f"'{name}'" for name, move in moves.items() if move > _OFF]):
         return []
     return [
-        f"some means in {listed(names, 4)} are off by about {max(moves.values()):.1f} sd, since a "
+        f"some means in {listed(names, 4)} may be off by {max(moves.values()):.1f} sd, since a "
         "variational update makes probabilities that rest on few counts too small: give the "
         f"Dirichlet priors a larger alpha, or {remedy}"
     ]

@@ -61,10 +61,14 @@ class GaussianRowsTerm(Term):
         halved = np.tril(precision, -1) + 0.5 * precision * np.eye(mean.shape[1])
         return _quadratic_forms(self._y, self._pair, mean, halved, constants)
 
+    def prepare(self, weights: Weights) -> None:
+        each = np.array(np.broadcast_to(weights, len(self._y)), float)
+        self._prepared = _sums(self._y, self._pair, self._moments()[0], each)
+
     def send(self, weights: Weights) -> None:
-        mean, cov, _, precision = self._moments()
-        each = np.require(np.broadcast_to(weights, len(self._y)), float, ["C", "W"])
-        counts, sums, squares = _sums(self._y, self._pair, mean, each)
+        if not self.is_worth_a_thread:
+            self.prepare(weights)
+        (mean, cov, _, precision), (counts, sums, squares) = self._moments(), self._prepared
         if self._centre and self._centre.is_open:
             shift = np.einsum("nij,nj->ni", precision, sums + counts[:, None] * mean)
             self._centre.add(self._nodes, counts[:, None, None] * precision, shift)

@@ -1,10 +1,11 @@
 """The labels' turn: their exact posterior under the expected logs, and the counts that follow."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from epgraph.arrays import Array
+from epgraph.arrays import Array, Matrix
 from epgraph.backbones.wrappers.variational.co_occurrences import CoOccurrences
 from epgraph.backbones.wrappers.variational.log_tables import log_table
 from epgraph.backbones.wrappers.variational.switchboard import Switchboard
@@ -47,25 +48,24 @@ class LabelStep:
 
     def _by_sums(self) -> None:
         labels, (tables, branches) = self.labels, self._given
-        singles, pairs = (
-            [own[None] for own in tables[: len(labels.singles)]],
-            tables[len(labels.singles) :],
-        )
-        self._log_tables = labels.stacked(pairs)
+        singles = [own[None] for own in tables[: len(labels.singles)]]
+        self._log_tables = labels.stacked(tables[len(singles) :])
         found = labels.forest.marginals(labels.scores(singles, branches), self._log_tables)
-        self.log_z, self._probabilities, self._below = (
-            float(found.log_z[0]),
-            found.probabilities[0],
-            found.below[0],
-        )
+        self.log_z, self._probabilities = float(found.log_z[0]), found.probabilities[0]
+        self._below = found.below[0]
         self._count(found.probabilities[0], found.counts[0])
+
+    @cached_property
+    def _uses(self) -> list[Matrix]:
+        each = (own.uses(self.labels.size) for own in self.labels.singles)
+        return [own if own.shape[0] > 1 else own.toarray() for own in each]
 
     def _count(self, probabilities: Array, of_pairs: Array) -> None:
         self.counts = [
-            _sum_rows(probabilities, own.nodes[0], own.rows, *own.places.shape)
+            self._uses[k] @ probabilities[:, : own.places.shape[1]]
             if table.channels
             else np.zeros(0)
-            for own, table in zip(self.labels.singles, self.tables, strict=False)
+            for k, (own, table) in enumerate(zip(self.labels.singles, self.tables, strict=False))
         ]
         for own, rows in zip(self.labels.pairs, self.labels.table_rows, strict=True):
             self.counts.append(of_pairs[rows, : own.places.shape[1], : own.places.shape[2]])
@@ -81,20 +81,18 @@ class LabelStep:
     def impose(self, probabilities: Array) -> None:
         """Take the labels to be independent, with these."""
         forest, self._probabilities = self.labels.forest, probabilities
-        counts = np.zeros(
-            (self.labels.table_rows[-1].stop if self.labels.pairs else 0, *[self.labels.states] * 2)
-        )
-        first, second = np.where(
-            forest.flipped, [forest.children, forest.parents], [forest.parents, forest.children]
-        )
-        _sum_pairs(probabilities, first, second, forest.tables, counts)
+        counts = np.zeros(self._log_tables.shape[1:]) if self.labels.pairs else np.zeros((0, 0, 0))
+        if self.labels.pairs:
+            ends = np.array([forest.parents, forest.children])
+            first, second = np.where(forest.flipped, ends[::-1], ends)
+            _sum_pairs(np.ascontiguousarray(probabilities), first, second, forest.tables, counts)
         self._count(probabilities, counts)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """One joint draw, as probabilities of 0 and 1."""
         levels = rng.random((1, len(self.probabilities)))
         states = self.labels.forest.draw(self._below, self._log_tables[0], levels)[0]
-        return np.eye(self.labels.states)[states]
+        return (np.arange(self.labels.states)[:, None] == states).T.astype(float)
 
     def send(self) -> None:
         for table, own, counts in zip(self.tables, self._lookups, self.counts, strict=True):
@@ -106,15 +104,6 @@ class LabelStep:
         return belief_about_labels(
             labels.layout, labels.forest, probabilities, self._below, self._log_tables[0]
         )
-
-
-@kernel
-def _sum_rows(probabilities: Array, nodes: Array, rows: Array, count: int, states: int) -> Array:
-    sums = np.zeros((count, states))
-    for n in range(len(nodes)):
-        for k in range(states):
-            sums[rows[n], k] += probabilities[nodes[n], k]
-    return sums
 
 
 @kernel

@@ -39,6 +39,9 @@ class Term(ABC):
     def send(self, weights: Weights) -> None:
         """Add the members' messages, with these weights, to the channels that are open."""
 
+    def prepare(self, weights: Weights) -> None:  # noqa: B027
+        """Do the part of the next `send` that changes no channel, and so can run on a thread."""
+
     def send_roughly(self, weights: Weights) -> None:
         """The same from the data alone, where the marginals are still far off."""
         self.send(weights)
