@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, as_float, namespace, require
 from epgraph.errors import DataError, ModelError
 from epgraph.factors.lookup import Lookup
-from epgraph.factors.members import OnMembers
+from epgraph.factors.members import Observations, OnMembers, at_each, rows_of
 from epgraph.graph import Expression, Factor, Unknown, View
 from epgraph.graph.applied import trial_values
 from epgraph.graph.choice import Choice, as_label, as_rows, states_of
@@ -100,7 +100,29 @@ class Categorical(OnMembers):
             from epgraph.factors.softmax import Softmax
 
             return Softmax(np.broadcast_to(self.z, self.shape), logits)
-        return super()._settled()
+        factor = super()._settled()
+        factor._observations = self._own_observations
+        return factor
+
+    def _own_observations(self) -> Observations:
+        y = None if isinstance(self.z, Unknown) else np.broadcast_to(self.z, self.shape)
+        return Observations(self.shape, y, self._members, self._new_labels)
+
+    def _new_labels(self, points: Assignment, rng: np.random.Generator) -> Array:
+        """By bisection in each distinct row, which may be long and serve many entries."""
+        table = at_each(self.rows.table, points)
+        sums = np.cumsum(np.exp(table) if self._is_log else table, axis=-1)
+        point, rows = rows_of(self.rows, points)
+        levels = rng.random((len(point), len(self.rows.base))) * sums[point, rows, -1]
+        low, high = np.zeros(levels.shape, int), np.full(levels.shape, sums.shape[-1] - 1)
+        while (low < high).any():
+            middle = (low + high) // 2
+            above = sums[point, rows, middle] > levels
+            low, high = (
+                np.where(above, low, np.minimum(middle + 1, high)),
+                np.where(above, middle, high),
+            )
+        return low
 
 
 def _operand(value: Any, what: str, nan: bool = False, inf: bool = False) -> Any:

@@ -8,8 +8,7 @@ from epgraph import families
 from epgraph.arrays import namespace, require
 from epgraph.errors import ModelError
 from epgraph.factors.categorical import simplex_rows
-from epgraph.factors.members import OnMembers
-from epgraph.factors.row_densities import RowDensity, by_member, operand
+from epgraph.factors.row_densities import OnRows, RowDensity, by_member, operand
 from epgraph.families import Parameters
 from epgraph.graph import Unknown, View
 from epgraph.graph.unknown import variables_in
@@ -32,7 +31,7 @@ class DirichletRows(RowDensity):
         return families.Dirichlet(self.x.shape[-1]), families.Dirichlet.natural(self.parameters[0])
 
 
-class Dirichlet(OnMembers):
+class Dirichlet(OnRows):
     """Π pₖ^(alphaₖ − 1) / B(alpha), for each row of a variable of domain "simplex".
 
     The mean is alpha / Σ alpha. One number serves for all states. `p` may also be observed

@@ -1,21 +1,26 @@
 """Rows of Gaussian data whose mean or matrix is chosen by a label, or is a whole unknown matrix."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from epgraph.arrays import LOG_2PI, Array, as_float, dense
 from epgraph.compiling.kernels import kernel
 from epgraph.errors import DataError, ModelError
-from epgraph.factors.members import Members, OnMembers, at_each, rows_of
+from epgraph.factors.members import Members, Observations, OnMembers, at_each, rows_of
 from epgraph.factors.wishart import require_definite, whole_matrices
 from epgraph.families.gaussian import choleskys
 from epgraph.graph import Factor, Unknown, Variable, View
 from epgraph.graph.choice import Choice, as_rows
 from epgraph.graph.expression import Entrywise
-from epgraph.graph.unknown import Assignment, variables_in
+from epgraph.graph.unknown import Assignment, unknowns_in, variables_in
+
+_WIDEST_ROW = 200  # a larger matrix is that of a field, and is not kept a second time
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +181,34 @@ def gaussian_rows(
     centre, matrices = (own.taken(entry) if gaps.any() else own for own in choices)
     members = GaussianRows(y[entry], centre, matrices, is_precision, multiple, entry)
     return OnMembers.of(kind, members, shape[:-1])
+
+
+def observed_rows(
+    kind: type[Factor], view: Any, mean: Any, matrix: Any, is_precision: bool
+) -> Callable[[], Observations | None] | None:
+    """How to read a Gaussian with these arguments as rows of data, if it may be that."""
+    shape = matrix.shape if isinstance(matrix, Unknown) else np.shape(matrix)
+    if len(shape) < 2 or shape[-1] > _WIDEST_ROW or sp.issparse(matrix):
+        return None
+    if unknowns_in(mean) or (not unknowns_in(view) and np.size(view) > np.size(mean)):
+        view, mean = mean, view
+    if unknowns_in(mean):
+        return None
+    arguments = (a if isinstance(a, Unknown) else np.array(a) for a in (view, mean, matrix))
+    return partial(_observed_rows, kind, is_precision, *arguments)
+
+
+def _observed_rows(
+    kind: type[Factor], is_precision: bool, view: Any, y: Array, matrix: Any
+) -> Observations | None:
+    view, y = View.constant(view), as_float(y, "the data", nan=True)
+    seen, every = (
+        gaussian_rows(kind, view, x, matrix, is_precision) for x in (y, np.zeros(y.shape))
+    )
+    if not (seen and every):
+        return None
+    y = np.broadcast_to(y, (*every.shape, matrix.shape[-1]))
+    return Observations(every.shape, y, seen.as_members(), every.as_members().draws_at_each)
 
 
 def suits_rows(view: Any, mean: Any, matrix: Any) -> bool:

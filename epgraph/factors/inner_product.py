@@ -9,8 +9,9 @@ from epgraph.errors import ModelError
 from epgraph.factors.forms import Energy, interleaved
 from epgraph.factors.leaves import members_of
 from epgraph.factors.likelihood import require_views
-from epgraph.factors.members import Members
+from epgraph.factors.members import Members, Observations
 from epgraph.factors.normal import Normal
+from epgraph.factors.observations import observations_of
 from epgraph.graph import Factor, Unknown, View
 
 
@@ -45,6 +46,7 @@ class InnerProduct(Factor):
             )
         if sd.shape not in ((), y.shape):
             raise ModelError(f"{self.label}: sd has shape {sd.shape}, and y has {y.shape}")
+        self._given = left, right, y, sd
         seen = ~np.isnan(y).reshape(-1)
         rows = (view.reshape(-1, left.shape[-1]) for view in self.views)
         self.views = tuple(view if seen.all() else view[seen] for view in rows)
@@ -61,6 +63,10 @@ class InnerProduct(Factor):
 
     def as_members(self) -> Members | None:
         return members_of(Normal((self.views[0] * self.views[1]).sum(axis=1), self.y, sd=self.sd))
+
+    def as_observations(self) -> Observations | None:
+        left, right, y, sd = self._given
+        return observations_of(Normal((left * right).sum(axis=-1), y, sd=sd))
 
     def as_energy(self) -> Energy:
         length = 2 * self.views[0].shape[-1]

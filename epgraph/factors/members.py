@@ -5,8 +5,8 @@ label can weigh it, or be summed out of it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -51,6 +51,18 @@ class Members(ABC):
     def draws_at_each(self, points: Assignment, rng: np.random.Generator) -> Array | None:
         """New data, with a row for each point, if they can be simulated."""
         return None
+
+
+class Observations(NamedTuple):
+    """A factor's data, of which the `members` are those that are observed."""
+
+    shape: tuple[int, ...]
+    """Of all its entries, or rows."""
+    y: Array | None
+    """In that shape, with a last axis for a row. None where they are unknowns."""
+    members: Members
+    draw: Callable[[Assignment, np.random.Generator], Array | None]
+    """New data for all of them, with a row for each point."""
 
 
 class OnMembers(Deferred):

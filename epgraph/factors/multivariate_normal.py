@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from epgraph.arrays import Array, Values, as_float, dense, require_count
 from epgraph.errors import ModelError
-from epgraph.factors.gaussian_rows import gaussian_rows, suits_rows
+from epgraph.factors.gaussian_rows import gaussian_rows, observed_rows, suits_rows
 from epgraph.factors.likelihood import require_views
 from epgraph.factors.members import Members
 from epgraph.factors.noise import GaussianTerm, Noise
@@ -101,16 +101,18 @@ class MultivariateNormal(_Correlated):
     def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
         given = dict(zip(("view", "mean", "cov"), args, strict=False)) | kwargs
         matrices = [given[name] for name in ("cov", "precision") if given.get(name) is not None]
-        if cls is MultivariateNormal and len(matrices) == 1 and {"view", "mean"} <= given.keys():
-            view, mean, matrix = given["view"], given["mean"], matrices[0]
-            is_precision = given.get("cov") is None
-            if suits_rows(view, mean, matrix):
-                if rows := gaussian_rows(cls, view, mean, matrix, is_precision):
-                    return rows
-            elif any(variable.is_discrete for variable in variables_in([view, mean, matrix])):
-                matrix = matrix if isinstance(matrix, Unknown) else np.asarray(matrix, float)
-                return Normal(view, mean, precision=matrix if is_precision else 1 / matrix)
-        return super()._made(args, kwargs)
+        if not (cls is MultivariateNormal and len(matrices) == 1 and {"view", "mean"} <= {*given}):
+            return super()._made(args, kwargs)
+        view, mean, matrix = given["view"], given["mean"], matrices[0]
+        is_precision, factor = given.get("cov") is None, None
+        if suits_rows(view, mean, matrix):
+            factor = gaussian_rows(cls, view, mean, matrix, is_precision)
+        elif any(variable.is_discrete for variable in variables_in([view, mean, matrix])):
+            matrix = matrix if isinstance(matrix, Unknown) else np.asarray(matrix, float)
+            return Normal(view, mean, precision=matrix if is_precision else 1 / matrix)
+        made = factor or super()._made(args, kwargs)
+        made._observations = observed_rows(cls, view, mean, matrix, is_precision)
+        return made
 
     def __init__(self, view: View, mean: Any, cov: Any = None, *, precision: Any = None) -> None:
         if (cov is None) == (precision is None):

@@ -8,7 +8,7 @@ import numpy as np
 
 from epgraph.arrays import Array, as_float
 from epgraph.errors import ModelError
-from epgraph.factors.members import Members, at_each, value
+from epgraph.factors.members import Members, Observations, OnMembers, at_each, value
 from epgraph.families import Parameters
 from epgraph.graph import Unknown, Variable
 from epgraph.graph.unknown import Assignment, given, unknowns_in, variables_in
@@ -57,6 +57,17 @@ class RowDensity(Members):
         import jax.numpy as jnp
 
         return self.formula(*(jnp.asarray(value(operand, values)) for operand in self.operands))
+
+
+class OnRows(OnMembers):
+    """A `RowDensity`, whose rows may be data."""
+
+    def as_observations(self) -> Observations | None:
+        members: Any = self._members
+        if isinstance(members.x, Unknown):
+            return None
+        y = members.x.reshape(*self.shape, *members.x.shape[1:])
+        return Observations(self.shape, y, members, members.draws_at_each)
 
 
 def operand(item: Any, what: str) -> Any:

@@ -7,8 +7,7 @@ import numpy as np
 from epgraph import families
 from epgraph.arrays import namespace, require
 from epgraph.errors import DataError, ModelError
-from epgraph.factors.members import OnMembers
-from epgraph.factors.row_densities import RowDensity, by_member, operand
+from epgraph.factors.row_densities import OnRows, RowDensity, by_member, operand
 from epgraph.families import Parameters
 from epgraph.families.wishart import log_determinants
 from epgraph.graph import Unknown, View
@@ -75,7 +74,7 @@ def whole_matrices(item: Any) -> bool:
     return bool((picked[1].reshape(-1, length) % length == np.arange(length)).all())
 
 
-class _OnMatrices(OnMembers):
+class _OnMatrices(OnRows):
     _rows: ClassVar[type[WishartRows]]
 
     def _build(self, x: Any, df: Any, scale: Any) -> None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from epgraph.factors import forms
     from epgraph.factors.diffusion import ProcessLaw
     from epgraph.factors.gate import Gate
-    from epgraph.factors.members import Members
+    from epgraph.factors.members import Members, Observations
     from epgraph.factors.noise import GaussianTerm
     from epgraph.factors.partly_affine import PartlyAffine
     from epgraph.factors.path_loss import PathLoss
@@ -68,6 +68,8 @@ class Factor(metaclass=_FactorType):
 
     _call: Call | None = None
     """How it was made, if `conditioned_on` must make it again."""
+    _observations: Callable[[], Observations | None] | None = None
+    """Left by the call that made it, which alone has seen the entries that are not observed."""
     _is_defined_by_views: ClassVar[bool] = False
     """Whether replacing its `views` is enough for `conditioned_on`."""
     _locations: ClassVar[tuple[str, ...]] = ()
@@ -224,6 +226,10 @@ class Factor(metaclass=_FactorType):
     def as_members(self) -> Members | None:
         """The factor as like members, whose densities can be had apart."""
         return None
+
+    def as_observations(self) -> Observations | None:
+        """The factor as data, entry by entry or row by row, if it is not a likelihood."""
+        return self._observations() if self._observations else None
 
     def as_gate(self) -> Gate | None:
         """The factor as others that hold only at one state of a discrete variable."""

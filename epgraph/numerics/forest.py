@@ -78,6 +78,21 @@ class Forest(NamedTuple):
         _draw(np.ascontiguousarray(below), both, *edges, self.roots, levels, states)
         return states
 
+    def draw_at_each(self, below: Array, log_tables: Array, rng: np.random.Generator) -> Array:
+        """One joint draw for each point."""
+        levels = rng.random((len(below), 1, below.shape[1]))
+        return np.vstack(list(map(self.draw, below, log_tables, levels)))
+
+    def log_marginals(self, scores: Array, log_tables: Array) -> Array:
+        """The logs of the probabilities, up to a constant for each node, however small they are."""
+        if not len(self.parents):
+            return scores
+        logs = self.marginals(scores, log_tables).below
+        both = np.concatenate([log_tables, log_tables.mT], axis=1)
+        which = self.tables + self.flipped * log_tables.shape[1]
+        _add_outside(logs, both, self.parents, self.children, which)
+        return logs
+
 
 def _apart(scores: Array, log_tables: Array) -> Marginals:
     """With no edge. It is fastest if each state's scores lie together in memory."""
@@ -164,6 +179,34 @@ def _propagate(
                     own[child, k] += joint
                     counts[point, t, a, k] += joint
         log_z[point] = total
+
+
+@inlined
+def _log_sum(logs: Array, room: Array) -> float:
+    top, total = _exponentiate(logs, room)
+    return top + np.log(total)
+
+
+@short_row_kernel
+def _add_outside(
+    logs: Array, log_tables: Array, parents: Array, children: Array, which: Array
+) -> None:
+    """From the roots down, the log likelihood of each subtree becomes that of the whole tree."""
+    states = logs.shape[2]
+    terms, room, cavity = np.empty(states), np.empty(states), np.empty(states)
+    for point in range(len(logs)):
+        for e in range(len(parents)):
+            table, child = log_tables[point, which[e]], logs[point, children[e]]
+            for a in range(states):
+                for k in range(states):
+                    terms[k] = table[a, k] + child[k]
+                parent = logs[point, parents[e], a]
+                cavity[a] = parent - _log_sum(terms, room) if parent > -np.inf else parent
+            total = _log_sum(cavity, room)
+            for k in range(states):
+                for a in range(states):
+                    terms[a] = cavity[a] - total + table[a, k]
+                child[k] += _log_sum(terms, room)
 
 
 @inlined

@@ -55,6 +55,11 @@ class Marginal(ABC):
         raise NotDefined("only a variable with states has probabilities")
 
     @property
+    def _at_states(self) -> Array:
+        """The view's value at each of those states."""
+        raise NotDefined("only a variable with states has them")
+
+    @property
     def inclusion(self) -> Any:
         """Under `SpikeAndSlab`, the probability that each entry is not zero."""
         raise NotDefined("only entries under a SpikeAndSlab factor have inclusion probabilities")

@@ -15,8 +15,9 @@ from scipy.special import logsumexp, softmax
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
-from epgraph.errors import AccuracyWarning, ModelError, warn
+from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.observations import observations_of
 from epgraph.graph import Factor
 from epgraph.graph.unknown import Assignment
 from epgraph.limits import memory_budget
@@ -26,13 +27,13 @@ from epgraph.posterior import cavities
 from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.posterior.beliefs.mixture import MixtureMarginal
 from epgraph.posterior.marginal import Marginal
+from epgraph.posterior.reweighing import by_reweighing, warn_if_few
 
 if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior
 
 _TERMS_AT_ONCE = 2**22
 _BYTES_A_TERM = 256  # eight arrays of them may take a quarter of the memory
-_FEWEST_EFFECTIVE = 100  # points; with fewer, a log density may be off by more than 0.1
 
 
 class OverNodes:
@@ -73,27 +74,12 @@ class OverNodes:
         if not self._is_on_parameters:
             logs = np.array([cavities.leave_one_out(*pair) for pair in self._fits()])
             return -logsumexp(np.log(self._belief.nodes.weights) - logs.T, axis=-1).T
-        totals, squares = np.logaddexp.reduce(
-            [logsumexp([logs, 2 * logs], axis=1) for _, logs in self._at_points()]
-        )
-        self._judge(np.exp(2 * totals - squares))
-        logs = -totals
-        if not isinstance(self._likelihood, Likelihood):
+        logs = by_reweighing(self._factor, (logs for _, logs in self._at_points()))
+        if not (own := observations_of(self._factor)):
             return np.squeeze(logs)
-        from epgraph.factors.symbolic import observed_entries
-
-        return np.where(
-            observed_entries(self._likelihood), logs.reshape(self._likelihood.shape), np.nan
+        return np.where(np.isin(np.arange(len(logs)), own.members.entry), logs, np.nan).reshape(
+            own.shape
         )
-
-    def _judge(self, effective: Array) -> None:
-        if (poor := effective < _FEWEST_EFFECTIVE).any():
-            warn(
-                f"leaving out {poor.sum()} of the entries of {self._factor.label} moves the "
-                f"parameters too far to reweigh their points: entry {np.nanargmin(effective)} has "
-                f"{np.nanmin(effective):.0f} effective ones. Fit the model again without it",
-                AccuracyWarning,
-            )
 
     def _view(self) -> Any:
         if not isinstance(self._likelihood, Likelihood):
@@ -107,7 +93,7 @@ class OverNodes:
             at_once = int(memory_budget() / _BYTES_A_TERM / len(self._belief.points.weights)) + 1
             pieces = [self._reweighed(view, entries) for entries in chunks(view.size, at_once)]
             mean, var, effective = np.hstack(pieces)
-            self._judge(effective)
+            warn_if_few(self._factor, effective)
             return mean.reshape(view.shape), var.reshape(view.shape)
         rows = [(*cavities.cavity(*pair), cavities.leave_one_out(*pair)) for pair in self._fits()]
         means, spreads, densities = map(np.array, zip(*rows, strict=True))

@@ -99,7 +99,14 @@ class Posterior:
         return cavities.cavity(self, factor)
 
     def loo(self, factor: Factor) -> Array:
-        """Each observation's leave-one-out log density, from its cavity; NaN if not observed."""
+        """Each observation's leave-one-out log density; NaN if not observed.
+
+        It comes from the observation's cavity, or else by reweighing draws. A label is summed out.
+        """
+        from epgraph.posterior import reweighing
+
+        if reweighing.is_needed(self, factor):
+            return reweighing.by_draws(self, factor)
         if over := self._over_nodes(factor):
             return over.leave_one_out()
         return cavities.leave_one_out(self, factor)
@@ -137,9 +144,10 @@ class Posterior:
         return summary(self, {**keys, **expressions}, levels)
 
     def predictive(self, factor: Factor, n: int = 1000, seed: int | None = None) -> Array:
-        """`n` sets of new data from a likelihood, each at a joint draw, along a first axis.
+        """`n` sets of new data from a factor, each at a joint draw, along a first axis.
 
-        The factor need not be in the graph: for new inputs, make one whose `y` is NaN.
+        The factor need not be in the graph: for new inputs, make one whose `y` is NaN. A label
+        follows its posterior, so that of a new point needs an entry of its own in the graph.
         """
         from epgraph.posterior.reporting import predictive
 
@@ -150,8 +158,9 @@ class Posterior:
     ) -> Any:
         """`n` draws in ArviZ's groups, with the pointwise log likelihood of the `observed` factors.
 
-        By default those are the likelihoods whose `y` has several values. The result is an xarray
-        `DataTree`, or `InferenceData` if an ArviZ before version 1 is installed.
+        By default those are the factors whose data have several values. An observation's label is
+        summed out. The result is an xarray `DataTree`, or `InferenceData` if an ArviZ before
+        version 1 is installed.
         """
         from epgraph.posterior.reporting import to_arviz
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import importlib
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from epgraph.arrays import Array
-from epgraph.errors import ModelError
 from epgraph.factors.likelihood import Likelihood
-from epgraph.factors.symbolic import ObservedEntries, observed_entries
+from epgraph.factors.members import Observations
+from epgraph.factors.observations import observations_of
 from epgraph.graph import Factor, Variable
-from epgraph.graph.process import Snapshot
-from epgraph.graph.unknown import Assignment, variables_in
 from epgraph.limits import require_memory
 from epgraph.posterior.marginal import SparseMarginal, as_levels
+from epgraph.posterior.pointwise import Pointwise
+from epgraph.structure.variational import picked_variables
 
 if TYPE_CHECKING:
     from epgraph.posterior.posterior import Posterior
@@ -55,40 +55,9 @@ def _subscript(index: tuple[int, ...], rows: Any) -> str:
 
 
 def predictive(posterior: Posterior, factor: Factor, n: int, seed: int | None) -> Array:
-    likelihood = copy.copy(_likelihood_of(posterior, factor))
-    if isinstance(y := likelihood.data.get("y"), np.ndarray):  # new data are wanted there too
-        vars(likelihood)["y"] = np.nan_to_num(y, nan=1.0)
-    require_memory(48.0 * n * likelihood.count, f"{n:,} sets of new data", "draw fewer")
-    rng = np.random.default_rng(seed)
-    points = _points(likelihood, posterior.sample(n, int(rng.integers(2**63))))
-    return ObservedEntries(likelihood).draws_at_each(points, rng).reshape(n, *likelihood.shape)
-
-
-def _likelihood_of(posterior: Posterior, factor: Factor) -> Likelihood:
-    likelihood = getattr(factor, "symbolic", factor)
-    if not isinstance(likelihood, Likelihood):
-        raise ModelError(f"{factor!r} is not a likelihood with an observation for each entry")
-    for variable in factor.variables:
-        posterior._require_own(variable)
-    return likelihood
-
-
-def _points(likelihood: Likelihood, draws: dict[str, Array]) -> Assignment:
-    """The draws, with a process taken from its grid to the times that the likelihood reads."""
-    points, taken = Assignment(draws), set()
-    for variable in variables_in([*likelihood.views, *likelihood.data.values()]):
-        if isinstance(variable, Snapshot):
-            if variable.name in taken:
-                raise ModelError(
-                    f"{likelihood.label} must read '{variable.name}' through one .at()"
-                )
-            grid, paths = variable.process.grid, draws[variable.name]
-            place = np.interp(variable.times, grid, np.arange(len(grid)))
-            before = np.minimum(place.astype(int), len(grid) - 2)
-            share = (place - before)[:, None]
-            points[variable.name] = (1 - share) * paths[:, before] + share * paths[:, before + 1]
-            taken.add(variable.name)
-    return points
+    own, rng = Pointwise(posterior, factor), np.random.default_rng(seed)
+    require_memory(48.0 * n * math.prod(own.shape), f"{n:,} sets of new data", "draw fewer")
+    return own.new_data(posterior.sample(n, int(rng.integers(2**63))), rng)
 
 
 def to_arviz(
@@ -104,13 +73,12 @@ def to_arviz(
     groups = {"posterior": xr.Dataset(variables, {**coords, **chain})}
     logs, data = {}, {}
     for name, factor in (_observations(posterior) if observed is None else observed).items():
-        likelihood = _likelihood_of(posterior, factor)
-        require_memory(48.0 * n * likelihood.count, f"the log likelihood of {name}", "draw fewer")
-        seen, axis = observed_entries(likelihood).ravel(), f"{name}_entry"
-        values = ObservedEntries(likelihood).log_density_at_each(_points(likelihood, draws))
-        logs[name] = xr.DataArray(values[None][..., seen], {**chain, axis: np.flatnonzero(seen)})
-        if isinstance(y := likelihood.data.get("y"), np.ndarray):
-            data[name] = xr.DataArray(y.ravel()[seen], {axis: np.flatnonzero(seen)})
+        own, axis = Pointwise(posterior, factor), f"{name}_entry"
+        require_memory(48.0 * n * len(own.entry), f"the log likelihood of {name}", "draw fewer")
+        logs[name] = xr.DataArray(own.log_densities(draws)[None], {**chain, axis: own.entry})
+        if (rows := _rows(own.observations)) is not None:
+            dims = [axis, *(f"{name}_dim_{k}" for k in range(1, rows.ndim))]
+            data[name] = xr.DataArray(rows, {axis: own.entry}, dims)
     if logs:
         groups |= {"log_likelihood": xr.Dataset(logs), "observed_data": xr.Dataset(data)}
     tree = xr.DataTree.from_dict(groups)
@@ -120,13 +88,23 @@ def to_arviz(
     return tree
 
 
+def _rows(observations: Observations) -> Array | None:
+    """The observed members' data."""
+    shape, y, members, _ = observations
+    return None if y is None else y.reshape(-1, *y.shape[len(shape) :])[members.entry]
+
+
 def _observations(posterior: Posterior) -> dict[str, Factor]:
-    """The likelihoods whose `y` varies. That of a prior is seldom more than one number."""
+    """The factors whose data vary. Those of a prior are seldom more than one number, or row."""
+    picked = {v for factor in posterior.graph.factors for v in picked_variables(factor)}
 
     def varies(factor: Factor) -> bool:
-        likelihood = getattr(factor, "symbolic", factor)
-        y = likelihood.data.get("y") if isinstance(likelihood, Likelihood) else None
-        return isinstance(y, np.ndarray) and len(np.unique(y[~np.isnan(y)])) > 1
+        if {*factor.variables} <= picked and factor.count <= sum(v.size for v in factor.variables):
+            return False  # the prior of a mixture's components, which may tell them apart
+        if factor.gaussian() and not isinstance(factor, Likelihood):
+            return False
+        rows = _rows(own) if (own := observations_of(factor)) else None
+        return rows is not None and bool((rows != rows[:1]).any())
 
     found = list(filter(varies, posterior.graph.factors))
     return {"y" if len(found) == 1 else f"y{factor.position}": factor for factor in found}

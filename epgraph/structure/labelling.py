@@ -2,10 +2,8 @@
 
 import itertools
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from epgraph.arrays import Array
 from epgraph.graph.choice import states_of
@@ -55,22 +53,3 @@ def component_doubts(labels: Labels, probabilities: Array) -> list[str]:
                 )
                 break
     return doubts
-
-
-def left_out(labels: Labels, probabilities: Array, logs: list[Array]) -> list[dict[str, Any]]:
-    """Records of each member's log density given all the others, from its branches' `logs`."""
-    by_factor = defaultdict(list)
-    for branch, own in zip(labels.branches, logs, strict=True):
-        if not branch.factor.as_gate():
-            by_factor[branch.factor.position].append((branch, own))
-    records = []
-    for position, branches in by_factor.items():
-        branch, own = branches[0][0], np.column_stack([own for _, own in branches])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.log(probabilities[branch.nodes, : own.shape[1]])
-            log_z = -logsumexp(np.where(shares > -np.inf, shares - own, -np.inf), axis=1)
-        source = np.full(len(log_z), position)
-        records.append(
-            {"family": "labels", "source": source, "entry": branch.members.entry, "log_z": log_z}
-        )
-    return records

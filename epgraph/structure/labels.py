@@ -43,6 +43,10 @@ class Tables(NamedTuple):
         places = self.rows, self.nodes[0]
         return sp.csr_array((np.ones(len(self.rows)), places), (len(self.places), size))
 
+    def logs_at_each(self, points: Assignment) -> Array:
+        """Its distinct tables, at each point."""
+        return self.lookup.logs(at_each(self.lookup.choice.table, points))[:, self.places]
+
 
 class Branch(NamedTuple):
     """Member n holds where the label `nodes[n]` is at this `state`."""
@@ -143,16 +147,17 @@ class Labels:
             scores[:, self.counts_of_states == states, states:] = -np.inf
         for own, tables in zip(self.singles, singles, strict=True):
             picked = tables if len(own.places) == 1 else tables[:, own.rows]
-            self._add(scores[:, :, : tables.shape[-1]], own.nodes[0], picked, id(own))
+            self.add_to(scores[:, :, : tables.shape[-1]], own.nodes[0], picked, id(own))
         for branch, logs in zip(self.branches, branches, strict=True):
-            self._add(scores[:, :, branch.state], branch.nodes, logs, id(branch.nodes))
+            self.add_to(scores[:, :, branch.state], branch.nodes, logs, id(branch.nodes))
         return scores
 
     @cached_property
     def _routes(self) -> dict[int, Any]:
         return {}
 
-    def _add(self, scores: Array, nodes: Array, logs: Array, key: int) -> None:
+    def add_to(self, scores: Array, nodes: Array, logs: Array, key: int) -> None:
+        """Each member's logs to its node's scores. Calls with one `key` have the same nodes."""
         if key not in self._routes:
             in_order = len(nodes) and (np.diff(nodes) == 1).all()
             self._routes[key] = (
@@ -185,18 +190,20 @@ class Labels:
             tables[:, rows, : own.shape[-2], : own.shape[-1]] = own
         return tables
 
-    def at_each(self, points: Assignment) -> tuple[Marginals, Array, list[Array]]:
-        """At values of all else. Also returns the pairs' log tables, and the branches' logs."""
+    def potentials(self, points: Assignment) -> tuple[Array, Array]:
+        """At values of all else, the `scores` and the pairs' log tables."""
         count = len(next(iter(points.values())))
         singles, pairs = (
-            [t.lookup.logs(at_each(t.lookup.choice.table, points))[:, t.places] for t in own]
-            for own in (self.singles, self.pairs)
+            [t.logs_at_each(points) for t in own] for own in (self.singles, self.pairs)
         )
         with np.errstate(all="ignore"):
             branches = [branch.members.logs_at_each(points) for branch in self.branches]
-            scores = self.scores(singles, branches, count)
-        tables = self.stacked(pairs, count)
-        return self.forest.marginals(scores, tables), tables, branches
+            return self.scores(singles, branches, count), self.stacked(pairs, count)
+
+    def at_each(self, points: Assignment) -> tuple[Marginals, Array]:
+        """At values of all else. Also returns the pairs' log tables."""
+        scores, tables = self.potentials(points)
+        return self.forest.marginals(scores, tables), tables
 
 
 def are_summable(graph: FactorGraph) -> bool:

@@ -110,5 +110,10 @@ class _StatesMarginal(IndependentMarginal):
     def probabilities(self) -> Array:
         return self._belief.probabilities[self._broadcast_with(np.zeros(()))[0]]
 
+    @property
+    def _at_states(self) -> Array:
+        _, scale, offset, _ = self._broadcast_with(np.zeros(()))
+        return offset[..., None] + scale[..., None] * np.arange(self._belief.probabilities.shape[1])
+
     def _jacobian(self, scale: Array) -> float:
         return 1.0

@@ -64,6 +64,7 @@ class Joined(Marginal):
     mean = property(lambda self: self._apart.mean)
     var = property(lambda self: self._apart.var)
     probabilities = property(lambda self: self._apart.probabilities)
+    _at_states = property(lambda self: self._apart._at_states)
 
     @cached_property
     def cov(self) -> Array:

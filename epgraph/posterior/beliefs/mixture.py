@@ -4,6 +4,7 @@ Moments follow from the laws of total expectation and variance. A quantile lies 
 and the greatest of the parts' quantiles, and is found there by bisection on the mixture's cdf.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -16,7 +17,7 @@ from epgraph.arrays import Array
 from epgraph.graph import FactorGraph, View
 from epgraph.graph.process import Process
 from epgraph.posterior.belief import Belief
-from epgraph.posterior.marginal import GaussianMarginal, Marginal, as_levels
+from epgraph.posterior.marginal import GaussianMarginal, Marginal, NotDefined, as_levels
 
 _QUANTILE_BISECTIONS = 32  # leaves 2e-10 of the range of the parts' quantiles
 _CDF_BISECTIONS = 24  # leaves 6e-8 in probability; fewer, as they are nested inside the above
@@ -80,6 +81,13 @@ class MixtureMarginal(Marginal):
         return self._average(lambda part: part.probabilities)
 
     @property
+    def _at_states(self) -> Array:
+        first, *others = (part._at_states for part in self.parts)
+        if not all(np.array_equal(first, other) for other in others):
+            raise NotDefined("the parts give the states different values")
+        return first
+
+    @property
     def inclusion(self) -> Any:
         return self._average(lambda part: part.inclusion)
 
@@ -88,11 +96,21 @@ class MixtureMarginal(Marginal):
 
     def quantile(self, q: ArrayLike) -> Any:
         levels = as_levels(q)
+        with contextlib.suppress(NotDefined):
+            return _among_states(self._at_states, self.probabilities, levels)
         ends = np.array([part.quantile(levels) for part in self.parts], dtype=float)
         low, high = ends.min(axis=0), ends.max(axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):  # at levels 0 and 1, or with no spread
             found = _bisect(lambda x: self._average(lambda p: _cdf(p, x)) < levels, low, high)
         return np.where(levels == 0, low, np.where(levels == 1, high, found))[()]
+
+
+def _among_states(values: Array, probabilities: Array, levels: Array) -> Any:
+    order = np.argsort(values, axis=-1)
+    below = np.take_along_axis(probabilities, order, -1).cumsum(axis=-1)[..., :-1]
+    place = ((below < levels[..., None]) | (below == 0)).sum(axis=-1, keepdims=True)
+    values = np.broadcast_to(np.sort(values), (*place.shape[:-1], values.shape[-1]))
+    return np.take_along_axis(values, place, -1)[..., 0][()]
 
 
 def _cdf(part: Marginal, x: Array) -> Array:

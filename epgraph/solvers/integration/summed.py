@@ -26,7 +26,7 @@ from epgraph.solvers.integration.scheme import Integrated
 from epgraph.solvers.ordering import in_order, without_order
 from epgraph.structure.conditional import Conditional
 from epgraph.structure.coordinates import Coordinates
-from epgraph.structure.labelling import component_doubts, left_out
+from epgraph.structure.labelling import component_doubts
 from epgraph.structure.labels import Labels, NotSummable, has_labels
 from epgraph.structure.parameter_choice import required
 from epgraph.structure.variational import picked_variables
@@ -116,11 +116,10 @@ class Summed:
         nodes, weights, is_rule = integral.few_nodes(most)
         fits, average = [], np.zeros((labels.size, labels.states))
         for node, weight in zip(nodes, weights, strict=True):
-            marginals, tables, logs = self._at(coordinates.values(node)[0])
+            marginals, tables = self._at(coordinates.values(node)[0])
             own = marginals.probabilities[0], marginals.below[0], tables[0]
             belief = belief_about_labels(labels.layout, labels.forest, *own)
-            state = {"groups": left_out(labels, own[0], [log[0] for log in logs])}
-            fits.append(Posterior(self._conditional.graph, belief, state=state))
+            fits.append(Posterior(self._conditional.graph, belief))
             average += weight * own[0]
         for doubt in component_doubts(labels, average):
             warn(doubt, AccuracyWarning)

@@ -7,7 +7,7 @@ Given a draw of the rest, each sum also has their exact posterior.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -68,14 +68,9 @@ class OverForest:
         return log_normaliser(labels.forest, scores, pairs)
 
     def given(self, points: Assignment) -> Given:
-        (found, tables, _), size = self.labels.at_each(points), self.layout.size
-
-        def draw(rng: np.random.Generator) -> Array:
-            levels = rng.random((len(tables), 1, self.labels.size))
-            each = map(self.labels.forest.draw, found.below, tables, levels)
-            return np.vstack(list(each))[:, :size]
-
-        return found.log_z, found.probabilities[:, :size], draw
+        (found, tables), size = self.labels.at_each(points), self.layout.size
+        draw = partial(self.labels.forest.draw_at_each, found.below, tables)
+        return found.log_z, found.probabilities[:, :size], lambda rng: draw(rng)[:, :size]
 
 
 class OverSettings:
