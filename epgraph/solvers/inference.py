@@ -35,7 +35,7 @@ def infer(
     solver = solver or EP()
     with listening() as heard, solving(solver):
         if getattr(solver, "needs_known_parameters", False) and has_expressions(graph):
-            parameters = chosen_outright(graph, ("real",))
+            parameters = chosen_outright(graph, ("real",), type(solver).__name__)
             posterior = over_parameters(
                 graph, parameters, start, EP().estimate, solver.solve, reweigh=True
             )

@@ -15,6 +15,7 @@ from epgraph.graph.domains import bounds, couples_entries, transform_of
 from epgraph.graph.factor import listed
 from epgraph.graph.unknown import variables_in
 from epgraph.structure.labels import are_summable, has_labels
+from epgraph.structure.refusals import refusal
 from epgraph.structure.variational import (
     continuous,
     has_row_messages,
@@ -111,10 +112,13 @@ def has_expressions(graph: FactorGraph) -> bool:
     return unusual or any(factor.is_deferred for factor in graph.factors)
 
 
-def chosen_outright(graph: FactorGraph, domains: Collection[str]) -> list[Variable]:
+def chosen_outright(graph: FactorGraph, domains: Collection[str], solver: str) -> list[Variable]:
     """For a solver that takes no expression, and only these continuous domains."""
     others = (v for v in graph.variables.values() if v.domain not in domains and not v.is_discrete)
     fixed = _to_fix(graph.factors, frozenset(others))
+    for factor in graph.factors:
+        if factor.is_deferred and any(v.is_discrete for v in fixed & {*factor.variables}):
+            raise refusal(solver, factor, "a discrete variable makes a choice in it", "EP or HMC")
     if fixed and _size(fixed | _of_dynamics(graph)) <= _FEW_BY_CHOICE:
         fixed |= _of_dynamics(graph)
     if not has_expressions(graph) and (

@@ -102,7 +102,7 @@ class LoopSolver(ABC):
         self, graph: FactorGraph, start: Posterior | Values | None
     ) -> list[Variable]:
         """The variables to integrate over. By default all that a Gaussian cannot stand for."""
-        return chosen_outright(graph, self.domains)
+        return chosen_outright(graph, self.domains, type(self).__name__)
 
     def integrate_over(
         self, graph: FactorGraph, parameters: list[Variable], start: Posterior | Values | None

@@ -95,7 +95,8 @@ class Kernel:
         traced = trace(lambda z: density.log_density(whiten(z)), np.zeros(size))
         self.evaluate = compiled(jax.value_and_grad, traced)
         self._step = compiled(_transitions, traced, nuts=nuts, target_accept=settings.target_accept)
-        self._read = over_rows(lambda z: density.stacked(whiten(z)), size)
+        self.read = over_rows(lambda z: density.stacked(whiten(z)), size)
+        """The stacked variables at each of some whitened positions."""
         self._batch = batch_length(size)
 
     def run_chains(self, starts: list[Array], rngs: list[np.random.Generator], out: Array) -> Array:
@@ -122,7 +123,7 @@ class Kernel:
             chain = self._warm_up(position, walker, self.settings.warmup)
             for part in chunks(len(out), self._batch):
                 chain, visited, statistics[part] = self._advance(chain, part, False, walker)
-                out[part] = self._read(visited[:, 0])
+                out[part] = self.read(visited[:, 0])
         return statistics
 
     def _advance(

@@ -118,7 +118,7 @@ class HMC:
         stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"].astype(bool)
 
-        switched = relabel(graph, density, values, values[0, 0].copy())
+        switched = relabel(graph, density, values, kernel.read(points[0][None])[0])
         mixing, unmixed = assess(density.layout, values)
         divergences = int(stats["diverging"].sum())
         details = {**mixing, "divergences": divergences, "whitening": source, "sample_stats": stats}
