@@ -117,7 +117,7 @@ def chosen_outright(graph: FactorGraph, domains: Collection[str], solver: str) -
     others = (v for v in graph.variables.values() if v.domain not in domains and not v.is_discrete)
     fixed = _to_fix(graph.factors, frozenset(others))
     for factor in graph.factors:
-        if factor.is_deferred and any(v.is_discrete for v in fixed & {*factor.variables}):
+        if picked_variables(factor) or any(v.is_discrete for v in fixed & {*factor.variables}):
             raise refusal(solver, factor, "a discrete variable makes a choice in it", "EP or HMC")
     if fixed and _size(fixed | _of_dynamics(graph)) <= _FEW_BY_CHOICE:
         fixed |= _of_dynamics(graph)

@@ -102,6 +102,37 @@ def sparse_regression():
     return g
 
 
+def hidden_chain():
+    g, y = ep.FactorGraph(), np.repeat([[0.0, 0.0], [6.0, 5.0]], 6, axis=0)
+    A, mu = g.variable("A", (2, 2), "simplex"), g.variable("mu", (2, 2))
+    precision, z = g.variable("precision", (2, 2), "covariance"), g.variable("z", 12, domain=2)
+    g.add(f.Normal(mu, 0.0, sd=5.0))
+    g.add(f.Wishart(precision, 5, 0.2))
+    g.add(f.Categorical(z[1:], A[z[:-1]]))
+    g.add(
+        f.MultivariateNormal(mu[z], y + np.sin(np.arange(24)).reshape(12, 2), precision=precision)
+    )
+    return g
+
+
+def ratings():
+    g, (user, item) = ep.FactorGraph(), np.divmod(np.arange(12), 3)
+    U, V = g.variable("U", (4, 2)), g.variable("V", (3, 2))
+    g.add(f.Normal(U, 0.0, sd=1.0))
+    g.add(f.Normal(V, 0.0, sd=1.0))
+    g.add(f.InnerProduct(U[user], V[item], 2 * np.sin(user + item), 0.3))
+    return g
+
+
+def two_models():
+    g = ep.FactorGraph()
+    z, x = g.variable("z", domain=2), g.variable("x")
+    g.add(f.Gate(z, 0, f.Normal(x, 0.0, sd=1.0)))
+    g.add(f.Gate(z, 1, f.Normal(x, 3.0, sd=1.0)))
+    g.add(f.Normal(x, 1.0, sd=1.0))
+    return g
+
+
 RESULTS = {
     "dense": lambda: ep.infer(chain(), s.EP(backbone="dense")),
     "sparse": lambda: ep.infer(chain(), s.EP(backbone="sparse")),
@@ -128,6 +159,10 @@ RESULTS = {
     ),
     "particle-bp": lambda: ep.infer(chain(), s.EPBP(20)),
     "samples": lambda: ep.infer(chain(), s.HMC(50, 0)),
+    "labelled-samples": lambda: ep.infer(hidden_chain(), s.HMC(50, 0)),
+    "hidden-chain": lambda: ep.infer(hidden_chain(), s.EP(integrate=False)),
+    "ratings": lambda: ep.infer(ratings()),
+    "switched": lambda: ep.infer(two_models()),
     "particles": lambda: ep.infer(chain(), s.ParticleSmoother(100, "ffbs")),
 }
 

@@ -4,13 +4,16 @@ import contextlib
 
 import numpy as np
 
+from epgraph.arrays import Array
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly, warn
 from epgraph.factors.likelihood import Likelihood
-from epgraph.posterior import Belief, Posterior
+from epgraph.posterior import Posterior
+from epgraph.posterior.beliefs.labelled_samples import LabelledSampleBelief
 from epgraph.solvers.ep.solver import EP
 
 _MOST_UNKNOWNS = 50  # beyond, EP's starts would be a noticeable part of a short run
 _OTHER_ODDS = 0.15  # in total variation: far more than the error of chains that mix
+_SAME_LABELS = 0.05  # the same, on average over the labels: chains that left the mode move more
 _UNVISITED = 6.0  # of the draws' sds
 
 
@@ -42,16 +45,21 @@ def warn_of_missed_modes(solver: str, posterior: Posterior) -> None:
                 return
 
 
-def warn_of_missed_models(solver: str, belief: Belief, fit: Posterior | None) -> None:
-    """Warn if the draws give a switch other odds than EP's fit of each of its settings does."""
-    if fit is None:
-        return
-    for name in fit.diagnostics.details.get("switches", ()):
+def warn_of_missed_states(solver: str, belief: LabelledSampleBelief, fit: Posterior) -> None:
+    """Warn if the EP `fit` that guided the chains has found mass at states that they have not."""
+
+    def gaps(name: str) -> Array:
         ours, theirs = (own.marginal(fit.graph[name]).probabilities for own in (belief, fit.belief))
-        if (gap := np.abs(ours - theirs).sum(axis=-1).max() / 2) > _OTHER_ODDS:
+        return np.abs(ours - theirs).sum(axis=-1).ravel() / 2
+
+    for name in fit.diagnostics.details.get("switches", ()):
+        if (gap := gaps(name).max()) > _OTHER_ODDS:
             warn(
                 f"{solver} and EP differ by {gap:.2f} in the probabilities of '{name}', so the "
                 "chains may seldom pass between its states: take more draws, or use EP, which fits "
                 "each state apart",
                 AccuracyWarning,
             )
+    for doubt in fit.diagnostics.details.get("other_optima", ()):
+        if np.concatenate(list(map(gaps, belief.labels.slices))).mean() < _SAME_LABELS:
+            warn(f"{solver} stayed where EP started it, but {doubt}", AccuracyWarning)

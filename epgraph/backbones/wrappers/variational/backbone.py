@@ -175,6 +175,7 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
     def details(self) -> dict[str, Any]:
         inner = self.inner.details() if self.inner else {}
         own = {"variational": self._approximate, "starts": max(len(self._optima), 1)}
+        own["other_optima"] = doubts.other_optima(self._optima)
         sets = [(states, alike) for states, alike in self._sets or () if len(alike) > 1]
         return inner | own | {"interchangeable": sets, "sd_ratios": self._ratios}
 

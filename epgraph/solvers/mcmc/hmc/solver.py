@@ -21,12 +21,11 @@ from epgraph.limits import require_memory
 from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.samples import SampleBelief
 from epgraph.solvers.ep.progress import require_progress, solving
-from epgraph.solvers.mcmc import preconditioning
 from epgraph.solvers.mcmc.density import JointDensity
 from epgraph.solvers.mcmc.diagnostics import assess
 from epgraph.solvers.mcmc.labelling import relabel, warn_of_switching, with_labels
-from epgraph.solvers.mcmc.missed_modes import warn_of_missed_models, warn_of_missed_modes
-from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior
+from epgraph.solvers.mcmc.missed_modes import warn_of_missed_modes, warn_of_missed_states
+from epgraph.solvers.mcmc.preconditioning import by_fit, by_prior, guiding_fit
 from epgraph.solvers.mcmc.start import given_start, starting_point
 from epgraph.structure.values import Values, checked_values
 from epgraph.structure.variational import picked_variables
@@ -91,29 +90,23 @@ class HMC:
 
         began = time.perf_counter()
         density = JointDensity(graph, "HMC")
-        shape = (self.chains, self.draws, density.layout.size)
-        what = f"keeping {self.chains} × {self.draws:,} draws of {shape[2]:,} unknowns"
-        require_memory(16.0 * np.prod(shape, dtype=float), what, "take fewer draws")
-        labels = sum(own.layout.size for own in density.sums)
-        what = f"keeping {self.chains} × {self.draws:,} draws of {labels:,} labels"
-        require_memory(2.0 * self.chains * self.draws * labels, what, "take fewer draws")
-        discrete = {name for own in density.sums for name in own.layout.slices}
-        initial = {k: v for k, v in (self.initial or {}).items() if k not in discrete}
-        given = given_start(density.layout, initial)
+        values = self._room(density)
+        initial = checked_values(graph.variables, self.initial or {}, "initial", bounded=False)
+        free = {name: x for name, x in initial.items() if name in density.layout.slices}
+        given = given_start(density.layout, free)
         fit, source = start, "start"
         if start is None or self.whiten == "prior":
-            fit = preconditioning.guiding_fit(density, graph, self.whiten, self.initial)
+            fit = guiding_fit(density, graph, self.whiten, self.initial)
             source = "prior" if fit is None else "ep"
         whiten = by_prior(density) if fit is None else by_fit(density, fit)
         kernel = Kernel(density, whiten, self)
         rngs = np.random.default_rng(self.seed).spawn(self.chains)
         begin = partial(starting_point, density, whiten, given, kernel.evaluate)
-        if fit is None and not initial and any(map(picked_variables, graph.factors)):
+        if fit is None and np.isnan(given).all() and any(map(picked_variables, graph.factors)):
             pilots = rngs[0].spawn(_PILOTS)  # from starts of their own, labellings would differ
             points = [kernel.best_of(list(map(begin, pilots)), pilots)] * self.chains
         else:
             points = list(map(begin, rngs))
-        values = np.empty(shape)
         statistics = kernel.run_chains(points, rngs, values)
         stats = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         stats["diverging"] = stats["diverging"].astype(bool)
@@ -130,7 +123,8 @@ class HMC:
             relabelled = max((own.share for own in switched if own.is_undone), default=0.0)
             details |= {"summed_out": list(belief.labels.slices), "relabelled": relabelled}
             warn_of_switching("HMC", switched, fit, unmixed is not None)
-            warn_of_missed_models("HMC", belief, fit)
+            if fit is not None:
+                warn_of_missed_states("HMC", belief, fit)
         seconds = time.perf_counter() - began
         return Posterior(
             graph,
@@ -138,6 +132,13 @@ class HMC:
             converged=converged,
             diagnostics=Diagnostics("HMC", repairs=repairs, seconds=seconds, details=details),
         )
+
+    def _room(self, density: JointDensity) -> Array:
+        size, labels = density.layout.size, sum(own.layout.size for own in density.sums)
+        what = f"keeping {self.chains} × {self.draws:,} draws of {size + labels:,} unknowns"
+        each = 16.0 * size + 2.0 * labels
+        require_memory(each * self.chains * self.draws, what, "take fewer draws")
+        return np.empty((self.chains, self.draws, size))
 
     def _report(self, density: JointDensity, unmixed: str | None, diverging: Array) -> bool:
         diverged = diverging.mean() > _TOLERATED_DIVERGENCES
