@@ -101,7 +101,8 @@ class Categorical(OnMembers):
 
             return Softmax(np.broadcast_to(self.z, self.shape), logits)
         factor = super()._settled()
-        factor._observations = self._own_observations
+        if hasattr(self, "z"):  # which one that was conditioned on values has not
+            factor._observations = self._own_observations
         return factor
 
     def _own_observations(self) -> Observations:

@@ -13,6 +13,7 @@ from epgraph.arrays import LOG_2PI, Array, as_float, dense
 from epgraph.compiling.kernels import kernel
 from epgraph.errors import DataError, ModelError
 from epgraph.factors.members import Members, Observations, OnMembers, at_each, rows_of
+from epgraph.factors.row_densities import operand
 from epgraph.factors.wishart import require_definite, whole_matrices
 from epgraph.families.gaussian import choleskys
 from epgraph.graph import Factor, Unknown, Variable, View
@@ -194,17 +195,20 @@ def observed_rows(
         view, mean = mean, view
     if unknowns_in(mean):
         return None
-    arguments = (a if isinstance(a, Unknown) else np.array(a) for a in (view, mean, matrix))
-    return partial(_observed_rows, kind, is_precision, *arguments)
+    copies = (a.copy() if isinstance(a, np.ndarray) else a for a in (view, mean, matrix))
+    return partial(_observed_rows, kind, is_precision, *copies)
 
 
-def _observed_rows(
-    kind: type[Factor], is_precision: bool, view: Any, y: Array, matrix: Any
-) -> Observations | None:
-    view, y = View.constant(view), as_float(y, "the data", nan=True)
-    seen, every = (
-        gaussian_rows(kind, view, x, matrix, is_precision) for x in (y, np.zeros(y.shape))
-    )
+def _observed_rows(kind: type[Factor], is_precision: bool, *arguments: Any) -> Observations | None:
+    view, mean, matrix = arguments
+    try:
+        view, matrix = View.constant(view), operand(matrix, "the matrix")
+        y = as_float(mean, "the data", nan=True)
+        seen, every = (
+            gaussian_rows(kind, view, own, matrix, is_precision) for own in (y, np.zeros(y.shape))
+        )
+    except (DataError, ModelError):  # as for a singular matrix, under which rows have no density
+        return None
     if not (seen and every):
         return None
     y = np.broadcast_to(y, (*every.shape, matrix.shape[-1]))

@@ -77,8 +77,8 @@ def to_arviz(
         require_memory(48.0 * n * len(own.entry), f"the log likelihood of {name}", "draw fewer")
         logs[name] = xr.DataArray(own.log_densities(draws)[None], {**chain, axis: own.entry})
         if (rows := _rows(own.observations)) is not None:
-            dims = [axis, *(f"{name}_dim_{k}" for k in range(1, rows.ndim))]
-            data[name] = xr.DataArray(rows, {axis: own.entry}, dims)
+            axes = [axis, *(f"{name}_dim_{k}" for k in range(1, rows.ndim))]
+            data[name] = xr.DataArray(rows, {axis: own.entry}, axes)
     if logs:
         groups |= {"log_likelihood": xr.Dataset(logs), "observed_data": xr.Dataset(data)}
     tree = xr.DataTree.from_dict(groups)
