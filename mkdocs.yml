@@ -40,6 +40,7 @@ nav:
   - Models:
       - models.md
       - parameters.md
+      - mixtures.md
       - gaussian-processes.md
       - state-space.md
       - point-patterns.md
