@@ -380,6 +380,8 @@ def require_views(factor: Factor, views: Sequence[Any]) -> None:
             f"but got {wrong[0] if wrong else 'none'}"
             + ": write B @ x for a product, and np.stack([a, b]) to join views"
             * bool({"ndarray", "list", "tuple"} & set(wrong))
+            + ": for a model in a Gate that has no unknown, write ep.View.constant(x)"
+            * (bool(wrong) and set(wrong) <= {"int", "float", "float64"})
         )
 
 

@@ -21,8 +21,9 @@ from epgraph.solvers.ep.run import Run
 from epgraph.solvers.integration.fits import USABLE
 from epgraph.solvers.integration.solving import over_parameters
 from epgraph.solvers.ordering import in_order, without_order
-from epgraph.solvers.switches import over_switches, switches_of
+from epgraph.solvers.switches import over_switches
 from epgraph.structure.parameter_choice import chosen_outright
+from epgraph.structure.switches import switches_of
 from epgraph.structure.values import Values
 
 # The dense backbone never squares the condition number, so a small graph that rounding hurts
