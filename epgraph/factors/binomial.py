@@ -134,10 +134,10 @@ class Bernoulli(Binomial):
             raise ModelError(
                 f"Bernoulli: y is a variable, so link must be 'logit' or 'identity', not {link!r}"
             )
-        is_chosen = isinstance(x, Choice)  # which must stay a choice, to be a table on two labels
-        own = x.table if is_chosen else x
-        both = np.stack([1 - own, own] if link == "identity" else [-own / 2, own / 2], axis=-1)
-        both = Choice(both, x.base, x.steps) if is_chosen else both
+        choice = x if isinstance(x, Choice) else None  # it must stay one, to make a table
+        own: Any = choice.table if choice is not None else x
+        both: Any = np.stack([1 - own, own] if link == "identity" else [-own / 2, own / 2], axis=-1)
+        both = Choice(both, choice.base, choice.steps) if choice is not None else both
         return Categorical(given["y"], **{"p" if link == "identity" else "logits": both})
 
     def __init__(self, view: View, y: Any, link: str = "logit") -> None:

@@ -5,6 +5,8 @@ expected counts are then products with that matrix (Lee and Seung, 2001), and ne
 exponential for each label nor an array of them all.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -26,7 +28,7 @@ class CoOccurrences:
     def __init__(self, matrix: Matrix) -> None:
         length, shares = matrix.shape[0], _SHARES if matrix.nnz > _WORTH_SHARING else 1
         self._totals = matrix.sum(axis=1), matrix.sum(axis=0)
-        self._blocks = []
+        self._blocks: list[Any] = []
         for rows in chunks(length, -(-length // shares)):
             block = matrix[rows].sorted_indices()
             self._blocks.append((rows, block, *(own.astype(int) for own in block.tocoo().coords)))
