@@ -56,7 +56,7 @@ class Leaves(ObservedEntries, Members):
         for condition in self._conditions:
             if not (holds := _compact(condition, points)).all():
                 logs = np.where(holds, logs, np.nan)
-        return logs
+        return np.atleast_2d(logs)
 
     def traced_logs(self, values: Assignment) -> Any:
         import jax.numpy as jnp

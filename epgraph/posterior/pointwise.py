@@ -8,13 +8,12 @@ and keeps its drawn value, as any parameter does.
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
@@ -60,7 +59,7 @@ class Pointwise:
         self.entry = observations.members.entry
         """The flat places of the members that are observed."""
 
-    @cached_property
+    @functools.cached_property
     def _labels(self) -> _Labels | None:
         """None unless they can be summed out."""
         own = {v for v in self.factor.variables if getattr(v, "is_discrete", False)}
@@ -133,12 +132,13 @@ class Pointwise:
             each = (branch.members.logs_at_each(points) for branch in labels.own.branches)
             nodes, logs = labels.own.branches[0].nodes, np.stack(np.broadcast_arrays(*each), axis=2)
         (scores, pairs), states = labels.others.potentials(points), logs.shape[2]
-        own = np.zeros(())
-        if self.factor.graph is not None:  # its other members may tell of a member's label
+        own, forest = 0.0, labels.others.forest
+        are_tied = len(forest.parents) or np.bincount(nodes).max(initial=0) > 1
+        if self.factor.graph is not None and are_tied:  # other members tell of a member's label
             own = np.fmax(logs - logs.max(axis=2, keepdims=True), _LEAST_LOG)
             labels.own.add_to(scores[:, :, :states], nodes, own, 0)
-        cavities = labels.others.forest.log_marginals(scores, pairs)[:, nodes, :states] - own
-        return logsumexp(log_softmax(cavities, axis=2) + logs, axis=2)
+        cavities = forest.log_marginals(scores, pairs)[:, nodes, :states] - own
+        return _log_sum(cavities + logs) - _log_sum(cavities)
 
     def new_data(self, draws: dict[str, Array], rng: np.random.Generator) -> Array:
         """Labels are drawn again, since an approximation may loosen their tie to the rest."""
@@ -153,3 +153,10 @@ class Pointwise:
                 raise ModelError(f"{self.factor.label} cannot simulate data: use post.sample")
             parts.append(new.reshape(count, *self.shape))
         return np.concatenate(parts)
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over the states, which it overwrites. SciPy's takes several times as long on a short axis."""
+    top = np.nan_to_num(functools.reduce(np.maximum, np.moveaxis(logs, 2, 0)), neginf=0.0)
+    logs -= top[..., None]
+    return top + np.log(np.exp(logs, out=logs) @ np.ones(logs.shape[2]))

@@ -20,7 +20,7 @@ from epgraph.posterior.beliefs.integrated import IntegratedBelief
 from epgraph.posterior.beliefs.samples import SampleBelief
 from epgraph.posterior.beliefs.switched import SwitchedBelief
 from epgraph.posterior.pointwise import Pointwise
-from epgraph.runtime.progress import counted
+from epgraph.runtime.progress import counted, running
 from epgraph.structure.labels import has_labels
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def by_draws(posterior: Posterior, factor: Factor) -> Array:
             weights[:, own.entry] = -np.log(count) - logs
             yield weights
 
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore"), running("loo", "auto"):
         return by_reweighing(factor, log_weights()).reshape(own.observations.shape)
 
 

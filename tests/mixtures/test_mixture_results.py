@@ -95,6 +95,17 @@ def test_along_a_chain_it_is_given_all_other_data_even_where_a_state_is_impossib
     assert_allclose(shares, post["z"].probabilities @ B, atol=0.03)
 
 
+def test_observations_that_share_a_label_tell_of_it():
+    g, y = ep.FactorGraph(), np.array([[0.2, 1.5, 0.9], [3.0, np.nan, -40.0]])
+    z, means = g.variable("z", 2, domain=2), np.array([0.0, 2.0])
+    g.add(Categorical(z, [0.3, 0.7]))
+    data = g.add(Normal(np.choose(z, means)[:, None], y, sd=1.0))
+    logs = np.nan_to_num(stats.norm.logpdf(y[..., None], means))
+    whole = logs.sum(axis=1, keepdims=True) + np.log([0.3, 0.7])
+    expected = special.logsumexp(whole, axis=2) - special.logsumexp(whole - logs, axis=2)
+    assert_allclose(ep.infer(g).loo(data), expected + 0 * y, atol=1e-8)
+
+
 def test_the_density_of_held_out_points():
     held_out, (post, _) = np.array([-2.0, 0.0, 3.0]), fitted("integration", False)
     draws = post.sample(4000, seeded())

@@ -76,7 +76,9 @@ def two_change_points():
     return g, log_joint, [6, 6]
 
 
-@pytest.mark.parametrize("case", [tree, gates, two_change_points])
+@pytest.mark.parametrize(
+    "case", [tree, *(pytest.param(c, marks=pytest.mark.slow) for c in (gates, two_change_points))]
+)
 def test_the_density_and_its_gradient_are_those_of_an_enumeration(case):
     g, log_joint, states = case()
     g.add(Normal(g["x"], 0.0, sd=2.0))
