@@ -6,6 +6,7 @@ values, one that is entrywise is a `Potential` on the views at the leaves of its
 """
 
 import copy
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
@@ -16,11 +17,14 @@ from epgraph.arrays import Array, dense, require
 from epgraph.errors import NeedsValue
 from epgraph.factors.forms import ScaledNoise
 from epgraph.factors.likelihood import Likelihood
+from epgraph.factors.partly_affine import PartlyAffine
 from epgraph.factors.potential import Potential
 from epgraph.graph import Factor, Variable, View
 from epgraph.graph.deferred import Call, Deferred, DeferredCall, holds
 from epgraph.graph.expression import Entrywise, entrywise
 from epgraph.graph.unknown import Assignment, Unknown, given, unknowns_in, variables_in
+
+_SUMS = operator.add, operator.sub, operator.neg
 
 
 def made_likelihood(
@@ -241,6 +245,27 @@ class _OnLeaves(Potential):
             precision,
         )
 
+    def as_partly_affine(self) -> PartlyAffine | None:
+        plan, data = cast(_Plan, self.function), self.member_data
+        if (multiplier := plan.multiplier) is None:
+            return None
+        inner = copy.copy(plan.plain)
+        inner._views = (View.constant(np.zeros(self.count)),)
+        trees = zip(inner.data, plan.operands[1:], strict=True)
+        nothing = (None,) * plan.arity
+        inner._set_data({k: np.asarray(plan.value(tree, (*nothing, *data))) for k, tree in trees})
+        inner = inner.merged([inner])
+        for name in "graph", "position", "members", "source", "entry":
+            setattr(inner, name, getattr(self, name))
+
+        def coefficients(members: Array, value: Array) -> Array:
+            arguments = (value,) * plan.arity + tuple(d[members] for d in data)
+            terms = plan.affine_terms(plan.operands[0], arguments)
+            keys = None, *(k for k in range(plan.arity) if k != multiplier)
+            return np.array([np.broadcast_to(terms.get(k, 0.0), value.shape) for k in keys])
+
+        return PartlyAffine(inner, multiplier, coefficients)
+
 
 class _Plan:
     """The trees of a symbolic likelihood, with the places of their leaves among the arguments."""
@@ -250,18 +275,49 @@ class _Plan:
     def __init__(self, symbolic: Likelihood) -> None:
         self.views: dict[Any, View] = {}
         self.arrays: list[Array] = []
-        self._shape, self._plain = symbolic.shape, _with_placeholders(symbolic)
+        self._shape, self.plain = symbolic.shape, _with_placeholders(symbolic)
         self.operands = [self._tree(o) for o in (*symbolic.views, *symbolic.data.values())]
         self._conditions = [self._tree(condition) for condition, *_ in symbolic._conditions]
         self.is_scaled_noise = (
             tuple(symbolic.data) == ("y", "precision")
-            and self._plain.gaussian() is not None
+            and self.plain.gaussian() is not None
             and self.operands[0] == ("view", 0)
             and not isinstance(symbolic.data["y"], Unknown)
             and [next(iter(view.variables)).domain == "real" for view in self.views.values()]
             == [True, False]
             and all(v.lies_in("positive") for v in variables_in(symbolic.data["precision"]))
         )
+        self.multiplier = self._multiplier(symbolic)
+        """The view given which the likelihood's own is affine in all the others, if any."""
+        if not (observed := self.plain.observed()).all():  # as with no trials, or no exposure
+            self.arrays.append(np.where(observed, 0.0, np.nan))
+
+    def _multiplier(self, symbolic: Likelihood) -> int | None:
+        views = list(self.views.values())
+        if len(symbolic.views) > 1 or len(views) < 2 or unknowns_in([*symbolic.data.values()]):
+            return None
+        if self._conditions or any(v.is_discrete for v in symbolic.variables):
+            return None
+        scales = [k for k, w in enumerate(views) if any(v.domain != "real" for v in w.variables)]
+        fitting = (k for k in scales or range(len(views)) if _degree(self.operands[0], k) == 1)
+        if len(scales) > 1:
+            return None
+        # The one with the fewest unknowns is likely the best known, and needs the fewest nodes.
+        return min(fitting, key=lambda k: sum(v.size for v in views[k].variables), default=None)
+
+    def affine_terms(self, tree: Any, arguments: Sequence[Any]) -> dict[int | None, Any]:
+        """The slope in each view but the multiplier, and under None the constant."""
+        kind, content = tree
+        if not _degree(tree, self.multiplier):
+            return {None: self.value(tree, arguments)}
+        if kind == "view":
+            return {content: 1.0}
+        parts = [self.affine_terms(part, arguments) for part in content]
+        keys = {key for part in parts for key in part}
+        if kind in _SUMS:
+            return {key: kind(*(part.get(key, 0.0) for part in parts)) for key in keys}
+        varying, known = parts if len(parts[1]) == 1 and None in parts[1] else parts[::-1]
+        return {key: kind(term, known[None]) for key, term in varying.items()}
 
     def _tree(self, operand: Any) -> Any:
         if isinstance(operand, Entrywise):
@@ -286,10 +342,23 @@ class _Plan:
         import jax.numpy as jnp
 
         operands = (jnp.asarray(self.value(tree, arguments)) for tree in self.operands)
-        log_density = self._plain.scalar_log_density()(*operands)
+        log_density = self.plain.scalar_log_density()(*operands)
         for condition in self._conditions:
             log_density = jnp.where(self.value(condition, arguments), log_density, -jnp.inf)
         return log_density
+
+
+def _degree(tree: Any, known: int | None) -> float:
+    """As a polynomial in the views other than `known`; infinite if it is none."""
+    kind, content = tree
+    if not callable(kind):
+        return int(kind == "view" and content != known)
+    degrees = [_degree(part, known) for part in content]
+    if kind in _SUMS:
+        return max(degrees)
+    if kind is operator.mul or (kind is operator.truediv and not degrees[1]):
+        return sum(degrees)
+    return np.inf if any(degrees) else 0
 
 
 def _content(view: View) -> Any:

@@ -6,6 +6,7 @@ from epgraph.factors.likelihood import Likelihood
 from epgraph.factors.potential import WholeFactor
 from epgraph.graph import Factor
 from epgraph.sites.base import GaussianSites
+from epgraph.sites.product.multiplied import MultipliedSites
 from epgraph.sites.scalar import ScalarSites
 from epgraph.sites.softmax import SoftmaxSites
 from epgraph.sites.vector import ClosedFormSites, DelegatedSites, VectorSites
@@ -19,6 +20,8 @@ def gaussian_sites(batch: Factor) -> GaussianSites:
         return DelegatedSites(batch, shards)
     if against_observed := getattr(batch, "against_observed", None):
         return SoftmaxSites(against_observed())
+    if product := batch.as_partly_affine():
+        return MultipliedSites(batch, product)
     integrand = as_integrand(batch)
     if isinstance(integrand, Likelihood):
         return ScalarSites(integrand) if len(batch.views) == 1 else VectorSites(integrand)

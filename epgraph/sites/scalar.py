@@ -61,13 +61,13 @@ class ScalarSites(GaussianSites):
             cavity = self._widest(factor, cavity, marginal, share)
         base = self.family.to_mean(cavity)
         if least > -FLAT:
-            log_z, mean, var = _checked_moments(factor, base.mean, base.var, power)
+            log_z, mean, var = checked_moments(factor, base.mean, base.var, power)
         else:
             usable = share > -FLAT
             log_z, mean, var = out = np.full((3, len(usable)), np.nan)
             if usable.any():
                 part = factor.take(np.flatnonzero(usable))
-                out[:, usable] = _checked_moments(part, base.mean[usable], base.var[usable], power)
+                out[:, usable] = checked_moments(part, base.mean[usable], base.var[usable], power)
         # The site is Z × marginal / cavity. In place, since there may be millions.
         log_site = np.square(marginal.mean - base.mean)
         log_site *= cavity.precision
@@ -92,7 +92,7 @@ class ScalarSites(GaussianSites):
         return cavity + GaussianNatural(added, added * marginal.mean)
 
 
-def _checked_moments(factor: Likelihood, mean: Array, var: Array, power: float) -> Moments:
+def checked_moments(factor: Likelihood, mean: Array, var: Array, power: float) -> Moments:
     with float64_if_loaded():
         moments = (
             factor.moments(mean, var) if power == 1 else factor.powered_moments(mean, var, power)

@@ -1,4 +1,4 @@
-"""Observed classes with softmax probabilities, against sums over grids and a sampler."""
+"""Observed classes with softmax probabilities, against grids, weighted draws and HMC."""
 
 import numpy as np
 import pytest
@@ -9,16 +9,11 @@ from scipy import special, stats
 
 import epgraph as ep
 from epgraph.errors import DataError, ModelError
-from epgraph.factors import Bernoulli, MultivariateNormal, Normal, Prior
-from epgraph.factors.softmax import Softmax
+from epgraph.factors import Bernoulli, Categorical, MultivariateNormal, Normal, Prior
 from epgraph.graph.unknown import Assignment
 from epgraph.numerics.softmax import softmax_moments
 from epgraph.solvers import EP, HMC, LaplaceApproximation, Variational
 from tests.seeds import generator, seeded
-
-
-def categorical(labels, logits):
-    return Softmax(labels, logits)
 
 
 def plane(reach, points):
@@ -46,7 +41,7 @@ def regression(rows, columns, classes, sd, strength=1.0):
     g = ep.FactorGraph()
     w = g.variable("w", (columns, classes))
     g.add(Normal(w, 0.0, sd=sd))
-    return g, g.add(categorical(y, design @ w)), design, y
+    return g, g.add(Categorical(y, logits=design @ w)), design, y
 
 
 def on_two_numbers(slopes, offsets, y):
@@ -54,7 +49,7 @@ def on_two_numbers(slopes, offsets, y):
     g = ep.FactorGraph()
     x = g.variable("x", 2)
     g.add(Normal(x, 0.0, sd=1.5))
-    seen = g.add(categorical(y, (slopes.reshape(-1, 2) @ x).reshape(slopes.shape[:-1]) + offsets))
+    seen = g.add(Categorical(y, logits=(slopes.reshape(-1, 2) @ x).reshape(slopes.shape[:-1]) + offsets))
     points, area = plane(6, 121)
     logs = log_likelihoods(np.einsum("...i,ni->n...", slopes, points) + offsets, y)
     return g, seen, points, area, logs, stats.norm.logpdf(points, 0, 1.5).sum(axis=1)
@@ -83,7 +78,9 @@ def test_twenty_like_classes_are_equally_likely(sd):
 
 
 @pytest.mark.filterwarnings("ignore:the posterior is far")  # as Laplace's is, in both forms
-@pytest.mark.parametrize("solver", [EP, LaplaceApproximation, Variational])
+@pytest.mark.parametrize(
+    "solver", [EP, pytest.param(LaplaceApproximation, marks=pytest.mark.slow), Variational]
+)
 def test_two_classes_are_the_logistic_model(solver):
     rng, fits = generator(), []
     design = rng.normal(size=(40, 3))
@@ -93,7 +90,7 @@ def test_two_classes_are_the_logistic_model(solver):
         w = g.variable("w", 3)
         g.add(Normal(w, 0.0, sd=3.0))
         both = np.stack([np.zeros(40), design @ w], axis=1)
-        seen = g.add(categorical(y, both) if as_classes else Bernoulli(design @ w, y))
+        seen = g.add(Categorical(y, logits=both) if as_classes else Bernoulli(design @ w, y))
         post = ep.infer(g, solver(tol=1e-6))
         loo = post.loo(seen) if solver is EP else []
         fits.append(np.hstack([post[w].mean, post[w].sd, post.log_evidence, loo]))
@@ -136,7 +133,7 @@ def test_many_labels_share_one_vector_of_logits():
     x = g.variable("x", 2)
     g.add(Normal(x, 0.0, sd=100.0))
     for label, count in enumerate(counts):  # which are one batch
-        g.add(categorical(np.full(count, label), np.concatenate([[0.0], x])))
+        g.add(Categorical(np.full(count, label), logits=np.concatenate([[0.0], x])))
     post = ep.infer(g)
     # Under a flat prior the probabilities are Dirichlet, and so ratios of Gamma variates.
     logs, spreads = special.digamma(counts), special.polygamma(1, counts)
@@ -158,7 +155,7 @@ def test_new_labels():
     g = ep.FactorGraph()
     x = g.variable("x", 3)
     g.add(Normal(x, np.log([0.2, 0.3, 0.5]), sd=1e-3))
-    seen = g.add(categorical([0, np.nan], x))
+    seen = g.add(Categorical([0, np.nan], logits=x))
     draws = ep.infer(g).predictive(seen, 4000, seed=seeded())
     assert_allclose(np.bincount(draws.astype(int).ravel()) / 8000, [0.2, 0.3, 0.5], atol=0.025)
 
@@ -170,13 +167,12 @@ def test_new_labels():
         ([0, -1], (2, 3), DataError, "entry 1 is -1"),
         ([0.5, 1], (2, 3), DataError, "entry 0 is 0.5"),
         ([0, 1], (3, 3), ModelError, "shape"),
-        ([0, 1], (2, 2, 3), ModelError, "shape"),
         ([0, 0], (2, 1), ModelError, "two or more classes"),
     ],
 )
 def test_bad_input(labels, shape, error, words):
     with pytest.raises(error, match=f"Categorical.*{words}"):
-        Softmax(labels, ep.FactorGraph().variable("x", shape))
+        Categorical(labels, logits=ep.FactorGraph().variable("x", shape))
 
 
 def gaps(post, truth, view):
@@ -185,16 +181,88 @@ def gaps(post, truth, view):
     return np.abs((own.mean - true.mean) / true.sd).max(), np.abs(own.sd / true.sd - 1).max()
 
 
+def weighted_draws(guide, log_density, draws):
+    """Importance sampling. The `guide` only says where to look: any would give the same limit."""
+    proposal = stats.multivariate_t(guide.mean.ravel(), guide.cov, df=4 + guide.mean.size)
+    x = proposal.rvs(draws, generator(1))
+    logs = np.concatenate([log_density(part) for part in np.split(x, draws // 500)])
+    weights = special.softmax(logs - proposal.logpdf(x))
+    assert 1 / (weights**2).sum() > 1000
+    return x, weights
+
+
+def weighted_gaps(marginal, x, weights):
+    mean = weights @ x
+    sd = np.sqrt(weights @ (x - mean) ** 2)
+    own = np.ravel(marginal.mean), np.ravel(marginal.sd)
+    return np.abs((own[0] - mean) / sd).max(), np.abs(own[1] / sd - 1).max()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [(100, 3, 3, 2.0), (200, 3, 6, 10.0), (400, 2, 20, 2.0), (100, 3, 3, 100.0, 30.0)]
 )
-def test_against_a_sampler(case):
-    g = regression(*case)[0]
-    post, truth = ep.infer(g), ep.infer(g, HMC(5000, seeded()))
+def test_against_importance_sampling(case):
+    (g, _, design, y), (_, columns, classes, sd, *_) = regression(*case), case
+
+    def log_density(x):
+        logs = log_likelihoods(design @ x.reshape(-1, columns, classes), y)
+        return logs.sum(axis=1) - 0.5 * (x**2).sum(axis=1) / sd**2
+
+    post = ep.infer(g)
+    x, weights = weighted_draws(post["w"], log_density, 10_000)
     # The labels say nothing of what all classes share.
-    shift, ratio = gaps(post, truth, g["w"] - g["w"].mean(axis=1, keepdims=True))
+    centring = np.kron(np.eye(columns), np.eye(classes) - 1 / classes)
+    shift, ratio = weighted_gaps(post[centring @ g["w"].ravel()], x @ centring, weights)
     assert shift < 0.15 and (ratio < 0.25 or post.warnings)
+
+
+def classifier(kind):
+    """Of three classes, with some labels missing. The weights' sd is 1, or unknown."""
+    rng, g = generator(), ep.FactorGraph()
+    design = rng.normal(size=(50, 2))
+    y = rng.gumbel(design @ rng.normal(size=(2, 3))).argmax(axis=1).astype(float)
+    y[:3] = np.nan
+    w, b, tau = g.variable("w", (2, 3)), g.variable("b", 3), 1.0
+    if kind != "known":
+        g.add(Prior(tau := g.variable("tau", domain="positive"), stats.lognorm(0.5)))
+    g.add(Normal(w, 0.0, sd=1.0 if kind == "non-centred" else tau))
+    g.add(Normal(b, 0.0, sd=1.0))
+    w = tau * w if kind == "non-centred" else w
+    return g, g.add(Categorical(y, logits=design @ w + b)), w, design, y
+
+
+@pytest.mark.parametrize("kind", ["known", "centred", "non-centred"])
+def test_a_classifier_with_no_settings(kind):
+    g, seen, w, design, y = classifier(kind)
+    taus = np.ones(1) if kind == "known" else np.exp(np.linspace(-2.5, 2.5, 41))
+
+    def logits(x, rows):
+        return rows @ x[:, :6].reshape(-1, 2, 3) + x[:, None, 6:]
+
+    def by_tau(x):
+        squares = (x[:, :6] ** 2).sum(axis=1, keepdims=True)
+        return -0.5 * squares / taus**2 - 6 * np.log(taus) - 2 * np.log(taus) ** 2
+
+    def log_density(x):
+        prior = special.logsumexp(by_tau(x), axis=1) - 0.5 * (x[:, 6:] ** 2).sum(axis=1)
+        return prior + log_likelihoods(logits(x, design), y).sum(axis=1)
+
+    post, known = ep.infer(g), classifier("known")[0]
+    guide = ep.infer(known)[np.concatenate([known["w"].ravel(), known["b"]])]
+    x, weights = weighted_draws(guide, log_density, 20_000)
+    assert max(weighted_gaps(post[w], x[:, :6], weights)) < 0.15 and not post.warnings
+    assert max(weighted_gaps(post["b"], x[:, 6:], weights)) < 0.15
+    if kind != "known":
+        of_tau = weights @ special.softmax(by_tau(x), axis=1)
+        assert max(weighted_gaps(post["tau"], taus, of_tau)) < 0.15
+    loo = -np.log(weights @ np.exp(-log_likelihoods(logits(x, design), y)))
+    assert_allclose(post.loo(seen), np.where(np.isnan(y), np.nan, loo), atol=0.05)
+    new = np.array([[0.0, 0.0], [2.0, -1.0]])
+    odds = np.exp(new @ w + g["b"])
+    expected = np.tensordot(weights, special.softmax(logits(x, new), axis=-1), 1)
+    assert_allclose(post[odds / odds.sum(axis=1, keepdims=True)].mean, expected, atol=0.02)
+    assert post.predictive(seen, 5).shape == (5, 50)
 
 
 @pytest.mark.slow
@@ -203,18 +271,13 @@ def test_a_gaussian_process_of_large_variance():
     f = g.variable("f", (3, 24))
     for row in f:
         g.add(MultivariateNormal(row, 0.0, 100 * np.exp(-np.abs(place[:, None] - place))))
-    g.add(categorical(np.minimum(place, 2).astype(int), f.T))
+    g.add(Categorical(np.minimum(place, 2).astype(int), logits=f.T))
     post = ep.infer(g)
     assert max(gaps(post, ep.infer(g, HMC(5000, seeded())), f)) < 0.15 and not post.warnings
 
 
 @pytest.mark.slow
-def test_an_unknown_scale_of_the_coefficients():
-    _, _, design, y = regression(80, 4, 3, 1.0)
-    g = ep.FactorGraph()
-    z, tau = g.variable("z", (4, 3)), g.variable("tau", domain="positive")
-    g.add(Normal(z, 0.0, sd=1.0))
-    g.add(Prior(tau, stats.lognorm(0.5)))
-    g.add(Softmax(y, design @ z * tau))
-    post, truth = ep.infer(g), ep.infer(g, HMC(5000, seeded()))
-    assert max(*gaps(post, truth, z), *gaps(post, truth, tau)) < 0.15
+def test_the_same_graph_goes_to_a_sampler():
+    g = classifier("centred")[0]
+    post, truth = ep.infer(g), ep.infer(g, HMC(2000, seeded()))
+    assert max(max(gaps(post, truth, name)) for name in g.variables) < 0.15

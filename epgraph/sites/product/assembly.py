@@ -15,10 +15,11 @@ from epgraph.sites.choose import as_integrand
 from epgraph.sites.product.arguments import Arguments
 from epgraph.sites.product.base import PortedSites
 from epgraph.sites.product.conjugate import conjugate_sites
+from epgraph.sites.product.multiplied import ScaledViewSites
 from epgraph.sites.product.numerical import NumericalSites
 from epgraph.sites.product.precision import PrecisionSites
-from epgraph.sites.product.projection import project, together, unchanged
-from epgraph.sites.product.stores import Store
+from epgraph.sites.product.projection import Projection, Together, project, together, unchanged
+from epgraph.sites.product.stores import Port, Store
 from epgraph.sites.product.tables import TableSites
 
 _OF_DOMAIN: dict[type, Any] = {int: families.Categorical, tuple: Stretched}
@@ -90,7 +91,7 @@ def mixed_sites(
         and width > 1
         and (one := together(arguments.real_view(), width))
     ):
-        return NumericalSites(arguments, one)
+        return _by_quadrature(arguments, one)
     if diagonal is None:
         real = unchanged(batch.count, width)
     else:
@@ -105,4 +106,13 @@ def mixed_sites(
         and list(arguments.real) == [0]
     ):
         return PrecisionSites(arguments, real, batch.views[0].offset - term.unit.residual.offset)
+    return _by_quadrature(arguments, real)
+
+
+def _by_quadrature(
+    arguments: Arguments, real: tuple[Port, Projection | Together]
+) -> NumericalSites:
+    product = arguments.batch.as_partly_affine()
+    if product and [entry.position for entry in arguments.entries] == [product.multiplier]:
+        return ScaledViewSites(arguments, real, product)
     return NumericalSites(arguments, real)

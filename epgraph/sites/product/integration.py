@@ -48,7 +48,7 @@ def weighted_points(
 ) -> Weighted:
     """A rule for each density. On a line, it also looks at each (location, width) landmark."""
     if centre.shape[1] == 1:
-        return _on_a_line(log_density, centre[:, 0], np.sqrt(cov[:, 0, 0]), landmarks)
+        return on_a_line(log_density, centre[:, 0], np.sqrt(cov[:, 0, 0]), landmarks)
     root = np.linalg.cholesky(cov)
 
     def over_gaussian(t: Array, which: Array) -> Array:
@@ -73,7 +73,7 @@ def weighted_points(
     return Weighted(np.tile(found, len(nodes)), flat, (weight / weight.sum(axis=0)).ravel(), log_z)
 
 
-def _on_a_line(
+def on_a_line(
     log_density: cubature.LogFactor, centre: Array, sd: Array, landmarks: Landmarks
 ) -> Weighted:
     of_t, *marks = standardised(lambda x, at: log_density(x[:, :, None], at), centre, sd, landmarks)

@@ -7,6 +7,7 @@ answer is sampled from, if the model is small. If it is not, the corrections dec
 from epgraph.errors import AccuracyWarning, InferenceError, ModelError, quietly, warn
 from epgraph.posterior import Posterior
 from epgraph.sites.base import GaussianSites
+from epgraph.sites.product.doubts import product_doubts
 from epgraph.solvers.checking.corrections import largest_error
 from epgraph.solvers.checking.spikes import competing_spikes
 from epgraph.solvers.checking.verdict import ROUTINE, by_sampling, describe
@@ -18,7 +19,8 @@ _SUSPECT, _POOR = 0.08, 0.2
 
 def check_run(run: Run, posterior: Posterior, remedy: str) -> None:
     """Warn of each reason to think the answer poor."""
-    for doubt in (doubts := run.backbone.doubts() + competing_spikes(run.backbone)):
+    doubts = product_doubts(run.backbone.groups, run.backbone.sites, posterior.belief.marginal)
+    for doubt in (doubts := doubts + run.backbone.doubts() + competing_spikes(run.backbone)):
         warn(doubt, AccuracyWarning)
     posterior.diagnostics.details |= run.backbone.details()
     if not doubts and (reason := _reason(run, posterior)):
