@@ -92,9 +92,10 @@ class Categorical(OnMembers):
 
     def _settled(self) -> Factor:
         logits = getattr(self, "_logits", None)
+        domains = ("real",) if isinstance(logits, View) else ("real", "positive")
         if (
-            isinstance(logits, View)
-            and all(variable.domain == "real" for variable in logits.variables)
+            isinstance(logits, Unknown)
+            and all(variable.domain in domains for variable in logits.variables)
             and not isinstance(self.z, Unknown)
         ):
             from epgraph.factors.softmax import Softmax

@@ -25,7 +25,7 @@ class Softmax(Likelihood):
     def _made(cls, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Factor:
         return settled(type.__call__(cls, *args, **kwargs))  # its data come before its view
 
-    def __init__(self, labels: Any, logits: View) -> None:
+    def __init__(self, labels: Any, logits: Any) -> None:
         require_views(self, (logits,))
         self._attach((logits,))
         y = as_float(labels, f"{self.label}: labels", nan=True)

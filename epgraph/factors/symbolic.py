@@ -102,6 +102,10 @@ class DeferredLikelihood(Deferred):
         self.views = variables_in(self._operands)
 
     @property
+    def _kind_name(self) -> str:
+        return self.symbolic._kind_name
+
+    @property
     def _operands(self) -> list[Any]:
         return [*self.symbolic.views, *self.symbolic.data.values()]
 
