@@ -26,7 +26,7 @@ plugins:
               - "!^_"
               - "!^(as_selection|batches|entries|terms|declaration|describe|anchors|scatter|nearest)$"
               - "!^(matern_log_determinant|project_geometry|log_kernel|bulk|is_negative)$"
-              - "!^(given|at_each|needs|lies_in|is_discrete|needs_known_parameters|domains)$"
+              - "!^(equations|given|at_each|needs|lies_in|is_discrete|needs_known_parameters|domains)$"
               - "!^(choose_parameters|integrate_over|by_messages|iterate|result|remedy)$"
               - "!^(begin|finish|first_guess|make_backbone|make_belief|make_loop|estimate|log_z)$"
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 from epgraph.errors import DataError, InferenceError, ModelError
 from epgraph.kinetics import Network
 from epgraph.kinetics.network.expressions import ARITY, apply, name
-from epgraph.kinetics.simulation.gillespie import _interpreter, assemble
+from epgraph.kinetics.network.program import _interpreter, assemble
 from tests.kinetics import suite
 from tests.seeds import seeded
 
@@ -73,7 +73,8 @@ def test_the_register_machine_computes_as_numpy_does(operation, values):
     registers[1:4], result = values, np.zeros(1)
     with np.errstate(all="ignore"):
         _interpreter(None, None, None)(program, registers, result)
-    assert result[0] == pytest.approx(formula.number(dict(zip("abc", values, strict=True))))
+    expected = formula.number(dict(zip("abc", values, strict=True)))
+    assert result[0] == pytest.approx(expected, nan_ok=True)
 
 
 def test_answers_come_in_the_callers_order_and_repeat_with_the_seed(monkeypatch):

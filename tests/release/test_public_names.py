@@ -60,7 +60,7 @@ EXTEND = {
 INTERNAL = re.compile(
     "as_selection|batches|entries|offset|terms|declaration|describe|anchors|scatter|nearest|"
     "matern_log_determinant|project_geometry|log_kernel|bulk|is_negative|"
-    "given|at_each|needs|lies_in|is_discrete"
+    "equations|given|at_each|needs|lies_in|is_discrete"
 )
 
 

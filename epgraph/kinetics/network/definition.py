@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from epgraph.kinetics.network.events import EventRule
 from epgraph.kinetics.network.expressions import Expression, name, number
 from epgraph.kinetics.network.reactions import Reaction, mass_action
 from epgraph.kinetics.network.syntax import Side, blaming, quoted, unknown
+from epgraph.kinetics.network.triggers import Trigger
 
 LIMITS = {"species": 2_000, "reactions": 10_000, "parameters": 50_000, "events": 10_000}
 """The stoichiometry is dense, and every law and parameter is traced by JAX on its own."""
@@ -21,11 +22,29 @@ LIMITS = {"species": 2_000, "reactions": 10_000, "parameters": 50_000, "events":
 
 @dataclass(frozen=True)
 class Definition:
+    """`species` is the state, which from SBML includes the other quantities that change.
+
+    Attributes:
+        signed: The quantities of the state that may be negative.
+        derived: The formula of each name that a rule defines, or why it has none.
+        concentrations: Likewise, for each species whose name means a concentration in SBML.
+        outputs: The species among the derived names.
+        why_no_jumps: Why the reactions are only terms of the rate equations, if they are.
+    """
+
     species: tuple[str, ...]
     reactions: tuple[Reaction, ...]
     parameters: Mapping[str, float]
     initial: Mapping[str, Expression]
     events: tuple[EventRule, ...]
+    triggers: tuple[Trigger, ...] = ()
+    signed: frozenset[str] = frozenset()
+    derived: Mapping[str, Expression | str] = field(default_factory=dict)
+    concentrations: Mapping[str, Expression | str] = field(default_factory=dict)
+    outputs: tuple[str, ...] = ()
+    why_no_jumps: str | None = None
+    in_moles: bool = False
+    size: float | None = None
 
 
 def require_few(kind: str, count: int) -> None:

@@ -4,6 +4,7 @@ A tree knows its size and depth, so one that is too large is refused while it is
 """
 
 import functools
+import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -20,7 +21,8 @@ _MAX_WHOLE_POWER = 1000  # a higher power is not treated as a polynomial
 # Operations carry the names that NumPy and jax.numpy share. Truth is 1 or 0.
 UNARY = (
     *("negative", "abs", "sqrt", "exp", "log", "log10", "floor", "ceil"),
-    *("sin", "cos", "tan", "tanh"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh", "factorial"),
+    *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
 )
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 BINARY = ("add", "subtract", "multiply", "divide", "power", "minimum", "maximum", *COMPARISONS)
@@ -46,11 +48,13 @@ class Expression:
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(node.value for node in self.walk() if node.operation == "name")
+        return frozenset([self.value] if self.operation == "name" else []).union(
+            *(part.names for part in self.arguments)
+        )
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
-        return frozenset(node.operation for node in self.walk())
+        return frozenset([self.operation]).union(*(part.operations for part in self.arguments))
 
     def substitute(self, replacements: Mapping["Expression", "Expression"]) -> "Expression":
         """This tree with some of its leaves replaced."""
@@ -67,6 +71,9 @@ class Expression:
         arguments = [part.evaluate(values, time, xp) for part in self.arguments]
         if self.operation == "power" and (whole := _whole_number(self.arguments[1])) is not None:
             arguments[1] = whole  # keeps derivatives finite at zero and below
+        if self.operation == "factorial":
+            special = "scipy.special" if xp is np else "jax.scipy.special"
+            return importlib.import_module(special).gamma(arguments[0] + 1.0)
         result = getattr(xp, self.operation)(*arguments)
         return xp.where(result, 1.0, 0.0) if self.operation in COMPARISONS else result
 

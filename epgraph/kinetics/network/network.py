@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,10 @@ from epgraph.kinetics.network.events import Event, schedule
 from epgraph.kinetics.network.reactions import Propensities
 from epgraph.kinetics.network.syntax import blaming, quoted, unknown, write_equation
 from epgraph.runtime.progress import running
+
+if TYPE_CHECKING:
+    from epgraph.kinetics.equations.equations import RateEquations
+    from epgraph.kinetics.equations.system import System
 
 Pairs = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
 
@@ -131,6 +135,18 @@ class Network:
         """The highest degree of a rate in the amounts; None unless all are polynomial formulas."""
         return self.propensities.degree
 
+    @property
+    def size(self) -> float | None:
+        """The number of molecules in one unit of amount, if `with_size` has given it."""
+        return self._definition.size
+
+    @property
+    def equations(self) -> "RateEquations":
+        """The rate equations, for the solvers."""
+        from epgraph.kinetics.equations.equations import RateEquations
+
+        return RateEquations(self)
+
     def index(self, species: str) -> int:
         """The position of a species in the state."""
         if species not in self.species:
@@ -145,6 +161,7 @@ class Network:
                 raise unknown("parameter", key, parameters)
             parameters[key] = finite(value, f"the parameter '{key}'")
         network = copy.copy(self)
+        network._prepared = self._prepared
         network._bind(parameters)
         return network
 
@@ -181,6 +198,9 @@ class Network:
         shown = "; ".join(self.reactions[:6]) + ("; ..." if len(self.reactions) > 6 else "")
         return f"<Network of {len(self.species)} species: {shown}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_prepared": []}  # it may hold compiled functions
+
     @classmethod
     def _of(cls, definition: Definition) -> Self:
         network = cls.__new__(cls)
@@ -191,6 +211,7 @@ class Network:
         if not definition.reactions:
             raise ModelError("the network has no reactions")
         self._definition = definition
+        self._prepared: list[System] = []
         self.species = definition.species
         self.reactions = tuple(reaction.label for reaction in definition.reactions)
         row = {key: i for i, key in enumerate(self.species)}

@@ -3,38 +3,22 @@
 Wait an exponential time at the total rate, then fire a reaction chosen in proportion to its rate.
 Where rates vary in time, the wait ends when their integral reaches an exponential draw.
 
-The rate laws arrive as data, a program for a small register machine, so the kernel is compiled
-once and cached. For laws that are Python functions, the same code runs uncompiled.
+The rate laws arrive as a `Program`. For Python functions, the same code runs uncompiled.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import register_jitable
 from numpy.random import Generator
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel, stopped
-from epgraph.kinetics.network.expressions import COMPARISONS, Expression
+from epgraph.kinetics.network.program import BORROWING, evaluate
 
 FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS, STOPPED = range(5)
-_OPERATIONS = (
-    *("multiply", "add", "subtract", "divide", "power", "negative", "where", "minimum", "maximum"),
-    *COMPARISONS,
-    *("abs", "sqrt", "exp", "log", "log10", "floor", "ceil", "sin", "cos", "tan", "tanh"),
-)
 _HAZARD_TOLERANCE = 1e-9  # on the integrated rate of one panel: a bias that no sample could show
-# These helpers allocate nothing, and counting references to their arrays would dominate.
-_BORROWING: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-
-
-class Program(NamedTuple):
-    """Registers hold the time, the amounts, the parameters, then constants and results."""
-
-    instructions: Array  # rows of (operation, target, three sources)
-    outputs: Array
 
 
 class RunPlan(NamedTuple):
@@ -43,7 +27,7 @@ class RunPlan(NamedTuple):
     changes: Array  # (reactions, species)
     counted: Array  # which species some reaction changes
     stops: Array
-    actions: Array  # the row to record, or -1 - the index of the event
+    actions: Array  # the row to record, if there is such a row, or -1 - the index of the event
     matrices: Array
     offsets: Array
     longest_step: float  # of the integration of the rates; 0 if they do not vary in time
@@ -51,74 +35,11 @@ class RunPlan(NamedTuple):
     stop: Array  # a `stop_flag()`: once it is set, the run ends early with nothing of use
 
 
-def assemble(formulas: Sequence[Expression], names: Sequence[str]) -> tuple[Program, Array]:
-    """The program for these formulas, and its registers with the constants in place."""
-    registers = [0.0] * (1 + len(names))
-    places: dict[tuple[object, ...], int] = {("time", None): 0}
-    places |= {("name", key): i for i, key in enumerate(names, start=1)}
-    instructions = []
-
-    def place(node: Expression) -> int:
-        sources = [place(part) for part in node.arguments]
-        key = (node.operation, *sources) if sources else (node.operation, node.value)
-        if key not in places:
-            places[key] = len(registers)
-            registers.append(node.value or 0.0)
-            if sources:
-                code = _OPERATIONS.index(node.operation)
-                instructions.append([code, places[key], *sources, 0, 0][:5])
-        return places[key]
-
-    outputs = np.array([place(formula) for formula in formulas], dtype=np.int64)
-    return Program(np.array(instructions, np.int64).reshape(-1, 5), outputs), np.array(registers)
-
-
-@register_jitable(error_model="numpy")
-def _rare_operation(code: int, a: float, b: float, c: float) -> float:
-    if code < 9:
-        return (a**b, -a, b if a else c, min(a, b), max(a, b))[code - 4]
-    if code < 15:
-        return 1.0 if (a < b, a <= b, a > b, a >= b, a == b, a != b)[code - 9] else 0.0
-    if code < 17:
-        return abs(a) if code == 15 else np.sqrt(a)
-    if code < 20:
-        return np.exp(a) if code == 17 else np.log(a) if code == 18 else np.log10(a)
-    if code < 22:
-        return np.floor(a) if code == 20 else np.ceil(a)
-    if code < 24:
-        return np.sin(a) if code == 22 else np.cos(a)
-    return np.tan(a) if code == 24 else np.tanh(a)
-
-
-def _evaluate(program: Any, registers: Array, rates: Array) -> None:
-    """Fill in `rates`. Uncompiled, the program is a function of the registers."""
-    rates[:] = program(registers)
-
-
-@overload(_evaluate, jit_options=_BORROWING, strict=False)  # type: ignore[arg-type]
-def _interpreter(program: Any, registers: Any, rates: Any) -> Any:
-    def evaluate(program: Any, registers: Any, rates: Any) -> None:
-        lines = program.instructions
-        for i in range(len(lines)):
-            code, a, b = lines[i, 0], registers[lines[i, 2]], registers[lines[i, 3]]
-            if code == 0:
-                result = a * b
-            elif code < 4:
-                result = a + b if code == 1 else a - b if code == 2 else a / b
-            else:
-                result = _rare_operation(code, a, b, registers[lines[i, 4]])
-            registers[lines[i, 1]] = result
-        for r in range(len(rates)):
-            rates[r] = registers[program.outputs[r]]
-
-    return evaluate
-
-
-@register_jitable(**_BORROWING)
+@register_jitable(**BORROWING)
 def _total_rate(program: Any, registers: Array, rates: Array, time: float) -> float:
     """The sum of the rates at `time`; NaN if one of them is not a rate."""
     registers[0] = time
-    _evaluate(program, registers, rates)
+    evaluate(program, registers, rates)
     total = 0.0
     for r in range(len(rates)):
         if not 0 <= rates[r] < math.inf:
@@ -127,7 +48,7 @@ def _total_rate(program: Any, registers: Array, rates: Array, time: float) -> fl
     return total
 
 
-@register_jitable(**_BORROWING)
+@register_jitable(**BORROWING)
 def _integrated_wait(
     program: Any, plan: RunPlan, registers: Array, rates: Array, end: float, hazard: float
 ) -> float:
@@ -236,7 +157,7 @@ def run(
                 outcome = _apply_event(plan, -1 - action, registers, rng)
             if outcome != FINISHED:
                 return outcome, fired
-            if action >= 0:
+            if 0 <= action < paths.shape[1]:
                 for s in range(len(plan.counted)):
                     paths[path, action, s] = registers[1 + s]
         done[0] += 1

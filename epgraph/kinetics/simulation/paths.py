@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from numpy.typing import ArrayLike
 from epgraph.arrays import Array, require_count
 from epgraph.compiling.kernels import chunks, in_parallel, interruptibly
 from epgraph.errors import DataError, InferenceError, ModelError
+from epgraph.kinetics.network.program import as_function, assemble
+from epgraph.kinetics.network.switches import ROUNDING
 from epgraph.kinetics.simulation import gillespie
 from epgraph.limits import require_memory
 from epgraph.resolution import check_times
@@ -45,10 +46,10 @@ def simulate(
     state = np.concatenate([[start], amounts, network.parameter_vector])
     program: Any
     if formulas is None:
-        program, varies = _as_function(network, state)
+        program, varies = as_function(network.propensities)
         run, registers = gillespie.run, state
     else:
-        program, registers = gillespie.assemble(formulas, (*network.species, *network.parameters))
+        program, registers = assemble(formulas, (*network.species, *network.parameters))
         registers[: len(state)] = state
         run, varies = gillespie.run_compiled, any("time" in f.operations for f in formulas)
     plan = _plan(network, times.ravel(), start, varies, max_steps)
@@ -101,38 +102,16 @@ def _check_amounts(network: Network, amounts: Array) -> None:
     amounts[counted] = np.round(amounts[counted])
 
 
-def _as_function(network: Network, state: Array) -> tuple[Callable[..., Any], bool]:
-    """The rates as a function of the registers, and whether they read the time."""
-    from epgraph.compiling.traced_function import compiled, trace
-    from epgraph.compiling.tracing import float64
-
-    size = len(network.species)
-
-    def rates(time: Any, rest: Any) -> Any:
-        return network.propensities(time, rest[:size], rest[size:])
-
-    traced = trace(rates, state[0], state[1:], what="a rate function")
-    run = compiled(_on_registers, traced)
-
-    def program(registers: np.ndarray) -> Any:
-        with float64():
-            return run(registers)
-
-    jaxpr = traced.form.jaxpr
-    return program, any(source is jaxpr.invars[0] for step in jaxpr.eqns for source in step.invars)
-
-
-def _on_registers(rates: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda registers: rates(registers[0], registers[1:])
-
-
 def _plan(
     network: Network, times: Array, start: float, varies: bool, max_steps: int
 ) -> gillespie.RunPlan:
     end, size = times.max(initial=start), len(network.species)
     events = [event for event in network.events if start <= event.time <= end]
-    stops = np.concatenate([[event.time for event in events], times])
-    actions = np.concatenate([-1 - np.arange(len(events)), np.arange(len(times))])
+    breaks = network.equations.breaks(start, end) if varies else np.empty(0)
+    # At a break itself a rate may be that of either side, so stop on both sides of it.
+    pauses = np.outer(breaks, [1 - ROUNDING, 1 + ROUNDING]).ravel().clip(start, end)
+    stops = np.concatenate([[event.time for event in events], times, pauses])
+    actions = np.concatenate([-1 - np.arange(len(events)), np.arange(len(times) + len(pauses))])
     order = np.argsort(stops, kind="stable")  # at a tie, the event comes first
     return gillespie.RunPlan(
         changes=np.array(network.stoichiometry.T, order="C"),

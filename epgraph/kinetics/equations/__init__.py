@@ -1,0 +1,1 @@
+"""The rate equations of a network: its path without noise."""
