@@ -78,6 +78,16 @@ def assemble(parts: Parts, options: Options) -> Backbone:
     return next(backbone for build in _BUILDERS if (backbone := build(parts, options)))
 
 
+def _master(parts: Parts, options: Options) -> Backbone | None:
+    has_dynamics = parts.processes or any(chain.f for chain in parts.transitions)
+    if options.closure != "exact" or not has_dynamics:
+        return None
+    from epgraph.backbones.master.backbone import MasterBackbone
+
+    options.use("closure")
+    return MasterBackbone(parts)
+
+
 def _mixed(parts: Parts, options: Options) -> Backbone | None:
     """Variables that are not Gaussian get messages of their own, unless they are learned scales."""
     families = _usable_families(parts, options)
@@ -272,6 +282,6 @@ def _is_sparse(parts: Parts) -> bool:
 
 
 _BUILDERS = (
-    *(_mixed, _scales, _mean_field, _given, _continuous),
+    *(_master, _mixed, _scales, _mean_field, _given, _continuous),
     *(_coefficients, _linearised, _slices, _plain_chain, _joint),
 )

@@ -76,6 +76,18 @@ class Marginal(ABC):
         return f"<pre>{escape(repr(self))}</pre>"
 
 
+class SteppedMarginal(Marginal):
+    """One whose entries take only some values, which a mixture's quantiles must be among."""
+
+    @abstractmethod
+    def cdf(self, x: Array) -> Any:
+        """The probability of `x` or less."""
+
+    @abstractmethod
+    def floor(self, x: Array) -> Any:
+        """The greatest possible value up to `x`, or else −∞."""
+
+
 class NotDefined(ModelError, AttributeError):
     """A summary that this kind of marginal does not have."""
 

@@ -94,6 +94,15 @@ def path():
     return g
 
 
+def few_molecules():
+    g = ep.FactorGraph()
+    x = g.process("x", 1, 0, 3)
+    rates = {"-> X": "2 + sin(t)", "X ->": 0.5}
+    g.add(f.Reactions(x, ep.kinetics.Network(rates, initial=[1], events={2: {"X": "X + 3"}})))
+    g.add(f.Normal(x.at(1.0), 3.0, sd=1.0))
+    return g
+
+
 def sparse_regression():
     g = ep.FactorGraph()
     w = g.variable("w", 2)
@@ -147,6 +156,7 @@ RESULTS = {
     "learned-dynamics": lambda: ep.infer(field(learned=True)),
     "inclusion": lambda: ep.infer(sparse_regression()),
     "diffusion": lambda: ep.infer(path()),
+    "master-equation": lambda: ep.infer(few_molecules(), s.EP(closure="exact")),
     "factorised": lambda: ep.infer(other_domains(), s.EP(messages="diag")),
     "states": lambda: ep.infer(states()),
     "variational": lambda: ep.infer(other_domains(), s.Variational(mean_field=True)),

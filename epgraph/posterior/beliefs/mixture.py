@@ -7,7 +7,7 @@ and the greatest of the parts' quantiles, and is found there by bisection on the
 import contextlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,13 @@ from epgraph.arrays import Array
 from epgraph.graph import FactorGraph, View
 from epgraph.graph.process import Process
 from epgraph.posterior.belief import Belief
-from epgraph.posterior.marginal import GaussianMarginal, Marginal, NotDefined, as_levels
+from epgraph.posterior.marginal import (
+    GaussianMarginal,
+    Marginal,
+    NotDefined,
+    SteppedMarginal,
+    as_levels,
+)
 
 _QUANTILE_BISECTIONS = 32  # leaves 2e-10 of the range of the parts' quantiles
 _CDF_BISECTIONS = 24  # leaves 6e-8 in probability; fewer, as they are nested inside the above
@@ -102,6 +108,8 @@ class MixtureMarginal(Marginal):
         low, high = ends.min(axis=0), ends.max(axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):  # at levels 0 and 1, or with no spread
             found = _bisect(lambda x: self._average(lambda p: _cdf(p, x)) < levels, low, high)
+        if all(isinstance(part, SteppedMarginal) for part in self.parts):
+            found = np.max([cast(SteppedMarginal, p).floor(found) for p in self.parts], axis=0)
         return np.where(levels == 0, low, np.where(levels == 1, high, found))[()]
 
 
@@ -114,6 +122,8 @@ def _among_states(values: Array, probabilities: Array, levels: Array) -> Any:
 
 
 def _cdf(part: Marginal, x: Array) -> Array:
+    if isinstance(part, SteppedMarginal):
+        return part.cdf(x)
     if isinstance(part, GaussianMarginal):
         return np.where(part.sd > 0, ndtr((x - part.mean) / part.sd), x >= part.mean)
     return _bisect(

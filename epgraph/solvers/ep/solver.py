@@ -44,7 +44,8 @@ class EP(LoopSolver):
             `Banded` restrict the messages between time slices; without slices, "diag" is fully
             factorised EP. "separable" is for a field that decays at one rate, under any sparse
             noise. "auto" takes the most accurate that is affordable.
-        closure: for nonlinear dynamics, "gaussian", "linearised" or `Cumulants(order)`.
+        closure: for nonlinear dynamics, "gaussian", "linearised" or `Cumulants(order)`; for small
+            counts under `Reactions`, "exact".
         power: the share of a site that each update takes out and puts back. A run that has no
             fixed point at it goes on to a lower one, and warns.
         tol: in posterior standard deviations. It bounds both the undamped mismatch between any
@@ -169,7 +170,7 @@ def require_structures(messages: object, closure: object) -> None:
     elif not isinstance(messages, Chordal | Banded):
         raise ModelError(f"messages={messages!r} is not one of {MESSAGES}, Chordal or Banded")
     if not isinstance(closure, Cumulants):
-        require_choice("closure", closure, ("auto", "gaussian", "linearised"))
+        require_choice("closure", closure, ("auto", "gaussian", "linearised", "exact"))
 
 
 def with_inclusion(belief: Belief, backbone: Backbone) -> Belief:
