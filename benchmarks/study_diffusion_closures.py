@@ -74,7 +74,7 @@ def against_test_suite(data, case, closure="auto"):
 
 def run():
     data = data_folder()
-    targets = {"linearised": (0.15, 10, 0.3, 25), "gaussian": (0.5, None, None, 25)}
+    targets = {"linearised": (0.05, 10, 0.3, 25), "gaussian": (0.5, None, None, 25)}
     for closure in ("linearised", "gaussian", Cumulants(3), Cumulants(4), Cumulants(5)):
         limits = targets.get(closure, (None,) * 4)
         for constrained in (False, True):

@@ -32,7 +32,7 @@ class ProcessLaw(ProcessFactor):
     counts = False
     """Whether the state and the entries of `noise` are amounts that cannot be negative."""
 
-    def __init__(self, x: Process) -> None:
+    def __init__(self, x: Process, breaks: Any = ()) -> None:
         if not isinstance(x, Process):
             raise ModelError(
                 f"{type(self).__name__} takes a whole process, from graph.process(...), not {x!r}"
@@ -40,6 +40,7 @@ class ProcessLaw(ProcessFactor):
         self.process = x
         self.components = tuple(f"{x.name}[{i}]" for i in range(x.dim))
         """The name of each component, for messages."""
+        self.breaks = x.clock(breaks).reshape(-1) if np.size(breaks) else np.zeros(0)
 
     def as_process_law(self) -> Self:
         return self
@@ -65,11 +66,12 @@ class Diffusion(ProcessLaw):
 
     Both functions are written with `jax.numpy`, and return shapes (dim,) and (dim, dim). The
     covariance may be singular, and may be a constant: a number, a diagonal or a matrix. The prior
-    on `x.at(t0)` is a factor of its own.
+    on `x.at(t0)` is a factor of its own. The solver stops at the times in `breaks`, as well as at
+    the switches and bumps that it finds itself.
     """
 
-    def __init__(self, x: Process, drift: Any, covariance: Any) -> None:
-        super().__init__(x)
+    def __init__(self, x: Process, drift: Any, covariance: Any, *, breaks: Any = ()) -> None:
+        super().__init__(x, breaks)
         self._drift = state_function(drift, f"{self.label}: drift", x.dim, (x.dim,))
         what = f"{self.label}: covariance"
         if callable(covariance):

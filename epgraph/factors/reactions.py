@@ -33,12 +33,13 @@ class Reactions(ProcessLaw):
 
     S is the stoichiometry and g the rates. The components of `x` are the network's species, in
     order. Without a prior on `x.at(t0)`, the path starts at the network's initial amounts.
+    `breaks` is as for `Diffusion`.
     """
 
     counts = True
 
-    def __init__(self, x: Process, network: ReactionNetwork) -> None:
-        super().__init__(x)
+    def __init__(self, x: Process, network: ReactionNetwork, *, breaks: Any = ()) -> None:
+        super().__init__(x, breaks)
         if not isinstance(network, ReactionNetwork):
             raise ModelError(f"{self.label} takes a kinetics.Network, not {network!r}")
         if len(network.species) != x.dim:

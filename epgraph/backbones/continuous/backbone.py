@@ -20,6 +20,7 @@ from epgraph.backbones.continuous.belief import DiffusionBelief
 from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
 from epgraph.backbones.continuous.filtering import FilterSweep
 from epgraph.backbones.continuous.gaussian import GaussianEquations
+from epgraph.backbones.continuous.linear import LinearDiffusion
 from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
 from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.passes import Breakdown
@@ -181,6 +182,17 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
     def _keep(self, solution: Solution) -> None:
         self._solution = solution
         self._marginals: dict[int, GaussianMoments] = {}
+        vars(self).pop("_correction", None)
+
+    @cached_property
+    def _correction(self) -> tuple[LinearDiffusion, float] | None:
+        solution, system = self.solution, self.model.system
+        is_observed = self.groups or len(self.model.residuals.time)
+        if isinstance(self.smoother, ClosedSmoother) or self._filtered or not is_observed:
+            return None
+        return (
+            self.smoother.corrected(solution) if system.noise.degree and system.cov_share else None
+        )
 
     @property
     def solution(self) -> Solution:
@@ -225,7 +237,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
                 site -= self.smoother.remainder.value
             total -= (path.mesh.weights * site).sum()
             total -= sum(group.expected_loss(path) for group in self.timeline.paths)
-        return float(total)
+        return float(total) + (self._correction[1] if self._correction else 0.0)
 
     def belief(self) -> DiffusionBelief:
         path = self.solution.path
@@ -240,7 +252,8 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
                     AccuracyWarning,
                 )
         own = path if isinstance(self.smoother, ClosedSmoother) else None
-        return DiffusionBelief(self.model.state, self.smoother.linear(self.solution.cells), own)
+        linear = self._correction or (self.smoother.linear(self.solution.cells),)
+        return DiffusionBelief(self.model.state, linear[0], own)
 
     def filtered_belief(self) -> DiffusionBelief:
         if self._filtered is None:

@@ -106,6 +106,15 @@ class LinearDiffusion(NamedTuple):
         log_sites = links.within.log_scale + weight.log_value(result.means[links.inside] - anchor)
         return result._replace(log_normaliser=result.log_normaliser + log_sites.sum())
 
+    def adjoint(self, smoothed: kalman.Smoothed) -> list[Array]:
+        """The gradient at the mean, and the Hessian, of the log backward message at each node."""
+        found = smoothed.means, *smoothed.adjoints()
+        mean, gradient, hessian = (a.reshape(len(self.mesh), NODES, *a.shape[1:]) for a in found)
+        # Within a cell, the site at its start already lies in the past.
+        gradient[:, 0] -= self.cells.site.about(mean[:, 0]).shift
+        hessian[:, 0] += self.cells.site.precision
+        return [gradient, hessian]
+
     def at(self, times: Array) -> tuple[kalman.Smoothed, Array]:
         """The posterior on a chain that has knots at these distinct, sorted times; and which."""
         count, own = len(self.mesh), self.mesh.cell(times)

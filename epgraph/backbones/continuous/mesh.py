@@ -60,7 +60,9 @@ class TimeMesh:
     @property
     def times(self) -> Array:
         """The times of the nodes, shaped (cells, nodes)."""
-        return self.edges[:, None] + self.widths[:, None] * (INSET + (1 - 2 * INSET) * POSITIONS)
+        rounding = np.minimum(8 * np.spacing(self.edges + self.widths), self.widths / 4)
+        inset = np.maximum(INSET * self.widths, rounding)[:, None]
+        return self.edges[:, None] + inset + (self.widths[:, None] - 2 * inset) * POSITIONS
 
     @property
     def weights(self) -> Array:

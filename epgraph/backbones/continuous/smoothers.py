@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epgraph.arrays import Array, variances
+from epgraph.backbones.continuous.correction import corrected
 from epgraph.backbones.continuous.faults import require_valid_noise
 from epgraph.backbones.continuous.linear import LinearDiffusion, Links, linearise, misfit
 from epgraph.backbones.continuous.mesh import NODES, PathMoments
@@ -126,11 +127,8 @@ class LinearisedSmoother:
         if self._links is None or cells.running is not None:
             self._links = linear.node_links()
         result = linear.smooth(self._links, self._expanded)
-        found = result.means, result.covs, *(result.adjoints() if self._expanded else ())
-        mean, cov, *adjoint = (a.reshape(len(mesh), NODES, *a.shape[1:]) for a in found)
-        if adjoint:  # within a cell, the site at its start already lies in the past
-            adjoint[0][:, 0] -= cells.site.about(mean[:, 0]).shift
-            adjoint[1][:, 0] += cells.site.precision
+        mean, cov = (a.reshape(len(mesh), NODES, *a.shape[1:]) for a in (result.means, result.covs))
+        adjoint = linear.adjoint(result) if self._expanded else []
         return Solution(_valid(PathMoments(mesh, mean, cov)), cells, result.log_normaliser, adjoint)
 
     def relinearise(
@@ -156,6 +154,11 @@ class LinearisedSmoother:
             except (Breakdown, Improper):
                 if not self.step.shorten():
                     raise
+
+    def corrected(self, solution: Solution) -> tuple[LinearDiffusion, float]:
+        """For the latest solution, as in `correction`."""
+        assert self._links
+        return corrected(self.model.system, self.linear(solution.cells), self._links, solution.path)
 
     def _solve_damped(self, sites: list[GaussianNatural]) -> Solution:
         for self._share in SHARES[:-1] if self.remainder else ():  # noqa: B020

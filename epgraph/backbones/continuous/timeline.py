@@ -3,6 +3,7 @@
 import numpy as np
 
 from epgraph.arrays import Array
+from epgraph.backbones.continuous.breaks import resolving
 from epgraph.backbones.continuous.mesh import NODES, TimeMesh
 from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.path_sites import PathSites
@@ -27,11 +28,11 @@ class Timeline:
         times = [readings.time for readings in (model.residuals, *self.readings)]
         times += [np.array(model.state.span(law.process)) for law in model.dynamics]
         times += [model.window(loss) for loss in model.losses]
+        times += [model.state.clock(law.process, law.breaks) for law in model.dynamics]
         edges = TimeMesh.through(np.concatenate([*times, list(model.events)]), _FEWEST_CELLS).edges
         self.paths = [PathSites(factor, model, edges) for factor in model.losses]
-        self.mesh = TimeMesh(
-            np.unique(np.concatenate([edges, *(p.mesh.edges for p in self.paths)]))
-        )
+        mesh = TimeMesh(np.unique(np.concatenate([edges, *(p.mesh.edges for p in self.paths)])))
+        self.mesh = resolving(mesh, [model.system.drift, model.system.noise])
         """The coarsest mesh. Every other one refines it."""
         self._require_room(self.mesh)
 
