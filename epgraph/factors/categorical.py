@@ -1,5 +1,6 @@
 """Labels that are drawn from given probabilities."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,9 @@ class Categorical(OnMembers):
             raise ModelError("Categorical takes exactly one of p and logits=")
         name, given = ("p", p) if logits is None else ("logits", logits)
         given = _operand(given, f"Categorical: {name}", inf=logits is not None)
-        z = _operand(z, "Categorical: z", nan=True)
+        z = _operand(
+            z, "Categorical: z, which numbers classes from 0 as pandas.factorize does,", nan=True
+        )
         self.views = tuple(v for own in unknowns_in([z, given]) for v in own.variables)
         if not given.shape:
             raise ModelError(f"{self.label}: {name} needs a last axis, over the states")
@@ -61,6 +64,12 @@ class Categorical(OnMembers):
             entry = entry[~np.isnan(flat)]
             rows = rows if len(entry) == len(flat) else rows.taken(entry)
             observed, own = flat[entry].astype(int), []
+        for (chooser, _), (label, _) in itertools.product(rows.steps, own):
+            if chooser.variable is label.variable and (chooser.entries == label.entries).any():
+                raise ModelError(
+                    f"{self.label}: a label chooses its own probabilities: for a chain, write "
+                    "Categorical(z[1:], A[z[:-1]])"
+                )
         steps = [(label, stride * states) for label, stride in rows.steps] + own
         choice = Choice(rows.table.reshape(-1), rows.base * states + observed, steps)
         return Lookup(choice, self._is_log, entry)
@@ -87,7 +96,8 @@ class Categorical(OnMembers):
             names = ", ".join(f"'{variable.name}'" for variable in table.variables)
             raise DataError(
                 f"{self.label}: p does not sum to one along its last axis for all values of "
-                f"{names}: declare it with domain='simplex', or give logits="
+                f"{names}: declare it with domain='simplex' and keep the states on its last axis, "
+                "or give logits="
             )
 
     def _settled(self) -> Factor:

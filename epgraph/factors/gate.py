@@ -46,7 +46,9 @@ class Gate(Deferred):
             )
         for factor in factors or [None]:  # type: ignore[list-item]
             if not isinstance(factor, Factor):
-                raise ModelError(f"{self.label} takes one or more factors, not {factor!r}")
+                raise ModelError(
+                    f"{self.label} takes one or more factors, each as an argument, not {factor!r}"
+                )
             if factor.graph is not None:
                 raise ModelError(
                     f"{self.label}: {factor.label} is in the graph, where it always holds: give "
@@ -136,10 +138,20 @@ class Gate(Deferred):
         return new
 
     def opened(self, values: Mapping[str, Any]) -> list[Factor]:
-        """The factors that hold at these values, which include that of its single `z`."""
-        if self.z.evaluate(values) != self.value:
+        """The factors that hold at these values, which include those of its `z`."""
+        is_on = self.z.evaluate(values) == self.value
+        if not is_on.any():
             return []
-        return [inner for factor in self.factors for inner in switched(factor, values)]
+        factors = [inner for factor in self.factors for inner in switched(factor, values)]
+        for factor in factors if not is_on.all() else ():
+            vars(factor)["y"] = np.where(is_on, vars(factor)["y"], np.nan)
+        return factors
+
+    @property
+    def can_be_opened(self) -> bool:
+        """Whether its factors can be switched off entry by entry, as if they were not observed."""
+        have_data = all(isinstance(own, Likelihood) and "y" in own.data for own in self.factors)
+        return self.z.size == 1 or (self.is_entrywise and have_data)
 
     def log_density(self, *values: Any) -> Any:
         raise ModelError(f"{self.label} has no density apart from a sum over its switch: use EP")

@@ -183,6 +183,8 @@ def _index(part: Any, length: int, table: Any) -> Any:
         raise ModelError(
             f"{_name(table)} can be indexed by an unknown only if that is a discrete variable with "
             f"as many states as the axis has entries, {length}; and {part!r} is not"
+            + ": for a condition, write np.where(condition, a, b)"
+            * (label is None)
         )
     return label
 

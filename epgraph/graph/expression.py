@@ -318,3 +318,10 @@ def _needs_of_product(operands: Sequence[Any], fixed: frozenset[Variable]) -> fr
 
     sides = operands, operands[::-1]
     return min((_needs_of_sum([b], fixed | {*variables_in(a)}) for a, b in sides), key=cost)
+
+
+class Equality(Entrywise):
+    """`==` or `!=` of labels. As a truth value it compares the objects, which `in` relies on."""
+
+    def __bool__(self) -> bool:  # type: ignore[override]
+        return (self.operands[0] is self.operands[1]) == (self.function is np.equal)

@@ -68,10 +68,16 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 def _choose(a: Any, choices: Any) -> Any:
     """`choices[a]`, for a table of numbers too, which Python would not hand over to `a`."""
-    choices = (
-        np.stack(choices) if unknowns_in(choices) and type(choices) in (list, tuple) else choices
-    )
+    choices = _stacked(choices)
     return chosen(choices, a) if isinstance(a, Unknown) else choices[a]
+
+
+def _stacked(table: Any) -> Any:
+    """Nested lists of numbers and unknowns, as one array."""
+    if isinstance(table, np.ndarray) and table.dtype == object:
+        table = table.tolist()
+    is_nested = type(table) in (list, tuple) and unknowns_in(table)
+    return np.stack(list(map(_stacked, table))) if is_nested else table
 
 
 def _in_either(name: str, options: dict[str, Any], *args: Any) -> Any:

@@ -52,6 +52,26 @@ def _reflected(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda self, other: _entrywise(function, other, self)
 
 
+def _comparison(function: Any, first: Unknown, second: Any) -> Any:
+    """An expression, if it is of labels. Otherwise `==` keeps Python's meaning."""
+    is_number = isinstance(second, int | float | list | np.number | np.ndarray)
+    sides = [first] if is_number else [first, second]
+    if not all(isinstance(side, Unknown) and _is_of_labels(side) for side in sides):
+        return NotImplemented
+    from epgraph.graph.expression import Equality
+
+    try:
+        return Equality(function, (first, second))
+    except ModelError:  # variables of other shapes or graphs, as when one is sought in a list
+        if is_number:
+            raise
+        return NotImplemented
+
+
+def _is_of_labels(item: Unknown) -> bool:
+    return bool(item.variables) and all(variable.is_discrete for variable in item.variables)
+
+
 class _OnlyOnTheClass:
     """NumPy finds the method on the class. Masked arrays ask the object, and defer only to None."""
 
@@ -199,7 +219,7 @@ class Unknown:
         except ValueError:
             raise ModelError(f"{self!r} does not match an operand of shape {shape}") from None
 
-    # Arithmetic. A view does what is affine by itself. `==` keeps Python's meaning, for dicts.
+    # Arithmetic. A view does what is affine by itself.
 
     __add__, __radd__ = _forward(operator.add), _reflected(operator.add)
     __sub__, __rsub__ = _forward(operator.sub), _reflected(operator.sub)
@@ -212,6 +232,14 @@ class Unknown:
     __and__ = __rand__ = _forward(np.logical_and)
     __or__ = __ror__ = _forward(np.logical_or)
     __invert__ = _forward(np.logical_not)
+
+    def __eq__(self, other: object) -> Any:
+        return _comparison(np.equal, self, other)
+
+    def __ne__(self, other: object) -> Any:
+        return _comparison(np.not_equal, self, other)
+
+    __hash__ = object.__hash__
 
     def __pos__(self) -> Self:
         return self

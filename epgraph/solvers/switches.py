@@ -20,7 +20,7 @@ from epgraph.posterior.beliefs.switched import SwitchedBelief
 from epgraph.posterior.cavities import signature
 from epgraph.runtime.progress import counted
 from epgraph.structure.refusals import require_factors
-from epgraph.structure.switches import model_at
+from epgraph.structure.switches import doubts_about_odds, model_at
 
 _MATTERS = 0.01  # of the mass: the warnings of a less likely model are not passed on
 
@@ -55,6 +55,8 @@ def over_switches(
     log_weights, possible = np.array(logs) - log_evidence, np.flatnonzero(np.isfinite(logs))
     heavy = {k: fit for k, fit in enumerate(fits) if fit and log_weights[k] > np.log(_MATTERS)}
     _pass_on_warnings({_describe(layout, settings[k]): fit for k, fit in heavy.items()}, fits)
+    for doubt in (own for switch in switches for own in doubts_about_odds(graph, switch)):
+        warn(doubt, AccuracyWarning)
     kept = [fits[k] for k in possible]
     belief = SwitchedBelief(
         layout,

@@ -1,12 +1,13 @@
 """What the labels' probabilities say of a fit: lost and equal components; and leaving one out."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.graph.choice import states_of
+from epgraph.graph.factor import listed
 from epgraph.graph.unknown import variables_in
 from epgraph.structure.labels import Labels
 
@@ -26,11 +27,12 @@ def components(labels: Labels) -> dict[int, str]:
     used = np.zeros(labels.size, bool)
     for some in {id(n): n for n in nodes}.values():
         used[some] = True
-    names = defaultdict(list)
+    names, counts = defaultdict(list), Counter[int]()
     for variable in labels.layout.variables:
-        if used[labels.layout.slices[variable.name]].sum() > 1:
+        if count := used[labels.layout.slices[variable.name]].sum():
             names[states_of(variable)].append(f"'{variable.name}'")
-    return {states: ", ".join(own) for states, own in names.items()}
+            counts[states_of(variable)] += count
+    return {states: listed(own, 4) for states, own in names.items() if counts[states] > 1}
 
 
 def component_doubts(labels: Labels, probabilities: Array) -> list[str]:
@@ -41,8 +43,8 @@ def component_doubts(labels: Labels, probabilities: Array) -> list[str]:
         if len(empty := np.flatnonzero(sizes < _EMPTY)):
             doubts.append(
                 f"component {', '.join(map(str, empty))} of {names} is empty, with "
-                f"{sizes[empty].max():.2g} of the {len(own):,} labels, and its parameters keep "
-                "their prior: use fewer states, or give other values in start="
+                f"{sizes[empty].max():.2g} of the {len(own):,} labels, so the data say nothing of "
+                "its parameters: use fewer states, or give other values in start="
             )
         some = own[:: 1 + len(own) // 10_000] / np.maximum(sizes, 1e-300)
         for a, b in itertools.combinations(np.flatnonzero(sizes >= _EMPTY), 2):

@@ -22,7 +22,7 @@ from epgraph.graph import Factor, FactorGraph, Variable, View
 from epgraph.graph.bilinear import Bilinear
 from epgraph.graph.choice import Choice
 from epgraph.graph.dependence import own_to_each
-from epgraph.graph.expression import Expression
+from epgraph.graph.expression import Entrywise, Expression
 from epgraph.graph.unknown import variables_in
 from epgraph.structure.labels import has_labels
 
@@ -44,7 +44,12 @@ def picked_variables(factor: Factor) -> Variables:
         return continuous(gate.shared_variables())
     if factor.as_members():
         return continuous(factor.variables)
-    return continuous(variables_in([c.table for c in _choices(getattr(factor, "_operands", []))]))
+    operands = getattr(factor, "_operands", [])
+    # As in np.where(z, a, b), which is a choice by another name.
+    mixed = [own for own in operands if isinstance(own, Entrywise) and has_labels(own)]
+    shared = continuous(variables_in(mixed)) - own_to_each(mixed)
+    by_arithmetic = shared if getattr(factor, "is_entrywise", False) else frozenset()
+    return continuous(variables_in([choice.table for choice in _choices(operands)])) | by_arithmetic
 
 
 def local_variables(factors: Iterable[Factor]) -> Variables:

@@ -46,6 +46,7 @@ MISTAKES = {
     "must not be negative": lambda m: f.Categorical(m.z, [-0.2, 0.6, 0.6]),
     "'z' has 3 states": lambda m: f.Categorical(m.z, [0.5, 0.5]),
     "for all values of 'x'": lambda m: f.Categorical(m.z, m.x),
+    "chooses its own probabilities": lambda m: f.Categorical(m.z, np.choose(m.z, np.eye(3))),
     "z must be labels": lambda m: f.Categorical(m.x, m.p),
     "exactly one of p and logits": lambda m: f.Categorical(m.z),
     "link must be 'logit' or 'identity'": lambda m: f.Bernoulli(m.x[0], m.z, "probit"),

@@ -163,3 +163,31 @@ def test_a_change_point():
     assert_allclose(post[when].probabilities, special.softmax(logs), atol=1e-10)
     assert_allclose([post[early].mean, post[late].mean], shapes / rates @ special.softmax(logs))
     assert post.log_evidence == pytest.approx(special.logsumexp(logs))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [("no gate", r"observations \(0, 2\)"), ("no prior", r"\(2, 1\)"), ("cut prior", "halfnorm")],
+)
+def test_odds_that_mean_nothing_are_warned_of(mistake, message):
+    g = ep.FactorGraph()
+    z, x = (
+        g.variable("z", domain=2),
+        g.variable("x", (), "positive" if mistake == "cut prior" else "real"),
+    )
+    if mistake != "no gate":
+        g.add(f.Gate(z, 0, f.Normal(ep.View.constant(0.0), [0.3, 1.1], sd=1.0)))
+    prior = [f.Normal(x, 0.0, sd=1.0)] * (mistake != "no prior")
+    g.add(f.Gate(z, 1, *prior, f.Normal(x, [0.3, 1.1], sd=1.0)))
+    with pytest.warns(ep.AccuracyWarning, match=message):
+        ep.infer(g)
+
+
+def test_equality_of_labels_is_an_expression_and_still_finds_a_variable_in_a_list():
+    g = ep.FactorGraph()
+    a, b = g.variable("a", domain=3), g.variable("b", domain=3)
+    for z in a, b:
+        g.add(f.Categorical(z, [0.5, 0.3, 0.2]))
+    post = ep.infer(g)
+    assert_allclose([post[a == 1].mean, post[a != b].mean], [0.3, 0.62], atol=0.015)
+    assert [a, b].index(b) == 1 and a not in [b, 0, "a"] and a != b

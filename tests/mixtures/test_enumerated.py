@@ -117,18 +117,21 @@ def test_a_hidden_markov_model_with_unknown_transitions_and_levels():
     assert_allclose(post[moves].mean, exact, atol=0.01)
 
 
-@pytest.mark.parametrize("spelling", ["choice", "gates", "product", "unknown share"])
-def test_which_coefficients_are_zero(spelling):
+@pytest.mark.parametrize(
+    ("spelling", "count"),
+    [("choice", 9), ("gates", 9), ("unknown share", 9), ("gates", 5), ("product", 5)],
+)
+def test_which_coefficients_are_zero(spelling, count):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(40, 6))
+    X = rng.normal(size=(40, count))
     y = rng.normal(X[:, :2] @ [1.0, 0.4])
-    g, each = ep.FactorGraph(), settings_of(6, 2)
-    b, z = g.variable("b", 6), g.variable("z", 6, domain=2)
+    g, each = ep.FactorGraph(), settings_of(count, 2)
+    b, z = g.variable("b", count), g.variable("z", count, domain=2)
     share, logs = 0.2, np.log([0.8, 0.2])[each].sum(axis=1)
     if spelling == "unknown share":
         share, logs = (
             g.variable("share", domain="unit"),
-            special.betaln(1 + each.sum(1), 7 - each.sum(1)),
+            special.betaln(1 + each.sum(1), 1 + count - each.sum(1)),
         )
         g.add(f.Beta(share, 1.0, 1.0))
     g.add(f.Bernoulli(share, z, "identity"))

@@ -80,6 +80,7 @@ def test_many_topics_are_all_found():
     topics = rng.dirichlet(np.full(600, 0.05), 12)
     post = ep.infer(topic_model(*documents(500, 120, topics, rng), topics.shape, 0.3, 0.05))
     distances = np.abs(topics[:, None] - post["phi"].mean).sum(axis=2) / 2
+    assert_allclose(post[post.graph["theta"] @ post.graph["phi"]].mean.sum(axis=1), 1)
     assert post.converged and distances.min(axis=1).max() < 0.15
 
 
@@ -188,6 +189,20 @@ def test_a_long_chain_with_several_sequences_and_gaps():
     assert np.mean(post[z].probabilities.argmax(axis=2) == states) > 0.98
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_many_components_with_unknown_sds_in_any_units(unit):
+    rng = np.random.default_rng(0)
+    which = rng.integers(12, size=1000)
+    g, z = with_labels(1000, 12)
+    mu, sd = g.variable("mu", 12, "ordered"), g.variable("sd", 12, "positive")
+    g.add(f.Normal(mu, 40 * unit, sd=50 * unit))
+    g.add(f.Normal(sd, 0.0, sd=2 * unit))
+    g.add(f.Normal(mu[z], unit * rng.normal(8.0 * which), sd=sd[z]))
+    post = ep.infer(g)
+    assert (post[z].probabilities.argmax(axis=1) == which).all() and not post.warnings
+    assert np.abs((post[sd].mean - unit) / post[sd].sd).max() < 3.5
+
+
 Y = np.random.default_rng(0).normal(np.repeat([-6.0, 0.0, 6.0], [30, 50, 20]))
 
 
@@ -204,6 +219,21 @@ def test_an_order_picks_one_of_the_labellings(solver):
 def test_a_start_chooses_the_labelling(solver, means):
     post = ep.infer(line_mixture(Y, 3), solver, start={"mu": means})
     assert_allclose(post["mu"].mean, means, atol=0.4)
+
+
+@pytest.mark.parametrize("spelling", ["equality", "arithmetic", "a variable for each"])
+def test_other_spellings_of_a_choice_keep_to_one_labelling(spelling):
+    y, g = np.array([-5.2, -4.1, -6.0, 4.4, 5.9, 5.0]), ep.FactorGraph()
+    mu = g.variable("mu", 2)
+    g.add(f.Normal(mu, 0.0, sd=10.0))
+    if spelling == "a variable for each":
+        for k, value in enumerate(y):
+            g.add(f.Normal(mu[g.variable(f"z{k}", domain=2)], value, sd=1.0))
+    else:
+        z = g.variable("z", 6, domain=2)
+        means = {"equality": np.where(z == 0, *mu), "arithmetic": mu[0] * (1 - z) + mu[1] * z}
+        g.add(f.Normal(means[spelling], y, sd=1.0))
+    assert_allclose(np.sort(ep.infer(g)[mu].mean), np.array([-15.3, 15.3]) / 3.01, atol=0.02)
 
 
 def test_priors_that_differ_choose_the_labelling():

@@ -1,7 +1,7 @@
 """A Gaussian whose rows are independent, and the moments of products of such rows."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from epgraph.arrays import Array, Matrix, dense
 from epgraph.graph import Expression, FactorGraph, Layout, View
 from epgraph.graph.bilinear import as_bilinear
+from epgraph.graph.unknown import variables_in
 from epgraph.linalg.row_products import product_means, product_variances
 from epgraph.posterior.beliefs.gaussian import GaussianBelief
 from epgraph.posterior.beliefs.product import ProductBelief
@@ -56,20 +57,16 @@ class FactoredBelief(ProductBelief):
     kind = "factored"
 
     def of_expression(self, expression: Expression) -> Marginal:
-        product, drawn = (
-            as_bilinear(expression),
-            lambda: ProductBelief.of_expression(self, expression),
-        )
-        sides = [self._rows(product.left), self._rows(product.right)] if product else [None]
-        offset = product and product.offset
-        shared = product and {*getattr(offset, "variables", ())} & {
-            *product.left.variables,
-            *product.right.variables,
-        }
-        if product is None or None in sides or shared:
+        drawn = partial(ProductBelief.of_expression, self, expression)
+        if (product := as_bilinear(expression)) is None:
+            return self._of_other_matrices(expression, drawn)
+        sides, offset = [self._rows(product.left), self._rows(product.right)], product.offset
+        if None in sides or {*variables_in(offset)} & {
+            *variables_in([product.left, product.right])
+        }:
             return drawn()
-        pairs = (np.ascontiguousarray(own).ravel() for own in (product.rows, product.columns))
-        (left, left_covs), (right, right_covs), rows, columns = *sides, *pairs  # type: ignore[misc]
+        (left, left_covs), (right, right_covs) = (own for own in sides if own)
+        rows, columns = (np.array(own).ravel() for own in (product.rows, product.columns))
         mean = product.weight * product_means(left, right, rows, columns).reshape(expression.shape)
         var = product_variances(left, left_covs, right, right_covs, rows, columns)
         var = product.weight**2 * var.reshape(expression.shape)
@@ -77,6 +74,16 @@ class FactoredBelief(ProductBelief):
             shift = self.marginal(offset)
             return _Moments(mean + shift.mean, var + shift.var, drawn)
         return _Moments(mean + offset, var, drawn)
+
+    def _of_other_matrices(self, expression: Expression, drawn: Callable[[], Marginal]) -> Marginal:
+        """A product of independent matrices, such as topics' shares and words, has a plain mean."""
+        sides = expression.operands if getattr(expression, "is_product", False) else ()
+        owners = [
+            {self._part_of[v.name] for v in own.variables} for own in sides if isinstance(own, View)
+        ]
+        if len(owners) != 2 or owners[0] & owners[1]:
+            return drawn()
+        return _Moments(self.marginal(sides[0]).mean @ self.marginal(sides[1]).mean, None, drawn)
 
     def _rows(self, table: View) -> tuple[Array, Array] | None:
         part, *others = {self.parts[self._part_of[variable.name]] for variable in table.variables}
@@ -89,11 +96,11 @@ class FactoredBelief(ProductBelief):
 class _Moments(Marginal):
     """All else comes from draws."""
 
-    def __init__(self, mean: Array, var: Array, drawn: Callable[[], Marginal]) -> None:
+    def __init__(self, mean: Array, var: Array | None, drawn: Callable[[], Marginal]) -> None:
         self._mean, self._var, self._draw = mean, var, drawn
 
     mean = property(lambda self: self._mean[()])
-    var = property(lambda self: self._var[()])
+    var = property(lambda self: self._drawn.var if self._var is None else self._var[()])
     cov = property(lambda self: self._drawn.cov)
 
     @cached_property

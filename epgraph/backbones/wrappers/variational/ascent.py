@@ -14,6 +14,7 @@ from epgraph.backbones.wrappers.variational.channels import Channel, SimplexChan
 from epgraph.backbones.wrappers.variational.gaussian_rows import GaussianRowsTerm
 from epgraph.backbones.wrappers.variational.label_step import LabelStep
 from epgraph.backbones.wrappers.variational.log_tables import LookupTerm
+from epgraph.backbones.wrappers.variational.scalar_channel import ScalarChannel
 from epgraph.backbones.wrappers.variational.switchboard import Switchboard, refusal
 from epgraph.backbones.wrappers.variational.terms import (
     LikelihoodTerm,
@@ -66,6 +67,22 @@ class Ascent:
         self.branches = [(branch, term_of(branch.members, board, branch.factor)) for branch in own]
         self.labels = labels and LabelStep(labels, board)
         self.longest = _GROWTH
+
+    def take_priors(self, factors: Iterable[Factor]) -> list[Factor]:
+        """Make terms of those that are smooth priors of scales, and return them.
+
+        A site would hold only near the scale that it was made at, and the starts try many.
+        """
+        scales = {c.variables for c in self.board.channels if isinstance(c, ScalarChannel)}
+        taken = []
+        for factor in factors:
+            if factor.variables not in scales or factor.as_conjugate() or not factor.is_smooth:
+                continue
+            is_plain = len(factor.views) == 1 and factor.views[0].as_selection()
+            if is_plain and not factor.is_deferred and (members := members_of(factor)):
+                self.plain.append((factor, term_of(members, self.board, factor)))
+                taken.append(factor)
+        return taken
 
     @property
     def terms(self) -> list[Term]:
@@ -127,7 +144,9 @@ class Ascent:
                 (term.send_roughly if roughly else term.send)(weights)
             if self.labels:
                 self.labels.send()
-            self.move_towards({c: c.proposed() for c in channels if c.is_open})
+            self.move_towards(
+                {c: c.rough() if roughly else c.proposed() for c in channels if c.is_open}
+            )
 
     def move_towards(self, new: Messages) -> None:
         """As far as keeps the marginals proper."""

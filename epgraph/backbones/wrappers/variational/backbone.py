@@ -43,9 +43,11 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
         labels = Labels(graph.variables.values(), on_labels) if on_labels else None
         self._ascent = ascent = Ascent((f for f in factors if not has_labels(f)), labels)
         taken = {id(factor) for factor in factors}
+        priors = ascent.take_priors(f for f in graph.factors if id(f) not in taken)
+        taken |= {id(factor) for factor in priors}
         variables = {k: v for k, v in graph.variables.items() if not (labels and v.is_discrete)}
         rest = batched(factor for factor in graph.factors if id(factor) not in taken)
-        ascent.board.connect(Parts.sorting(rest, variables, graph.processes), make)
+        ascent.board.connect(Parts.sorting(rest, variables, graph.processes), make, priors)
         self.inner = inner = ascent.board.inner
         held = set(ascent.board.held.values())
         self._own = [k for k in range(len(inner.groups)) if k not in held] if inner else []

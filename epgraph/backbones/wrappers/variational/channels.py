@@ -42,6 +42,10 @@ class Channel(ABC):
     def proposed(self) -> Parameters:
         """The message that they add up to."""
 
+    def rough(self) -> Parameters:
+        """The same after `send_roughly`, in which some terms say nothing."""
+        return self.proposed()
+
     @abstractmethod
     def take(self, message: Any) -> None:
         """If it stands alone, also find the marginal, or raise `Improper`."""

@@ -18,6 +18,7 @@ from epgraph.numerics.transforms import constrained
 NODES, WEIGHTS = (part[:, None] for part in np.polynomial.hermite_e.hermegauss(5))
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 _WIDEST = _LONGEST_STEP = 1.0  # on the log or logit scale, where a term is roughly a parabola
+_SILENT = 1e-3  # nats, over all of the points
 _CONJUGATE = 1e-9  # of a term's spread over the points: a smaller residual is rounding
 
 
@@ -84,6 +85,9 @@ class ScalarChannel(Channel):
         logs = logs - 0.5 * added * (self._spread * NODES) ** 2
         along = np.array([_average(logs * own) for own in self._basis])
         return Parameters(*np.einsum("kn,kjn->jn", along, self._to_statistics))
+
+    def rough(self) -> Parameters:
+        return self.proposed().where(np.ptp(self.logs, axis=0) > _SILENT, self.message)
 
     def bound(self) -> float:
         return -float(np.vdot(self.message.parts, self._moments.parts))

@@ -66,16 +66,20 @@ class Starts:
         self._settle()
 
     def _settle(self) -> None:
-        ascent = self._ascent
-        if not all(term.is_conjugate for term in ascent.terms):
-            ascent.update(roughly=True, phases=[0])
-        for _ in range(_SETTLING):
-            before = ascent.marginals
-            ascent.update(phases=[0])
-            if not np.abs(ascent.moves(before)).max() > 1:
-                break
+        self._settle_parameters()
         if self.products:
             self._from_singular_vectors()
+
+    def _settle_parameters(self) -> None:
+        """With the labels and the products held."""
+        ascent = self._ascent
+        is_rough = any(t.needs_a_rough_start or not t.is_conjugate for t in ascent.terms)
+        for roughly in [True] * is_rough + [False]:
+            for _ in range(_SETTLING):
+                before = ascent.marginals
+                ascent.update(roughly, phases=[0])
+                if not np.abs(ascent.moves(before)).max() > 1:
+                    break
 
     def interchangeable(self) -> list[tuple[int, list[int]]]:
         """After `evenly`: the sets of states that nothing tells apart, each with their total."""
@@ -114,6 +118,8 @@ class Starts:
         ascent.board.pinned = ()
         ascent.board.take(ascent.messages)
         ascent.update(phases=[*sides[1:], 0, 0])
+        if step:
+            self._settle_parameters()
         ascent.evaluate()
 
     def search(self, sets: list[tuple[int, list[int]]]) -> list[Optimum]:

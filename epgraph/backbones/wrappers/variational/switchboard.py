@@ -111,8 +111,8 @@ class Switchboard:
 
     # The inner backbone.
 
-    def connect(self, parts: Parts, make: MakeInner) -> None:
-        """`parts` is the rest of the graph."""
+    def connect(self, parts: Parts, make: MakeInner, priors: list[Factor]) -> None:
+        """`parts` is the rest of the graph. `priors` have become terms."""
         real = [channel for channel in self.channels if isinstance(channel, RealChannel)]
         for channel in real:
             users = [other for other in real if {*other.variables} & {*channel.variables}]
@@ -130,7 +130,8 @@ class Switchboard:
             if not c.stands_alone
         }
         scalars = [channel for channel in self.channels if isinstance(channel, ScalarChannel)]
-        in_logs = (v for channel in scalars for v in channel.variables if _suits_logs(v, parts))
+        others = [*parts.batches, *priors]
+        in_logs = (v for channel in scalars for v in channel.variables if _suits_logs(v, others))
         parts = replace(parts, variables=variables, messages=list(sites.values()))
         self.inner = inner = make(parts, {variable.name: GaussianInLog() for variable in in_logs})
         if not inner.starts_with_marginals or (scalars and not hasattr(inner, "hold")):
@@ -229,9 +230,9 @@ def _as_sites(channel: RealChannel) -> GaussianNatural:
     return GaussianNatural(*(part.ravel() if channel.width == 1 else part for part in parts))
 
 
-def _suits_logs(variable: Variable, parts: Parts) -> bool:
+def _suits_logs(variable: Variable, factors: list[Factor]) -> bool:
     """Whether it is a scale whose prior is no Gamma, and so may have a heavy tail."""
-    own = [batch for batch in parts.batches if variable in batch.variables]
+    own = [batch for batch in factors if variable in batch.variables]
     return variable.domain == "positive" and not all(batch.as_conjugate() for batch in own)
 
 

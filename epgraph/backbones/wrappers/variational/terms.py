@@ -13,11 +13,13 @@ from epgraph.backbones.wrappers.variational.switchboard import Switchboard, refu
 from epgraph.compiling.kernels import chunks
 from epgraph.factors.leaves import Leaves, Noisy
 from epgraph.factors.row_densities import RowDensity
+from epgraph.families.log_normal import GaussianInLog
 from epgraph.graph import Factor, View
 from epgraph.graph.unknown import variables_in
 
 _MOST_LEAVES = 4  # each multiplies the work by five
 _VALUES_AT_ONCE = 2**17  # which stay in the cache
+_TINY = 1e-150
 _NEVER = -1e30  # the log of zero: finite, so that a weight of zero cancels it
 
 Weights = Array | float
@@ -29,7 +31,7 @@ class Term(ABC):
     data: Array | None = None
     """What each member has observed, from which a start can be guessed."""
     is_conjugate = True
-    is_worth_a_thread = False
+    is_worth_a_thread = needs_a_rough_start = False
 
     @abstractmethod
     def expected(self) -> Array:
@@ -63,6 +65,7 @@ class NoiseTerm(Term):
             self._scale, nodes, *_ = board.scalar(form.scale, factor)
             self._nodes = nodes if np.ptp(nodes) else nodes[:1]
             self.channels.append(self._scale)
+            self.needs_a_rough_start = True
 
     def _precision(self) -> Array:
         if not (scale := self._scale):
@@ -80,7 +83,7 @@ class NoiseTerm(Term):
             logs = logs + self._form.power * scale.expected(np.log(scale.points))[self._nodes]
         return 0.5 * (logs - self._precision() * self._squares())
 
-    def send(self, weights: Weights) -> None:
+    def send(self, weights: Weights, roughly: bool = False) -> None:
         (location,), scale, power = self.locations, self._scale, self._form.power
         if any(channel.is_open for channel in location.channels):
             curvature = np.broadcast_to(weights * self._precision(), self._form.y.shape)
@@ -89,9 +92,16 @@ class NoiseTerm(Term):
             each = np.broadcast_arrays(weights, weights * self._form.weight * self._squares())
             nodes = np.broadcast_to(self._nodes, self._form.y.shape)
             counts, squares = (np.bincount(nodes, own, scale.count) for own in each)
-            scale.logs += 0.5 * (
-                counts * power * np.log(scale.points) - squares * scale.points**power
-            )
+            logs = power * np.log(scale.points)
+            if roughly and isinstance(scale.family, GaussianInLog):
+                # A parabola about the peak goes there in one step, whatever the units.
+                peak = np.log((counts + _TINY) / (squares + _TINY))
+                scale.logs -= counts / 4 * (logs - peak) ** 2
+            else:
+                scale.logs += 0.5 * (counts * logs - squares * scale.points**power)
+
+    def send_roughly(self, weights: Weights) -> None:
+        self.send(weights, roughly=True)
 
     def leverages(self, weights: Weights) -> Array:
         return weights * self._precision() * self.locations[0].var() + 0 * self._form.y
@@ -186,10 +196,6 @@ class LikelihoodTerm(Term):
             centre, own = (mean, precision) if leaf is view else (0.0, 1.0)
             curvature = np.broadcast_to(weights * np.where(own > 0, own, 1.0), self._count)
             location.send(curvature * (centre - location.mean()), curvature)
-        for channel, *_ in self._scalars:
-            channel.logs += (
-                channel.family.log_kernel(channel.message, channel.points) * channel.is_open
-            )
 
     def leverages(self, weights: Weights) -> Array | None:
         return (
