@@ -136,25 +136,13 @@ def doubling_functions(decay):
 
 
 REFUSALS = {
-    "rate rule for 'k'": lambda d: set_math(d.model.createRateRule(), "1").setVariable("k"),
     "algebraic": lambda d: set_math(d.model.createAlgebraicRule(), "k - 1"),
     "fast reaction 'decay'": lambda d: d.reaction.setFast(True),
     "'decay'.*no kinetic law": lambda d: d.reaction.unsetKineticLaw(),
     "'decay'.*'delay'": lambda d: d.law("delay(X, 1)"),
-    "'decay'.*'factorial'": lambda d: d.law("factorial(X)"),
     "'decay'.*'Z' is not": lambda d: d.law("Z"),
-    "'decay'.*reversible": lambda d: d.law("k * X * (X - 1)"),
-    "'decay'.*rate is -": lambda d: d.model.getParameter("k").setValue(-1),
     "size of compartment 'cell'": lambda d: d.model.getCompartment(0).unsetSize(),
     "parameter 'k' has no value": lambda d: d.model.getParameter("k").unsetValue(),
-    "stoichiometry of 'X'": lambda d: set_math(
-        d.reaction.getReactant(0).createStoichiometryMath(), "k"
-    ),
-    "state-triggered": lambda d: d.event("X > 3", X="0"),
-    "a delay": lambda d: set_math(d.event("time > 3", X="0").createDelay(), "1"),
-    "time >= T": lambda d: d.event("sin(time) > 0", X="0"),
-    "assignment to 'cell'": lambda d: d.event("time > 3", cell="1"),
-    "linear": lambda d: d.event("time > 3", X="X * Y"),
     "nested": lambda d: d.rule("k", "k + 1"),
     "deep": lambda d: (d.function("f", "lambda(x, f(x))"), d.law("f(X)")),
     "terms": doubling_functions,
@@ -209,8 +197,6 @@ def test_the_suites_quirks_in_files_written_here(tmp_path):
     assert rates(Network.from_sbml(suite.written("local parameter", tmp_path)), [0])[0] == 3
     network = Network.from_sbml(suite.written("boundary", tmp_path))
     assert not np.delete(network.stoichiometry, 0, axis=0).any()
-    with pytest.raises(ModelError, match=r"event 'reset'.*state \(X\)"):
-        Network.from_sbml(suite.written("reset", tmp_path, trigger="X > 30"))
 
 
 def test_the_suites_quirks(data):
@@ -219,5 +205,3 @@ def test_the_suites_quirks(data):
 
     assert rates(read("00022"), [0])[0] == 5
     assert not np.delete(read("00024").stoichiometry, 0, axis=0).any()
-    with pytest.raises(ModelError, match=r"event 'reset'.*state \(P2\)"):
-        read("00033")

@@ -13,14 +13,13 @@ from epgraph.arrays import Array
 from epgraph.errors import DataError, ModelError
 from epgraph.kinetics.equations import batches, path
 from epgraph.kinetics.equations.system import System
+from epgraph.kinetics.network.definition import WHOLE
 from epgraph.kinetics.network.expressions import Expression, name
 from epgraph.kinetics.network.syntax import blaming, parse_formula
 from epgraph.limits import require_memory
 
 if TYPE_CHECKING:
     from epgraph.kinetics.network.network import Network
-
-WHOLE = 1e-9  # a concentration times a volume is a whole number only to rounding
 
 
 class RateEquations:

@@ -140,5 +140,5 @@ def _warn_of_unused(definition: Definition, assignments: dict[str, tuple[int, st
         formulas += [event.time, *event.assignments.values()]
     used = set(definition.species).union(*(f.names for f in formulas if isinstance(f, Expression)))
     unused = [f"'{key}' (line {line})" for key, (line, _) in assignments.items() if key not in used]
-    if unused and definition.reactions:
+    if unused:
         warn(f"set but never used: {', '.join(unused[:10])}; check the spelling", DataWarning)

@@ -16,6 +16,7 @@ from epgraph.kinetics.network.reactions import Reaction, mass_action
 from epgraph.kinetics.network.syntax import Side, blaming, quoted, unknown
 from epgraph.kinetics.network.triggers import Trigger
 
+WHOLE = 1e-9  # a concentration times a volume is a whole number only to rounding
 LIMITS = {"species": 2_000, "reactions": 10_000, "parameters": 50_000, "events": 10_000}
 """The stoichiometry is dense, and every law and parameter is traced by JAX on its own."""
 
@@ -80,7 +81,7 @@ class Draft:
     """Collects a definition from text and numbers: equations first, as they name the species."""
 
     def __init__(self, species: Iterable[str] | None = None) -> None:
-        listed = [] if species is None else [_checked_name(key) for key in species]
+        listed = [] if species is None else [checked_name(key) for key in species]
         self.species = dict.fromkeys(listed)
         if len(self.species) < len(listed):
             raise ModelError("`species` names a species twice")
@@ -110,7 +111,7 @@ class Draft:
         require_few("reactions", len(self._equations))
 
     def add_parameter(self, key: str, value: object) -> None:
-        if _checked_name(key) in self.species:
+        if checked_name(key) in self.species:
             raise ModelError(f"'{key}' is both a species and a parameter: rename one")
         self.parameters[key] = finite(value, f"the parameter '{key}'")
         self._known[key] = None
@@ -134,6 +135,8 @@ class Draft:
         require_few("events", len(self._events))
 
     def finish(self) -> Definition:
+        if not self._equations:
+            raise ModelError("the network has no reactions")
         written = dict(self._known)  # a formula cannot refer to a name that is made up here
         reactions = []
         for position, (culprit, left, right, rate) in enumerate(self._equations, start=1):
@@ -175,7 +178,7 @@ class Draft:
             return syntax.parse_formula(value, known)
 
 
-def _checked_name(key: object) -> str:
+def checked_name(key: object) -> str:
     if not isinstance(key, str) or not re.fullmatch(syntax.NAME, key):
         raise ModelError(
             f"{quoted(key)} cannot be a name: use letters, digits and '_', and start with a letter"

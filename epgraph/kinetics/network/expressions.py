@@ -60,7 +60,11 @@ class Expression:
         """This tree with some of its leaves replaced."""
         if not self.arguments:
             return replacements.get(self, self)
-        return apply(self.operation, *(part.substitute(replacements) for part in self.arguments))
+        if not replacements:
+            return self
+        parts = [part.substitute(replacements) for part in self.arguments]
+        same = all(new is old for new, old in zip(parts, self.arguments, strict=True))
+        return self if same else apply(self.operation, *parts)
 
     def evaluate(self, values: Mapping[str, Any], time: Any = None, xp: ModuleType = np) -> Any:
         """The value for these names and this time, computed by the array module `xp`."""

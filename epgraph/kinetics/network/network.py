@@ -1,6 +1,7 @@
 """The reaction network that users build, inspect and simulate."""
 
 import copy
+import dataclasses
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from epgraph.arrays import Matrix, dense
 from epgraph.errors import ModelError
-from epgraph.kinetics.formats.sbml import parse_sbml
+from epgraph.kinetics.formats.sbml.reader import parse_sbml
 from epgraph.kinetics.formats.text import parse_text, read_model_file
+from epgraph.kinetics.network import variants
 from epgraph.kinetics.network.definition import Definition, Draft, by_species, finite, require_few
 from epgraph.kinetics.network.events import Event, schedule
 from epgraph.kinetics.network.reactions import Propensities
@@ -165,6 +167,24 @@ class Network:
         network._bind(parameters)
         return network
 
+    def with_size(self, molecules_per_unit: float) -> Self:
+        """A copy in which one unit of amount is so many molecules, which sets the noise.
+
+        Amounts and rates stay in the model's own units. A reaction changes an amount by its
+        stoichiometry over the size, and mass action for "2 X" becomes k·X(X − 1/size)/2.
+        """
+        size = finite(molecules_per_unit, "the size")
+        if size <= 0:
+            raise ModelError(f"the size is {size:g}; it counts molecules, so it must be positive")
+        return self._of(variants.with_size(self._current(), size))
+
+    def counting(self, reaction: str | int, name: str) -> Self:
+        """A copy with a last species, `name`, that starts at 0 and counts a reaction's firings.
+
+        `reaction` is its equation, its label in `reactions`, or its position there.
+        """
+        return self._of(variants.with_counter(self._current(), reaction, name))
+
     def simulate(
         self,
         times: ArrayLike,
@@ -207,9 +227,10 @@ class Network:
         network._define(definition)
         return network
 
+    def _current(self) -> Definition:
+        return dataclasses.replace(self._definition, parameters=self.parameters)
+
     def _define(self, definition: Definition) -> None:
-        if not definition.reactions:
-            raise ModelError("the network has no reactions")
         self._definition = definition
         self._prepared: list[System] = []
         self.species = definition.species
@@ -227,10 +248,10 @@ class Network:
 
     def _bind(self, parameters: Mapping[str, float]) -> None:
         """Set, and check, all that depends on the values of the parameters."""
-        initial = dict.fromkeys(self.species, math.nan)
+        initial, signed = dict.fromkeys(self.species, math.nan), self._definition.signed
         for key, formula in self._definition.initial.items():
             initial[key] = formula.number(parameters)
-            if not 0 <= initial[key] < math.inf:
+            if not math.isfinite(initial[key]) or (initial[key] < 0 and key not in signed):
                 raise ModelError(
                     f"the initial amount of {key} is {initial[key]:g}; "
                     "it must be finite and not negative"

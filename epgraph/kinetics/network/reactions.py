@@ -18,18 +18,22 @@ Law = Expression | Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class Reaction:
-    """`law` is the whole propensity. Under mass action, `constant` is its rate constant."""
+    """`law` is the whole propensity. Under mass action, `constant` is its rate constant.
+
+    A `signed` law is only a term of the rate equations, and may be negative.
+    """
 
     label: str
     reactants: Side
     products: Side
     law: Law
     constant: Expression | None = None
+    signed: bool = False
 
     def check_sign(self, parameters: Mapping[str, float], initial: Mapping[str, float]) -> None:
         """Refuse a rate that is negative or not finite, wherever that can be told beforehand."""
         law = self.constant or self.law
-        if not isinstance(law, Expression) or "time" in law.operations:
+        if self.signed or not isinstance(law, Expression) or "time" in law.operations:
             return
         amounts = {species: initial[species] for species in law.names if species in initial}
         if law.operations <= _MONOMIAL:
@@ -46,15 +50,17 @@ class Reaction:
             )
 
 
-def mass_action(label: str, reactants: Side, products: Side, constant: Expression) -> Reaction:
-    """The constant times the number of ways to choose the reactants."""
+def mass_action(
+    label: str, reactants: Side, products: Side, constant: Expression, molecule: float = 1.0
+) -> Reaction:
+    """The constant times the number of ways to choose the reactants, of `molecule` units each."""
     if sum(reactants.values()) > MAX_ORDER:
         raise ModelError(f"mass action takes at most {MAX_ORDER} reactants: write out a rate law")
     factors = [constant]
     for species, count in reactants.items():
         factors.append(name(species))
         for taken in range(1, int(count)):
-            left = apply("subtract", name(species), number(taken))
+            left = apply("subtract", name(species), number(taken * molecule))
             factors.append(apply("divide", left, number(taken + 1)))
     return Reaction(label, reactants, products, combine("multiply", factors), constant)
 
@@ -87,7 +93,7 @@ class Propensities:
                     f"the rate function of reaction {position} returned shape {jnp.shape(rate)}: "
                     "it must return one number"
                 )
-        return jnp.stack([jnp.asarray(rate, dtype=x.dtype) for rate in rates])
+        return jnp.stack([jnp.asarray(rate, dtype=x.dtype) for rate in rates]) if rates else x[:0]
 
     @functools.cached_property
     def formulas(self) -> tuple[Expression, ...] | None:

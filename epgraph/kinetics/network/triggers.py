@@ -118,7 +118,7 @@ class Agenda:
             return tied[self._rng.integers(len(tied))]
         for other in tied[1:]:
             first, second = tied[0].trigger, other.trigger
-            if first is not second and (_disturbs(first, second) or _disturbs(second, first)):
+            if first is not second and (disturbs(first, second) or disturbs(second, first)):
                 raise InferenceError(
                     f"{first.label} and {second.label} fire at t = {time:g} with equal priority, "
                     "so in random order: give them different priorities, or simulate"
@@ -138,7 +138,7 @@ class Agenda:
         return {key: formula.number(self._values, time) for key, formula in formulas.items()}
 
 
-def _disturbs(first: Trigger, second: Trigger) -> bool:
+def disturbs(first: Trigger, second: Trigger) -> bool:
     """Whether it can matter to the second event that the first fires before it."""
     read = [*second.volumes.values(), second.priority or number(0)]
     read += [] if second.persistent else [second.condition]

@@ -17,7 +17,8 @@ from epgraph.arrays import Array
 from epgraph.compiling.kernels import kernel, stopped
 from epgraph.kinetics.network.program import BORROWING, evaluate
 
-FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS, STOPPED = range(5)
+FINISHED, BAD_RATE, NEGATIVE_AMOUNT, TOO_MANY_STEPS, STOPPED, TRIGGERED = range(6)
+_HALVINGS = 64
 _HAZARD_TOLERANCE = 1e-9  # on the integrated rate of one panel: a bias that no sample could show
 
 
@@ -26,11 +27,15 @@ class RunPlan(NamedTuple):
 
     changes: Array  # (reactions, species)
     counted: Array  # which species some reaction changes
+    signed: Array  # which may be negative
     stops: Array
     actions: Array  # the row to record, if there is such a row, or -1 - the index of the event
     matrices: Array
     offsets: Array
     longest_step: float  # of the integration of the rates; 0 if they do not vary in time
+    watched: Array  # the registers of the triggers
+    seen: Array  # room for their values
+    scan: float  # the step in which they are read between reactions; 0 if they ignore the time
     max_steps: int
     stop: Array  # a `stop_flag()`: once it is set, the run ends early with nothing of use
 
@@ -86,14 +91,48 @@ def _integrated_wait(
     return math.inf
 
 
+@register_jitable(**BORROWING)
+def _triggered(plan: RunPlan, registers: Array) -> bool:
+    changed = False
+    for i in range(len(plan.watched)):
+        changed |= registers[plan.watched[i]] != plan.seen[i]
+    return changed
+
+
+@register_jitable(**BORROWING)
+def _triggered_while_waiting(
+    program: Any, plan: RunPlan, registers: Array, rates: Array, time: float, end: float
+) -> bool:
+    """Whether a trigger changes by `end`. The registers are left at that time, or at `end`."""
+    later = time
+    while later < end:
+        time, later = later, min(later + plan.scan, end)
+        _total_rate(program, registers, rates, later)
+        if _triggered(plan, registers):
+            for _ in range(_HALVINGS):
+                _total_rate(program, registers, rates, (time + later) / 2)
+                if _triggered(plan, registers):
+                    later = registers[0]
+                else:
+                    time = registers[0]
+            registers[0] = later
+            return True
+    return False
+
+
 @register_jitable
 def _advance(
     program: Any, plan: RunPlan, registers: Array, rates: Array, end: float, rng: Generator
 ) -> tuple[int, int]:
     """Fire reactions until `end`, or until something is wrong: the outcome, and the reaction."""
     time, fired = registers[0], -1
-    for _ in range(plan.max_steps + 1):
-        total = _total_rate(program, registers, rates, time)
+    for step in range(plan.max_steps + 1):
+        total, before = _total_rate(program, registers, rates, time), time
+        if step == 0:
+            for i in range(len(plan.watched)):
+                plan.seen[i] = registers[plan.watched[i]]
+        elif _triggered(plan, registers):
+            return TRIGGERED, fired
         hazard = rng.standard_exponential()
         if plan.longest_step > 0 and not math.isnan(total):
             time = _integrated_wait(program, plan, registers, rates, end, hazard)
@@ -104,6 +143,10 @@ def _advance(
             return STOPPED, -1
         if math.isnan(total):
             return BAD_RATE, -1
+        if plan.scan > 0 and _triggered_while_waiting(
+            program, plan, registers, rates, before, min(time, end)
+        ):
+            return TRIGGERED, -1
         if time > end:
             registers[0] = end
             return FINISHED, -1
@@ -117,7 +160,7 @@ def _advance(
                     break
         for s in range(len(plan.counted)):
             registers[1 + s] += plan.changes[fired, s]
-            if registers[1 + s] < 0:
+            if registers[1 + s] < 0 and plan.counted[s]:
                 return NEGATIVE_AMOUNT, fired
     return TOO_MANY_STEPS, fired
 
@@ -131,7 +174,7 @@ def _apply_event(plan: RunPlan, event: int, registers: Array, rng: Generator) ->
             amount += plan.matrices[event, s, other] * before[1 + other]
         # Molecules are whole: round up or down at random, which keeps the mean.
         registers[1 + s] = np.floor(amount + rng.random()) if plan.counted[s] else amount
-        if amount < 0:
+        if amount < 0 and not plan.signed[s]:
             registers[1 + s], outcome = amount, NEGATIVE_AMOUNT
     return outcome
 
@@ -164,4 +207,4 @@ def run(
     return FINISHED, -1
 
 
-run_compiled = kernel(run)
+run_compiled, advance = kernel(run), kernel(_advance)

@@ -13,6 +13,7 @@ from epgraph.errors import ModelError, import_extra
 
 MAX_NESTING = 200  # twice the depth that an expression may have
 MAX_OPERANDS = 1_000  # libSBML nests a long sum, so operands cost stack as levels do
+_DRAWING = re.compile(r"\bpackage '?(layout|render)\b", re.IGNORECASE)  # libSBML blames core
 
 
 def open_document(text: str) -> Any:
@@ -25,7 +26,10 @@ def open_document(text: str) -> Any:
     document = libsbml.readSBMLFromString(text)
     for i in range(document.getNumErrors()):
         error = document.getError(i)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+        is_drawing = error.getPackage() in ("layout", "render") or _DRAWING.search(
+            error.getMessage()
+        )
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_drawing:
             message = " ".join(error.getMessage().strip().splitlines()[-1].split())
             raise ModelError(
                 f"line {error.getLine()}: not valid SBML ({error.getShortMessage()}): {message}"

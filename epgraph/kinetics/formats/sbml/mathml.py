@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from epgraph.errors import ModelError, import_extra
 from epgraph.kinetics.network import expressions
+from epgraph.kinetics.network.calculus import ONE, ZERO
 from epgraph.kinetics.network.expressions import TIME, Expression, apply, combine, name, number
 
 if TYPE_CHECKING:
     from libsbml import ASTNode, Model
 
-_ZERO, _ONE = number(0), number(1)
-_RELATIONS = zip(("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"), expressions.COMPARISONS, strict=True)
+RATE_OF = "rate of "
+"""Before an identifier, asks for its rate of change. No identifier has a space."""
+
+_SIGNS = ("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ")
+_RELATIONS = {f"RELATIONAL_{s}": op for s, op in zip(_SIGNS, expressions.COMPARISONS, strict=True)}
+_RECIPROCALS = {"SEC": "cos", "CSC": "sin", "COT": "tan"}
+_RECIPROCALS |= {f"{key}H": f"{function}h" for key, function in _RECIPROCALS.items()}
 _DIRECT = {
     "DIVIDE": "divide",
     "POWER": "power",
     "FUNCTION_POWER": "power",
     "FUNCTION_LN": "log",
     "FUNCTION_CEILING": "ceil",
-    **{f"RELATIONAL_{kind}": operation for kind, operation in _RELATIONS},
-} | {f"FUNCTION_{f.upper()}": f for f in ("abs", "exp", "floor", "sin", "cos", "tan", "tanh")}
+} | {f"FUNCTION_{f.upper()}": f for f in expressions.UNARY if f != "log"}
 # Each with its value on no arguments.
 _ASSOCIATIVE = {
-    "PLUS": ("add", [_ZERO]),
-    "TIMES": ("multiply", [_ONE]),
-    "LOGICAL_AND": ("minimum", [_ONE]),
-    "LOGICAL_OR": ("maximum", [_ZERO]),
+    "PLUS": ("add", [ZERO]),
+    "TIMES": ("multiply", [ONE]),
+    "LOGICAL_AND": ("minimum", [ONE]),
+    "LOGICAL_OR": ("maximum", [ZERO]),
     "FUNCTION_MIN": ("minimum", []),
     "FUNCTION_MAX": ("maximum", []),
 }
@@ -37,8 +44,8 @@ _CONSTANTS = {
     "NAME_AVOGADRO": number(6.02214179e23),  # the value that SBML fixes
     "CONSTANT_PI": number(math.pi),
     "CONSTANT_E": number(math.e),
-    "CONSTANT_TRUE": _ONE,
-    "CONSTANT_FALSE": _ZERO,
+    "CONSTANT_TRUE": ONE,
+    "CONSTANT_FALSE": ZERO,
 }
 
 
@@ -61,17 +68,25 @@ class Translator:
             return number(node.getValue())
         if kind in _CONSTANTS:
             return _CONSTANTS[kind]
-        # Counted across functions and rules too, which stops any that refer to themselves.
-        self._depth += 1
-        expressions.require_shallow(self._depth)
-        if kind == "NAME":
-            result = resolve(node.getName())
-        else:
-            parts = [self(child, resolve) for child in _operands(node, kind in _ASSOCIATIVE)]
+        with self.nested():
+            if kind == "NAME":
+                return resolve(node.getName())
+            operands = _operands(node, kind in _ASSOCIATIVE)
+            if kind == "FUNCTION_RATE_OF" and len(operands) == 1 and operands[0].isName():
+                return resolve(RATE_OF + operands[0].getName())
+            parts = [self(child, resolve) for child in operands]
             is_call = kind == "FUNCTION"
-            result = self._call(node.getName(), parts) if is_call else _apply(node, kind, parts)
-        self._depth -= 1
-        return result
+            return self._call(node.getName(), parts) if is_call else _apply(node, kind, parts)
+
+    @contextlib.contextmanager
+    def nested(self) -> Iterator[None]:
+        """Depth is counted across functions and rules, which stops any that refer to themselves."""
+        expressions.require_shallow(self._depth + 1)
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
 
     def _call(self, function: str, arguments: list[Expression]) -> Expression:
         if function not in self._definitions:
@@ -107,6 +122,18 @@ def _operands(node: ASTNode, flatten: bool) -> list[ASTNode]:
 def _apply(node: ASTNode, kind: str, parts: list[Expression]) -> Expression:
     if kind in _DIRECT:
         return apply(_DIRECT[kind], *parts)
+    if kind in _RELATIONS and len(parts) > 1:
+        return combine(
+            "minimum", [apply(_RELATIONS[kind], *two) for two in itertools.pairwise(parts)]
+        )
+    if kind.startswith("LOGICAL"):
+        parts = [_truth(part) for part in parts]
+    function = kind.removeprefix("FUNCTION_")
+    if function in _RECIPROCALS:
+        return apply("divide", ONE, apply(_RECIPROCALS[function], *parts))
+    if function.removeprefix("ARC") in _RECIPROCALS:
+        inverse = "arc" + _RECIPROCALS[function.removeprefix("ARC")]
+        return apply(inverse, apply("divide", ONE, *parts))
     if kind in _ASSOCIATIVE:
         operation, empty = _ASSOCIATIVE[kind]
         return combine(operation, parts or empty)
@@ -114,11 +141,19 @@ def _apply(node: ASTNode, kind: str, parts: list[Expression]) -> Expression:
         case "MINUS", _:
             return apply("negative" if len(parts) == 1 else "subtract", *parts)
         case "LOGICAL_NOT", [truth]:
-            return apply("equal", truth, _ZERO)
-        case "LOGICAL_XOR", [_, _]:
-            return apply("not_equal", *parts)
+            return apply("equal", truth, ZERO)
+        case "LOGICAL_XOR", _:
+            return combine("not_equal", parts or [ZERO])
+        case "LOGICAL_IMPLIES", [_, _]:
+            return apply("less_equal", *parts)
+        case "FUNCTION_QUOTIENT", [_, _]:
+            return _quotient(*parts)
+        case "FUNCTION_REM", [value, divisor]:
+            return apply("subtract", value, apply("multiply", divisor, _quotient(*parts)))
+        case "FUNCTION_DELAY", [value, delay] if delay == ZERO:
+            return value
         case "FUNCTION_ROOT", [degree, value]:
-            return apply("power", value, apply("divide", _ONE, degree))
+            return apply("power", value, apply("divide", ONE, degree))
         case "FUNCTION_LOG", [base, value]:
             return apply("divide", apply("log", value), apply("log", base))
         case "FUNCTION_PIECEWISE", _:
@@ -128,3 +163,14 @@ def _apply(node: ASTNode, kind: str, parts: list[Expression]) -> Expression:
             return result
     what = kind.rpartition("_")[2].lower() or node.getName()
     raise ModelError(f"the MathML function '{what}' is not supported")
+
+
+def _truth(value: Expression) -> Expression:
+    """Any number but zero is true."""
+    return value if value.operation in expressions.COMPARISONS else apply("not_equal", value, ZERO)
+
+
+def _quotient(value: Expression, divisor: Expression) -> Expression:
+    """Rounded towards zero."""
+    ratio = apply("divide", value, divisor)
+    return apply("where", apply("less", ratio, ZERO), apply("ceil", ratio), apply("floor", ratio))

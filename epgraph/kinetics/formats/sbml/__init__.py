@@ -1,0 +1,1 @@
+"""SBML core, levels 1 to 3."""
