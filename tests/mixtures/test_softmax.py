@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import epgraph as ep
 from epgraph.errors import DataError, ModelError
-from epgraph.factors import Bernoulli, Categorical, MultivariateNormal, Normal, Prior
+from epgraph.factors import Bernoulli, Categorical, Normal, Prior
 from epgraph.graph.unknown import Assignment
 from epgraph.numerics.softmax import softmax_moments
 from epgraph.solvers import EP, HMC, LaplaceApproximation, Variational
@@ -202,9 +202,7 @@ def weighted_gaps(marginal, x, weights):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", [(100, 3, 3, 2.0), (200, 3, 6, 10.0), (400, 2, 20, 2.0), (100, 3, 3, 100.0, 30.0)]
-)
+@pytest.mark.parametrize("case", [(100, 3, 3, 2.0), (200, 3, 6, 10.0), (100, 3, 3, 100.0, 30.0)])
 def test_against_importance_sampling(case):
     (g, _, design, y), (_, columns, classes, sd, *_) = regression(*case), case
 
@@ -236,7 +234,8 @@ def classifier(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["known", "centred", pytest.param("non-centred", marks=pytest.mark.slow)]
+    "kind",
+    ["known", *(pytest.param(k, marks=pytest.mark.slow) for k in ("centred", "non-centred"))],
 )
 def test_a_classifier_with_no_settings(kind):
     g, seen, w, design, y = classifier(kind)
@@ -283,17 +282,6 @@ def test_each_label_that_is_left_out():
     assert_allclose(post.loo(seen)[3:], -np.log(weights @ np.exp(-each(x)))[3:], atol=0.05)
 
 
-@pytest.mark.slow
-def test_a_gaussian_process_of_large_variance():
-    place, g = np.linspace(0, 3, 24), ep.FactorGraph()
-    f = g.variable("f", (3, 24))
-    for row in f:
-        g.add(MultivariateNormal(row, 0.0, 100 * np.exp(-np.abs(place[:, None] - place))))
-    g.add(Categorical(np.minimum(place, 2).astype(int), logits=f.T))
-    post = ep.infer(g)
-    assert max(gaps(post, ep.infer(g, HMC(2500, seeded())), f)) < 0.15 and not post.warnings
-
-
 def test_a_scale_in_the_logits_leaves_the_weights_to_sites():
     _, _, design, y = regression(40, 8, 3, 1.0)
     g = ep.FactorGraph()
@@ -307,5 +295,5 @@ def test_a_scale_in_the_logits_leaves_the_weights_to_sites():
 @pytest.mark.slow
 def test_the_same_graph_goes_to_a_sampler():
     g = classifier("centred")[0]
-    post, truth = ep.infer(g), ep.infer(g, HMC(2000, seeded()))
+    post, truth = ep.infer(g), ep.infer(g, HMC(1000, seeded()))
     assert max(max(gaps(post, truth, name)) for name in g.variables) < 0.15

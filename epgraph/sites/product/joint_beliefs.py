@@ -64,11 +64,7 @@ def numerical_covariance(
         part = real and some_of(real, rows)
         own = [c[rows] for c in cavities], [m[rows] for m in marginals]
         rule = group.tilted_rule(states, members[rows], part, *own, 1.0)
-        mean, cov = rule.mean_and_cov(rule.points)
-        if part and not group.gaussians:  # its view is integrated out, and counts as uncorrelated
-            view_mean, view_cov = group.real_moments(members[rows], rule, part, 1.0)
-            mean, cov = np.hstack([view_mean, mean]), np.pad(cov, [(0, 0), (1, 0), (1, 0)])
-            cov[:, :1, :1] = view_cov
+        mean, cov = group.joint_moments(members[rows], rule, part)
         chosen = list(zip(group.discrete, states, bases, strict=True))
         log_weight = rule.log_z + sum(own[0][k].parts[0][:, state] for k, state, _ in chosen)
         mean = np.hstack([mean, *(basis[rows, state] for _, state, basis in chosen)])

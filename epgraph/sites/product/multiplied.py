@@ -172,14 +172,19 @@ class ScaledViewSites(NumericalSites):
             bulk = np.where(family.is_proper(cavity), family.bulk(cavity), np.nan)
             return multiplier_rule(given, power, family.bulk(marginals[0]), (bulk[0], bulk[1]))
 
+    def joint_moments(self, members: Array, rule: Weighted, real: Any) -> tuple[Array, Array]:
+        pulls, within = changes(rule)
+        mean, cov = rule.mean_and_cov(np.column_stack([pulls, rule.points[:, 0]]))
+        mean[:, :-1] += real.mean
+        cov[:, :-1, :-1] += real.cov + within
+        return mean, cov
+
     def real_moments(
         self, members: Array, rule: Weighted, real: Any, power: float
     ) -> tuple[Array, Array]:
-        pulls, within = changes(rule)
-        move, between = rule.mean_and_cov(np.column_stack([rule.points[:, 0], pulls]))
-        cov = real.cov + within + between[:, 1:, 1:]
-        shared = between[:, 1:, :1] / np.sqrt(np.maximum(between[:, :1, :1], 1e-300))
-        slopes = shared / real.cov if cov.shape[1] == 1 else np.linalg.solve(real.cov, shared)
+        mean, cov = self.joint_moments(members, rule, real)
+        shared = cov[:, :-1, -1:] / np.sqrt(np.maximum(cov[:, -1:, -1:], 1e-300))
+        slopes = shared / real.cov if shared.shape[1] == 1 else np.linalg.solve(real.cov, shared)
         self.coupling[members] = slopes[..., 0] / power
         self.explained[members] = (slopes * shared).sum(axis=(1, 2)) / power**2
-        return real.mean + move[:, 1:], cov
+        return mean[:, :-1], cov[:, :-1, :-1]

@@ -91,6 +91,17 @@ class NumericalSites(ProductSites):
     ) -> tuple[Array, Array]:
         return rule.mean_and_cov(rule.points[:, : self.gaussians])
 
+    def joint_moments(
+        self, members: Array, rule: integration.Weighted, real: Any
+    ) -> tuple[Array, Array]:
+        """Of the real views, and then the other continuous entries on their free scale."""
+        mean, cov = rule.mean_and_cov(rule.points)
+        if real and not self.gaussians:  # its view is integrated out, and counts as uncorrelated
+            view_mean, view_cov = self.real_moments(members, rule, real, 1.0)
+            mean, cov = np.hstack([view_mean, mean]), np.pad(cov, [(0, 0), (1, 0), (1, 0)])
+            cov[:, :1, :1] = view_cov
+        return mean, cov
+
     def _given(
         self,
         states: tuple[int, ...],
