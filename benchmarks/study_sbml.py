@@ -3,8 +3,9 @@
 The rate equations of every fourth case of the SBML semantic test suite, at the suite's own
 tolerances; "core" leaves out packages, algebraic rules, `delay` and fast reactions. Then every
 fifth curated model of BioModels and a few classics, at 101 times up to t = 100, against
-libroadrunner at a relative tolerance of 1e-10. A path agrees if every species, those defined by
-rules too, is within 1e-3 of its range, or within a millionth of its size if it hardly moves.
+libroadrunner at a relative tolerance of 1e-10 (1e-8 where that fails). A path agrees if every
+species, those defined by rules too, is within 1e-3 of its range, or within a millionth of its
+size if it hardly moves.
 """
 
 import collections
@@ -29,14 +30,17 @@ import roadrunner
 roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
 result = {}
 for path, names in inputs["models"].items():
-    try:
-        model = roadrunner.RoadRunner(path)
-        model.integrator.relative_tolerance = 1e-10
-        model.integrator.absolute_tolerance = 1e-16
-        model.integrator.maximum_num_steps = 200_000
-        result[path] = model.simulate(times=list(inputs["times"]), selections=names).tolist()
-    except RuntimeError:
-        result[path] = None
+    result[path] = None
+    for relative, absolute in (1e-10, 1e-16), (1e-8, 1e-12):
+        try:
+            model = roadrunner.RoadRunner(path)
+            model.integrator.relative_tolerance = relative
+            model.integrator.absolute_tolerance = absolute
+            model.integrator.maximum_num_steps = 200_000
+            result[path] = model.simulate(times=list(inputs["times"]), selections=names).tolist()
+            break
+        except RuntimeError:
+            pass
 """
 
 
@@ -134,7 +138,8 @@ def biomodels(folder):
     yield Figure("of these, a path within a minute", 100 * len(solved) / small, "%", at_least=95)
     yield Figure("longest wait for a path or an error", slowest, "s", digits=2)
     yield Figure("paths that libroadrunner finds too", len(worst))
-    yield Figure("of these, paths that agree", 100 * agree / len(worst), "%", at_least=95)
+    yield Figure("of these, paths that agree", 100 * agree / len(worst), "%")
+    yield Figure("of all with at most 100 species, agree", 100 * agree / small, "%", at_least=95)
 
 
 def run():

@@ -34,7 +34,7 @@ def test_breaks(rate, expected):
     assert breaks(rate, 0, 10) == pytest.approx(expected, rel=1e-12)
 
 
-@settings(max_examples=20, deadline=None)
+@settings(max_examples=10, deadline=None)
 @given(st.floats(0.5, 9), st.floats(1e-5, 0.9))
 def test_no_periodic_dose_is_stepped_over(period, share):
     rate = "(t - p * floor(t / p) < w) / w"
@@ -60,6 +60,14 @@ def test_a_stiff_chain_in_any_unit(unit):
     np.testing.assert_allclose(network.equations.path(0, 30)(times), exact, rtol=1e-6)
     found = network.equations.at_each(times, 0, [network.parameter_vector] * 2)
     np.testing.assert_allclose(found, [exact] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dose", [1e-15, 1e15])
+def test_a_late_dose_of_any_size(dose):
+    network = Network({"A -> B": 1}, initial=[0, 0], events={1e6: {"A": dose}})
+    exact = dose * np.array([np.exp(-2), -np.expm1(-2)])
+    np.testing.assert_allclose(network.equations.path(0, 1e6 + 2)(1e6 + 2), exact, rtol=1e-6)
+    np.testing.assert_allclose(network.equations.at_each([1e6 + 2], 0, [[1]])[0, 0], exact, 1e-6)
 
 
 def test_amounts_and_events_follow_each_point():

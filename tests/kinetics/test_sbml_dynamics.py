@@ -121,6 +121,15 @@ def test_mathml_in_an_output(modern, formula, expected):
     assert values(modern.read(), "z") == pytest.approx(expected)
 
 
+def test_the_older_spelling_of_a_rate_of_change(decay):
+    decay.function("rateOf", "lambda(a, NaN)")
+    decay.parameter("z", 0)
+    decay.function("slope", "lambda(a, a)")
+    decay.rule("z", "slope(Y)")
+    network = decay.read(lambda text: text.replace("<ci> slope </ci>", "<ci> rateOf </ci>"))
+    assert values(network, "z") == pytest.approx(DECAYED / 4)
+
+
 def test_outputs_follow_rules_and_events(decay):
     decay.model.getSpecies("Y").setBoundaryCondition(True)
     decay.rule("Y", "k * X")

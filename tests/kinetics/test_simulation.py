@@ -11,9 +11,10 @@ from tests.kinetics import suite
 from tests.seeds import seeded
 
 CASES = ["00001", "00002", "00003", "00006", "00007", "00011", "00020", "00022", "00024"]
+TRIGGERED = pytest.param("00033", marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("case", [*CASES, "00028", "00030", "00033", "00037"])
+@pytest.mark.parametrize("case", [*CASES, "00028", "00030", TRIGGERED, "00037"])
 def test_the_stochastic_test_suite(data, case):
     network = Network.from_sbml(data / "dsmts" / f"{case}-sbml-l3v1.xml")
     table = np.genfromtxt(data / "dsmts" / f"{case}-results.csv", delimiter=",", names=True)

@@ -7,17 +7,22 @@ tolerance. A batch that fails is split, until the points at fault stand alone.
 
 import contextlib
 import itertools
-import warnings
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import odeint
 
 from epgraph.arrays import Array
 from epgraph.compiling.kernels import chunks
 from epgraph.errors import InferenceError
 from epgraph.kinetics.equations import path
-from epgraph.kinetics.equations.system import ABSOLUTE, LSODA_LOCK, RELATIVE, Slope, System
-from epgraph.kinetics.network.switches import ROUNDING
+from epgraph.kinetics.equations.system import (
+    ABSOLUTE,
+    RELATIVE,
+    Slope,
+    System,
+    better_sizes,
+    solving,
+)
 from epgraph.runtime.interrupts import checkpoint
 
 _UNKNOWNS = 512  # in a batch: more would share the calls no better, and all take the shortest step
@@ -26,7 +31,10 @@ _WORK_ALONE = path.MAX_WORK / 8  # one hopeless point must not hold up thousands
 
 
 class _Broken(Exception):
-    """A slope was not finite."""
+    """A slope was not finite, the work ran out, or the solver gave up."""
+
+
+_FAILURES = _Broken, InferenceError
 
 
 def solve_each(system: System, times: Array, t0: float, initial: Array, parameters: Array) -> Array:
@@ -42,8 +50,8 @@ def solve_each(system: System, times: Array, t0: float, initial: Array, paramete
         rows = waiting.pop()
         slope = Slope(system, parameters[rows])
         try:
-            amounts[rows] = _together(slope, times, t0, initial[rows], parameters[rows])
-        except (_Broken, ODEintWarning, InferenceError):
+            amounts[rows] = _solve(slope, times, t0, initial[rows], parameters[rows])
+        except _FAILURES:
             if len(rows) > 1:
                 waiting += np.array_split(rows, min(len(rows), 4))
             elif not slope.exploded:
@@ -66,7 +74,20 @@ def _batches(system: System, parameters: Array, rows: Array) -> list[Array]:
     return [np.array(same[part]) for same in groups.values() for part in chunks(len(same), length)]
 
 
-def _together(slope: Slope, times: Array, t0: float, state: Array, parameters: Array) -> Array:
+def _solve(slope: Slope, times: Array, t0: float, initial: Array, parameters: Array) -> Array:
+    with solving():
+        sizes, slope.broken = slope.sizes(t0, times[-1] - t0, initial), -1
+        amounts = _march(slope, times, t0, initial, parameters, sizes)
+        peaks = np.maximum(abs(initial), abs(amounts).max(axis=1))
+        if (better := better_sizes(sizes, peaks)) is not None:
+            with contextlib.suppress(*_FAILURES):  # rounding error has no digits to find
+                return _march(slope, times, t0, initial, parameters, better)
+        return amounts
+
+
+def _march(
+    slope: Slope, times: Array, t0: float, state: Array, parameters: Array, sizes: Array
+) -> Array:
     system, t1 = slope.system, times[-1]
     values = dict(zip(system.parameters, parameters[0].tolist(), strict=True))
     edges, events = np.unique([t0, *system.breaks(t0, t1, values), t1]), system.event_times(values)
@@ -80,23 +101,28 @@ def _together(slope: Slope, times: Array, t0: float, state: Array, parameters: A
             raise _Broken
         return slopes
 
-    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        tolerance = ABSOLUTE * slope.sizes(t0, t1 - t0, state).ravel()
-        slope.broken = -1
-        for start, end in itertools.pairwise([*edges, t1]):
-            state = system.after_events(start, events == start, state, parameters)
-            amounts[times >= start] = state
-            clear = start + 4 * ROUNDING * abs(start)  # LSODA refuses a shorter first step
-            if end > clear:
-                within = (clear < times) & (times < end)
-                slope.confine(start, end)
-                found = odeint(
-                    *(checked, state.ravel(), [start, *times[within], end]),
-                    **{"rtol": RELATIVE, "atol": tolerance, "ml": band, "mu": band},
-                    **{"tcrit": [end], "hmax": longest if longest < np.inf else 0.0},
-                    mxstep=_MAX_STEPS,
-                    tfirst=True,
-                ).reshape(-1, *state.shape)
-                amounts[within], state = found[1:-1], found[-1]
+    for start, end in itertools.pairwise([*edges, t1]):
+        state = system.after_events(start, events == start, state, parameters)
+        amounts[times >= start] = state
+        if end > start:
+            within = (start < times) & (times < end)
+            slope.confine(start, end)
+            found, report = odeint(
+                checked,
+                state.ravel(),
+                np.array([start, *times[within], end]) - start,
+                rtol=RELATIVE,
+                atol=ABSOLUTE * sizes.ravel(),
+                ml=band,
+                mu=band,
+                tcrit=[end - start],
+                hmax=longest if longest < np.inf else 0.0,
+                mxstep=_MAX_STEPS,
+                tfirst=True,
+                full_output=True,
+            )
+            if report["message"] != "Integration successful.":
+                raise _Broken
+            found = found.reshape(-1, *state.shape)
+            amounts[within], state = found[1:-1], found[-1]
     return amounts.swapaxes(0, 1)

@@ -6,7 +6,6 @@ triggers are read, and a change is located by bisection on the step's own polyno
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,15 @@ from scipy.integrate import BDF, LSODA
 
 from epgraph.arrays import Array
 from epgraph.errors import DataError, InferenceError
-from epgraph.kinetics.equations.system import ABSOLUTE, LSODA_LOCK, RELATIVE, Slope, System
+from epgraph.kinetics.equations.system import (
+    ABSOLUTE,
+    EXPLODED,
+    RELATIVE,
+    Slope,
+    System,
+    better_sizes,
+    solving,
+)
 from epgraph.kinetics.network.switches import ROUNDING, inside
 from epgraph.kinetics.network.triggers import Agenda
 from epgraph.runtime.interrupts import checkpoint
@@ -26,7 +33,7 @@ MAX_WORK = 8e9  # in instructions of the register machine: some tens of seconds
 _MAX_STORED = 1e7  # steps times species; each keeps a polynomial
 _STEP_WORK = {LSODA: 1e4, BDF: 1e5}
 _REVIEW = {LSODA: 5000, BDF: 500}  # steps, after which a solver must show progress
-_OVERSIZED = 1e6  # a size that was guessed too large by this leaves a species too few digits
+_RELAXATION = 1e4
 _HALVINGS = 80
 
 Piece = Callable[[Any], Array]
@@ -38,6 +45,15 @@ class _Held:
 
     def __call__(self, times: Any) -> Array:
         return np.multiply.outer(self.amounts, np.ones(np.shape(times)))
+
+
+@dataclass(frozen=True)
+class _Step:
+    origin: float
+    polynomial: Piece
+
+    def __call__(self, times: Any) -> Array:
+        return self.polynomial(times - self.origin)
 
 
 @dataclass(frozen=True)
@@ -70,13 +86,12 @@ class Path:
 def solve(
     system: System, t0: float, t1: float, initial: Array, parameters: Array, work: float = MAX_WORK
 ) -> Path:
-    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="scipy")  # a failure is read from the status
+    with solving():
         run = _Run(system, t0, t1, initial, parameters, work)
         path = run.finish()
-        if ((run.peaks > 0) & (run.peaks * _OVERSIZED < run.sizes)).any():
+        if (sizes := better_sizes(run.sizes, run.peaks)) is not None:
             again = _Run(system, t0, t1, initial, parameters, min(work, 10 * run.work))
-            again.sizes = np.clip(run.peaks, run.sizes * ABSOLUTE, run.sizes)
+            again.sizes = sizes
             try:
                 return again.finish()
             except InferenceError:  # a species that is only rounding error has no digits to find
@@ -93,6 +108,7 @@ class _Run:
         self.time, self.amounts, self.peaks = t0, initial, abs(initial)
         self.slope = Slope(system, parameters[None])
         self.sizes = self.slope.sizes(t0, t1 - t0, initial[None])[0]
+        self.smallest = min(abs(initial[initial != 0]), default=0.0)
         self.agenda = Agenda(system.definition.triggers, system.species, self.values)
         self.look, self.seen = system.watcher(parameters), b""
         self.starts: list[float] = []
@@ -134,16 +150,13 @@ class _Run:
 
     def advance(self, end: float) -> None:
         """Go to `end`, or to the first change of a trigger."""
-        self.slope.confine(self.time, end)
-        if end - self.time <= 4 * ROUNDING * abs(end) or not len(self.amounts):
+        if end - self.time <= ROUNDING * abs(end) or not len(self.amounts):
             self.accept(end, self.amounts, _Held(self.amounts))
         else:
-            self.slope.broken = -1
-            self.slope(self.time, self.amounts)
-            if self.slope.broken >= 0:
-                raise self.failure("break down")
             while not self.march(LSODA, end) and not self.march(BDF, end):
-                pass
+                # A size may have been guessed from rounding error, which no solver can follow.
+                raised = np.minimum(self.sizes * _RELAXATION, self.smallest)
+                self.sizes = np.maximum.reduce([self.sizes, self.peaks, raised])
         if self.time >= self.agenda.due:
             self.settle()
 
@@ -151,28 +164,34 @@ class _Run:
         """Whether this method got to `end` or a trigger, and did not give way to the other."""
         longest = self.system.longest_step(self.t1 - self.t0)
         tolerances = {"rtol": RELATIVE, "atol": ABSOLUTE * self.sizes, "max_step": longest}
-        solver = method(self.slope, self.time, self.amounts.copy(), end, **tolerances)
-        steps, reviewed, factorised = 0, self.time, 0
+        origin, span = self.time, end - self.time
+        self.slope.confine(origin, end)
+        if not _finite(self.slope(0.0, self.amounts)):
+            raise self.failure("break down")
+        solver = method(self.slope, 0.0, self.amounts.copy(), span, **tolerances)
+        steps, reviewed, factorised = 0, 0.0, 0
         while solver.status == "running":
             checkpoint()
             try:
                 solver.step()
             except ValueError:  # BDF's Jacobian is not finite
                 solver.status = "failed"
-            if solver.status == "failed" or solver.t == self.time or not _finite(solver.y):
-                if method is BDF:
+            if solver.status == "failed" or solver.t == solver.t_old or not _finite(solver.y):
+                # With its clock set back, a solver would only follow an explosion further.
+                if method is BDF or abs(self.amounts).max() > EXPLODED:
                     raise self.failure("break down")
                 return False
             steps += 1
             self.overhead += (solver.nlu - factorised) * len(self.amounts) ** 3 / 30
             self.overhead, factorised = self.overhead + _STEP_WORK[method], solver.nlu
-            if self.accept(solver.t, solver.y, solver.dense_output()):
+            time = end if solver.t == span else min(origin + solver.t, end)
+            if self.accept(time, solver.y, _Step(origin, solver.dense_output())) or time == end:
                 return True
             if steps % _REVIEW[method] == 0:
-                needed = _REVIEW[method] * (end - self.time) / (self.time - reviewed)
+                needed = _REVIEW[method] * (span - solver.t) / (solver.t - reviewed)
                 if method is BDF or needed * _STEP_WORK[method] > self.allowed:
-                    return self.time == end
-                reviewed = self.time
+                    return False
+                reviewed = solver.t
         return True
 
     def accept(self, end: float, amounts: Array, piece: Piece) -> bool:
@@ -200,7 +219,8 @@ class _Run:
         return changed
 
     def failure(self, what: str) -> InferenceError:
-        slopes = self.slope(self.time, self.amounts)
+        self.slope.confine(self.time, self.t1)
+        slopes = self.slope(0.0, self.amounts)
         speed = np.nan_to_num(abs(slopes) / (abs(self.amounts) + self.sizes), nan=np.inf)
         where = ""
         for i in np.argsort(-speed)[:1]:

@@ -1,7 +1,9 @@
 """A network made ready for a solver: dx/dt = S a(t, x), for many values of the parameters."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,10 +21,27 @@ from epgraph.runtime.forks import fork_safe_lock
 
 RELATIVE = 1e-9
 ABSOLUTE = 1e-13  # as a share of a species' size
+EXPLODED = 1e30  # an amount: a failure beyond it is the model's, and no other solver is tried
+_OVERSIZED = 1e6  # a size that was guessed too large by this leaves a species too few digits
 _PANELS = 500  # at least, where a pulse or a trigger could lie within a long step
 _HUGE = 1e150  # its square overflows, so a path that gets here has exploded
 
-LSODA_LOCK = fork_safe_lock()  # before SciPy 1.17, LSODA keeps its state in globals
+_LSODA_LOCK = fork_safe_lock()  # before SciPy 1.17, LSODA keeps its state in globals
+
+
+@contextlib.contextmanager
+def solving() -> Iterator[None]:
+    """The use of SciPy's solvers, whose failures are read from their status and not warned of."""
+    with _LSODA_LOCK, np.errstate(all="ignore"):
+        # One filter of its own: `catch_warnings` would undo what other threads set meanwhile.
+        warnings.filterwarnings("ignore", module=r"scipy\.integrate|epgraph\.kinetics\.equations")
+        filters: Any = warnings.filters
+        own = filters[0]
+        try:
+            yield
+        finally:
+            with contextlib.suppress(ValueError):  # the user has reset the filters
+                filters.remove(own)
 
 
 class System:
@@ -112,20 +131,24 @@ class Slope:
         self.system, self.calls, self.broken = system, 0, -1
         self._registers = system.loaded(system.registers, parameters)
         self._tables = system.program.instructions, system.terms, system.weights, system.floors
-        self._first, self._last = -math.inf, math.inf
+        self._origin, self._first, self._last = 0.0, -math.inf, math.inf
 
     @property
     def exploded(self) -> bool:
         """Whether some amount was vast when it was last evaluated."""
-        return bool((abs(self._registers[:, 1 : 1 + len(self.system.species)]) > _HUGE**0.2).any())
+        return bool((abs(self._registers[:, 1 : 1 + len(self.system.species)]) > EXPLODED).any())
 
     def confine(self, start: float, end: float) -> None:
-        """Read the rates just inside two breaks, since at a break they may be the other side's."""
-        margin = min(ROUNDING * max(abs(start), abs(end)), (end - start) / 2)
-        self._first, self._last = start + margin, end - margin
+        """Count the time from `start`: the first step after a dose may be below its rounding.
 
-    def __call__(self, time: float, amounts: Array) -> Array:
+        The rates are read just inside the two breaks, since at one they may be the other side's.
+        """
+        margin = min(ROUNDING * max(abs(start), abs(end)), (end - start) / 2)
+        self._origin, self._first, self._last = start, start + margin, end - margin
+
+    def __call__(self, elapsed: float, amounts: Array) -> Array:
         self.calls += 1
+        time = self._origin + elapsed
         time = self._first if time < self._first else self._last if time > self._last else time
         slopes = np.zeros(len(amounts))
         if self.system.function is None:
@@ -138,7 +161,8 @@ class Slope:
 
     def sizes(self, start: float, span: float, amounts: Array) -> Array:
         """A guess, on the small side, at the size of each species of each point."""
-        reach = abs(self(start, amounts.ravel())).reshape(amounts.shape) * span
+        self.confine(start, start + span)
+        reach = abs(self(0.0, amounts.ravel())).reshape(amounts.shape) * span
         reach = np.where(reach > 0, reach, np.inf)
         known = np.where(amounts != 0, abs(amounts), reach)
         least = known.min(axis=1, keepdims=True, initial=np.inf)
@@ -155,6 +179,14 @@ class Slope:
                 if np.isfinite(slope).all():
                     break
         return int(np.flatnonzero(~(abs(slopes) < _HUGE)).max(initial=-1))
+
+
+def better_sizes(sizes: Array, peaks: Array) -> Array | None:
+    """The sizes to solve again with, if some species stayed far below its guess."""
+    oversized = (peaks > 0) & (peaks * _OVERSIZED < sizes)
+    return (
+        np.where(oversized, np.maximum(peaks, sizes * ABSOLUTE), sizes) if oversized.any() else None
+    )
 
 
 @kernel

@@ -13,7 +13,7 @@ from epgraph.errors import ModelError, import_extra
 
 MAX_NESTING = 200  # twice the depth that an expression may have
 MAX_OPERANDS = 1_000  # libSBML nests a long sum, so operands cost stack as levels do
-_DRAWING = re.compile(r"\bpackage '?(layout|render)\b", re.IGNORECASE)  # libSBML blames core
+_DRAWING = re.compile(r"\bpackage '?(layout|render)", re.IGNORECASE)  # libSBML blames core
 
 
 def open_document(text: str) -> Any:

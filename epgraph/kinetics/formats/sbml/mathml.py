@@ -72,7 +72,7 @@ class Translator:
             if kind == "NAME":
                 return resolve(node.getName())
             operands = _operands(node, kind in _ASSOCIATIVE)
-            if kind == "FUNCTION_RATE_OF" and len(operands) == 1 and operands[0].isName():
+            if self._is_rate_of(node, kind) and len(operands) == 1 and operands[0].isName():
                 return resolve(RATE_OF + operands[0].getName())
             parts = [self(child, resolve) for child in operands]
             is_call = kind == "FUNCTION"
@@ -87,6 +87,13 @@ class Translator:
             yield
         finally:
             self._depth -= 1
+
+    def _is_rate_of(self, node: ASTNode, kind: str) -> bool:
+        """Before SBML had the symbol, tools wrote a function of that name whose value is NaN."""
+        if kind == "FUNCTION" and node.getName() == "rateOf" and "rateOf" in self._definitions:
+            body = self._definitions["rateOf"].getBody()
+            return body is not None and body.isNaN()
+        return kind == "FUNCTION_RATE_OF"
 
     def _call(self, function: str, arguments: list[Expression]) -> Expression:
         if function not in self._definitions:

@@ -52,8 +52,8 @@ def read_reactions(
             else:
                 reactions.append(dataclasses.replace(_with_steps(whole, stepwise), signed=True))
                 reasons.append(
-                    f"the rate of reaction '{label}' may be negative, and is not a forward rate "
-                    "minus a backward one"
+                    f"the rate of reaction '{label}' may be negative or undefined, and is not a "
+                    "forward rate minus a backward one"
                 )
             for sign, side in zip((-1, 1), sides, strict=True):
                 for key in [key for key, count in side.items() if not _is_fixed(count)]:
