@@ -53,7 +53,7 @@ def is_needed(posterior: Posterior, factor: Factor) -> bool:
     """Whether the result has no sites to take out for this factor's data, but has joint draws."""
     if isinstance(posterior.belief, SampleBelief | SwitchedBelief):
         return True
-    if not isinstance(factor, Factor):
+    if not isinstance(factor, Factor) or hasattr(posterior.belief, "leave_one_out"):
         return False
     details = posterior.diagnostics.details
     if "variational" in details and (has_labels(factor) or factor.label in details["variational"]):

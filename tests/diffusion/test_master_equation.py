@@ -1,5 +1,6 @@
 """`closure="exact"`, against dense matrix exponentials and closed forms."""
 
+import contextlib
 import itertools
 
 import jax.numpy as jnp
@@ -147,6 +148,15 @@ def test_what_memory_cannot_hold_is_computed_again(outbreak, monkeypatch):
     expected = post[view].mean
     monkeypatch.setattr(generator, "_NUMBERS_HELD", 10)
     assert_allclose(post[view].mean, expected, atol=1e-12)
+
+
+def test_leaving_one_out(outbreak):
+    post, _, dense, data = outbreak
+    without = [dense.total(data[:k] + data[k + 1 :]) for k in range(3)]
+    found = np.hstack([post.loo(factor) for factor in post.graph.factors[1:]])
+    assert_allclose(found, np.log(dense.total(data) / without), atol=1e-6)
+    with pytest.raises(ModelError, match="no cavity"):
+        post.cavity(post.graph.factors[1])
 
 
 def test_it_saves_and_loads(outbreak, tmp_path):
@@ -354,7 +364,7 @@ DECAY = {"X ->": 1.0}
 @pytest.mark.parametrize(
     ("reactions", "initial", "extra", "error", "message"),
     [
-        (DECAY, [2.5], None, ModelError, "X starts at 2.5 molecules"),
+        (DECAY, [2.5], None, ModelError, "X starts at 2.5"),
         (DECAY, None, None, ModelError, "where X starts"),
         (DECAY, None, lambda x: f.Interval(x.at(0), low=3), ModelError, "prior on where X starts"),
         (DECAY, None, lambda x: f.Interval(x.at(0), 3.2, 3.4), ModelError, "no weight to any"),
@@ -403,3 +413,37 @@ def test_other_laws_events_and_solvers_are_refused():
         ep.infer(model(DECAY, [3], 1, events={0.5: {"X": "X / 2"}})[0], EXACT)
     with pytest.raises(ModelError, match="use EP"):
         ep.infer(model(DECAY, [3], 1)[0], ADF(closure="exact"))
+
+
+EPIDEMIC = {"S + I -> 2 I": 0.015, "I ->": 0.5}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("reactions", "initial", "cases", "who"),
+    [
+        (EPIDEMIC, [97, 3], None, "I"),
+        (EPIDEMIC, [95, 5], None, "I"),
+        (EPIDEMIC, [99, 1], [1, 2] + [0] * 8, "I"),
+        ({"S + I -> E + I": 0.04, "E -> I": 1.0, "I ->": 0.5}, [40, 2, 0], None, r"I \+ E"),
+        (EPIDEMIC, [90, 10], None, None),
+        ({"S + I -> 2 I": 0.003, "I ->": 0.5}, [95, 5], None, None),
+    ],
+)
+def test_a_gaussian_closure_warns_where_extinction_makes_it_poor(reactions, initial, cases, who):
+    g, x = model(reactions, initial, end := 10 if cases else 14)
+    if cases:
+        g.add(f.Normal(x.at(np.arange(1, 11))[:, 1], cases, sd=0.5))
+    warning = pytest.warns(AccuracyWarning, match=f"{who} may die out.*closure='exact'")
+    with warning if who else contextlib.nullcontext():
+        rough = ep.infer(g)[x.at(end)[0]]
+    truth = ep.infer(g, EXACT)[x.at(end)[0]]
+    errors = (rough.mean - truth.mean) / truth.sd, rough.sd / truth.sd - 1
+    assert (np.abs(errors).max() > 0.25) == bool(who)
+
+
+@pytest.mark.slow
+def test_a_closure_that_ends_below_zero_is_no_success():
+    g, _ = model({"2 X ->": 2.0}, [10], 0.95)
+    with pytest.raises(InferenceError, match=r"below zero.*closure='exact'"):
+        ep.infer(g, EP(closure="gaussian"))

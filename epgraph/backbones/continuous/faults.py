@@ -3,12 +3,13 @@
 import numpy as np
 
 from epgraph.arrays import Array, variances
+from epgraph.backbones import extinction
 from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
 from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.errors import AccuracyWarning, InferenceError, warn
 
-_TOO_FEW = "counts this low are beyond a Gaussian closure; see docs/diffusions.md"
+_TOO_FEW = "counts this low are beyond a Gaussian closure, so use closure='exact'"
 _INVALID_NOISE = 1e-6  # on the scale of correlations: above rounding, even in single precision
 _NEGATIVE = 1e-2  # of a component's scale: a mean nearer zero may be the integration's error
 
@@ -50,10 +51,15 @@ def require_valid_noise(model: DiffusionModel, mesh: TimeMesh, noise: Array) -> 
 
 
 def check_counts(model: DiffusionModel, path: PathMoments) -> None:
-    """Raise if a mean count is 3 sds below −1; warn if it is negative, or far below its sd."""
+    """Raise if a mean count is too far below zero; warn if a few molecules or extinction matter."""
     mean, sd = path.mean, np.sqrt(np.abs(variances(path.cov)))
     negative = model.counts & (mean < -_NEGATIVE * path.unit()[:, None])
-    if (impossible := negative & (mean < -3 * sd - 1)).any():
+    lowest = -3 * sd - 1
+    for law in model.dynamics if negative.any() else ():
+        if extinction.last_observed(law) == law.process.t0:  # no noisy data pull it down
+            half = 0.5 / extinction.molecules_per_unit(law)
+            lowest[..., model.state.columns[law.process.name]] = -half
+    if (impossible := negative & (mean < lowest)).any():
         raise InferenceError(
             f"the mean count is far below zero {_first(model, path.mesh, impossible)}: check the "
             f"observations and the rates; {_TOO_FEW}"
@@ -62,6 +68,15 @@ def check_counts(model: DiffusionModel, path: PathMoments) -> None:
     if (fault := negative if negative.any() else vague).any():
         what = "mean count is negative" if negative.any() else "sd exceeds twice the mean count"
         warn(f"the {what} {_first(model, path.mesh, fault)}: {_TOO_FEW}", AccuracyWarning)
+        return
+    for law in model.dynamics:
+        own = model.state.columns[law.process.name]
+        times = model.state.local(law.process, path.mesh.times)
+        within = (times >= law.process.t0) & (times <= law.process.t1)
+        marginals = times[within], mean[..., own][within], path.cov[..., own, own][within]
+        if risk := extinction.risk_of_extinction(law, *marginals):
+            when = model.state.describe(round(model.state.clock(law.process, risk.time), 9))
+            warn(f"{risk.species} may die out after t = {when}: {_TOO_FEW}", AccuracyWarning)
 
 
 def _first(model: DiffusionModel, mesh: TimeMesh, fault: Array) -> str:

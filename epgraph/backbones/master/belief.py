@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import Array, dense
+from epgraph.backbones.master.leaving_out import leave_one_out
 from epgraph.backbones.master.leg import Leg
 from epgraph.backbones.master.marginal import Atoms, CountMarginal
 from epgraph.backbones.master.path import Path
 from epgraph.backbones.master.rates import Piece
 from epgraph.backbones.master.readings import Affine, split_view
 from epgraph.errors import ModelError
-from epgraph.graph import Expression, FactorGraph, Unknown, View
+from epgraph.graph import Expression, Factor, FactorGraph, Unknown, View
 from epgraph.graph.expression import Entrywise
 from epgraph.graph.process import Process
 from epgraph.limits import require_memory
@@ -45,6 +46,9 @@ class MasterBelief(Belief):
         if all(isinstance(leaf, View) for leaf in _leaves(expression)):
             return _Question(self, expression).answer()
         return super().of_expression(expression)
+
+    def leave_one_out(self, factor: Factor) -> Array:
+        return leave_one_out(factor)
 
     def draw(self, times: Array, n: int, rng: np.random.Generator) -> Array:
         """Shaped (n, times, species)."""

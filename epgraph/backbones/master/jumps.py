@@ -31,8 +31,12 @@ class Jumps:
         self.network: Any = getattr(law, "network", None)
         if self.network is None:
             raise ModelError(f"{EXACT} counts molecules, and {law.label} has none: use Reactions")
+        equations = self.network.equations
+        triggered = "it has events that its state triggers" if equations.has_triggers else None
+        if reason := triggered or equations.why_no_noise:
+            raise ModelError(f"{EXACT} cannot take {law.label}, as {reason}: use closure='auto'")
         self.species = self.network.species
-        self.size = float(getattr(self.network, "size", None) or 1.0)
+        self.size = float(self.network.size or 1.0)
         """Molecules in one unit of the process."""
         changes = np.asarray(self.network.stoichiometry).T
         for reaction, species in np.argwhere(~is_whole(changes))[:1]:
@@ -58,8 +62,8 @@ class Jumps:
     @cached_property
     def breaks(self) -> list[float]:
         """The times at which a rate or a loss may jump, as far as they are known."""
-        equations = getattr(self.network, "equations", None)
-        own = equations.breaks(self.process.t0, self.process.t1) if equations else ()
+        span = self.process.t0, self.process.t1
+        own = self.network.equations.breaks(*span).tolist() if self.may_vary else ()
         return [*own, *(t for loss in self.losses for t in (loss.start, loss.end))]
 
     def losses_during(self, start: float, end: float) -> list[PathLoss]:
