@@ -291,6 +291,31 @@ def test_rates_that_vary_leave_a_poisson_count(law, rate):
     assert drawn.mean() == pytest.approx(expected, abs=4 * drawn.std() / 2000**0.5)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        "where(t > 3.3, 1, 0) * where(t < 3.3001, 4e4, 0)",
+        "4 * exp(-(t - 3.3)^2 / 2e-4) / 0.025066282746",
+        lambda t, x: jnp.where(abs(t - 3.3) < 0.005, 400.0, 0.0),
+    ],
+)
+def test_a_short_pulse_is_not_stepped_over(law):
+    g, x = model({"-> X": law}, [0], 10)
+    assert ep.infer(g, EXACT)[x.at(10)[0]].mean == pytest.approx(4, abs=1e-6)
+
+
+def test_a_size_keeps_the_models_own_units():
+    g = ep.FactorGraph()
+    x = g.process("x", 1, 0, 1)
+    g.add(f.Reactions(x, Network({"2 X ->": 3.0}, initial=[0.6]).with_size(10)))
+    g.add(f.Normal(x.at(0.5), 0.3, sd=0.1))
+    dense = Dense([(0,), (2,), (4,), (6,)], [((-2,), lambda n: 0.15 * n * (n - 1))], (6,))
+    amounts = dense.states[:, 0] / 10
+    data, later = [(0.5, stats.norm.pdf(amounts, 0.3, 0.1))], ep.infer(g, EXACT)[x.at(1)[0]]
+    assert_marginal(later, dense, data, 1, amounts)
+    assert later.pdf(0.2) == pytest.approx(dense.mean(data, (1, amounts == 0.2)), abs=1e-6)
+
+
 def test_a_path_loss_is_a_rate_of_killing():
     g, x = model({"-> X": 6.0, "X ->": 1.0}, [2], 3)
     g.add(f.PathLoss(x.during(1, 3), lambda t, x: t * (x[0] - 3.5) ** 2 - 1))

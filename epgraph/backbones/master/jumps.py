@@ -35,7 +35,7 @@ class Jumps:
         triggered = "it has events that its state triggers" if equations.has_triggers else None
         if reason := triggered or equations.why_no_noise:
             raise ModelError(f"{EXACT} cannot take {law.label}, as {reason}: use closure='auto'")
-        self.species = self.network.species
+        self.species, self._named_breaks = self.network.species, law.breaks.tolist()
         self.size = float(self.network.size or 1.0)
         """Molecules in one unit of the process."""
         changes = np.asarray(self.network.stoichiometry).T
@@ -64,7 +64,8 @@ class Jumps:
         """The times at which a rate or a loss may jump, as far as they are known."""
         span = self.process.t0, self.process.t1
         own = self.network.equations.breaks(*span).tolist() if self.may_vary else ()
-        return [*own, *(t for loss in self.losses for t in (loss.start, loss.end))]
+        ends = (time for loss in self.losses for time in (loss.start, loss.end))
+        return [*own, *self._named_breaks, *ends]
 
     def losses_during(self, start: float, end: float) -> list[PathLoss]:
         return [loss for loss in self.losses if loss.start < end and loss.end > start]
@@ -74,7 +75,7 @@ class Jumps:
         """Whether the rates may depend on the time."""
         return self._formulas is None or any("time" in f.operations for f in self._formulas)
 
-    def rates(self, time: float, states: Array) -> Array:
+    def rates(self, time: Array | float, states: Array) -> Array:
         """Firings per unit of time, shaped (states, reactions)."""
         network, amounts = self.network, states[:, : len(self.species)] / self.size
         if self._formulas is None:
@@ -88,10 +89,10 @@ class Jumps:
                 rates[:, k] = self.size * formula.evaluate(names, time)
         return rates
 
-    def loss(self, factor: PathLoss, time: float, states: Array) -> Array:
+    def loss(self, factor: PathLoss, time: Array | float, states: Array) -> Array:
         return self._in_jax(factor, factor.loss, time, states[:, : len(self.species)] / self.size)
 
-    def _in_jax(self, owner: object, function: Callable, time: float, amounts: Array) -> Array:
+    def _in_jax(self, owner: object, function: Callable, time: Any, amounts: Array) -> Array:
         import jax
 
         from epgraph.compiling.batching import map_rows

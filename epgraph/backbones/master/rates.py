@@ -16,6 +16,7 @@ _NODES = -np.cos(np.linspace(0, np.pi, 17))
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _RELATIVE, _FIRINGS = 1e-9, 1e-11  # a piece's error: in a rate, or else in its integral
 _MOST_PIECES = 2000
+_PROBES = 4000  # times over the whole process; a narrower pulse must be named in `breaks`
 
 
 class Piece(NamedTuple):
@@ -67,8 +68,10 @@ def tabulate(
         terms = np.tensordot(_FIT, values, 1)
         allowed = _RELATIVE * np.abs(values).max(axis=0) + _FIRINGS / (b - a)
         degree = max([0, *np.flatnonzero((np.abs(terms) > allowed).any(axis=(1, 2)))])
-        if degree < len(_NODES) - 3 or b - a < 16 * inset:
-            pieces.append(Piece(a, b, terms[: degree + 1].copy()))
+        piece = Piece(a, b, terms[: degree + 1].copy())
+        fits = degree < len(_NODES) - 3 and not _misses_a_pulse(jumps, piece, states, allowed)
+        if fits or b - a < 16 * inset:
+            pieces.append(piece)
         else:
             waiting += [((a + b) / 2, b), (a, (a + b) / 2)]
 
@@ -88,3 +91,17 @@ def tabulate(
         return states, targets, pieces
     pieces = [p._replace(terms=np.ascontiguousarray(p.terms[:, kept])) for p in pieces]
     return states[kept], space.among(kept, targets), pieces
+
+
+def _misses_a_pulse(jumps: Jumps, piece: Piece, states: Array, allowed: Array) -> bool:
+    """Whether the rates at a few states leave the polynomial, somewhere between its nodes."""
+    start, end, terms = piece
+    count = int(_PROBES * (end - start) / (jumps.process.t1 - jumps.process.t0)) + 1
+    shares, rows = (np.arange(count) + 0.5) / count, [0, len(states) // 2, len(states) - 1]
+    times, at = np.repeat(start + (end - start) * shares, 3), np.tile(states[rows], (count, 1))
+    found = np.maximum(jumps.rates(times, at), 0.0)
+    if losses := jumps.losses_during(start, end):
+        found = np.column_stack([found, sum(jumps.loss(loss, times, at) for loss in losses)])
+    fitted = np.tensordot(chebyshev.chebvander(2 * shares - 1, len(terms) - 1), terms[:, rows], 1)
+    gaps = np.abs(found.reshape(fitted.shape) - fitted)
+    return bool((np.isfinite(gaps) & (gaps > 100 * allowed[rows])).any())
