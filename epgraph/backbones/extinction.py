@@ -14,7 +14,7 @@ from epgraph.compiling.tracing import float64
 from epgraph.factors.diffusion import ProcessLaw
 
 _POOR = 1.25**2 - 1  # of a variance: with this much more, an sd is off by a quarter
-_LESS_THAN_ONE = 0.9  # molecules; a population that starts from one is not in doubt for that
+_LESS_THAN_ONE = 0.5  # molecules; the mean of a population that lives may dip a little below one
 _FAR = 3.0  # sds above zero, where the chance of extinction is 1e-8
 _MOST_TIMES = 200
 
@@ -81,7 +81,7 @@ def _population(
     changes = law.network.stoichiometry  # type: ignore[attr-defined]
     members = np.arange(len(changes)) == species
     while True:
-        fires = _rates(law, times, np.where(members, 0.0, state)).any(axis=0)
+        fires: Any = _rates(law, times, np.where(members, 0.0, state)).any(axis=0)
         sources = changes[:, fires & (changes[members] > 0).any(axis=0)]
         if not sources.size:
             break

@@ -52,8 +52,8 @@ def cavity(posterior: Posterior, factor: Likelihood) -> tuple[Array, Array]:
     found = _record(posterior, factor)
     if not isinstance(factor, Likelihood) or len(factor.views) > 1:
         raise ModelError(f"{factor.label} has no cavity entry by entry")
-    if hasattr(posterior.belief, "leave_one_out"):
-        raise ModelError(f"this result is exact and has no sites, so {factor.label} has no cavity")
+    if exactly := getattr(posterior.belief, "cavity", None):
+        return exactly(factor)
     for variable in factor.variables:
         if variable.domain != "real":
             raise ModelError(
@@ -138,7 +138,7 @@ def _divided(
 def leave_one_out(posterior: Posterior, factor: Factor) -> Array:
     found = _record(posterior, factor)
     if exactly := getattr(posterior.belief, "leave_one_out", None):
-        return exactly(factor)
+        return exactly(factor, posterior.log_evidence)
     partly = found and isinstance(factor, Likelihood) and len(found[1]) < factor.observed().sum()
     if found and found[0]["log_z"] is not None and not partly:
         record, places = found

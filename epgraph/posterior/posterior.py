@@ -117,6 +117,9 @@ class Posterior:
 
         if over := self._over_nodes(factor):
             return over.corrected()
+        if hasattr(self.belief, "cavity"):  # nothing was approximated
+            cavities.require_own(self, factor)
+            return self[factor.view]
         return TiltedMarginal(factor, *self.cavity(factor))
 
     def _over_nodes(self, factor: Factor) -> OverNodes | None:

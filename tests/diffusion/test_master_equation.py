@@ -155,10 +155,11 @@ def test_leaving_one_out(outbreak):
     without = [dense.total(data[:k] + data[k + 1 :]) for k in range(3)]
     found = np.hstack([post.loo(factor) for factor in post.graph.factors[1:]])
     assert_allclose(found, np.log(dense.total(data) / without), atol=1e-6)
-    with pytest.raises(ModelError, match="no cavity"):
-        post.cavity(post.graph.factors[1])
+    mean = dense.mean(data[1:], (1, dense.states[:, 1]))
+    assert post.cavity(post.graph.factors[1])[0][0] == pytest.approx(mean, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_saves_and_loads(outbreak, tmp_path):
     post, x, *_ = outbreak
     post.save(tmp_path / "post.nc")
@@ -296,7 +297,7 @@ def test_rates_that_vary_leave_a_poisson_count(law, rate):
     [
         "where(t > 3.3, 1, 0) * where(t < 3.3001, 4e4, 0)",
         "4 * exp(-(t - 3.3)^2 / 2e-4) / 0.025066282746",
-        lambda t, x: jnp.where(abs(t - 3.3) < 0.005, 400.0, 0.0),
+        pytest.param(lambda t, x: 400.0 * (abs(t - 3.3) < 0.005), marks=pytest.mark.slow),
     ],
 )
 def test_a_short_pulse_is_not_stepped_over(law):
@@ -316,6 +317,7 @@ def test_a_size_keeps_the_models_own_units():
     assert later.pdf(0.2) == pytest.approx(dense.mean(data, (1, amounts == 0.2)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_path_loss_is_a_rate_of_killing():
     g, x = model({"-> X": 6.0, "X ->": 1.0}, [2], 3)
     g.add(f.PathLoss(x.during(1, 3), lambda t, x: t * (x[0] - 3.5) ** 2 - 1))
@@ -377,6 +379,7 @@ def test_the_limit_on_states_gives_a_warning_and_then_a_refusal(monkeypatch):
         ep.infer(g, EXACT)
 
 
+@pytest.mark.slow
 def test_large_counts_are_refused():
     g, _ = model({"-> A": 1e5, "A -> B": 1.0, "B ->": 1.0}, [0, 0], 5)
     with pytest.raises(ModelError, match=r"more than 2,000,000 states.*A from 0 to"):
@@ -472,3 +475,11 @@ def test_a_closure_that_ends_below_zero_is_no_success():
     g, _ = model({"2 X ->": 2.0}, [10], 0.95)
     with pytest.raises(InferenceError, match=r"below zero.*closure='exact'"):
         ep.infer(g, EP(closure="gaussian"))
+
+
+@pytest.mark.slow
+def test_an_outbreak_from_one_case_that_is_seen_to_grow_gives_no_warning():
+    g, x = model(EPIDEMIC, [99, 1], 5)
+    g.add(f.Normal(x.at([1, 2, 3, 4, 5])[:, 1], [1, 4, 11, 22, 30], sd=2.0))
+    rough, truth = (ep.infer(g, solver)[x.at(5)] for solver in (EP(), EXACT))
+    assert (np.abs(rough.mean - truth.mean) < 0.25 * truth.sd).all()

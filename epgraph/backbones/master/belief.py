@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from epgraph.arrays import Array, dense
-from epgraph.backbones.master.leaving_out import leave_one_out
-from epgraph.backbones.master.leg import Leg
+from epgraph.backbones.master.leaving_out import without_each
 from epgraph.backbones.master.marginal import Atoms, CountMarginal
+from epgraph.backbones.master.packing import packed, unpacked
 from epgraph.backbones.master.path import Path
-from epgraph.backbones.master.rates import Piece
 from epgraph.backbones.master.readings import Affine, split_view
 from epgraph.errors import ModelError
-from epgraph.graph import Expression, Factor, FactorGraph, Unknown, View
+from epgraph.factors.likelihood import Likelihood
+from epgraph.graph import Expression, FactorGraph, Unknown, View
 from epgraph.graph.expression import Entrywise
 from epgraph.graph.process import Process
 from epgraph.limits import require_memory
@@ -47,8 +47,22 @@ class MasterBelief(Belief):
             return _Question(self, expression).answer()
         return super().of_expression(expression)
 
-    def leave_one_out(self, factor: Factor) -> Array:
-        return leave_one_out(factor)
+    def leave_one_out(self, factor: Any, log_evidence: float) -> Array:
+        """The log density of each of a likelihood's data, given all others."""
+        logs = np.full(factor.count, np.nan)
+        for entry, solution in without_each(factor):
+            logs[entry] = log_evidence - solution.log_evidence
+        return logs.reshape(factor.shape)
+
+    def cavity(self, factor: Likelihood) -> tuple[Array, Array]:
+        """The mean and variance of each entry of its view, without that entry's data."""
+        entries = factor.view.ravel()
+        whole = self.marginal(entries)
+        mean, var = whole.mean.copy(), whole.var.copy()
+        for entry, solution in without_each(factor):
+            own = MasterBelief(self.process, solution.path, self.size).marginal(entries[entry])
+            mean[entry], var[entry] = own.mean, own.var
+        return mean.reshape(factor.shape), var.reshape(factor.shape)
 
     def draw(self, times: Array, n: int, rng: np.random.Generator) -> Array:
         """Shaped (n, times, species)."""
@@ -59,17 +73,11 @@ class MasterBelief(Belief):
         return {self.process.name: self.draw(self.process.grid, n, rng)}
 
     def to_arrays(self) -> dict[str, Any]:
-        legs = [vars(leg) | {"pieces": list(map(tuple, leg.pieces))} for leg in self.path.legs]
-        return {"process": self.process.name, "size": self.size, "legs": legs}
+        return {"process": self.process.name, "size": self.size, **packed(self.path.legs)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], graph: FactorGraph) -> Self:
-        legs = [
-            Leg(**leg | {"pieces": [Piece(*p) for p in leg["pieces"]]}) for leg in arrays["legs"]
-        ]
-        for leg in legs:
-            leg.require_consistent()
-        return cls(graph[arrays["process"]], Path(legs), arrays["size"])
+        return cls(graph[arrays["process"]], Path(unpacked(arrays)), arrays["size"])
 
 
 class _Question:

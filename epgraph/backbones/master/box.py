@@ -101,8 +101,9 @@ class Search:
                 rates = tabulate(self.jumps, len(seeds), *found, self.start, self.end)
                 leg = Leg(self.start, self.end, *rates, tail, first)
                 flow = Passage(leg).first_pass(relative > np.log(tolerance), tolerance)
+                hopeless = len(leg.states) > 200 and flow.leaks[relative == 0].sum() > 1
             except Leaking as failure:
-                leaks = failure.args[0]
+                leaks, hopeless = failure.args[0], True
                 shares = np.where((leaks > tolerance) & (relative > np.log(tolerance)), np.inf, 0.0)
                 shares = shares if shares.any() else np.where(leaks > 0, np.inf, 0.0)
             except TooLarge as failure:
@@ -124,7 +125,7 @@ class Search:
                 return best
             margins[short] = _wider(reach, shares, before, tolerance)[short]
             before = reach, shares
-            if len(leg.states) > _WORTH_A_FORECAST and not foreseen:
+            if (len(leg.states) > _WORTH_A_FORECAST or hopeless) and not foreseen:
                 foreseen = True
                 free = short | (relative[:-1].reshape(-1, 2) == 0)
                 margins[free] = np.maximum(margins, self._forecast(first @ seeds, core))[free]

@@ -63,15 +63,6 @@ class Leg:
         arrays = self.states, self.targets, self.first, self.into, self.weights
         return sum(array.nbytes for array in (*arrays, *(piece.terms for piece in self.pieces)))
 
-    def require_consistent(self) -> None:
-        """Kernels check no index, so those from a file are checked here."""
-        size, dim = self.states.shape
-        rows = [self.targets, *(piece.terms[0] for piece in self.pieces)]
-        in_range = (self.targets < size).all() and (self.targets >= -1 - 2 * dim).all()
-        shaped = all(len(a) == size and a.shape[1] >= self.targets.shape[1] for a in rows)
-        if not (in_range and shaped and len(self.first) <= size):
-            raise ValueError("the states of a master equation do not match its rates")
-
     def at_start(self) -> Array:
         return np.concatenate([self.first, np.zeros(len(self.states) - len(self.first))])
 
