@@ -6,6 +6,11 @@ fifth curated model of BioModels and a few classics, at 101 times up to t = 100,
 libroadrunner at a relative tolerance of 1e-10 (1e-8 where that fails). A path agrees if every
 species, those defined by rules too, is within 1e-3 of its range, or within a millionth of its
 size if it hardly moves.
+
+Of the paths that differ, models 220, 250, 285, 480 and 835 do so only in species that stay below
+1e-9. Models 620 and 995 have triggers `time == T`, which epgraph fires and libroadrunner does not.
+Model 125 is read at the very time of a trigger `time > 1`. Model 435 starts on an unstable
+symmetry, which epgraph keeps and libroadrunner leaves.
 """
 
 import collections
