@@ -59,5 +59,5 @@ def run():
     yield Figure("three species, with data", time.perf_counter() - start, "s")
     yield Figure("its states", post.diagnostics.states, digits=7)
     yield Figure("its mass lost", post.diagnostics.mass_lost, at_most=1e-6)
-    yield Figure("its path at 201 times", best_time(lambda: post["x"].sd, 1, False), "s")
+    yield Figure("its marginal at one more time", best_time(lambda: post[x.at(2)], 1, False), "s")
     yield Figure("peak memory", peak_memory_gb(), "GB")

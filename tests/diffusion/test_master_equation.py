@@ -386,6 +386,13 @@ def test_large_counts_are_refused():
         ep.infer(g, EXACT)
 
 
+def test_a_later_span_may_need_less_room_than_the_first(monkeypatch):
+    monkeypatch.setattr(space, "MOST_STATES", 230)
+    g, x = model({"-> X": 100.0, "X ->": 1.0}, [0], 8.1)
+    g.add(f.Normal(x.at(8), 100.0, sd=1e4))
+    assert ep.infer(g, EXACT)[x.at(8.1)[0]].mean == pytest.approx(100 - 100 / np.e**8.1, abs=1e-5)
+
+
 DECAY = {"X ->": 1.0}
 
 

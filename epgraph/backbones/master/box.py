@@ -92,6 +92,8 @@ class Search:
         core = np.column_stack([seeds.min(axis=0), seeds.max(axis=0)]).astype(np.int64)
         tail, best, before, foreseen = max(_SERIES_SHARE * tolerance, TINY), None, None, False
         most = space.most_states(self.changes, held)
+        if len(seeds) > _WORTH_A_FORECAST:  # a wide start need not spread as far as the last did
+            np.minimum(margins, 1 + np.diff(core) / 8, out=margins)
         while True:
             box = self._box(core, margins)
             reach, relative = np.abs(box - core), self._relative_tops(box)
@@ -109,6 +111,9 @@ class Search:
             except TooLarge as failure:
                 if best and best.lost < USABLE:
                     return best
+                if before is None and margins.max() > 1:  # the first guess may be too generous
+                    margins[:] = 1
+                    continue
                 raise self._refusal(failure, box, best) from None
             else:
                 arrival = arrive(self.jumps, self.end, self.data, leg.states, flow.vector)
