@@ -26,6 +26,7 @@ from epgraph.backbones.sliced.separable.model import NotSeparable
 from epgraph.errors import ModelError
 from epgraph.factors.transition import Transition
 from epgraph.graph import FactorGraph
+from epgraph.structure.known_paths import KnownPaths
 from epgraph.structure.labels import NotSummable
 from epgraph.structure.parameters import Scales
 from epgraph.structure.parts import Parts
@@ -40,12 +41,21 @@ _LONG_ROWS = 8  # so many can be rank-one terms of a sparse matrix, at a solve e
 
 def choose_backbone(graph: FactorGraph, options: Options) -> Backbone:
     """The backbone for a graph, with a warning for each option that it has no use for."""
-    if not (backbone := _variational(graph, options)):
+    if not (backbone := _known_paths(graph, options) or _variational(graph, options)):
         parts = Parts.of(graph)
         backbone = assemble(parts, options)
         backbone.graph_parts = parts
     options.warn_of_unused()
     return backbone
+
+
+def _known_paths(graph: FactorGraph, options: Options) -> Backbone | None:
+    if graph.variables or options.expansion or not (known := KnownPaths.of(graph, options.closure)):
+        return None
+    from epgraph.backbones.continuous.known_path import KnownPathBackbone
+
+    options.use("closure")
+    return KnownPathBackbone(known)
 
 
 def _variational(graph: FactorGraph, options: Options) -> Backbone | None:

@@ -31,6 +31,8 @@ class ProcessLaw(ProcessFactor):
     """Each has a `time`, at which x becomes `matrix` x + `offset`."""
     counts = False
     """Whether the state and the entries of `noise` are amounts that cannot be negative."""
+    equations: Any = None
+    """A solver of its own for dx = drift dt, as a network has."""
 
     def __init__(self, x: Process, breaks: Any = ()) -> None:
         if not isinstance(x, Process):
@@ -59,6 +61,10 @@ class ProcessLaw(ProcessFactor):
     def initial(self) -> Array:
         """The state at t0 if the graph has no prior on it; NaN where that is unknown."""
         return np.full(self.process.dim, np.nan)
+
+    def why_no_noise(self, has_prior: bool) -> str | None:
+        """Why its noise means nothing, if so. `has_prior` says whether `initial` is overridden."""
+        return None
 
 
 class Diffusion(ProcessLaw):

@@ -8,6 +8,8 @@ from epgraph.errors import ModelError
 from epgraph.factors.diffusion import ProcessLaw
 from epgraph.graph.process import Process
 
+_CLEARLY_A_COUNT = 10.0
+
 
 @runtime_checkable
 class ReactionNetwork(Protocol):
@@ -49,7 +51,17 @@ class Reactions(ProcessLaw):
             )
         self.network = network
         self.components = x.labels = network.species
-        self.events = network.events
+        self.events, self.equations = network.events, getattr(network, "equations", None)
+
+    def why_no_noise(self, has_prior: bool) -> str | None:
+        if self.equations is None:
+            return None
+        if self.equations.has_triggers:
+            return "it has events that the state triggers"
+        # An estimate of a count need not be whole.
+        why = self.equations.why_no_noise
+        are_counts = has_prior or bool((self.initial >= _CLEARLY_A_COUNT).any())
+        return None if are_counts and "whole number" in (why or "") else why
 
     @property
     def initial(self) -> Array:
@@ -67,4 +79,5 @@ class Reactions(ProcessLaw):
         return (self.network.stoichiometry * self.noise(t, x)).sum(1)
 
     def assemble(self, noise: Any) -> Any:
-        return (self.network.stoichiometry * noise) @ self.network.stoichiometry.T
+        jumps, size = self.network.stoichiometry, getattr(self.network, "size", None)
+        return (jumps * noise / (size or 1.0)) @ jumps.T

@@ -137,6 +137,27 @@ class Snapshot(Variable):
         self.process = process
         self.times = times.reshape(-1)
 
+    def _value_in(self, values: Any) -> Any:
+        own = values[self.name]
+        return own.at(self.times) if isinstance(own, PathValues) else own
+
+
+@dataclass(frozen=True)
+class PathValues:
+    """A value of a process for all of its snapshots: (..., times, dim), at sorted `times`."""
+
+    times: Array
+    values: Array
+
+    def at(self, times: Array) -> Array:
+        return self.values[..., np.searchsorted(self.times, times), :]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, points: Any) -> PathValues:
+        return PathValues(self.times, self.values[points])
+
 
 @dataclass(frozen=True)
 class _Components:

@@ -66,6 +66,9 @@ class Variable(Selection):
         domain = "" if self.domain == "real" else f", domain {self.domain!r}"
         return f"<variable '{self.name}', shape {self.shape}{domain}>"
 
+    def _value_in(self, values: Any) -> Any:
+        return values[self.name]
+
     def _mapped(self, operator: Matrix, shape: tuple[int, ...]) -> View:
         return View({self: operator}, np.zeros(operator.shape[0]), shape)
 

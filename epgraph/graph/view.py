@@ -59,7 +59,7 @@ class View(Unknown):
         """The view's value, given NumPy or JAX arrays for its variables by name."""
         total = self.offset
         for variable, matrix in self.terms.items():
-            flat = values[variable.name].reshape(-1)
+            flat = variable._value_in(values).reshape(-1)
             xp, _ = namespace(flat)
             if xp is np or not sp.issparse(matrix):
                 total = total + matrix @ flat
@@ -83,7 +83,7 @@ class View(Unknown):
         count = len(next(iter(points.values())))
         total = np.broadcast_to(self.offset, (count, self.size))
         for variable, matrix in self.terms.items():
-            total = total + (matrix @ points[variable.name].reshape(count, -1).T).T
+            total = total + (matrix @ variable._value_in(points).reshape(count, -1).T).T
         return total.reshape((count, *self.shape))
 
     def as_selection(self) -> tuple[Variable, Array] | None:
@@ -219,10 +219,10 @@ class Selection(View):
         return self.variable, self.entries
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        return values[self.variable.name].reshape(-1)[self.entries]
+        return self.variable._value_in(values).reshape(-1)[self.entries]
 
     def at_each(self, points: Assignment) -> Array:
-        values = points[self.variable.name]
+        values = self.variable._value_in(points)
         return values.reshape(len(values), -1)[:, self.entries]
 
     def _rows(self, positions: Array) -> View:

@@ -27,6 +27,7 @@ HOMES = {
     "separable": "backbones.sliced.separable.belief",
     "filtered slices": "backbones.sliced.filter_state",
     "diffusion": "backbones.continuous.belief",
+    "path": "backbones.continuous.known_path",
     "master equation": "backbones.master.belief",
     "rows": "backbones.wrappers.coefficients.rows",
     "particle_bp": "solvers.particle_bp.belief",

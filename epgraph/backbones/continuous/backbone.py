@@ -32,6 +32,7 @@ from epgraph.backbones.options import Expansion
 from epgraph.errors import AccuracyWarning, Improper, InferenceError, warn
 from epgraph.families import GaussianMoments, GaussianNatural
 from epgraph.numerics.fixed_point import Secant
+from epgraph.structure.known_paths import without_noise
 from epgraph.structure.parts import Parts
 
 _PATH_SITE_ERROR = 0.01  # sds; ten times the default tolerance, and so worth a warning
@@ -47,9 +48,18 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         self.model = DiffusionModel(parts, expansion)
         self.timeline = Timeline(self.model)
         self.groups = [*self.timeline.discrete, *self.timeline.paths]
+        self._why_no_noise = self.model.why_no_noise(closure)
+        closure = "ode" if self._why_no_noise else closure
+        self._crude = closure if closure in ("lna", "ode") else None
+        if self._crude:
+            share = float(closure == "lna")
+            self.model.system = dataclasses.replace(
+                self.model.system, at_mean=True, noise_share=share
+            )
         self.stationary = self.model.system.is_linear
         # All closures are exact for a linear model, and then this one is the cheapest.
-        self.closure = "linearised" if closure == "auto" or self.stationary else closure
+        is_linearised = closure == "auto" or self._crude or self.stationary
+        self.closure = "linearised" if is_linearised else closure
         self._may_fall_back = closure == "auto" and not expansion
         self._closure_failure: Breakdown | None = None
         self._solution: Solution | None = None
@@ -104,9 +114,16 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
             )
             self._relinearise()
             return
+        is_observed = self.groups or len(self.model.residuals.time)
+        if self.model.system.at_mean and not is_observed and (path := self.timeline.rate_path()):
+            self._start_at(path, Secant())
+            return
         try:
             self._start_at(self._filter(), Secant())
         except Breakdown as failure:
+            if self.model.system.at_mean and (path := self.timeline.rate_path()):
+                self._start_at(path, Secant())
+                return
             self._fall_back(failure)
             self._start()
 
@@ -115,7 +132,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if not self._may_fall_back:
             raise self._closure_failure or failure
         self._may_fall_back, self._closure_failure = False, failure
-        self.model.system = dataclasses.replace(self.model.system, cov_share=0.0)
+        self.model.system = dataclasses.replace(self.model.system, at_mean=True)
         del self._closed
 
     def _start_at(self, point: PathMoments, step: Secant, adjoint: Sequence[Array] = ()) -> None:
@@ -191,7 +208,9 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         if isinstance(self.smoother, ClosedSmoother) or self._filtered or not is_observed:
             return None
         return (
-            self.smoother.corrected(solution) if system.noise.degree and system.cov_share else None
+            self.smoother.corrected(solution)
+            if system.noise.degree and not system.at_mean
+            else None
         )
 
     @property
@@ -255,6 +274,9 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         linear = self._correction or (self.smoother.linear(self.solution.cells),)
         return DiffusionBelief(self.model.state, linear[0], own)
 
+    def doubts(self) -> list[str]:
+        return [without_noise(self._why_no_noise)] if self._why_no_noise else []
+
     def filtered_belief(self) -> DiffusionBelief:
         if self._filtered is None:
             return self.belief()
@@ -274,5 +296,5 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         }
 
     def details(self) -> dict[str, Any]:
-        closure = "linear noise" if self._closure_failure else str(self.closure)
+        closure = "linear noise" if self._closure_failure else self._crude or str(self.closure)
         return {"closure": closure, "cells": len(self.solution.path.mesh)}

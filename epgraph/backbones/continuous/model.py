@@ -14,7 +14,7 @@ from epgraph.backbones.continuous.state import Readings, StateVector
 from epgraph.backbones.continuous.system import System
 from epgraph.backbones.options import Expansion
 from epgraph.compiling.traced_function import TracedFunction, trace
-from epgraph.errors import ModelError
+from epgraph.errors import AccuracyWarning, ModelError, warn
 from epgraph.factors.diffusion import ProcessLaw
 from epgraph.factors.noise import GaussianTerm
 from epgraph.factors.path_loss import PathLoss
@@ -44,6 +44,7 @@ class DiffusionModel:
         defaults = self._by_component([law.initial for law in self.dynamics], np.nan)
         priors = [term for term in terms if is_prior(term)]
         self.initial = initial_state(self.state, priors, defaults, self.names)
+        self._with_priors = {v.name for term in priors for v in term.residual.variables}
         observations = [term for term in terms if not is_prior(term)]
         self.log_constant = self.initial.log_scale + sum(t.log_constant for t in observations)
         none = Readings(np.zeros(0), np.zeros((0, 1, self.state.dim)), np.zeros((0, 1)))
@@ -58,6 +59,23 @@ class DiffusionModel:
                 "state. Its paths then have no density with respect to any Gaussian process, and "
                 "so neither a mode nor a variational bound: use EP, or ParticleSmoother"
             )
+
+    def why_no_noise(self, closure: Any) -> str | None:
+        """Why "auto" must leave the noise out, if it must. Raises if no closure here can do."""
+        whys = [law.why_no_noise(law.process.name in self._with_priors) for law in self.dynamics]
+        for law, why in zip(self.dynamics, whys, strict=True):
+            if law.equations and law.equations.has_triggers:
+                raise ModelError(
+                    f"{law.label} runs only under closure='ode', from known amounts, since {why}: "
+                    "make unknown initial amounts parameters of the network"
+                )
+            if why and closure != "ode" and not (closure == "auto" and all(whys)):
+                warn(
+                    f"the noise of {law.label} is that of whole molecules, and is wrong, since "
+                    f"{why}: use network.with_size(molecules_per_unit), or closure='ode'",
+                    AccuracyWarning,
+                )
+        return whys[0] if closure == "auto" and all(whys) else None
 
     def readings(self, factor: Factor, view: View, width: int = 1) -> Readings:
         """What a factor's sites touch, `width` entries of `view` each."""

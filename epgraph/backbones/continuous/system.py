@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -69,8 +69,9 @@ class System:
     assemble: TracedFunction
     lowest: Any
     loss: TracedFunction | None
-    cov_share: Any = 1.0
-    """The share of the covariance that averages see. 0 is the linear noise approximation."""
+    at_mean: bool = field(default=False, metadata={"static": True})
+    """Whether averages are values at the mean, as in the linear noise approximation."""
+    noise_share: Any = 1.0
 
     @property
     def is_linear(self) -> bool:
@@ -78,10 +79,17 @@ class System:
 
     def linearise(self, time: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
         """The average drift, its average Jacobian and the average noise covariance."""
-        cov = self.cov_share * cov
-        drift, jacobian = linearise(*self.drift.at(time), mean, cov)
-        noise = average(*self.noise.at(time), mean, cov)
-        return drift, jacobian, self.assemble(jnp.maximum(noise, self.lowest))
+        if self.at_mean:
+            drift, jacobian = linearise(self.drift.at(time)[0], 1, mean, cov)
+            # A root such as √x has no slope at zero, where nothing varies either.
+            jacobian, noise = (
+                jnp.where(jnp.isfinite(jacobian), jacobian, 0.0),
+                self.noise(time, mean),
+            )
+        else:
+            drift, jacobian = linearise(*self.drift.at(time), mean, cov)
+            noise = average(*self.noise.at(time), mean, cov)
+        return drift, jacobian, self.noise_share * self.assemble(jnp.maximum(noise, self.lowest))
 
     def remainder(self, time: Array, mean: Array, cov: Array, adjoint: Any) -> tuple[Array, ...]:
         """What `linearise` leaves out, given the adjoint's value and Jacobian."""

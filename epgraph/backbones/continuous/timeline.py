@@ -4,7 +4,8 @@ import numpy as np
 
 from epgraph.arrays import Array
 from epgraph.backbones.continuous.breaks import resolving
-from epgraph.backbones.continuous.mesh import NODES, TimeMesh
+from epgraph.backbones.continuous.known_path import fitted
+from epgraph.backbones.continuous.mesh import NODES, PathMoments, TimeMesh
 from epgraph.backbones.continuous.model import DiffusionModel
 from epgraph.backbones.continuous.path_sites import PathSites
 from epgraph.backbones.continuous.state import Readings
@@ -43,6 +44,23 @@ class Timeline:
             f"a path of {dim} components on {len(mesh):,} cells of time",
             "use a shorter span, or fewer distinct times",
         )
+
+    def rate_path(self) -> PathMoments | None:
+        """The solution of a lone network's rate equations, with the first covariance throughout."""
+        model, (law, *others) = self.model, self.model.dynamics
+        if others or not law.equations:
+            return None
+        own, t0, (start, cov, _) = (
+            model.state.columns[law.process.name],
+            law.process.t0,
+            model.initial,
+        )
+        path = law.equations.path(t0, law.process.t1, start[own])
+        mesh, values = fitted(lambda times: path(times + t0), self.mesh, path.steps - t0)
+        self._require_room(mesh)
+        point = PathMoments.constant(mesh, start, cov)
+        point.mean[..., own] = values
+        return point
 
     def refined(self, mesh: TimeMesh, excess: Array) -> TimeMesh:
         finer = mesh.refined(excess)

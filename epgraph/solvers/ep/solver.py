@@ -24,6 +24,7 @@ from epgraph.solvers.ep.rules import Rule
 from epgraph.solvers.ep.run import Run
 from epgraph.solvers.ep.shape_check import check_shapes
 from epgraph.solvers.integration.solving import over_parameters
+from epgraph.structure.known_paths import KnownPaths
 from epgraph.structure.parameter_choice import chosen_automatically, chosen_by_name
 from epgraph.structure.values import Values
 
@@ -105,6 +106,8 @@ class EP(LoopSolver):
     ) -> list[Variable]:
         if self.integrate != "auto":
             return chosen_by_name(graph, cast(Sequence[str], self.integrate or ()))
+        if KnownPaths.of(graph, self.closure):
+            return chosen_by_name(graph, list(graph.variables))
         resumes = isinstance(start, Posterior) and "groups" in start.state
         by_choice = self.messages in ("auto", "full") and not resumes
         return chosen_automatically(graph, by_choice, self.families or ())
@@ -114,6 +117,9 @@ class EP(LoopSolver):
     ) -> Posterior:
         executor = None if any(factor.as_shards() for factor in graph.factors) else self.executor
         inner = replace(self, executor=None) if executor else self
+        if known := KnownPaths.of(graph, self.closure):
+            known = known if len(parameters) == len(graph.variables) else None
+            inner = replace(inner, closure="ode")
         plain = EP(
             tol=self.tol,
             max_sweeps=self.max_sweeps,
@@ -132,6 +138,7 @@ class EP(LoopSolver):
                 executor,
                 False,
                 plain_tol,
+                known,
             )
 
     def make_backbone(self, graph: FactorGraph, kind: str | type[Backbone]) -> Backbone:
@@ -170,7 +177,9 @@ def require_structures(messages: object, closure: object) -> None:
     elif not isinstance(messages, Chordal | Banded):
         raise ModelError(f"messages={messages!r} is not one of {MESSAGES}, Chordal or Banded")
     if not isinstance(closure, Cumulants):
-        require_choice("closure", closure, ("auto", "gaussian", "linearised", "exact"))
+        require_choice(
+            "closure", closure, ("auto", "gaussian", "linearised", "lna", "ode", "exact")
+        )
 
 
 def with_inclusion(belief: Belief, backbone: Backbone) -> Belief:

@@ -19,12 +19,14 @@ from epgraph.runtime.progress import counted
 from epgraph.solvers.ep.stopping import require_same_graph
 from epgraph.solvers.integration.fits import Fits, Solve
 from epgraph.solvers.integration.scheme import Integrated, integrate
+from epgraph.solvers.integration.solved import Solved
 from epgraph.solvers.integration.summed import Summed, labelled_start
 from epgraph.solvers.integration.target import Target
 from epgraph.solvers.integration.together import Together
 from epgraph.structure.conditional import Conditional
 from epgraph.structure.coordinates import Coordinates
 from epgraph.structure.copies import Copies
+from epgraph.structure.known_paths import KnownPaths
 from epgraph.structure.refusals import require_factors
 from epgraph.structure.values import Values, checked_values
 
@@ -41,17 +43,21 @@ def over_parameters(
     executor: Any = None,
     reweigh: bool = False,
     plain_tol: float | None = None,
+    known: KnownPaths | None = None,
 ) -> Posterior:
     """`estimate` fits at each point. `solve` fits at the heaviest, with its checks and warnings.
 
     With `reweigh` it fits at every node of the answer, and its evidence corrects their weights.
     If `estimate` is default EP to within `plain_tol`, a small model's fits run together instead.
+    If paths are `known` given the parameters, no fit is needed.
     """
     started = time.perf_counter()
     require_factors(graph)
     conditional = Conditional(graph, parameters)
     coordinates = Coordinates.of(parameters, conditional.own)
     summed = None if reweigh else Summed.of(conditional)
+    solved = known and Solved(conditional, known, estimate)
+    direct = summed or solved
     start, exchanges = labelled_start(graph, start, estimate, coordinates.slices)
     position, axes, inner_start = _read_start(graph, coordinates, start)
     if summed and exchanges:
@@ -61,7 +67,7 @@ def over_parameters(
         return conditional.graph_at(coordinates.values(position)[0])
 
     fits = together = None
-    if conditional.has_rest and not summed:
+    if conditional.has_rest and not direct:
         if plain_tol is not None:
             with quietly(), contextlib.suppress(*OUT_OF_RANGE):
                 copies = Copies(conditional, coordinates.values(position)[0])
@@ -69,11 +75,11 @@ def over_parameters(
         fits = Fits(build, estimate, inner_start, executor, together=together)
     target = Target(
         coordinates,
-        summed.log_density if summed else conditional.log_own,
-        conditional.fault,
+        direct.log_density if direct else conditional.log_own,
+        (solved or conditional).fault,
         fits,
         conditional.may_be_rugged,
-        (summed or conditional).is_quick,
+        (direct or conditional).is_quick,
     )
     chose = isinstance(start, Mapping) and bool(coordinates.slices.keys() & start.keys())
     found = integrate(target, position, axes, not chose, _MOST_REWEIGHED if reweigh else np.inf)
@@ -82,8 +88,8 @@ def over_parameters(
         True,
         None,
     )
-    if summed:
-        found = summed.with_labels(found, coordinates)
+    if direct:
+        found = direct.completed(found, coordinates)
     elif found.fits:
         heaviest = int(found.weights.argmax())
         inner = build(found.nodes[heaviest])

@@ -108,7 +108,7 @@ class Summed:
         )
         return total
 
-    def with_labels(self, found: Integrated, coordinates: Coordinates) -> Integrated:
+    def completed(self, found: Integrated, coordinates: Coordinates) -> Integrated:
         """With the labels' posterior at a few nodes, and the evidence of all labellings."""
         labels, integral = self.labels, found.integral
         room = _SHARE_OF_MEMORY * memory_budget() / (32 * labels.size * labels.states)
