@@ -64,6 +64,13 @@ def test_every_example_is_checked():
     assert [path.name for path in FOLDER.glob("*.py") if f"test_{path.stem}" not in globals()] == []
 
 
+def test_ability_and_difficulty(run):
+    e = run()
+    assert not e.post.warnings
+    for (correlation, *_, covered), least in zip(e.numbers[-3:], (0.85, 0.95, 0.7), strict=True):
+        assert correlation > least and covered >= 85
+
+
 def test_afghan_war_diary(run, diary):
     with pytest.warns(UserWarning, match=f"{diary[2]:,} of"):
         e = run(*diary[:2], "--nodes", 200)
@@ -252,6 +259,11 @@ def test_mixture_in_the_plane(run):
     weights, _, *centres = np.transpose(e.numbers)
     assert_allclose(weights, np.bincount(e.truth) / 300, atol=0.015)
     assert_allclose(np.transpose(centres), [e.y[e.truth == k].mean(0) for k in range(3)], atol=0.1)
+
+
+def test_multiclass_classifier(run):
+    e = run()
+    assert not e.post.warnings and e.numbers[-2][-1] == pytest.approx(e.numbers[-1][-1], abs=0.05)
 
 
 def test_own_likelihood_and_rule(run):

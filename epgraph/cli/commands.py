@@ -10,6 +10,7 @@ from click import Argument, Option
 import epgraph as ep
 from epgraph.cli.console import running
 
+_CLOSURES = ["auto", "gaussian", "linearised", "lna", "ode", "exact"]
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _DIALECT = ("encoding", "decimal", "dates", "sheet", "missing")
@@ -153,7 +154,7 @@ def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
            help="How measurements scatter about the amounts.  [default: normal]"),
     Option(["--noise-sd"], type=_Amount(0, min_open=True), metavar="SD",
            help="The sd of that scatter.  [default: learned for each column]"),
-    Option(["--closure"], type=click.Choice(["auto", "gaussian", "linearised", "lna", "ode", "exact"]),
+    Option(["--closure"], type=click.Choice(_CLOSURES),
            default="auto", help="How the moment equations are closed.  [default: auto]"),
     Option(["--start"], metavar="TIME",
            help="The data's time at the model's time 0.  [default: 0, or the first date]"),

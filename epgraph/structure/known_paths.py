@@ -5,6 +5,7 @@ them, whatever it reads of the path, and no message is needed.
 """
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ from epgraph.graph.unknown import Assignment, variables_in
 
 
 class KnownPaths:
-    """`laws` are by the name of their process. `why` there is no noise is None if that was asked."""
+    """`laws` are by their process's name. `why` there is no noise is None if that was asked."""
 
     def __init__(self, graph: FactorGraph, laws: dict[str, Factor], why: str | None) -> None:
         self.graph, self.laws, self.why = graph, laws, why
@@ -64,11 +65,17 @@ class KnownPaths:
         for name, factor in self.laws.items():
             process, times = self.graph.processes[name], self.times[name]
             values = np.full((count, len(times), process.dim), np.nan)
+            alike = defaultdict(list)  # networks that differ only in numbers are solved together
             for k in range(count):
                 with contextlib.suppress(*OUT_OF_RANGE):
                     law: Any = factor.conditioned_on({key: x[k] for key, x in points.items()})
-                    parameters = law.network.parameter_vector[None]
-                    values[k] = law.equations.at_each(times, process.t0, parameters, law.initial)[0]
+                    alike[id(law.network.propensities)].append((k, law))
+            for rows, laws in (zip(*own, strict=True) for own in alike.values()):
+                parameters = [law.network.parameter_vector for law in laws]
+                initial = np.array([law.initial for law in laws])
+                values[list(rows)] = laws[0].equations.at_each(
+                    times, process.t0, parameters, initial
+                )
             paths[name] = PathValues(times, values)
         return paths
 

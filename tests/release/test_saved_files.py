@@ -142,7 +142,15 @@ def two_models():
     return g
 
 
+def rate_equations():
+    g = ep.FactorGraph()
+    x = g.process("x", 1, 0, 4)
+    g.add(f.Reactions(x, ep.kinetics.Network({"X ->": 0.5}, initial=[10], events={2: {"X": 8}})))
+    return g
+
+
 RESULTS = {
+    "path": lambda: ep.infer(rate_equations(), s.EP(closure="ode")),
     "dense": lambda: ep.infer(chain(), s.EP(backbone="dense")),
     "sparse": lambda: ep.infer(chain(), s.EP(backbone="sparse")),
     "chain": lambda: ep.infer(chain()),

@@ -18,6 +18,7 @@ from jax import Array
 
 from epgraph.backbones.continuous.linear import LinearDiffusion, Links
 from epgraph.backbones.continuous.mesh import PathMoments
+from epgraph.backbones.continuous.stiff import is_stiff
 from epgraph.backbones.continuous.system import Site, System, at_nodes
 from epgraph.numerics.gaussian_averages import linearise, product
 
@@ -28,11 +29,14 @@ def corrected(
     """`linear`, whose posterior is `path`, with both terms; and the gain in log evidence."""
     slope, hessian = linear.adjoint(linear.smooth(links, backward=True))
     drift, push = at_nodes(_terms, system, path.mesh.times, *path[1:], slope, hessian)
-    running = linear.cells.running or Site(0.0, np.zeros(hessian.shape))
     new = linear._replace(
-        cells=linear.cells._replace(running=running._replace(shift=running.shift + push)),
-        coefficients=linear.coefficients._replace(drift=linear.coefficients.drift + drift),
+        coefficients=linear.coefficients._replace(drift=linear.coefficients.drift + drift)
     )
+    running = linear.cells.running
+    # On a stiff system a continuous site would cost far more than this small term is worth.
+    if running or not is_stiff(linear.coefficients.jacobian, path.mesh.widths).any():
+        shift, precision = running or (0.0, np.zeros(hessian.shape))
+        new = new._replace(cells=linear.cells._replace(running=Site(shift + push, precision)))
     return new, float(np.vdot(path.mesh.weights, (slope * drift).sum(axis=2)))
 
 

@@ -10,6 +10,7 @@ from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.errors import AccuracyWarning, InferenceError, warn
 
 _TOO_FEW = "counts this low are beyond a Gaussian closure, so use closure='exact'"
+_WIDE = 0.3  # an sd, over the largest mean
 _INVALID_NOISE = 1e-6  # on the scale of correlations: above rounding, even in single precision
 _NEGATIVE = 1e-2  # of a component's scale: a mean nearer zero may be the integration's error
 
@@ -31,6 +32,18 @@ def warn_of_fallback(model: DiffusionModel, failure: Breakdown) -> None:
         "Observations before that time would avoid this",
         AccuracyWarning,
     )
+
+
+def doubts_about_linear_noise(model: DiffusionModel, path: PathMoments, why: str) -> list[str]:
+    """It ignores what the spread does to the mean, which matters once a species varies widely."""
+    sd, size = np.sqrt(np.abs(variances(path.cov))), np.abs(path.mean).max(axis=(0, 1))
+    if not (is_wide := model.counts & (sd > _WIDE * size) & (size > _WIDE)).any():
+        return []
+    return [
+        f"this result is from the linear noise approximation, as {why}; but that ignores what the "
+        f"spread does to the mean, and the spread is large {_first(model, path.mesh, is_wide)}: "
+        "compare with network.simulate, or ask for closure='linearised'"
+    ]
 
 
 def require_valid_noise(model: DiffusionModel, mesh: TimeMesh, noise: Array) -> None:

@@ -1,5 +1,7 @@
 """Laying a model's events and sites out on a mesh."""
 
+from functools import cached_property
+
 import numpy as np
 
 from epgraph.arrays import Array
@@ -45,6 +47,7 @@ class Timeline:
             "use a shorter span, or fewer distinct times",
         )
 
+    @cached_property
     def rate_path(self) -> PathMoments | None:
         """The solution of a lone network's rate equations, with the first covariance throughout."""
         model, (law, *others) = self.model, self.model.dynamics

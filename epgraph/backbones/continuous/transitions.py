@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from epgraph.backbones.continuous import ode
+from epgraph.backbones.continuous import ode, stiff
 from epgraph.backbones.continuous.mesh import lagrange
 from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.backbones.continuous.system import Site
@@ -65,18 +65,11 @@ def transitions(coefficients: LinearSDE, spans: Spans) -> Propagator:
     """The propagator of each span."""
     entries = 2 ** np.ceil(2 * np.log2(spans.scale.shape[1]))
     size = int(np.clip(_BATCH_ENTRIES / entries, _SMALLEST_BATCH, _LARGEST_BATCH))
-    explicit, implicit = (functools.partial(_solve, stiff) for stiff in (False, True))
     parts = []
     for rows in counted(chunks(len(spans.cell), _BATCHES_HELD * size), "blocks of time"):
         some = Spans(*(array[rows] for array in spans))
         local = jax.tree.map(lambda array, some=some: array[some.cell], coefficients)
-        result, outcome = in_batches(explicit, (local, some), size=size)
-        stiff = np.flatnonzero(outcome == ode.STIFF)
-        if stiff.size:
-            again = jax.tree.map(lambda array, stiff=stiff: array[stiff], (local, some))
-            redone, outcome[stiff] = in_batches(implicit, again, size=_SMALLEST_BATCH)
-            for array, values in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
-                array[stiff] = values
+        result, outcome = _each_by_its_method(local, some, size)
         if outcome.any():
             first = np.flatnonzero(outcome)[0]
             raise Breakdown(some.start[first], np.abs(result.gain[first].diagonal()))
@@ -84,12 +77,32 @@ def transitions(coefficients: LinearSDE, spans: Spans) -> Propagator:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
+def _each_by_its_method(local: LinearSDE, spans: Spans, size: int) -> tuple[Propagator, np.ndarray]:
+    """`local` has the coefficients of each span's own cell."""
+    is_stiff = stiff.is_stiff(local.jacobian, spans.width * (spans.right - spans.left))
+    is_stiff &= local.site is None
+    skipping = spans._replace(width=np.where(is_stiff, 0.0, spans.width))
+    result, outcome = in_batches(functools.partial(_solve, False), (local, skipping), size=size)
+    if len(rows := np.flatnonzero(is_stiff | (outcome == ode.STIFF))):
+        own, some = jax.tree.map(lambda array: array[rows], (local, spans))
+        if local.site is None:
+            with np.errstate(all="ignore"):
+                redone = stiff.propagated([*own[:3]], some.left, some.right, some.width, some.scale)
+            outcome[rows] = np.where(np.isfinite(redone[0] + redone[2]).all((1, 2)), 0, ode.FAILED)
+        else:
+            implicit = functools.partial(_solve, True)
+            redone, outcome[rows] = in_batches(implicit, (own, some), size=_SMALLEST_BATCH)
+        for array, values in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
+            array[rows] = values
+    return result, outcome
+
+
 @jit(0)
-def _solve(stiff: bool, coefficients: LinearSDE, spans: Spans) -> tuple[Propagator, Array]:
-    return jax.vmap(functools.partial(_propagator, stiff))(coefficients, spans)
+def _solve(implicit: bool, coefficients: LinearSDE, spans: Spans) -> tuple[Propagator, Array]:
+    return jax.vmap(functools.partial(_propagator, implicit))(coefficients, spans)
 
 
-def _propagator(stiff: bool, coefficients: LinearSDE, span: Spans) -> tuple[Propagator, Array]:
+def _propagator(implicit: bool, coefficients: LinearSDE, span: Spans) -> tuple[Propagator, Array]:
     sd = jnp.asarray(span.scale)
     scale = Propagator(jnp.outer(sd, 1 / sd), sd, jnp.outer(sd, sd), None, None)
     if coefficients.site is not None:
@@ -104,7 +117,7 @@ def _propagator(stiff: bool, coefficients: LinearSDE, span: Spans) -> tuple[Prop
         now = unpack_node(nodes[0] + lagrange(span.left + s * length) @ (nodes - nodes[0]))
         return span.width * length * ravel_pytree(_rate(now, unpack(state)))[0]
 
-    end, outcome = ode.solve(field, start, ravel_pytree(scale)[0], stiff)
+    end, outcome = ode.solve(field, start, ravel_pytree(scale)[0], implicit)
     return unpack(end), outcome
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from epgraph.arrays import Matrix, dense
 from epgraph.errors import ModelError
+from epgraph.graph.applied import apply
+from epgraph.graph.unknown import unknowns_in
 from epgraph.kinetics.formats.sbml.reader import parse_sbml
 from epgraph.kinetics.formats.text import parse_text, read_model_file
 from epgraph.kinetics.network import variants
@@ -155,8 +158,14 @@ class Network:
             raise unknown("species", species, self.species)
         return self.species.index(species)
 
-    def with_parameters(self, /, **values: float) -> Self:
-        """A copy with other values of some parameters. It needs no new compilation."""
+    def with_parameters(self, /, **values: Any) -> Self:
+        """A copy with other values of some parameters. It needs no new compilation.
+
+        If some are variables or expressions, the result is an expression for `Reactions`.
+        """
+        if unknowns_in([*values.values()]):
+            self.with_parameters(**{key: self.parameters.get(key, 0.0) for key in values})
+            return apply(partial(_with_parameters, self, [*values]), *values.values())  # type: ignore[return-value]
         parameters = self.parameters
         for key, value in values.items():
             if key not in parameters:
@@ -262,6 +271,10 @@ class Network:
         self.parameter_vector = np.array(list(parameters.values()), dtype=float)
         self.initial = np.array(list(initial.values()))
         self.events = schedule(self._definition.events, self.species, parameters)
+
+
+def _with_parameters(network: Network, names: list[str], *values: float) -> Network:
+    return network.with_parameters(**dict(zip(names, values, strict=True)))
 
 
 def _pairs(given: Pairs, what: str, example: str) -> list[tuple[Any, Any]]:

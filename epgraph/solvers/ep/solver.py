@@ -45,7 +45,8 @@ class EP(LoopSolver):
             `Banded` restrict the messages between time slices; without slices, "diag" is fully
             factorised EP. "separable" is for a field that decays at one rate, under any sparse
             noise. "auto" takes the most accurate that is affordable.
-        closure: for nonlinear dynamics, "gaussian", "linearised" or `Cumulants(order)`; for small
+        closure: for nonlinear dynamics, "linearised", "gaussian", "lna", "ode" or
+            `Cumulants(order)`; for small
             counts under `Reactions`, "exact".
         power: the share of a site that each update takes out and puts back. A run that has no
             fixed point at it goes on to a lower one, and warns.
