@@ -10,6 +10,7 @@ from click import Argument, Option
 import epgraph as ep
 from epgraph.cli.console import running
 
+_NOISES = ["normal", "lognormal", "relative", "poisson", "negative-binomial"]
 _CLOSURES = ["auto", "gaussian", "linearised", "lna", "ode", "exact"]
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -148,9 +149,13 @@ def lgcp(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
            help="Set a parameter, or a species' initial amount."),
     Option(["--initial-sd"], type=_Amount(0), default=0.0, metavar="SD",
            help="The uncertainty of the initial amounts.  [default: 0]"),
-    Option(["--observe"], type=_Assignment(click.STRING), multiple=True, metavar="SPECIES=COL",
-           help="The column that measures a species, or a sum as in 'A+B=total'."),
-    Option(["--noise"], type=click.Choice(["normal", "lognormal", "poisson"]), default="normal",
+    Option(["--observe"], type=_Assignment(click.STRING), multiple=True, metavar="FORMULA=COL",
+           help="The column that measures a species, or a formula as in 'A+2*B=total'."),
+    Option(["--incidence"], type=_Assignment(click.STRING), multiple=True, metavar="REACTION=COL",
+           help="The column that counts a reaction's firings since the row before."),
+    Option(["--size"], type=_Amount(0, min_open=True), metavar="N",
+           help="The molecules in one unit of amount, for a model in moles or fractions."),
+    Option(["--noise"], type=click.Choice(_NOISES), default="normal",
            help="How measurements scatter about the amounts.  [default: normal]"),
     Option(["--noise-sd"], type=_Amount(0, min_open=True), metavar="SD",
            help="The sd of that scatter.  [default: learned for each column]"),
@@ -176,10 +181,11 @@ def kinetics(out: Path, quiet: bool, max_sweeps: int, **options: Any) -> None:
     if options["data"] is None:
         if options["until"] is None:
             raise click.UsageError("without DATA, give the last time with --until")
-        if options["learn"] or options["observe"]:
-            raise click.UsageError("--learn and --observe need DATA")
-    if options["noise"] == "poisson" and options["noise_sd"]:
-        raise click.UsageError("Poisson noise has no sd of its own: leave out --noise-sd")
+        if options["learn"] or options["observe"] or options["incidence"]:
+            raise click.UsageError("--incidence, --learn and --observe need DATA")
+    if options["noise"] in ("poisson", "negative-binomial") and options["noise_sd"]:
+        kind = options["noise"].capitalize()
+        raise click.UsageError(f"{kind} noise has no sd of its own: leave out --noise-sd")
     dialect = {name: options.pop(name) for name in _DIALECT}
     learn, points, closure = (options.pop(name) for name in ("learn", "points", "closure"))
     with running(quiet) as console:

@@ -95,10 +95,10 @@ class KnownPaths:
 
 
 def without_noise(why: str) -> str:
+    sizing = "give it network.with_size(molecules_per_unit) or --size, or " * ("size" in why)
     return (
-        f"the network runs as its rate equations, with no noise, since {why}. If it counts "
-        "molecules in other units, give it network.with_size(molecules_per_unit), or --size; "
-        "closure='ode' says that this is meant"
+        f"the network runs as its rate equations, with no noise, since {why}: {sizing}say that "
+        "this is meant with closure='ode'"
     )
 
 

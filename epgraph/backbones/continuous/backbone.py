@@ -281,7 +281,8 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         path = self.solution.path
         if self._closure_failure:
             faults.warn_of_fallback(self.model, self._closure_failure)
-        faults.check_counts(self.model, path)
+        if self._crude != "ode":
+            faults.check_counts(self.model, path)
         for group in self.timeline.paths:
             if (error := group.error(path)) > _PATH_SITE_ERROR:
                 warn(

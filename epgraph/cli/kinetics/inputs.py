@@ -1,75 +1,20 @@
-"""What `epgraph kinetics` was given, read and reconciled, and the factor graph that it makes."""
+"""What `epgraph kinetics` was given, read and reconciled."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 
-import epgraph as ep
-from epgraph import factors, io
+from epgraph import io
 from epgraph.cli.console import Console
+from epgraph.cli.kinetics.experiment import Experiment, Observed
 from epgraph.errors import DataError
-from epgraph.graph import Factor, View
 from epgraph.io.tables import headings
 from epgraph.kinetics import Network
 
 _FAR_START = 10  # data that begin this many of their spans after 0 are probably in calendar years
-
-
-@dataclass(frozen=True)
-class Observed:
-    """One column of the data: measurements of the sum of some species."""
-
-    heading: str
-    species: list[int]
-    times: np.ndarray
-    values: np.ndarray
-
-    @property
-    def noise_name(self) -> str:
-        return f"noise sd of {self.heading}"
-
-
-@dataclass(frozen=True)
-class Experiment:
-    title: str
-    network: Network
-    until: float
-    initial: np.ndarray
-    initial_sd: np.ndarray
-    noise: str
-    noise_sd: float | None
-    series: Sequence[Observed] = ()
-    files: tuple[Path, ...] = ()
-
-    def graph(self, **parameters: float) -> ep.FactorGraph:
-        """The model at these values of rates and noise. Its last factors are the series."""
-        sds = [parameters.pop(series.noise_name, self.noise_sd) for series in self.series]
-        g = ep.FactorGraph()
-        end = max([self.until, *(series.times.max() for series in self.series)])
-        x = g.process("x", len(self.network.species), 0.0, end)
-        g.add(factors.MultivariateNormal(x.at(0.0), self.initial, np.diag(self.initial_sd**2)))
-        g.add(factors.Reactions(x, self.network.with_parameters(**parameters)))
-        for series, sd in zip(self.series, sds, strict=True):
-            amount = x.at(series.times)[:, series.species].sum(axis=1)
-            g.add(self._likelihood(amount, series.values, sd))
-        return g
-
-    def _likelihood(self, amount: View, values: np.ndarray, sd: Any) -> Factor:
-        if self.noise == "normal":
-            return factors.Normal(amount, values, sd=sd)
-        if self.noise == "lognormal":
-            return factors.LogNormal(amount, values, sd**2)
-        return factors.Potential(_poisson, amount, data=(values,))
-
-
-def _poisson(mean: jnp.ndarray, count: jnp.ndarray) -> jnp.ndarray:
-    rate = jnp.maximum(mean, 0.0)  # a Gaussian's negative tail stands for none
-    return xlogy(count, rate) - rate - gammaln(count + 1)
 
 
 def read_experiment(
@@ -81,6 +26,8 @@ def read_experiment(
     values: Sequence[tuple[str, float]],
     initial_sd: float,
     observe: Sequence[tuple[str, str]],
+    incidence: Sequence[tuple[str, str]],
+    size: float | None,
     noise: str,
     noise_sd: float | None,
     time: str | None,
@@ -90,24 +37,29 @@ def read_experiment(
         network = Network.from_file(model)
         amounts = {name: value for name, value in values if name in network.species}
         network = network.with_parameters(**{n: v for n, v in values if n not in amounts})
+        network = network if size is None else network.with_size(size)
         console.note(f"species: {len(network.species)}; reactions: {len(network.reactions)}")
         series = []
         if data is not None:
             table = io.read_measurements(data, time=time, **dialect)
             console.note(*table.notes)
             times = _model_times(console, table, start, dialect)
-            for species, heading in observe or _matched(console, network, table):
+            pairs = list(observe or ([] if incidence else _matched(console, network, table)))
+            for reaction, heading in incidence:
+                network = _counting(network, reaction, heading, times, table[heading])
+                pairs.append((network.species[-1], heading))
+            for species, heading in pairs:
                 series.append(_measured(network, species, heading, times, table[heading]))
+                _warn_of_resets(console, network, series[-1])
                 rows = f"{len(series[-1].times):,} of {len(times):,} rows"
                 console.note(f"{heading!r} measures {species}, in {rows}")
                 _require_support(series[-1], noise)
             until = until or max(float(one.times.max()) for one in series)
             if until == 0:
                 raise DataError("the data end at time 0: give the last time with --until")
-        stated = [amounts.get(n, network.initial[i]) for i, n in enumerate(network.species)]
-        initial, sds = _initial(console, network, np.array(stated), initial_sd, series)
+        network, sds = _initial(console, network, amounts, initial_sd, series)
     files = tuple(path for path in (model, data) if path)
-    return Experiment(model.name, network, until or 0, initial, sds, noise, noise_sd, series, files)
+    return Experiment(model.name, network, until or 0, sds, noise, noise_sd, series, files)
 
 
 def _model_times(
@@ -141,7 +93,8 @@ def _matched(console: Console, network: Network, table: io.Measurements) -> list
     """Pair each column with the species of its name."""
     pairs = []
     for heading in table.headings:
-        alike = [name for name in network.species if headings.key(name) == headings.key(heading)]
+        names = *network.species, *network.equations.outputs
+        alike = [name for name in names if headings.key(name) == headings.key(heading)]
         if heading in alike or len(alike) == 1:
             pairs.append((heading if heading in alike else alike[0], heading))
     if not pairs:
@@ -159,16 +112,48 @@ def _matched(console: Console, network: Network, table: io.Measurements) -> list
 def _measured(
     network: Network, species: str, heading: str, times: np.ndarray, values: np.ndarray
 ) -> Observed:
-    indices = [network.index(name.strip()) for name in species.split("+")]
+    if species.isidentifier() and species not in network.equations.outputs:
+        network.index(species)
+    if not network.equations.formula(species).names & {*network.species}:
+        raise DataError(f"--observe {species}={heading} reads no species")
     known = ~np.isnan(times + values)
     if not known.any():
         raise DataError(f"the column {heading!r} is empty: delete it, or choose with --observe")
-    return Observed(heading, indices, times[known], values[known])
+    return Observed(heading, species, times[known], values[known])
+
+
+def _counting(
+    network: Network, reaction: str, heading: str, times: np.ndarray, values: np.ndarray
+) -> Network:
+    """Each row counts the firings since the row before it, even if that has no value."""
+    if (~np.isnan(values) & (times == 0)).any():
+        raise DataError(
+            f"{heading!r} has a count at time 0, for which no time has passed: give --start, the "
+            "time at which its first interval began"
+        )
+    name = "new_" + re.sub(r"\W", "_", heading, flags=re.ASCII)
+    return network.counting(reaction, name, reset_after=times[times > 0])
+
+
+def _warn_of_resets(console: Console, network: Network, series: Observed) -> None:
+    read = [
+        network.index(name)
+        for name in network.equations.formula(series.formula).names & {*network.species}
+    ]
+    clashes = [
+        e.time for e in network.events if e.time in series.times and not e.matrix[read].any()
+    ]
+    if clashes:
+        console.warn(
+            f"an event resets {series.formula} at time {clashes[0]:g}, so {series.heading!r} meets "
+            "it after the reset: for counts in each interval, drop the events and use --incidence "
+            f"REACTION={series.heading}"
+        )
 
 
 def _require_support(series: Observed, noise: str) -> None:
     values = series.values
-    if noise == "lognormal":
+    if noise in ("lognormal", "relative"):
         bad, rule = values <= 0, "positive values"
     else:
         bad, rule = (values < 0) | (values % 1 != 0), "whole counts"
@@ -180,22 +165,32 @@ def _require_support(series: Observed, noise: str) -> None:
 
 
 def _initial(
-    console: Console, network: Network, stated: np.ndarray, sd: float, series: Sequence[Observed]
-) -> tuple[np.ndarray, np.ndarray]:
+    console: Console,
+    network: Network,
+    given: dict[str, float],
+    sd: float,
+    series: Sequence[Observed],
+) -> tuple[Network, np.ndarray]:
     """Stated amounts, and for a measured species without one, a wide guess from the data.
 
     Its sd is half the first measurement, so that zero is two sds away, and at least one molecule.
     """
-    means, sds = stated.copy(), np.full(len(stated), sd)
+    means = np.array(
+        [given.get(*own) for own in zip(network.species, network.initial, strict=True)]
+    )
+    sds = np.full(len(means), sd)
     for one in series:
-        if len(one.species) == 1 and np.isnan(means[i := one.species[0]]):
+        if one.formula in network.species and np.isnan(means[i := network.index(one.formula)]):
             means[i] = max(one.values[np.argmin(one.times)], 0)
             sds[i] = sd or max(means[i] / 2, 1)
             console.note(
                 f"{network.species[i]} has no initial amount, so it starts at its first "
                 f"measurement, {means[i]:g}, with an sd of {sds[i]:g}"
             )
-    if not (means >= 0).all():
-        name = network.species[np.argmin(means >= 0)]
+    is_new = means != network.initial
+    if (is_bad := is_new & ~(means >= 0)).any():
+        name = network.species[is_bad.argmax()]
         raise DataError(f"{name} needs an initial amount of 0 or more: give --set {name}=AMOUNT")
-    return means, sds
+    return network.with_initial(
+        **{network.species[i]: means[i] for i in np.flatnonzero(is_new)}
+    ), sds

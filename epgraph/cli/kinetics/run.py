@@ -4,17 +4,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import epgraph as ep
 from epgraph import io
 from epgraph.cli import results
 from epgraph.cli.console import Console
-from epgraph.cli.kinetics.inputs import Experiment
+from epgraph.cli.kinetics.experiment import Experiment, Observed, quantity
 from epgraph.cli.report import moments, page
 from epgraph.cli.results import Summary, pretty
 from epgraph.errors import DataError
 from epgraph.posterior import Posterior
 from epgraph.solvers import EP
+
+_FIRST_DISPERSION = 10.0
+_FEWEST_TO_JUDGE = 8  # measurements
 
 
 def run(
@@ -30,6 +34,13 @@ def run(
             columns = {"time": times}
             for name, mean, sd in zip(species, path.mean.T, path.sd.T, strict=True):
                 columns |= {f"{name}_mean": mean, f"{name}_sd": sd}
+            network, x = experiment.at(summary["parameters"]), posterior.graph["x"]
+            for name in network.equations.outputs:
+                own = posterior[quantity(network, name, x, times)]
+                columns |= {f"{name}_mean": own.mean, f"{name}_sd": own.sd}
+            for series in experiment.series if experiment.noise in ("normal", "lognormal") else ():
+                fitted = posterior[quantity(network, series.formula, x, series.times)].mean
+                _warn_of_relative_errors(console, series, fitted)
             io.write_csv(scratch / "moments.csv", columns)
             posterior.save(scratch / "posterior.nc")
             found = moments.describe(experiment, posterior, summary)
@@ -42,6 +53,20 @@ def run(
     learned = {name: summary["parameters"][name] for name in start}
     lines += results.closing_lines({**summary, "parameters": learned}, out)
     console.conclude(lines, summary["converged"])
+
+
+def _warn_of_relative_errors(console: Console, series: Observed, fitted: np.ndarray) -> None:
+    """If the log of an error's size clearly grows with that of the amount."""
+    errors = np.abs(series.values - fitted)
+    usable = (errors > 0) & (series.values > 0) & (fitted > 0)
+    if usable.sum() < _FEWEST_TO_JUDGE or np.ptp(levels := np.log(fitted[usable])) < np.log(10):
+        return
+    line = stats.linregress(levels, np.log(errors[usable]))
+    if line.slope > max(0.4, 3 * line.stderr):
+        console.warn(
+            f"the errors of {series.heading!r} grow with its amount, so they look relative, and "
+            "one sd for all lets the largest values decide: use --noise relative"
+        )
 
 
 def _starting_values(experiment: Experiment, learn: Sequence[str]) -> dict[str, float]:
@@ -57,8 +82,11 @@ def _starting_values(experiment: Experiment, learn: Sequence[str]) -> dict[str, 
         for series in experiment.series:
             if len(series.values) < 3:
                 raise DataError(f"{series.heading!r} is too short to show its noise: --noise-sd")
-            second = np.diff(series.values[np.argsort(series.times)], 2)  # has variance 6 sd²
-            start[series.noise_name] = float(np.sqrt(np.mean(second**2) / 6)) or 1.0
+            values = series.values[np.argsort(series.times)]
+            second = np.diff(np.log(values) if experiment.noise == "relative" else values, 2)
+            sd = float(np.sqrt(np.mean(second**2) / 6)) or 1.0  # a second difference has 6 sd²
+            is_dispersion = experiment.noise == "negative-binomial"
+            start[experiment.noise_name(series)] = _FIRST_DISPERSION if is_dispersion else sd
     return start
 
 

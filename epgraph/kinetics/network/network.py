@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epgraph.arrays import Matrix, dense
+from epgraph.arrays import Matrix, as_float, dense
 from epgraph.errors import ModelError
 from epgraph.graph.applied import apply
 from epgraph.graph.unknown import unknowns_in
@@ -187,12 +187,18 @@ class Network:
             raise ModelError(f"the size is {size:g}; it counts molecules, so it must be positive")
         return self._of(variants.with_size(self._current(), size))
 
-    def counting(self, reaction: str | int, name: str) -> Self:
+    def with_initial(self, /, **amounts: float) -> Self:
+        """A copy in which some species start at these amounts."""
+        return self._of(variants.with_initial(self._current(), by_species(amounts, self.species)))
+
+    def counting(self, reaction: str | int, name: str, *, reset_after: ArrayLike = ()) -> Self:
         """A copy with a last species, `name`, that starts at 0 and counts a reaction's firings.
 
-        `reaction` is its equation, its label in `reactions`, or its position there.
+        `reaction` is its equation, its label in `reactions`, or its position there. Just after each
+        time in `reset_after` the count starts again, so that at those times it is an incidence.
         """
-        return self._of(variants.with_counter(self._current(), reaction, name))
+        times = np.unique(as_float(reset_after, "reset_after"))
+        return self._of(variants.with_counter(self._current(), reaction, name, times))
 
     def simulate(
         self,

@@ -9,9 +9,12 @@ import numpy as np
 from epgraph.errors import ModelError
 from epgraph.kinetics.network import syntax
 from epgraph.kinetics.network.calculus import ONE, ZERO, product
-from epgraph.kinetics.network.definition import Definition, checked_name, require_few
+from epgraph.kinetics.network.definition import Definition, checked_name, finite, require_few
+from epgraph.kinetics.network.events import EventRule
 from epgraph.kinetics.network.expressions import Expression, apply, name, number
 from epgraph.kinetics.network.reactions import Law, mass_action
+
+_JUST_AFTER = 1e-9  # of the last time: at an event's own time, the state is already the new one
 
 
 def with_size(definition: Definition, size: float) -> Definition:
@@ -24,10 +27,20 @@ def with_size(definition: Definition, size: float) -> Definition:
     return replace(definition, reactions=reactions, size=size)
 
 
-def with_counter(definition: Definition, reaction: str | int, counter: str) -> Definition:
+def with_initial(definition: Definition, amounts: Mapping[str, float]) -> Definition:
+    given = {k: number(finite(x, f"the initial amount of {k}")) for k, x in amounts.items()}
+    return replace(definition, initial={**definition.initial, **given})
+
+
+def with_counter(
+    definition: Definition, reaction: str | int, counter: str, resets: np.ndarray
+) -> Definition:
     if checked_name(counter) in {*definition.species, *definition.parameters, *definition.derived}:
         raise ModelError(f"the network already has a '{counter}': give the count another name")
     require_few("species", len(definition.species) + 1)
+    require_few("events", len(definition.events) + len(resets))
+    later = resets + _JUST_AFTER * np.abs(resets).max(initial=0)
+    events = (EventRule(f"the reset of {counter}", number(t), {counter: ZERO}) for t in later)
     reactions = list(definition.reactions)
     position = _position(reaction, [each.label for each in reactions])
     counted = reactions[position]
@@ -37,6 +50,7 @@ def with_counter(definition: Definition, reaction: str | int, counter: str) -> D
         species=(*definition.species, counter),
         reactions=tuple(reactions),
         initial={**definition.initial, counter: ZERO},
+        events=(*definition.events, *events),
     )
 
 
