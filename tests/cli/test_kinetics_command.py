@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from epgraph import io
 from epgraph.kinetics import Network
@@ -122,3 +122,57 @@ def test_an_sbml_model_gives_the_published_moments(data, tmp_path):
     model, expected = data / "dsmts/00028-sbml-l3v1.xml", data / "dsmts/00028-results.csv"
     run = epgraph(tmp_path, f"kinetics '{model}' --until 50 --points 51 --out o")
     np.testing.assert_allclose(run.table("moments.csv"), pd.read_csv(expected), 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("closure", ["auto", "ode"])
+def test_incidence_counts_the_firings_since_the_row_before(folder, closure):
+    (folder / "new.csv").write_text("time,cases\n1,48\n2,\n3,47\n5,103\n")
+    options = f"--incidence '-> X=cases' --noise poisson --closure {closure} --learn birth"
+    summary = epgraph(folder, f"kinetics model.txt new.csv {options} --out o").summary
+    assert summary["parameters"]["birth"] == pytest.approx(198 / 4, rel=0.01)
+
+
+def test_data_that_meet_a_reset_are_warned_of(folder):
+    (folder / "reset.txt").write_text("-> H : 50\nH = 0\nat 1: H = 0\n")
+    (folder / "new.csv").write_text("time,H\n1,48\n")
+    assert (
+        "--incidence" in epgraph(folder, "kinetics reset.txt new.csv --noise-sd 5 --out o").stderr
+    )
+
+
+def test_relative_errors_are_noticed_and_fitted(folder):
+    times = np.arange(1.0, 15)
+    logs = np.random.default_rng(0).normal(-0.5 * times, 0.15)
+    io.write_csv(folder / "decay.csv", {"time": times, "X": 1e6 * np.exp(logs)})
+    command = "kinetics model.txt decay.csv --set birth=0 --set X=1e6 --closure ode --learn death"
+    assert "--noise relative" in epgraph(folder, f"{command} --out o").stderr
+    run = epgraph(folder, f"{command} --noise relative --out o")
+    assert run.summary["parameters"]["death"] == pytest.approx(
+        -logs @ times / (times @ times), rel=1e-3
+    )
+    assert not run.summary["warnings"]
+
+
+def test_a_formula_is_observed_through_negative_binomial_counts(folder):
+    times, rng = np.arange(1.0, 41), np.random.default_rng(0)
+    y = rng.poisson(0.3 * poisson_mean(times) * rng.gamma(5, 1 / 5, 40))
+    io.write_csv(folder / "seen.csv", {"time": times, "reported": y})
+    (folder / "model.txt").write_text(MODEL + "share = 0.5\n")
+    options = "--observe share*X=reported --noise negative-binomial --closure ode --learn share"
+    summary = epgraph(folder, f"kinetics model.txt seen.csv {options} --out o").summary
+
+    def loss(logs):
+        share, dispersion = np.exp(logs)
+        chance = dispersion / (dispersion + share * poisson_mean(times))
+        return -stats.nbinom.logpmf(y, dispersion, chance).sum()
+
+    found = [summary["parameters"][name] for name in ("share", "dispersion of reported")]
+    assert found == pytest.approx(np.exp(optimize.minimize(loss, [-1, 1]).x), rel=0.01)
+
+
+def test_a_size_gives_fractions_their_noise(folder):
+    command = "kinetics model.txt --until 5 --set birth=0 --set X=0.5 --out o"
+    run, left = epgraph(folder, command), np.exp(-0.5)
+    assert "--size" in run.stderr and not run.table("moments.csv").X_sd.any()
+    last = epgraph(folder, f"{command} --size 1000").table("moments.csv").iloc[-1]
+    assert last.X_sd == pytest.approx(stats.binom(500, left).std() / 1000, rel=1e-3)
