@@ -130,10 +130,8 @@ class Categorical(OnMembers):
         while (low < high).any():
             middle = (low + high) // 2
             above = sums[point, rows, middle] > levels
-            low, high = (
-                np.where(above, low, np.minimum(middle + 1, high)),
-                np.where(above, middle, high),
-            )
+            low = np.where(above, low, np.minimum(middle + 1, high))
+            high = np.where(above, middle, high)
         return low
 
 

@@ -13,16 +13,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from epgraph.arrays import Array, variances
+from epgraph.arrays import Array
 from epgraph.backbones.base import Backbone, Changes, Patch, State
 from epgraph.backbones.continuous import faults
 from epgraph.backbones.continuous.belief import DiffusionBelief
 from epgraph.backbones.continuous.cumulant_equations import CumulantEquations
 from epgraph.backbones.continuous.filtering import FilterSweep
 from epgraph.backbones.continuous.gaussian import GaussianEquations
-from epgraph.backbones.continuous.linear import LinearDiffusion, linearise
+from epgraph.backbones.continuous.linear import LinearDiffusion
 from epgraph.backbones.continuous.mesh import PathMoments, TimeMesh
 from epgraph.backbones.continuous.model import DiffusionModel
+from epgraph.backbones.continuous.obstacles import obstacle_to_a_closure
 from epgraph.backbones.continuous.passes import Breakdown
 from epgraph.backbones.continuous.smoothers import ClosedSmoother, LinearisedSmoother, Solution
 from epgraph.backbones.continuous.state import Readings
@@ -35,8 +36,6 @@ from epgraph.numerics.fixed_point import Secant
 from epgraph.structure.known_paths import without_noise
 from epgraph.structure.parts import Parts
 
-_MOST_AVERAGED = 15  # components: cubature has twice their square of points
-_MOST_DECAYS = 1e5  # of the fastest mode over the whole span
 _PATH_SITE_ERROR = 0.01  # sds; ten times the default tolerance, and so worth a warning
 
 
@@ -52,7 +51,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         self.groups = [*self.timeline.discrete, *self.timeline.paths]
         self._why_no_noise = self.model.why_no_noise(closure)
         closure = "ode" if self._why_no_noise else closure
-        self._obstacle = self._obstacle_to_a_closure() if closure == "auto" else None
+        self._obstacle = obstacle_to_a_closure(self.timeline) if closure == "auto" else None
         closure = "lna" if self._obstacle else closure
         self._crude = closure if closure in ("lna", "ode") else None
         if self._crude:
@@ -69,20 +68,6 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         self._solution: Solution | None = None
         self._filtering: FilterSweep | None = None
         self._filtered: PathMoments | None = None
-
-    def _obstacle_to_a_closure(self) -> str | None:
-        """What in a network's rate equations would make a Gaussian closure take too long."""
-        system, dim = self.model.system, self.model.state.dim
-        if system.drift.degree <= 1 or not self.model.dynamics[0].equations:
-            return None
-        if dim > _MOST_AVERAGED and system.drift.degree == np.inf:
-            return f"it has {dim} components, and rates that are no polynomials"
-        with contextlib.suppress(InferenceError):
-            if path := self.timeline.rate_path:
-                jacobian = linearise(dataclasses.replace(system, at_mean=True), path).jacobian
-                decays = np.vdot(path.mesh.weights, (-variances(jacobian)).max(axis=2))
-                return "it is stiff" if decays > _MOST_DECAYS else None
-        return None
 
     @cached_property
     def _closed(self) -> ClosedSmoother:

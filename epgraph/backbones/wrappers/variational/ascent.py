@@ -202,10 +202,8 @@ class Ascent:
                 return float(np.abs(self.moves(start)).max())
         ratio = np.linalg.norm(moves[0]) / (np.linalg.norm(moves[1] - moves[0]) + 1e-300)
         if (length := min(float(ratio), self.longest)) > 1.2:
-            weights, reached = (
-                np.array([(1 - length) ** 2, 2 * length * (1 - length), length**2]),
-                self.bound,
-            )
+            weights = np.array([(1 - length) ** 2, 2 * length * (1 - length), length**2])
+            reached = self.bound
             self.move_towards(
                 {c: c.extrapolated([own[c] for own in points], weights) for c in start}
             )

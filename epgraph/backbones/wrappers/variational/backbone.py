@@ -150,10 +150,8 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
 
     def log_normaliser(self) -> float | None:
         """The bound is for one labelling, and each other adds as much (Bishop, 2006, 10.2.4)."""
-        step, total = (
-            self._ascent.labels,
-            self._ascent.expected + self._ascent.board.log_normaliser(),
-        )
+        step = self._ascent.labels
+        total = self._ascent.expected + self._ascent.board.log_normaliser()
         for states, alike in self._sets or ():
             assert step
             sizes = (step.labels.counts_of_states == states) @ step.probabilities

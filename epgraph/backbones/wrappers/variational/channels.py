@@ -115,10 +115,8 @@ class RealChannel(Channel):
         self.message = message
 
     def read(self, marginal: GaussianMoments) -> None:
-        mean, cov = (
-            np.reshape(marginal.mean, self.shift.shape),
-            np.reshape(marginal.var, self.precision.shape),
-        )
+        mean = np.reshape(marginal.mean, self.shift.shape)
+        cov = np.reshape(marginal.var, self.precision.shape)
         self.marginal = GaussianMoments.of(np.array(mean, order="C"), np.array(cov, order="C"))
 
     def bound(self) -> float:

@@ -91,15 +91,11 @@ class Product(Location):
         (self.left, rows), (self.right, columns) = (
             board.real(t, factor) for t in (form.left, form.right)
         )
-        self.factor, self._rows, self._columns = (
-            factor,
-            rows[form.rows.ravel()],
-            columns[form.columns.ravel()],
-        )
-        self._weight, self._offset = (
-            form.weight.ravel(),
-            location_of(form.offset.ravel(), board, factor),
-        )
+        self.factor = factor
+        self._rows = rows[form.rows.ravel()]
+        self._columns = columns[form.columns.ravel()]
+        self._weight = form.weight.ravel()
+        self._offset = location_of(form.offset.ravel(), board, factor)
         self.pairs = Pairs(self._rows, self._columns, (self.left.count, self.right.count))
         self._mirrored = Pairs(self._columns, self._rows, (self.right.count, self.left.count))
         self.channels = [self.left, self.right, *self._offset.channels]

@@ -90,10 +90,8 @@ class _OnLogits(LogTable):
         self.channels, self.size = [self._channel], logits.size
 
     def _logs(self) -> Array:
-        mean, cov = (
-            self._channel.marginal.mean[self._nodes],
-            self._channel.marginal.cov[self._nodes],
-        )
+        mean = self._channel.marginal.mean[self._nodes]
+        cov = self._channel.marginal.cov[self._nodes]
         spreads, axes = np.linalg.eigh(cov)
         steps = np.moveaxis(axes * np.sqrt(mean.shape[1] * np.maximum(spreads, 0))[:, None], 2, 0)
         return log_softmax(mean + np.concatenate([steps, -steps]), axis=2)
@@ -138,10 +136,8 @@ class LookupTerm(Term):
 
     def __init__(self, lookup: Lookup, board: Switchboard, factor: Factor) -> None:
         self._table, self._places = log_table(lookup, board, factor), lookup.choice.base
-        self.channels, self.is_conjugate = (
-            self._table.channels,
-            not isinstance(self._table, _OnLogits),
-        )
+        self.channels = self._table.channels
+        self.is_conjugate = not isinstance(self._table, _OnLogits)
 
     def expected(self) -> Array:
         return self._table.expected()[self._places]

@@ -48,10 +48,8 @@ class ScalarChannel(Channel):
         self._moments, statistics = family.to_mean(natural), family.statistics(self.points)
         # Orthonormal statistics, by Gram and Schmidt: a narrow marginal makes them nearly parallel.
         self._basis: list[Array] = []
-        self._to_statistics, self.weights = (
-            np.zeros((len(statistics),) * 2 + (self.count,)),
-            WEIGHTS + 0 * centre,
-        )
+        self._to_statistics = np.zeros((len(statistics),) * 2 + (self.count,))
+        self.weights = WEIGHTS + 0 * centre
         means = np.array([_average(own) for own in statistics])
         for k, own in enumerate(statistics):
             own, self._to_statistics[k, k] = own - means[k], 1.0
@@ -102,10 +100,8 @@ class ScalarChannel(Channel):
     def pin(self, point: Point) -> None:
         values = point[self.variables[0].name].ravel()
         self.weights = np.where(np.isnan(values), self.weights, WEIGHTS)
-        self.points, self.marginal = (
-            np.where(np.isnan(values), self.points, values),
-            self.marginal.copy(),
-        )
+        self.points = np.where(np.isnan(values), self.points, values)
+        self.marginal = self.marginal.copy()
 
 
 def _average(values: Array) -> Array:

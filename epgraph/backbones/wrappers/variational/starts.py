@@ -176,17 +176,13 @@ class Starts:
         idle = 0
         for states, a, b in itertools.islice(itertools.cycle(pairs), tries):
             self._ascent.go_to(best.messages)
-            probabilities, nodes = (
-                step.probabilities.copy(),
-                np.flatnonzero(step.labels.counts_of_states == states),
-            )
+            probabilities = step.probabilities.copy()
+            nodes = np.flatnonzero(step.labels.counts_of_states == states)
             probabilities[nodes[:, None], [a, b]] = probabilities[nodes[:, None], [b, a]]
             found += self._try(partial(self._from_labels, probabilities), 3)
-            best, idle = (
-                (found[-1], 0)
-                if found and found[-1].bound > best.bound + _SAME
-                else (best, idle + 1)
-            )
+            idle += 1
+            if found and found[-1].bound > best.bound + _SAME:
+                best, idle = found[-1], 0
             if idle >= len(pairs):
                 break
         return found
@@ -235,11 +231,8 @@ class Starts:
         probabilities = (np.arange(labels.states) < counts) / counts
         for states, (nodes, table) in features.items():
             points = np.nan_to_num(table - np.nanmean(table, axis=0)) if table.size else table
-            points = (
-                points
-                if kind == "raw" or not table.size
-                else points / (points.std(axis=0) + 1e-300)
-            )
+            if table.size and kind != "raw":
+                points = points / (points.std(axis=0) + 1e-300)
             if not table.size or kind == "random":
                 nodes = np.flatnonzero(counts == states)
                 which = self._rng.integers(states, size=len(nodes))

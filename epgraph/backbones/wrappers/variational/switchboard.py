@@ -75,10 +75,8 @@ class Switchboard:
                 (variable.name, width), lambda: RealChannel(variable.reshape(-1, width))
             )
         else:
-            channel, nodes = (
-                self._channel(id(table), lambda: RealChannel(table)),
-                np.arange(len(table)),
-            )
+            channel = self._channel(id(table), lambda: RealChannel(table))
+            nodes = np.arange(len(table))
         self._first_user.setdefault(channel, factor)
         return channel, nodes
 
