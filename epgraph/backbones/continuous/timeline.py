@@ -58,7 +58,10 @@ class Timeline:
             law.process.t0,
             model.initial,
         )
-        path = law.equations.path(t0, law.process.t1, start[own])
+        try:
+            path = law.equations.path(t0, law.process.t1, start[own])
+        except InferenceError:  # data may yet keep a filter on course
+            return None
         mesh, values = fitted(lambda times: path(times + t0), self.mesh, path.steps - t0)
         self._require_room(mesh)
         point = PathMoments.constant(mesh, start, cov)
