@@ -11,7 +11,7 @@ demo: $(VENV)/.core ## Fit and map the bramble canes
 test: $(VENV)/.dev ## Run the tests, the examples and the manual's snippets
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.dev ## Run the long sampler tests, and compare draws between BLAS kernels
+test-slow: $(VENV)/.dev ## Run every solver on every model, the long sampler tests, and other BLAS kernels
 	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev ## Style, types, and the direction of imports

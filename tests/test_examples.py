@@ -118,6 +118,7 @@ def test_denoising(run):
     assert by_epbp < 0.5 * noisy and by_ep < 0.6 * noisy
 
 
+@pytest.mark.slow
 def test_distributed_logistic(run):
     *by_rule, (best,) = run().numbers
     natural, mean_parameter, mirror = (line[1] for line in by_rule)
@@ -147,6 +148,7 @@ def test_epidemic(run):
     assert_allclose(e.path.mean.sum(axis=1), 763, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_epidemic_rates(run):
     lines = run().numbers
     assert [line[-1] for line in lines] == [0.9, 0.3]
@@ -154,6 +156,7 @@ def test_epidemic_rates(run):
         assert 0.8 * truth < low < truth < high < 1.2 * truth
 
 
+@pytest.mark.slow
 def test_field_hyperparameters(run):
     e = run()
     for name, prior_sd in {"mean": 3.0, "variance": 0.71, "decay": 2.9}.items():
@@ -234,6 +237,7 @@ def test_line_messages(run):
     assert (np.diff(sds) < 0).all() and sds[0] < 0.1 and sds[-1] < 1e-5 and means.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_loopy_beliefs(run):
     lines = run().numbers
     assert len(lines) == 2

@@ -124,6 +124,7 @@ def test_an_sbml_model_gives_the_published_moments(data, tmp_path):
     np.testing.assert_allclose(run.table("moments.csv"), pd.read_csv(expected), 1e-3, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closure", ["auto", "ode"])
 def test_incidence_counts_the_firings_since_the_row_before(folder, closure):
     (folder / "new.csv").write_text("time,cases\n1,48\n2,\n3,47\n5,103\n")

@@ -133,6 +133,7 @@ def marked(model, solver):
     return pytest.param(model, solver, marks=[pytest.mark.slow] if samples else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "solver"), [marked(*cell) for cell in CELLS])
 def test_a_cell_works_or_is_refused_with_a_remedy_that_does(model, solver):
     cell = CELLS[model, solver]

@@ -61,6 +61,7 @@ def test_the_stochastic_test_suite(data, case):
     assert against_test_suite(data, case) < (0.01 if case == DIMERISATION else 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("closure", "constrained", "bounds"),
     [

@@ -45,6 +45,7 @@ def test_a_tall_logistic_regression_converges_from_anywhere(sd, start):
     assert_allclose(post["w"].sd, spread, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SMALL_CASES[::7], ids=lambda case: "-".join(map(str, case[:6])))
 def test_part_of_the_study_of_regressions(case):
     post = study_regressions.fitted(case)

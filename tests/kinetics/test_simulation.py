@@ -14,6 +14,7 @@ CASES = ["00001", "00002", "00003", "00006", "00007", "00011", "00020", "00022",
 TRIGGERED = pytest.param("00033", marks=pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*CASES, "00028", "00030", TRIGGERED, "00037"])
 def test_the_stochastic_test_suite(data, case):
     network = Network.from_sbml(data / "dsmts" / f"{case}-sbml-l3v1.xml")

@@ -78,6 +78,7 @@ def test_estimates_and_standard_errors_are_those_of_the_exact_evidence(kind):
     assert_same(fit, learned(kind, EXACT, fit.parameters))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "blocks"), [("counts", 4), ("dispersed", 2)])
 def test_time_blocks_learn_what_one_process_does_from_the_same_draws(kind, blocks):
     alone = learned(kind, SEPARABLE)

@@ -159,6 +159,7 @@ def over_precision(y, prior_cov, shape, rate, grid):
     return summary(grid, log_p), mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e3])
 @pytest.mark.parametrize(
     "solver", [EP(), EP(integrate=False), EP(integrate=False, schedule="sequential", tol=0.01)]

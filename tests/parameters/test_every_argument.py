@@ -171,6 +171,7 @@ def test_messages_take_an_entrywise_expression_too(name):
     assert_allclose((np.array([post["x"].mean, post["s"].mean]) - mean) / sd, 0, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in LIKELIHOODS if name != "Interval"])
 def test_a_sampler_gets_its_density_and_gradient(name):
     def expected(x, u):
@@ -238,6 +239,7 @@ def assert_integrates(add, view):
     assert_allclose((post[view(post.graph)].mean - x) / post[view(post.graph)].sd, 0, atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::epgraph.AccuracyWarning")
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_joint_factor_agrees_with_fits_at_known_values(name):

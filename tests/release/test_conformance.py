@@ -14,6 +14,8 @@ from epgraph import solvers as s
 from tests.engine.oracle import grid_posterior
 from tests.seeds import seeded
 
+pytestmark = pytest.mark.slow
+
 COUNTS = np.array([6, 9])
 # Each solver, and how near its method should come to the exact marginals, in sds.
 SOLVERS = {
