@@ -3,8 +3,8 @@
 6,000 users and 4,000 items, of rank 10, as in Lienart (2017, section 4.2). The 400,000 ratings are
 simulated: inner products of variance 1, plus noise of sd 0.5, which no method can beat. The figure
 is the RMSE of 20,000 more, held out. The samplers start from the truncated SVD, and predict by the
-mean over their draws. `EP()` has no start, and takes a variational update.
-Times are CPU time, with compiling and reading the graph.
+mean over their draws. `EP()` has no start, and takes a variational update, which
+warns that its intervals are too narrow. Times are CPU time, with compiling and reading the graph.
 
 ![Held-out RMSE against time](images/matrix_factorisation.png)
 """
