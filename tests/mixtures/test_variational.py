@@ -84,19 +84,21 @@ def test_many_topics_are_all_found():
     assert post.converged and distances.min(axis=1).max() < 0.15
 
 
-@pytest.mark.parametrize(("seen", "warns"), [(1000, False), (300, True)])
-def test_a_recommender(seen, warns):
+@pytest.mark.parametrize(
+    ("seen", "noise", "warns"), [(1000, 0.5, False), (300, 0.5, True), (700, 1.5, True)]
+)
+def test_a_recommender(seen, noise, warns):
     rng = np.random.default_rng(0)
     left, right = rng.normal(0, 0.8, (40, 2)), rng.normal(0, 0.8, (30, 2))
     user, item = np.divmod(rng.choice(1200, seen, replace=False), 30)
-    y = rng.normal((left[user] * right[item]).sum(axis=1), 0.5)
+    y = rng.normal((left[user] * right[item]).sum(axis=1), noise)
     g = ep.FactorGraph()
     U, V = g.variable("U", left.shape), g.variable("V", right.shape)
     g.add(f.Normal(U, 0.0, sd=0.8))
     g.add(f.Normal(V, 0.0, sd=0.8))
-    ratings = g.add(f.InnerProduct(U[user], V[item], y, 0.5))
+    ratings = g.add(f.InnerProduct(U[user], V[item], y, noise))
     post = ep.infer(g)
-    draws = gibbs.factorisation(user, item, y, left, right, 0.8, 0.5, 2500, rng)
+    draws = gibbs.factorisation(user, item, y, left, right, 0.8, noise, 2500, rng)
     assert (
         (gaps(post[U @ V.T], draws.mean(0), draws.std(0))[0] > 0.15) == warns == bool(post.warnings)
     )

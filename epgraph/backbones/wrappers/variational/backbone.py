@@ -191,7 +191,7 @@ class VariationalBackbone(Backbone[Parameters, Parameters]):
             self._ratios = doubts.sd_ratios(ascent)
         found += doubts.lost_dimensions(self._starts.products)
         narrow = doubts.too_narrow(self._ratios, remedy) or doubts.high_leverage(ascent, remedy)
-        return found + narrow
+        return found + (narrow or doubts.weak_signals(self._starts.products, remedy))
 
     def repairs(self) -> dict[str, int]:
         return self.inner.repairs() if self.inner else {}

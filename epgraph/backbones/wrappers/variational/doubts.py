@@ -23,6 +23,7 @@ _MANY_ROWS = 50  # of a channel: they are then judged by their average, which on
 _CLOSE = 3.0  # nats, within which another optimum holds a twentieth of the mass
 _OTHER_LABELS = 0.1  # of them, that another optimum must put elsewhere
 _HIGH_LEVERAGE = 0.2
+_WEAK = 0.15  # a side's variance, over its means' squares
 _SWITCHED_OFF = 0.01  # of a side's variance: means that spread less say nothing
 
 
@@ -131,6 +132,19 @@ def high_leverage(ascent: Ascent, remedy: str) -> list[str]:
         for label, (total, count) in sums.items()
         if total > _HIGH_LEVERAGE * count
     ]
+
+
+def weak_signals(products: list[Product], remedy: str) -> list[str]:
+    """Where the rows of a side are uncertain beside their size, its posterior is no Gaussian."""
+    return [
+        f"the means of the product in {product.factor.label} may be off, and its intervals too "
+        f"narrow, as the data say little of each row and a variational update needs more: {remedy}"
+        for product in products
+        if any(
+            variances(side.marginal.cov).sum() > _WEAK * (side.marginal.mean**2).sum()
+            for side in (product.left, product.right)
+        )
+    ][:1]
 
 
 def lost_dimensions(products: list[Product]) -> list[str]:
