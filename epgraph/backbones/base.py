@@ -179,6 +179,22 @@ class Backbone(ABC, Generic[NaturalT, MeanT]):
         return {}
 
 
+class SitelessBackbone(Backbone):
+    """It carries every factor itself, and so has its answer before any sweep."""
+
+    stationary = undamped = True
+
+    def refresh(self, sites: list[Any]) -> None:
+        self.sites = sites
+
+    def start_from(self, given: Mapping[str, Array]) -> bool:
+        self.begin()
+        return True
+
+    def stages(self, schedule: str) -> Iterable[list[Patch]]:
+        return []
+
+
 def unconstrained(what: object) -> ModelError:
     """The error for an entry that is improper before any site has been updated."""
     return ModelError(f"nothing constrains {what}: give it a prior, such as a wide Normal")

@@ -6,7 +6,6 @@ numbering of them. So the model is fitted without it, and then again from the la
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,10 @@ import numpy as np
 from epgraph.errors import AccuracyWarning, quietly, warn
 from epgraph.graph import FactorGraph, Variable
 from epgraph.posterior import Posterior
+from epgraph.solvers.integration.fits import Solve
 from epgraph.structure.variational import picked_variables
 
 _APART = 2.5  # sds of the gap between neighbours, beyond which the order cuts off under 1%
-
-Solve = Callable[[FactorGraph, Any], Posterior]
 
 
 def _ordered(graph: FactorGraph) -> list[Variable]:

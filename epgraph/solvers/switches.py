@@ -6,7 +6,7 @@ exact where they are.
 
 import itertools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,11 @@ from epgraph.posterior import Diagnostics, Posterior
 from epgraph.posterior.beliefs.switched import SwitchedBelief
 from epgraph.posterior.cavities import signature
 from epgraph.runtime.progress import counted
+from epgraph.solvers.integration.fits import Solve
 from epgraph.structure.refusals import require_factors
 from epgraph.structure.switches import doubts_about_odds, model_at
 
 _MATTERS = 0.01  # of the mass: the warnings of a less likely model are not passed on
-
-Solve = Callable[[FactorGraph, Any], Posterior]
 
 
 def over_switches(

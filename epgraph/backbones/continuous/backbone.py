@@ -107,6 +107,10 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
         return self._solution is not None
 
     @property
+    def _is_observed(self) -> bool:
+        return bool(self.groups or len(self.model.residuals.time))
+
+    @property
     def _needs_filter(self) -> bool:
         return self.closure != "linearised" or self.model.system.drift.degree > 1
 
@@ -117,8 +121,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
             )
             self._relinearise()
             return
-        is_observed = self.groups or len(self.model.residuals.time)
-        skips_filter = self._obstacle or (self.model.system.at_mean and not is_observed)
+        skips_filter = self._obstacle or (self.model.system.at_mean and not self._is_observed)
         if skips_filter and (path := self.timeline.rate_path):
             self._start_at(path, Secant())
             return
@@ -208,8 +211,7 @@ class DiffusionBackbone(Backbone[GaussianNatural, GaussianMoments]):
     @cached_property
     def _correction(self) -> tuple[LinearDiffusion, float] | None:
         solution, system = self.solution, self.model.system
-        is_observed = self.groups or len(self.model.residuals.time)
-        if isinstance(self.smoother, ClosedSmoother) or self._filtered or not is_observed:
+        if isinstance(self.smoother, ClosedSmoother) or self._filtered or not self._is_observed:
             return None
         return (
             self.smoother.corrected(solution)

@@ -1,12 +1,12 @@
 """The backbone of `closure="ode"` from known amounts: one path, with no uncertainty and no site."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from epgraph.arrays import Array
-from epgraph.backbones.base import Backbone, Patch
+from epgraph.backbones.base import SitelessBackbone
 from epgraph.backbones.continuous.mesh import NODES, TimeMesh, tail
 from epgraph.graph import FactorGraph, View
 from epgraph.graph.process import PathValues, Process
@@ -38,9 +38,8 @@ def fitted(path: Callable[[Array], Array], mesh: TimeMesh, steps: Array) -> tupl
         mesh = finer
 
 
-class KnownPathBackbone(Backbone):
+class KnownPathBackbone(SitelessBackbone):
     name = "rate equations"
-    stationary = undamped = True
 
     def __init__(self, known: KnownPaths) -> None:
         self._known, self._paths, values = known, {}, {}
@@ -50,16 +49,6 @@ class KnownPathBackbone(Backbone):
             values[name] = PathValues(known.times[name], path(known.times[name])[None])
         self._logs = known.logs(values)
         known.require_possible(self._logs)
-
-    def refresh(self, sites: list[Any]) -> None:
-        self.sites = sites
-
-    def start_from(self, given: Any) -> bool:
-        self.begin()
-        return True
-
-    def stages(self, schedule: str) -> Iterable[list[Patch]]:
-        return []
 
     def log_normaliser(self) -> float:
         return float(sum(own.sum() for own in self._logs))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from epgraph.backbones.base import Backbone, Patch
+from epgraph.backbones.base import Patch, SitelessBackbone
 from epgraph.backbones.master.belief import MasterBelief
 from epgraph.backbones.master.jumps import EXACT, Jumps
 from epgraph.backbones.master.projection import Projection
@@ -14,22 +14,14 @@ from epgraph.structure.parts import Parts
 _WORTH_A_WARNING = 1e-6  # of the posterior's mass
 
 
-class MasterBackbone(Backbone):
+class MasterBackbone(SitelessBackbone):
     """For one process under `Reactions`."""
 
     name = "master equation"
-    stationary = undamped = True
 
     def __init__(self, parts: Parts) -> None:
         self.jumps = Jumps(parts)
         self.solution = Projection(self.jumps, read(parts, self.jumps)).solve()
-
-    def refresh(self, sites: list[Any]) -> None:
-        self.sites = sites
-
-    def start_from(self, given: Any) -> bool:
-        self.begin()
-        return True
 
     def stages(self, schedule: str) -> Iterable[list[Patch]]:
         if schedule == "filter":

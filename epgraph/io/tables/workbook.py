@@ -1,13 +1,10 @@
 """Excel workbooks: choose the sheet, and spell its cells as a text table would."""
 
-import contextlib
 import datetime
 import io
 import itertools
-import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
@@ -16,6 +13,7 @@ from epgraph.errors import DataError
 from epgraph.io.files import option, require_size
 from epgraph.io.tables.layout import HEAD_ROWS, Row, familiar_headings, is_value, tabulate
 from epgraph.io.tables.table import Dialect, RawTable
+from epgraph.runtime.ignoring import ignoring
 from epgraph.runtime.settings import shared_setting
 
 
@@ -41,15 +39,8 @@ def read_workbook(content: bytes, name: str, dialect: Dialect) -> RawTable:
 
 @shared_setting
 def _without_style_warnings() -> Iterator[None]:
-    """By one filter of its own: `catch_warnings` would undo what other threads set meanwhile."""
-    warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.(?#for epgraph)")
-    filters: Any = warnings.filters
-    own = filters[0]
-    try:
+    with ignoring(r"openpyxl\.(?#for epgraph)", UserWarning):
         yield
-    finally:
-        with contextlib.suppress(ValueError):  # the user has reset the filters
-            filters.remove(own)
 
 
 def _choose(sheets: list[Worksheet], name: str, title: str | None) -> Worksheet:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -18,6 +17,7 @@ from epgraph.kinetics.network.reactions import Propensities
 from epgraph.kinetics.network.switches import ROUNDING, Switches, inside
 from epgraph.kinetics.network.triggers import watched
 from epgraph.runtime.forks import fork_safe_lock
+from epgraph.runtime.ignoring import ignoring
 
 RELATIVE = 1e-9
 ABSOLUTE = 1e-13  # as a share of a species' size
@@ -32,16 +32,9 @@ _LSODA_LOCK = fork_safe_lock()  # before SciPy 1.17, LSODA keeps its state in gl
 @contextlib.contextmanager
 def solving() -> Iterator[None]:
     """The use of SciPy's solvers, whose failures are read from their status and not warned of."""
-    with _LSODA_LOCK, np.errstate(all="ignore"):
-        # One filter of its own: `catch_warnings` would undo what other threads set meanwhile.
-        warnings.filterwarnings("ignore", module=r"scipy\.integrate|epgraph\.kinetics\.equations")
-        filters: Any = warnings.filters
-        own = filters[0]
-        try:
-            yield
-        finally:
-            with contextlib.suppress(ValueError):  # the user has reset the filters
-                filters.remove(own)
+    modules = r"scipy\.integrate|epgraph\.kinetics\.equations"
+    with _LSODA_LOCK, np.errstate(all="ignore"), ignoring(modules):
+        yield
 
 
 class System:
